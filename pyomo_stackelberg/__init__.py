@@ -1,0 +1,1 @@
+"""Stackelberg differential games with state constraints, for Pyomo."""

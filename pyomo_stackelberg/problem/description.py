@@ -1,0 +1,109 @@
+"""A game as CasADi expressions, free of Pyomo and of how the user spelled it.
+
+Time runs over [0, 1]. The symbols are
+
+    x   states; the user's come first, then any that the reader added
+    u   the leader's inputs, those that are constant in time included
+    w   the follower's inputs that vary in time
+    v   the follower's constants; they enter only `start` and the start rules, so a constant
+        that is needed later is carried by a state of its own
+    d   data: every number that varies in time
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import casadi as ca
+
+from .piecewise import Array, Piecewise
+
+When = Literal["start", "path", "end"]
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """The scalar inequality `expression <= 0`.
+
+    A path condition reads (x, u, w, d), and is -1 at times when it does not apply. An end
+    condition reads x at the final time and the constants in u. A start condition reads v and
+    the constants in u, and only the follower has them.
+    """
+
+    name: str
+    expression: ca.SX
+    when: When = "path"
+    equality: bool = False
+    """One half of an equality, so no margin can be kept from it."""
+
+
+@dataclass(frozen=True, eq=False)
+class LeaderInputs:
+    symbols: ca.SX
+    names: tuple[str, ...]
+    lower: Array
+    """Holds at all times, and may be infinite. Bounds that vary are also conditions."""
+    upper: Array
+    constant: Array
+    """True for a design variable or an initial value."""
+    guess: Array
+    """The value that the user's variable holds, or NaN."""
+
+
+@dataclass(frozen=True, eq=False)
+class FollowerInputs:
+    """Variables in a finite box. Whatever else limits them is a follower rule."""
+
+    symbols: ca.SX
+    names: tuple[str, ...]
+    lower: ca.SX
+    """Expressions of d for w, numbers for v."""
+    upper: ca.SX
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The leader minimises the largest `payoff` that the follower can reach within its rules."""
+
+    horizon: tuple[float, float]
+    """The user's times that 0 and 1 stand for."""
+    knots: Array
+    """Times that every mesh contains: 0, 1, the user's own points, and jumps in the data."""
+    x: ca.SX
+    state_names: tuple[str, ...]
+    user_states: int
+    leader: LeaderInputs
+    follower: FollowerInputs
+    follower_constants: FollowerInputs
+    d: ca.SX
+    data: Piecewise
+    rate: ca.SX
+    """The derivative of x with respect to time in [0, 1], from (x, u, w, d)."""
+    start: ca.SX
+    """x at time 0, from v and the constants in u."""
+    payoff: ca.SX
+    """From x at time 1 and the constants in u. It is the user's objective times `sense`."""
+    sense: int
+    """1 where the user minimises, -1 where they maximise, 0 without an objective."""
+    limits: tuple[Condition, ...]
+    """What the leader must ensure against every legal reply."""
+    rules: tuple[Condition, ...]
+    """What makes a reply legal."""
+    outputs: dict[str, ca.SX]
+    """Each of the user's variables by name, in the user's units, from (x, u, w, d).
+
+    The follower's constants are not among them.
+    """
+
+    @property
+    def u(self) -> ca.SX:
+        return self.leader.symbols
+
+    @property
+    def w(self) -> ca.SX:
+        return self.follower.symbols
+
+    @property
+    def v(self) -> ca.SX:
+        return self.follower_constants.symbols

@@ -1,0 +1,1 @@
+"""Example games. Each module has a `build()` that returns a `Game`."""

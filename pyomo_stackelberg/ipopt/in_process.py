@@ -47,7 +47,7 @@ class InProcessIpopt:
             "hess_lag": ca.Function("hess_lag", [x, p, lam_f, lam_g], [hessian]),
             "no_nlp_grad": True, "calc_lam_p": False, "print_time": False,
             "show_eval_warnings": False, "iteration_callback": self._watchdog,
-            "ipopt": {"print_level": 5 if tee else 0, "sb": "yes", "mumps_pivot_order": 6, **options},
+            "ipopt": {"print_level": 5 if tee else 0, "sb": "yes", "mumps_pivot_order": 6, "mumps_permuting_scaling": 0, **options},
         })
 
     def solve(self, deadline):

@@ -1,0 +1,8 @@
+"""Reads a user's Pyomo model as a game. No other stage knows how users spell things."""
+
+from .game import Game
+from .loading import load_values
+from .names import name_of
+from .strategy import read_strategy
+
+__all__ = ["Game", "load_values", "name_of", "read_strategy"]

@@ -1,0 +1,140 @@
+"""The steps of reading in their order, and the Problem that they end in."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..problem.description import Condition, FollowerInputs, LeaderInputs, Problem, When
+from .boxes import Box, extract_boxes, pin_powerless
+from .draft import Draft, Input, identities
+from .drafting import make_draft
+from .inventory import Inventory
+from .loops import carry_over_loops, refuse_sums
+from .outer_box import close_boxes
+from .players import FollowerConstraints, read_choices
+from .requirements import (
+    assign_owners,
+    check_equalities,
+    check_start,
+    drop_settled,
+    split_equalities,
+)
+from .rows import collect_rows
+from .symbolic import Substitution, column, symbols_in
+
+
+def read_problem(
+    inventory: Inventory,
+    leader: tuple[Any, ...],
+    follower: tuple[Any, ...],
+    follower_constraints: tuple[Any, ...],
+) -> Problem:
+    choices = read_choices(inventory, leader, follower)
+    followers_rows = FollowerConstraints(inventory, follower_constraints)
+    rows = collect_rows(inventory)
+    followers_rows.check_alike(carry_over_loops(rows, inventory))
+    refuse_sums(rows, inventory)
+    draft = make_draft(inventory, rows, *choices, followers_rows)
+    assign_owners(draft)
+    split_equalities(draft)
+    boxes = extract_boxes(draft)
+    pin_powerless(draft, boxes)
+    drop_settled(draft)
+    check_equalities(draft)
+    check_start(draft)
+    close_boxes(draft, boxes)
+    conditions = _conditions(draft, inventory)
+    return _problem(inventory, draft, boxes, conditions, rows.sense)
+
+
+def _conditions(draft: Draft, inventory: Inventory) -> dict[bool, list[Condition]]:
+    """The follower's under True and the leader's under False."""
+    constants = identities([item for item in draft.leader + draft.follower if not item.timed])
+    timing: list[When] = []
+    for item in draft.requirements:
+        if symbols_in(item.expression) <= constants:
+            timing.append("start" if item.followers else "end")
+        else:
+            timing.append("path" if item.on_path else "end")
+    later = [item for item, when in zip(draft.requirements, timing, strict=True) if when != "start"]
+    carried = _carry_constants(draft, inventory, [item.expression for item in later])
+    conditions: dict[bool, list[Condition]] = {True: [], False: []}
+    for item, when in zip(draft.requirements, timing, strict=True):
+        expression = item.expression if when == "start" else carried(item.expression)
+        conditions[item.followers].append(Condition(item.name, expression, when, item.equality))
+    return conditions
+
+
+def _carry_constants(draft: Draft, inventory: Inventory, later: list[ca.SX]) -> Substitution:
+    """Gives a state to each of the follower's constants that is needed after the start."""
+    timed_outputs = [value for name, value in draft.outputs.items() if name in inventory.variables]
+    rates = [state.rate for state in draft.states]
+    needed = symbols_in(column([*later, *rates, *timed_outputs, draft.payoff]))
+    constants = [item for item in draft.follower if not item.timed]
+    carried = Substitution()
+    for item in constants:
+        if item.symbol.element_hash() in needed:
+            state = draft.add_state(f"{item.choice.name} (constant)", ca.SX(0), item.symbol)
+            carried.define(item.symbol, state)
+    for state in draft.states:
+        state.rate = carried(state.rate)
+    draft.payoff = carried(draft.payoff)
+    own, symbols = {item.choice.name for item in constants}, identities(constants)
+    outputs = {name: carried(value) for name, value in draft.outputs.items() if name not in own}
+    draft.outputs = {n: value for n, value in outputs.items() if not symbols_in(value) & symbols}
+    return carried
+
+
+def _problem(
+    inventory: Inventory,
+    draft: Draft,
+    boxes: dict[Input, Box],
+    conditions: dict[bool, list[Condition]],
+    sense: int,
+) -> Problem:
+    start, end = inventory.horizon
+    rate = (end - start) * column(state.rate for state in draft.states)
+    timed = _follower_inputs([item for item in draft.follower if item.timed], boxes)
+    expressions = [item.expression for group in conditions.values() for item in group]
+    d, data = draft.data.select(
+        column([rate, timed.lower, timed.upper, *expressions, *draft.outputs.values()])
+    )
+    knots = draft.knots | {(time - start) / (end - start) for time in inventory.own_points}
+    return Problem(
+        horizon=(float(start), float(end)),
+        knots=np.array(sorted(knots)),
+        x=column(state.symbol for state in draft.states),
+        state_names=tuple(state.name for state in draft.states),
+        user_states=draft.user_states,
+        leader=LeaderInputs(
+            symbols=column(item.symbol for item in draft.leader),
+            names=tuple(item.choice.name for item in draft.leader),
+            lower=np.array([float(boxes[item].lower) for item in draft.leader]),
+            upper=np.array([float(boxes[item].upper) for item in draft.leader]),
+            constant=np.array([not item.timed for item in draft.leader], bool),
+            guess=np.array([item.choice.guess for item in draft.leader], float),
+        ),
+        follower=timed,
+        follower_constants=_follower_inputs([i for i in draft.follower if not i.timed], boxes),
+        d=d,
+        data=data,
+        rate=rate,
+        start=column(state.start for state in draft.states),
+        payoff=draft.payoff,
+        sense=sense,
+        limits=tuple(conditions[False]),
+        rules=tuple(conditions[True]),
+        outputs=draft.outputs,
+    )
+
+
+def _follower_inputs(inputs: list[Input], boxes: dict[Input, Box]) -> FollowerInputs:
+    return FollowerInputs(
+        symbols=column(item.symbol for item in inputs),
+        names=tuple(item.choice.name for item in inputs),
+        lower=column(boxes[item].lower for item in inputs),
+        upper=column(boxes[item].upper for item in inputs),
+    )

@@ -1,0 +1,117 @@
+"""The plain bounds of each player's variables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import casadi as ca
+import numpy as np
+
+from ..errors import ModelError
+from ..problem.piecewise import Array
+from .draft import Draft, Input, Requirement, identities
+from .symbolic import Substitution, symbols_in
+
+
+@dataclass
+class Box:
+    """Each side is an upper bound: of the variable under +1, and of its negative under -1."""
+
+    sides: dict[int, ca.SX] = field(default_factory=lambda: {1: ca.SX.inf(), -1: ca.SX.inf()})
+
+    @property
+    def lower(self) -> ca.SX:
+        return 0 - self.sides[-1]
+
+    @property
+    def upper(self) -> ca.SX:
+        return self.sides[1]
+
+    def is_open(self, sign: int) -> bool:
+        return bool(self.sides[sign].is_constant() and np.isinf(float(self.sides[sign])))
+
+
+def ceiling(samples: Array) -> float:
+    """A number above a smooth function, from dense samples by piece."""
+    return float((samples.max(axis=1) + 0.02 * np.ptp(samples, axis=1)).max())
+
+
+def extract_boxes(draft: Draft) -> dict[Input, Box]:
+    """Moves each requirement that is a plain bound into its variable's box, where it fits."""
+    inputs = {item.symbol.element_hash(): item for item in (*draft.leader, *draft.follower)}
+    variables = inputs.keys() | identities(draft.states)
+    found: dict[tuple[Input, int], dict[Requirement, ca.SX]] = {}
+    for requirement in draft.requirements:
+        held = symbols_in(requirement.expression) & variables
+        item = inputs.get(held.pop()) if len(held) == 1 else None
+        if item is None or requirement.followers != (item in draft.follower):
+            continue
+        slope = ca.jacobian(requirement.expression, item.symbol)
+        if slope.is_constant() and float(slope) != 0:
+            offset = ca.substitute(requirement.expression, item.symbol, ca.SX(0))
+            sign = 1 if float(slope) > 0 else -1
+            found.setdefault((item, sign), {})[requirement] = -offset / abs(float(slope))
+    boxes = {item: Box() for item in inputs.values()}
+    absorbed: set[Requirement] = set()
+    for (item, sign), bounds in found.items():
+        boxes[item].sides[sign], implied = _tightest(draft, item, bounds)
+        absorbed.update(implied)
+    draft.requirements = [item for item in draft.requirements if item not in absorbed]
+    for item, box in boxes.items():
+        _refuse_empty(draft, item, box)
+    return boxes
+
+
+def _tightest(
+    draft: Draft, item: Input, bounds: dict[Requirement, ca.SX]
+) -> tuple[ca.SX, list[Requirement]]:
+    """One side of a box, and the bounds that it implies."""
+    expressions = list(bounds.values())
+    samples = np.moveaxis(draft.data.sample(ca.vertcat(*expressions)), -1, 0)
+    if item.timed and item in draft.follower:
+        best = int(samples.mean(axis=(1, 2)).argmin())
+        side, level = expressions[best], samples[best]
+    else:
+        level = min(map(ceiling, samples)) if item.timed else samples.min()
+        side = ca.SX(float(level))
+    implied = [
+        requirement
+        for (requirement, bound), values in zip(bounds.items(), samples, strict=True)
+        if bound is side or np.all(level <= (values.min() - _dip(values)))
+    ]
+    return side, implied
+
+
+def _dip(samples: Array) -> float:
+    """How far a function may fall below its least sample."""
+    return ceiling(-samples) + float(samples.min())
+
+
+def _width(draft: Draft, box: Box) -> tuple[Array, float]:
+    """At sampled times, with the rounding error that it may hold."""
+    sides = draft.data.sample(ca.vertcat(box.sides[1], box.sides[-1]))
+    exact = box.lower.is_constant() and box.upper.is_constant()
+    return sides.sum(axis=-1), (1e-15 if exact else 1e-11) * float(np.abs(sides).max())
+
+
+def _refuse_empty(draft: Draft, item: Input, box: Box) -> None:
+    if not box.is_open(1) and not box.is_open(-1):
+        width, rounding = _width(draft, box)
+        if not (width >= -rounding).all():
+            raise ModelError(
+                f"The bounds and constraints on {item.choice.name} leave it no value: its lower "
+                "bound exceeds its upper bound. Widen them."
+            )
+
+
+def pin_powerless(draft: Draft, boxes: dict[Input, Box]) -> None:
+    """Replaces each of the follower's variables whose bounds coincide by that value."""
+    values = Substitution()
+    for item in draft.follower:
+        box = boxes[item]
+        if not box.is_open(1) and not box.is_open(-1):
+            width, rounding = _width(draft, box)
+            if (width <= rounding).all():
+                values.define(item.symbol, box.upper)
+    draft.follower = [item for item in draft.follower if item.symbol not in values]
+    draft.rewrite(values)

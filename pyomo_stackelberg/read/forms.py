@@ -1,0 +1,109 @@
+"""A canonical form for rows, in which the numbers stand apart from the structure."""
+
+from __future__ import annotations
+
+import operator
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+NOW = "now"
+"""The time of a variable in a row that holds at all times."""
+
+_OPERATORS = {"multiply": operator.mul, "divide": operator.truediv, "power": operator.pow}
+
+
+class Ref(NamedTuple):
+    name: str
+    time: Any
+    """NOW, one of the user's times, or None for a variable that is not indexed by time."""
+
+
+class Term(NamedTuple):
+    coefficient: Any
+    function: str | int
+    """The NumPy name of a function, or a whole exponent."""
+    arguments: tuple[Form, ...]
+
+
+@dataclass
+class Form:
+    """A constant, plus multiples of variables, plus multiples of functions of forms.
+
+    A number is a float, or Chebyshev coefficients by piece and degree if it may vary in time.
+    """
+
+    constant: Any = 0.0
+    linear: dict[Ref, Any] = field(default_factory=dict)
+    terms: list[Term] = field(default_factory=list)
+
+    @property
+    def is_number(self) -> bool:
+        return not self.linear and not self.terms
+
+    def add(self, other: Form, factor: float = 1.0) -> Form:
+        """Adds a multiple of `other` in place."""
+        self.constant = self.constant + factor * other.constant
+        for ref, number in other.linear.items():
+            self.linear[ref] = self.linear.get(ref, 0.0) + factor * number
+        self.terms += [term._replace(coefficient=factor * term.coefficient) for term in other.terms]
+        return self
+
+    def refs(self) -> Iterator[Ref]:
+        yield from self.linear
+        for term in self.terms:
+            for argument in term.arguments:
+                yield from argument.refs()
+
+    def names(self) -> set[str]:
+        return {ref.name for ref in self.refs()}
+
+    def moved(self, old: Any, new: Any, number: Callable[[Any], Any] = lambda n: n) -> Form:
+        """A copy with the variables at time `old` put at `new`, and each number converted."""
+        linear: dict[Ref, Any] = {}
+        for ref, coefficient in self.linear.items():
+            target = Ref(ref.name, new) if ref.time == old else ref
+            linear[target] = linear.get(target, 0.0) + number(coefficient)
+        terms = [
+            Term(number(factor), function, tuple(a.moved(old, new, number) for a in arguments))
+            for factor, function, arguments in self.terms
+        ]
+        return Form(number(self.constant), linear, terms)
+
+    def summands(
+        self, variable: Callable[[Ref], Any], number: Callable[[Any], Any], library: Any
+    ) -> list[Any]:
+        """The parts of the sum, computed with `library`, which is NumPy or CasADi."""
+        parts = [number(factor) * variable(ref) for ref, factor in self.linear.items()]
+        for factor, function, arguments in self.terms:
+            values = [sum(form.summands(variable, number, library)) for form in arguments]
+            if isinstance(function, int):
+                value = values[0] ** function
+            else:
+                value = (_OPERATORS.get(function) or getattr(library, function))(*values)
+            parts.append(number(factor) * value)
+        return [*parts, number(self.constant)]
+
+
+def _test_values(ref: Ref) -> Any:
+    # Complex values lie in every function's domain, and three sizes bring out small terms.
+    time = ref.time if ref.time in (None, NOW) else float(ref.time)
+    seed = zlib.crc32(f"{ref.name} {time}".encode()) / 2**32
+    return np.array([1e-5, 1.0, 1e5]) * complex(0.5 + seed, 0.1 + 0.2 * seed)
+
+
+def equivalent(first: Form | None, second: Form | None) -> bool:
+    """Whether two forms of floats are one function, even if Pyomo simplified them differently."""
+    if first is None or second is None:
+        return first is second
+    if first == second:
+        return True
+    with np.errstate(all="ignore"):
+        left, right = (form.summands(_test_values, np.complex128, np) for form in (first, second))
+        error = np.abs(np.atleast_1d(sum(left) - sum(right)))
+        size = np.atleast_1d(sum(np.abs(part) for part in left + right))
+    finite = np.isfinite(error) & np.isfinite(size)
+    return bool(finite.any() and (error[finite] <= 1e-9 * size[finite]).all())

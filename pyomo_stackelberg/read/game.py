@@ -1,0 +1,72 @@
+"""A Pyomo model, and who chooses what in it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo.core.base.reference import Reference
+from pyomo.util.slices import slice_component_along_sets
+
+from ..problem.description import Problem
+from .assembly import read_problem
+from .inventory import Family, Inventory
+from .players import as_items
+from .probing import MODEL_LOCK
+from .summary import summarise
+
+
+class Game:
+    """A zero-sum Stackelberg game on a pyomo.dae model.
+
+    The model's objective is the leader's, and the follower opposes it. The model is read at once,
+    so a `ModelError` is raised here, and again for each solve, so later changes to it count.
+
+    Args:
+        model: A constructed model with one ContinuousSet. It is left as it is.
+        leader: The leader's variables: Vars, slices, References, or a state's initial value.
+        follower: The follower's variables, likewise. They must be bounded.
+        follower_constraints: The Constraints that a legal reply keeps. A Var stands for its bounds.
+            The leader must ensure all others, but for those on the follower's variables alone.
+    """
+
+    def __init__(
+        self, model: Any, leader: Any = (), follower: Any = (), follower_constraints: Any = ()
+    ) -> None:
+        self.model = model
+        self._declared = as_items(leader), as_items(follower), as_items(follower_constraints)
+        self._state_families: list[Family] = []
+        self._references: dict[str, Any] = {}
+        self.read()
+
+    def read(self) -> Problem:
+        """The game that the model describes now."""
+        with MODEL_LOCK:
+            inventory = Inventory(self.model)
+            problem = read_problem(inventory, *self._declared)
+        names = problem.state_names[: problem.user_states]
+        self._state_families = [inventory.variables[name] for name in names]
+        self._time = inventory.time
+        return problem
+
+    @property
+    def states(self) -> tuple[Any, ...]:
+        """The model's states in the order of their declaration, each indexed by time alone."""
+        with MODEL_LOCK:
+            return tuple(map(self._key, self._state_families))
+
+    def _key(self, family: Family) -> Any:
+        if not family.rest and not family.route:
+            return family.anchor
+        if family.name not in self._references:
+            member = next(iter(family.members.values()))
+            reference = Reference(slice_component_along_sets(member, (self._time,)))
+            # Pyomo would quote a stored name that holds brackets.
+            reference.getname = lambda *_, **__: family.name
+            self._references[family.name] = reference
+        return self._references[family.name]
+
+    def __str__(self) -> str:
+        return summarise(self.read())
+
+    def __repr__(self) -> str:
+        return f"<Game on {self.model.name!r} with {len(self._state_families)} states>"

@@ -1,0 +1,135 @@
+"""Rows at given times, in terms of initial values, final states and constants."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import casadi as ca
+
+from ..errors import ModelError
+from .draft import Draft, identities
+from .dynamics import Dynamics
+from .equations import Equation, Solution
+from .forms import NOW, Form, Ref
+from .inventory import Inventory
+from .rows import Row
+from .symbolic import Substitution, symbols_in
+
+
+class InputAtPointError(ModelError):
+    """A row asks for an input at one time, where it has no value that matters."""
+
+
+class Instants:
+    def __init__(
+        self, inventory: Inventory, dynamics: Dynamics, draft: Draft, rows: list[Row]
+    ) -> None:
+        self._inventory, self._dynamics, self._draft = inventory, dynamics, draft
+        self._states = {state.name: state for state in draft.states}
+        self._inputs = [item for item in (*draft.leader, *draft.follower) if item.timed]
+        self._timed = identities(self._inputs)
+        self._copies: dict[Ref, ca.SX] = {}
+        self._solutions: dict[float, Solution] = {}
+        self._stand_ins = self._find_stand_ins(rows)
+        taken = {row for pairs in self._stand_ins.values() for row in pairs.values()}
+        self.rows = [row for row in rows if row not in taken]
+        """Those that say something about the game, rather than define a variable for an instant."""
+
+    def expression(self, form: Form, name: str) -> ca.SX:
+        return ca.SX(sum(form.summands(lambda ref: self._value(ref, name), float, ca)))
+
+    def _find_stand_ins(self, rows: list[Row]) -> dict[float, dict[Row, Row]]:
+        """The rows that take the place of a defining equation at a point, such as `dx[0] == 0`.
+
+        They change neither the states nor anything at another time.
+        """
+        dynamics = self._dynamics
+        definitions = defaultdict(list)
+        for equation in dynamics.equations:
+            for name in dynamics.defined_by(equation):
+                definitions[name].append(equation)
+        found: dict[float, dict[Row, Row]] = defaultdict(dict)
+        for row in sorted(rows, key=lambda row: not row.on_path):
+            times = {ref.time for ref in row.form.refs()} - {None}
+            time = row.time if row.on_path else next(iter(times), None)
+            if not row.equality or time is None or not times <= {time, self._inventory.points[0]}:
+                continue
+            own = [ref.name for ref in row.form.refs() if ref.time == time]
+            lacking = [e for name in own for e in definitions[name] if time in e.gaps]
+            lacking = [equation for equation in lacking if equation not in found[time]]
+            if lacking and (row.on_path or len(times) == 1):
+                found[time][min(lacking, key=lambda e: e.component != row.component)] = row
+        self._refuse_isolated_values(found)
+        return found
+
+    def _refuse_isolated_values(self, found: dict[float, dict[Row, Row]]) -> None:
+        """A rule like `table.get(t, 0)` has values at the points that no interval shares."""
+        start, end = self._inventory.horizon
+        for time, pairs in found.items():
+            for equation, row in pairs.items():
+                if time == start or not row.on_path:
+                    continue
+                uses_start = any(ref.time == start for ref in equation.form.refs())
+                isolated = time != end or equation in found.get(start, {})
+                if uses_start or (isolated and not row.at_change):
+                    raise ModelError(
+                        f"{row.name} differs from the rows just beside it, so its rule depends on "
+                        f"the points of {self._inventory.time.name}. Make it a function of time "
+                        "alone: interpolate tables, and write a sum over time as a state."
+                    )
+
+    def _solution(self, time: float) -> Solution:
+        dynamics = self._dynamics
+        if not self._stand_ins.get(time):
+            return dynamics.solution
+        if time not in self._solutions:
+            replacements = {
+                old: Equation(new.name, dynamics.expression(new.form.moved(time, NOW), new.name))
+                for old, new in self._stand_ins[time].items()
+            }
+            self._solutions[time] = dynamics.solve_with(replacements)
+        return self._solutions[time]
+
+    def _value(self, ref: Ref, name: str) -> ca.SX:
+        dynamics, inventory = self._dynamics, self._inventory
+        if ref.time is None:
+            return dynamics.symbols[ref.name]
+        if ref.name in self._states:
+            return self._state(ref)
+        value = self._solution(ref.time).values(dynamics.symbols[ref.name])
+        value = dynamics.data.at(value, self._place(ref.time))
+        used = symbols_in(value)
+        if used & self._timed:
+            held = next(i.choice.name for i in self._inputs if i.symbol.element_hash() in used)
+            raise InputAtPointError(
+                f"{name} depends on the input {held} at t = {ref.time:g} alone, but one instant of "
+                "an input has no effect in continuous time. State it over an interval with a rule "
+                f"indexed by {inventory.time.name}, use an Integral for a sum, or remove it."
+            )
+        if any(symbol.element_hash() in used for symbol in dynamics.unknowns.values()):
+            raise ModelError(
+                f"{name} uses {inventory.label(*ref)}, which the rows at that time do not define. "
+                "Let its equation hold there too."
+            )
+        states = Substitution()
+        for state in self._states.values():
+            if state.symbol.element_hash() in used:
+                states.define(state.symbol, self._state(Ref(state.name, ref.time)))
+        return states(value)
+
+    def _place(self, time: float) -> float:
+        start, end = self._inventory.horizon
+        return (time - start) / (end - start)
+
+    def _state(self, ref: Ref) -> ca.SX:
+        state, place = self._states[ref.name], self._place(ref.time)
+        if place == 0:
+            return state.start
+        if place == 1:
+            return state.symbol
+        if ref not in self._copies:
+            rate = self._draft.data.until(place) * state.rate
+            name = f"{ref.name} at t = {ref.time:g}"
+            self._copies[ref] = self._draft.add_state(name, rate, state.start)
+            self._draft.knots.add(place)
+        return self._copies[ref]

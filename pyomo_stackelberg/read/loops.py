@@ -1,0 +1,84 @@
+"""Finds rows and sums that were written in a loop over the time points.
+
+Such a loop means all times, but reaches only the points that exist, and a fresh ContinuousSet has
+just two. Read as it stands, a limit over the whole path would hold only at its ends.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from typing import Any
+
+from ..errors import ModelError
+from .forms import NOW, Form, equivalent
+from .inventory import Inventory
+from .rows import Row, Rows
+
+
+def _covers_time(times: Collection[float], points: list[float]) -> bool:
+    missing = set(points) - set(times)
+    return not missing or (len(points) >= 5 and missing <= {points[0], points[-1]})
+
+
+def _times(form: Form) -> set[Any]:
+    return {ref.time for ref in form.refs()} - {None}
+
+
+def carry_over_loops(rows: Rows, inventory: Inventory) -> dict[Row, list[Row]]:
+    """Replaces each uniform loop by a path row, and returns the rows that each one replaced."""
+    groups: dict[Any, list[tuple[float, Row]]] = defaultdict(list)
+    for row in rows.point:
+        times = _times(row.form)
+        if row.listed_in and len(times) == 1:
+            signs = frozenset((ref.name, number > 0) for ref, number in row.form.linear.items())
+            shape = frozenset(row.form.names()) if row.form.terms else signs
+            groups[row.listed_in, row.part, shape].append((times.pop(), row))
+    replaced = {}
+    for (component, *_), group in groups.items():
+        first_time, first = group[0]
+        timed = {ref.name for ref in first.form.refs() if ref.time is not None}
+        waypoints = first.equality and timed <= inventory.derivatives.keys()
+        if waypoints or not _covers_time([time for time, _ in group], inventory.points):
+            continue
+        form = first.form.moved(first_time, NOW)
+        uniform = all(equivalent(form, row.form.moved(time, NOW)) for time, row in group)
+        if not uniform or len(inventory.points) == 2:
+            raise ModelError(
+                f"{component} has a row on {', '.join(sorted(timed))} at each point of "
+                f"{inventory.time.name} but none between them. If it holds at all times, write "
+                f"Constraint({inventory.time.name}, rule=...) with a rule that works at any time. "
+                "If it holds at these times only, give each a Constraint of its own."
+            )
+        path_row = replace(first, label=component, form=form, time=None)
+        rows.path.append(path_row)
+        replaced[path_row] = [row for _, row in group]
+    gone = {row for group_rows in replaced.values() for row in group_rows}
+    rows.point = [row for row in rows.point if row not in gone]
+    return replaced
+
+
+def refuse_sums(rows: Rows, inventory: Inventory) -> None:
+    named = [(f"The objective {rows.objective_name}", rows.objective)]
+    for name, form in named + [(row.name, row.form) for row in rows.point]:
+        if any(_covers_time(times, inventory.points) for times in _repeated_terms(form)):
+            raise ModelError(
+                f"{name} is a sum over the points of {inventory.time.name}, so its value depends "
+                "on the grid. Use an Integral. If you mean these times only, add one more point "
+                "to the ContinuousSet."
+            )
+
+
+def _repeated_terms(form: Form) -> Iterator[set[Any]]:
+    """For each kind of summand in each sum, the times at which it is added with one sign."""
+    times: dict[Any, set[Any]] = defaultdict(set)
+    for ref, number in form.linear.items():
+        times[ref.name, number > 0].add(ref.time)
+    for term in form.terms:
+        alone = Form(terms=[term])
+        if len(own := _times(alone)) == 1:
+            times[term.function, frozenset(alone.names()), term.coefficient > 0] |= own
+        for argument in term.arguments:
+            yield from _repeated_terms(argument)
+    yield from times.values()

@@ -1,0 +1,177 @@
+"""Builds a model's members afresh at any time, from the user's own rules.
+
+A clone would break rules that name the outer model, and discretising would round the times and
+hide failed rules. So the rules run on the user's model itself, while everything that is indexed
+by time has its members set aside. Everything is put back afterwards.
+"""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import pyomo.environ as pyo
+
+from ..errors import ModelError
+from .inventory import Family, Inventory
+from .names import as_tuple, time_position
+from .parameters import TimedParameter
+from .tracing import OpaqueTime
+
+MODEL_LOCK = threading.RLock()
+"""Held by whatever looks at a user's model, since a probe in another thread may be under way."""
+
+
+@contextmanager
+def _replaced(target: Any, name: str, value: Any) -> Iterator[None]:
+    """Sets an attribute for a while. A method is shadowed on this one instance."""
+    is_method = hasattr(type(target), name) and callable(getattr(type(target), name))
+    original = getattr(target, name)
+    setattr(target, name, value)
+    try:
+        yield
+    finally:
+        if is_method:
+            delattr(target, name)
+        else:
+            setattr(target, name, original)
+
+
+class _EveryTime(dict[Any, Any]):
+    """A ContinuousSet's points, but with every time of the horizon counting as a member."""
+
+    def __init__(self, points: dict[Any, Any]) -> None:
+        super().__init__(points)
+        self._first, self._last = min(points), max(points)
+
+    def __contains__(self, time: Any) -> bool:
+        if isinstance(time, float):
+            return self._first <= float(time) <= self._last
+        return isinstance(time, OpaqueTime) or super().__contains__(time)
+
+
+class _Scratch(dict[Any, Any]):
+    """The members built during one probe. It answers `in` and `len` as the real ones would."""
+
+    def __init__(self, component: Any, first_time: float) -> None:
+        super().__init__()
+        self.real = component._data
+        self._position = time_position(component) or 0
+        self._first_time = first_time
+        self._sparse = component.ctype is pyo.Param and (
+            component._rule is None or component._rule.contains_indices()
+        )
+
+    def at_time(self, index: Any, time: Any) -> Any:
+        parts = list(as_tuple(index))
+        parts[self._position] = time
+        return tuple(parts) if len(parts) > 1 else time
+
+    def __contains__(self, index: Any) -> bool:
+        if super().__contains__(index) or index in self.real:
+            return True
+        if self._sparse or len(as_tuple(index)) <= self._position:
+            return False
+        time = as_tuple(index)[self._position]
+        return isinstance(time, (float, OpaqueTime)) and (
+            self.at_time(index, self._first_time) in self.real
+        )
+
+    def __len__(self) -> int:
+        return len(self.real)
+
+    def indices(self, now: Any) -> Iterator[Any]:
+        """The real indices and those at time `now`, so that a slice such as `x[:, t]` works."""
+        extra = [] if now is None else [self.at_time(index, now) for index in self.real]
+        return iter(dict.fromkeys([*self.real, *extra]))
+
+
+class Probe:
+    """Use `with probe.open():`, then `move_to` a time and ask for members."""
+
+    def __init__(self, inventory: Inventory) -> None:
+        self._inventory = inventory
+        self._scratch: dict[int, _Scratch] = {}
+        self._used: list[_Scratch] = []
+        self.now: Any = None
+
+    @contextmanager
+    def open(self) -> Iterator[None]:
+        inventory = self._inventory
+        with MODEL_LOCK, ExitStack() as stack:
+
+            def replace(target: Any, name: str, value: Any) -> None:
+                stack.enter_context(_replaced(target, name, value))
+
+            # Pyomo logs each failed rule, but a failure here is expected or becomes a ModelError.
+            replace(logging.getLogger("pyomo.core"), "disabled", True)
+            replace(inventory.time, "_values", _EveryTime(inventory.time._values))
+            for component in inventory.lists:
+                replace(component, "add", partial(_refuse_side_effect, component.name))
+            for component in inventory.anchors:
+                scratch = self._scratch[id(component)] = _Scratch(component, inventory.points[0])
+                build = partial(self._build, scratch, self._builder(component, scratch))
+                replace(component, "_getitem_when_not_present", build)
+                replace(component, "keys", lambda *_, s=scratch, **__: s.indices(self.now))
+                replace(component, "_data", scratch)
+            yield
+
+    def move_to(self, time: Any) -> None:
+        self.now = time
+        while self._used:
+            self._used.pop().clear()
+
+    def member(self, family: Family, time: Any) -> Any:
+        """What the rules build at this time, or None if they build nothing."""
+        anchor, index = family.anchor, family.index(time)
+        if anchor.ctype is pyo.Constraint:
+            if anchor.rule is None or anchor.rule.contains_indices():
+                return None
+            self._used.append(self._scratch[id(anchor)])
+            relation = anchor.rule(anchor.parent_block(), index)
+            return anchor._setitem_when_not_present(index, relation)
+        data = anchor[index]
+        for name, place in family.route:
+            component = data.component(name)
+            if component is None or place not in component:
+                return None
+            data = component[place]
+        return data
+
+    def _build(self, scratch: _Scratch, builder: Callable[[Any], Any], index: Any) -> Any:
+        self._used.append(scratch)
+        try:
+            return builder(index)
+        except BaseException:
+            scratch.pop(index, None)
+            raise
+
+    def _builder(self, component: Any, scratch: _Scratch) -> Callable[[Any], Any]:
+        if component.ctype is pyo.Param:
+            return TimedParameter(component, self._inventory, scratch.real).member
+        if isinstance(component, pyo.Var):
+            return partial(_build_variable, component, scratch.real)
+        return component._getitem_when_not_present
+
+
+def _build_variable(component: Any, real: dict[Any, Any], index: Any) -> Any:
+    # Starting values are no part of the game, and their rule may well fail at a new time.
+    initial, component._rule_init = component._rule_init, None
+    try:
+        data = type(component)._getitem_when_not_present(component, index)
+    finally:
+        component._rule_init = initial
+    if index in real:
+        data._value, data._fixed = real[index].value, real[index].fixed
+    return data
+
+
+def _refuse_side_effect(name: str, relation: Any) -> None:
+    raise ModelError(
+        f"A rule that is indexed by time adds rows to {name}. Return each row from the rule of "
+        "a Constraint instead."
+    )

@@ -1,0 +1,169 @@
+"""Everything that a model says, as rows that hold over time or at given times."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import pyomo.environ as pyo
+
+from ..errors import ModelError
+from ..problem.piecewise import Array
+from .canonical import EQUAL, LOWER, UPPER, Parts
+from .evaluation import Evaluator, blaming, fixed_value, is_fixed_throughout
+from .forms import NOW, Form, Ref, equivalent
+from .inventory import Inventory
+from .names import member_name
+from .parameters import is_uniform
+from .paths import Paths
+from .probing import Probe
+from .sources import Kind, Source, bound_parts, bounds_of, integral_source, timed_sources
+
+
+@dataclass(eq=False)
+class Row:
+    """`form == 0` or `form <= 0`."""
+
+    label: str
+    component: str
+    """The name of the constraint or variable that the row belongs to."""
+    kind: Kind
+    part: str
+    form: Form
+    time: float | None = None
+    """Set on a row of one time that comes from something indexed by time."""
+    applies: Array | None = None
+    """The pieces on which a path row holds, unless that is all of them."""
+    gaps: set[float] = field(default_factory=set)
+    """The points at which the model lacks a path row, or has another in its place."""
+    on_path: bool = False
+    """A row at a point whose rule also gives one just beside that point."""
+    at_change: bool = False
+    """A row at a point where some rule branches or jumps."""
+    listed_in: str = ""
+    """The component whose other rows may show that this one was made in a loop over time."""
+
+    @property
+    def equality(self) -> bool:
+        return self.part == EQUAL
+
+    @property
+    def name(self) -> str:
+        """What messages call it."""
+        if self.kind == "bounds":
+            return f"{self.part} bound of {self.label}"
+        if self.kind == "fix":
+            return f"fixed value of {self.label}"
+        return f"{self.label} ({self.part})" if self.part in (LOWER, UPPER) else self.label
+
+
+@dataclass
+class Rows:
+    path: list[Row]
+    point: list[Row]
+    integrands: dict[str, Form]
+    objective: Form
+    objective_name: str
+    sense: int
+    breaks: Array
+    jumps: list[float]
+    data_variables: set[str]
+    """Those that are fixed at all times. Other rows hold their values rather than their names."""
+
+
+def collect_rows(inventory: Inventory) -> Rows:
+    probe = Probe(inventory)
+    with probe.open():
+        evaluator = Evaluator(inventory, probe)
+        evaluator.at_point(None)
+        point = [*_plain_rows(evaluator), *_fixed_rows(evaluator)]
+        objective, name, sense = _objective(evaluator)
+        sources = list(timed_sources(evaluator))
+        integrals = [integral_source(evaluator, name) for name in list(evaluator.integrals)]
+        paths = Paths(evaluator, sources + integrals)
+    path: list[Row] = []
+    for source in sources:
+        own_path, own_points = _split(source, paths, inventory)
+        path += own_path
+        point += own_points
+    integrands = {s.name: row.form for s in integrals for row in paths.of[s].values()}
+    breaks, jumps = paths.fit.series.breaks, paths.fit.jumps
+    return Rows(path, point, integrands, objective, name, sense, breaks, jumps, set(evaluator.data))
+
+
+def _objective(evaluator: Evaluator) -> tuple[Form, str, int]:
+    if not evaluator.inventory.objectives:
+        return Form(), "", 0
+    (objective,) = evaluator.inventory.objectives
+    name = member_name(objective)
+    with blaming(f"The objective {name}"):
+        form = evaluator.canonical.expression(objective.expr)
+    return form, name, 1 if objective.sense == pyo.minimize else -1
+
+
+def _plain_rows(evaluator: Evaluator) -> Iterator[Row]:
+    def rows(name: str, kind: Kind, parts: Parts, listed_in: str = "") -> list[Row]:
+        return [Row(name, name, kind, p, form, listed_in=listed_in) for p, form in parts.items()]
+
+    for member in evaluator.inventory.plain_constraints:
+        name, component = member_name(member), member.parent_component()
+        with blaming(name):
+            parts = evaluator.canonical.constraint(member.expr)
+        yield from rows(name, "constraint", parts, component.name if component.is_indexed() else "")
+    for name, member in evaluator.inventory.scalars.items():
+        with blaming(f"A bound of {name}"):
+            yield from rows(name, "bounds", bound_parts(Ref(name, None), bounds_of(member)))
+        if member.fixed:
+            value = Form(-fixed_value(member), {Ref(name, None): 1.0})
+            yield from rows(name, "fix", {EQUAL: value})
+
+
+def _fixed_rows(evaluator: Evaluator) -> Iterator[Row]:
+    for name, family in evaluator.inventory.variables.items():
+        for time, member in family.members.items():
+            if member.fixed and name not in evaluator.data:
+                form = Form(-fixed_value(member), {Ref(name, time): 1.0})
+                yield Row(member_name(member), name, "fix", EQUAL, form, time)
+
+
+def _split(source: Source, paths: Paths, inventory: Inventory) -> tuple[list[Row], list[Row]]:
+    """The source's path rows, and those of its rows at points that the paths do not imply."""
+    own = paths.of[source]
+    if own and source.objection:
+        raise ModelError(source.objection)
+    path_rows = {
+        part: Row(source.name, source.name, source.kind, part, path.form)
+        for part, path in own.items()
+    }
+    for part, path in own.items():
+        path_rows[part].applies = None if path.applies.all() else path.applies
+        path_rows[part].gaps = set(source.at_points)
+    point_rows = []
+    for time, parts in source.at_points.items():
+        for part, form in parts.items():
+            limits = paths.limits(own.get(part), time)
+            if any(equivalent(form, limit) for limit in limits):
+                path_rows[part].gaps.discard(time)
+                continue
+            row = Row(
+                inventory.label(source.name, time), source.name, source.kind, part, form, time
+            )
+            row.on_path = bool(limits) and (time, part) not in source.edited
+            row.at_change = paths.changes_at(time)
+            if not limits and (source.kind == "constraint" or (time, part) not in source.edited):
+                row.listed_in = source.name
+            point_rows.append(row)
+    return list(path_rows.values()), point_rows
+
+
+def hold_fixed_inputs(rows: Rows, inventory: Inventory, states: set[str]) -> None:
+    """Reads as data a variable that is fixed throughout and whose derivative goes unused."""
+    for name, family in inventory.variables.items():
+        if name in states or name in rows.data_variables or not is_fixed_throughout(family):
+            continue
+        fixes = [row for row in rows.point if row.kind == "fix" and row.component == name]
+        rule = None if family.route else family.anchor._rule_init
+        if is_uniform(row.form.constant for row in fixes) and (rule is None or rule.constant()):
+            rows.path.append(Row(name, name, "fix", EQUAL, fixes[0].form.moved(fixes[0].time, NOW)))
+            rows.point = [row for row in rows.point if row not in fixes]
+            rows.data_variables.add(name)

@@ -50,6 +50,7 @@ class _Kernel:
     """One shape as functions of (variables, data), and where its derivatives are not zero."""
 
     value: ca.Function
+    varies: ca.Function
     gradient: ca.Function
     hessian: ca.Function
     gradient_slots: list[int]
@@ -61,6 +62,7 @@ def _kernel(shape: Shape) -> _Kernel:
     x, data = ca.SX.sym("x", shape.count(VARIABLE)), ca.SX.sym("data", shape.count(DATUM))
     leaves = {"variable": iter(x.nonzeros()), "datum": iter(data.nonzeros())}
     results: list[ca.SX] = []
+    varies: list[ca.SX] = []
     for operation, *operands in shape:
         if operation in leaves:
             results.append(ca.SX(next(leaves[operation])))
@@ -69,16 +71,31 @@ def _kernel(shape: Shape) -> _Kernel:
         else:
             function = _FUNCTIONS.get(operation) or getattr(ca, operation)
             results.append(function(*(results[i] for i in operands)))
+        varies.append(_varies(operation, operands, results, varies))
     term, multiplier = results[-1], ca.SX.sym("multiplier")
     gradient = ca.sparsify(ca.gradient(term, x))
     hessian = ca.sparsify(ca.triu(ca.jacobian(ca.densify(gradient), x)))
     return _Kernel(
         ca.Function("value", [x, data], [term]),
+        ca.Function("varies", [x, data], [varies[-1]]),
         ca.Function("gradient", [x, data], [gradient.nz[:]]),
         ca.Function("hessian", [x, data, multiplier], [multiplier * hessian.nz[:]]),
         gradient.row(),
         tuple(hessian.sparsity().get_triplet()),
     )
+
+
+def _varies(
+    operation: str, operands: list[int], results: list[ca.SX], varies: list[ca.SX]
+) -> ca.SX:
+    """1 if a step depends on the variables, given the data: a factor of zero ends that."""
+    if operation in ("variable", "datum", "exponent"):
+        return ca.SX(int(operation == "variable"))
+    any_operand = functools.reduce(ca.logic_or, (varies[i] for i in operands))
+    if operation != "times":
+        return any_operand
+    left, right = (ca.logic_or(varies[i], ca.ne(results[i], 0)) for i in operands)
+    return any_operand * left * right
 
 
 class _Batch:
@@ -94,6 +111,10 @@ class _Batch:
     def values(self) -> Entries:
         values = self._mapped(self._kernel.value)
         return Entries(self._rows, np.zeros_like(self._rows), self._weights, values)
+
+    def varying(self) -> Entries:
+        flags = self._mapped(self._kernel.varies)
+        return Entries(self._rows, np.zeros_like(self._rows), np.ones(self._count), flags)
 
     def jacobian(self) -> Entries:
         slots = self._kernel.gradient_slots
@@ -130,10 +151,16 @@ class SymbolicRows:
         rows, columns = np.array(split.rows, dtype=int), np.array(split.columns, dtype=int)
         sparsity, places = _pattern(self._size, rows, columns)
         coefficients = np.bincount(places, split.coefficients, sparsity.nnz())
+        self._linear_counts = np.bincount(rows, coefficients[places] != 0, self._size[0])
         linear = ca.MX(ca.DM(sparsity, coefficients.tolist()))
         terms = assemble((self._size[0], 1), [batch.values() for batch in self._batches])
         self.values = ca.densify(ca.mtimes(linear, x) + ca.DM(split.offsets) + terms)
         self.jacobian = linear + assemble(self._size, [b.jacobian() for b in self._batches])
+
+    def varying(self) -> ca.MX:
+        """For each row, how many of its parts depend on the variables, given the data."""
+        terms = assemble((self._size[0], 1), [batch.varying() for batch in self._batches])
+        return ca.densify(ca.DM(self._linear_counts.tolist()) + terms)
 
     def hessian(self, multipliers: ca.MX) -> list[Entries]:
         """The upper triangle of the Hessian of `multipliers' * rows`."""

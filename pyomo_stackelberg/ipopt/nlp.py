@@ -2,16 +2,99 @@
 
 from __future__ import annotations
 
-from pyomo.environ import Objective
+import logging
+import math
+import time
+from collections.abc import Mapping, Sequence
+from typing import Protocol
 
-from pyomo_stackelberg.ipopt.in_process import InProcessIpopt
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core import Block, Constraint, Objective, Suffix
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.var import VarData
+
+from pyomo_stackelberg.ipopt.executable import ExecutableIpopt
+from pyomo_stackelberg.ipopt.options import DEFAULTS, normalise
+from pyomo_stackelberg.ipopt.outcome import OUT_OF_TIME, Outcome, SolverError
+from pyomo_stackelberg.ipopt.routes import Route
+from pyomo_stackelberg.ipopt.variables import held_fixed
+
+logger = logging.getLogger(__name__)
+
+
+class _Backend(Protocol):
+    def solve(self, deadline: float | None) -> Outcome: ...
 
 
 class Nlp:
-    def __init__(self, model, route, *, parameters=(), options=None, tee=False):
-        (objective,) = model.component_data_objects(Objective, active=True)
-        options = {"honor_original_bounds": "yes", **(options or {})}
-        self._solver = InProcessIpopt(model, objective, list(parameters), options, tee)
+    """A model with at most one objective, ready to be solved.
 
-    def solve(self, deadline=None):
-        return self._solver.solve(deadline)
+    `parameters` are variables, fixed or not, whose current value is a constant in each solve.
+    Between solves, change only them and the other variables' values and bounds. Any other change
+    (a row, a mutable Param, what is fixed and to what) needs a new `Nlp`.
+    """
+
+    def __init__(
+        self,
+        model: BlockData,
+        route: Route,
+        *,
+        parameters: Sequence[VarData] = (),
+        options: Mapping[str, object] | None = None,
+        tee: bool = False,
+    ) -> None:
+        _refuse_unknown_components(model)
+        self.route = route
+        self._parameters = list(parameters)
+        objective = _only_objective(model)
+        settings = DEFAULTS | normalise(options or {})
+        # IPOPT 3.13 does not have this option, so it is kept here for all routes.
+        self._wall_time = float(settings.pop("max_wall_time", math.inf))
+        self._backend: _Backend
+        if route.executable is not None:
+            self._backend = ExecutableIpopt(model, objective, route, settings, tee)
+        else:
+            # Imported here: whoever has an executable need not wait for CasADi to load.
+            from pyomo_stackelberg.ipopt.in_process import InProcessIpopt
+
+            with PauseGC(), held_fixed(self._parameters):
+                self._backend = InProcessIpopt(model, objective, self._parameters, settings, tee)
+
+    def solve(self, deadline: float | None = None) -> Outcome:
+        """Solve from the variables' current values, and leave the last iterate in them.
+
+        `deadline` is a time on `time.monotonic()`. Failing to converge gives an Outcome;
+        a solver that cannot run raises SolverError.
+        """
+        for parameter in self._parameters:
+            if parameter.value is None or not math.isfinite(parameter.value):
+                raise ValueError(f"The parameter {parameter} has the value {parameter.value}.")
+        started = time.monotonic()
+        deadline = min(math.inf if deadline is None else deadline, started + self._wall_time)
+        if deadline <= started:
+            return OUT_OF_TIME
+        with held_fixed(self._parameters):
+            outcome = self._backend.solve(deadline if math.isfinite(deadline) else None)
+        seconds = time.monotonic() - started
+        logger.debug("%s (%d iterations, %.3f s)", outcome.message, outcome.iterations, seconds)
+        return outcome
+
+
+def _only_objective(model: BlockData) -> ObjectiveData | None:
+    objectives = list(model.component_data_objects(Objective, active=True))
+    if len(objectives) > 1:
+        names = ", ".join(objective.name for objective in objectives)
+        raise SolverError(f"IPOPT takes one objective. Deactivate all but one of {names}.")
+    return objectives[0] if objectives else None
+
+
+def _refuse_unknown_components(model: BlockData) -> None:
+    for kind in model.collect_ctypes(active=True) - {Block, Constraint, Objective, Suffix}:
+        if issubclass(kind, ActiveComponent):
+            component = next(model.component_objects(kind, active=True))
+            raise SolverError(
+                f"IPOPT cannot handle the {kind.__name__} {component.name}. "
+                "Deactivate it, or transform it into ordinary constraints."
+            )

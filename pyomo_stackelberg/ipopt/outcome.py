@@ -65,3 +65,7 @@ class Outcome:
         """
         positions = [self.row_positions.get(row, -1) for row in rows]
         return np.append(self.row_multipliers, 0.0)[positions]
+
+
+OUT_OF_TIME = Outcome(Termination.TIME_LIMIT, "The time limit was reached.")
+NOTHING_TO_SOLVE = "There are no free variables."

@@ -13,8 +13,8 @@ from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import expr as nodes
+from pyomo.core import value
 from pyomo.core.base.var import VarData
-from pyomo.environ import value
 
 from pyomo_stackelberg.ipopt.outcome import SolverError
 

@@ -20,6 +20,7 @@ class Watchdog(ca.Callback):
         super().__init__()
         self._deadline: float | None = None
         self._interruption: BaseException | None = None
+        self.stopped_it = False
         self.construct("watchdog", {})
 
     def get_n_in(self) -> int:
@@ -30,7 +31,8 @@ class Watchdog(ca.Callback):
 
     def eval(self, arguments: Any) -> list[int]:
         late = self._deadline is not None and time.monotonic() >= self._deadline
-        return [int(late or self._interruption is not None)]
+        self.stopped_it = late or self._interruption is not None
+        return [int(self.stopped_it)]
 
     @contextlib.contextmanager
     def watching(self, deadline: float | None) -> Iterator[None]:
@@ -38,7 +40,7 @@ class Watchdog(ca.Callback):
 
         Raised inside CasADi it would be swallowed, and come back as a failed solve.
         """
-        self._deadline, self._interruption = deadline, None
+        self._deadline, self._interruption, self.stopped_it = deadline, None, False
         handler = signal.getsignal(signal.SIGINT)
         if not callable(handler) or threading.current_thread() is not threading.main_thread():
             yield
@@ -55,5 +57,5 @@ class Watchdog(ca.Callback):
             yield
         finally:
             signal.signal(signal.SIGINT, handler)
-        if self._interruption is not None:
-            raise self._interruption
+            if self._interruption is not None:
+                raise self._interruption

@@ -1,0 +1,82 @@
+"""This package's IPOPT on any Pyomo model."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Mapping
+
+from pyomo.core import Constraint, Objective, Suffix, Var
+from pyomo.core.base.block import BlockData
+from pyomo.dae import DerivativeVar
+from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
+
+from pyomo_stackelberg.ipopt.nlp import Nlp
+from pyomo_stackelberg.ipopt.outcome import Outcome, SolverError, Termination
+from pyomo_stackelberg.ipopt.routes import find_ipopt
+
+_CONDITIONS = {
+    Termination.CONVERGED: (SolverStatus.ok, TerminationCondition.optimal),
+    Termination.ACCEPTABLE: (SolverStatus.warning, TerminationCondition.feasible),
+    Termination.INFEASIBLE: (SolverStatus.warning, TerminationCondition.infeasible),
+    Termination.DIVERGED: (SolverStatus.warning, TerminationCondition.unbounded),
+    Termination.ITERATION_LIMIT: (SolverStatus.warning, TerminationCondition.maxIterations),
+    Termination.TIME_LIMIT: (SolverStatus.warning, TerminationCondition.maxTimeLimit),
+    Termination.FAILED: (SolverStatus.error, TerminationCondition.solverFailure),
+}
+
+
+def solve_nlp(
+    model: BlockData,
+    *,
+    solver: str | os.PathLike[str] | None = None,
+    solver_options: Mapping[str, object] | None = None,
+    time_limit: float | None = None,
+    tee: bool = False,
+) -> SolverResults:
+    """Solve a Pyomo model with the IPOPT that `find_ipopt(solver)` chooses.
+
+    The last iterate is loaded into the variables, and its duals into the Suffix `model.dual` if
+    there is one. Check the result with `pyomo.environ.check_optimal_termination`, which is false
+    for IPOPT's "acceptable level". `time_limit` is in seconds.
+    """
+    started = time.monotonic()
+    _refuse_what_is_not_an_nlp(model)
+    route = find_ipopt(solver)
+    nlp = Nlp(model, route, options=solver_options, tee=tee)
+    outcome = nlp.solve(None if time_limit is None else started + time_limit)
+    _fill_duals(model, outcome)
+
+    results = SolverResults()
+    results.problem.name = model.name
+    results.solver.name = str(route)
+    results.solver.status, results.solver.termination_condition = _CONDITIONS[outcome.termination]
+    results.solver.message = outcome.message
+    results.solver.iterations = outcome.iterations
+    results.solver.wallclock_time = time.monotonic() - started
+    return results
+
+
+def _refuse_what_is_not_an_nlp(model: BlockData) -> None:
+    # Discretisation turns every DerivativeVar into a Var.
+    for derivative in model.component_objects(DerivativeVar, active=True):
+        raise SolverError(
+            f"The derivative {derivative.name} is not discretised. "
+            'Apply TransformationFactory("dae.collocation") to the model first.'
+        )
+    for variable in model.component_data_objects(Var, active=True):
+        if not (variable.fixed or variable.is_continuous()):
+            raise SolverError(
+                f"IPOPT cannot keep {variable.name} integer. Fix it, or relax its domain."
+            )
+
+
+def _fill_duals(model: BlockData, outcome: Outcome) -> None:
+    dual = model.component("dual")
+    if not (isinstance(dual, Suffix) and dual.import_enabled()):
+        return
+    objective = next(model.component_data_objects(Objective, active=True), None)
+    sense = 1 if objective is None else int(objective.sense)
+    rows = list(model.component_data_objects(Constraint, active=True))
+    dual.clear()
+    dual.update(zip(rows, (-sense * outcome.multipliers(rows)).tolist(), strict=True))

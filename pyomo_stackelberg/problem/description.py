@@ -16,6 +16,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
 
 from .piecewise import Array, Piecewise
 
@@ -36,6 +38,8 @@ class Condition:
     when: When = "path"
     equality: bool = False
     """One half of an equality, so no margin can be kept from it."""
+    unit: float = 1.0
+    """What 1 stands for in the user's own inequality, once the problem is scaled."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,3 +111,18 @@ class Problem:
     @property
     def v(self) -> ca.SX:
         return self.follower_constants.symbols
+
+    def moved_states(self) -> list[int]:
+        """The states that the follower can influence."""
+        moved = {
+            *ca.jacobian_sparsity(self.rate, self.w).row(),
+            *ca.jacobian_sparsity(self.start, self.v).row(),
+        }
+        links = list(zip(*ca.jacobian_sparsity(self.rate, self.x).get_triplet(), strict=True))
+        while reached := {row for row, column in links if column in moved} - moved:
+            moved |= reached
+        return sorted(moved)
+
+    def user_time(self, time: ArrayLike) -> Array:
+        begin, end = self.horizon
+        return begin + (end - begin) * np.asarray(time, float)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebpts1, chebvander
+from numpy.polynomial.chebyshev import chebder, chebpts1, chebvander
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
@@ -23,6 +22,13 @@ def chebyshev_nodes(count: int) -> Array:
 @cache
 def _values_to_coefficients(count: int) -> Array:
     return np.linalg.inv(chebvander(chebpts1(count), count - 1))
+
+
+def merge_breaks(*breaks: ArrayLike, gap: float = 1e-13) -> Array:
+    """The union of sets of times in [0, 1], with those closer than `gap` taken as one."""
+    times = np.unique(np.concatenate([[0.0], *breaks]))  # type: ignore[list-item]
+    times = times[np.append(True, np.diff(times) > gap)]
+    return np.append(times[times < 1 - gap], 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,21 +79,23 @@ class Piecewise:
         # Clenshaw's recurrence, so that memory does not grow with the degree.
         twice, current, previous = 2 * local[..., None], 0.0, 0.0
         for order in range(self.degree, 0, -1):
-            current, previous = self.coefficients[pieces, order] + twice * current - previous, current
+            current, previous = (
+                self.coefficients[pieces, order] + twice * current - previous,
+                current,
+            )
         return self.coefficients[pieces, 0] + twice / 2 * current - previous
 
-    def on_piece(self, within: float) -> Callable[[float], Array]:
-        """A quick evaluator of the one polynomial that holds at time `within`."""
-        piece = int(self.piece_of(within))
-        low, high = float(self.breaks[piece]), float(self.breaks[piece + 1])
-        series = self.coefficients[piece]
-        orders = np.arange(len(series))
+    def restricted(self, begin: float, end: float) -> Array:
+        """The Chebyshev series of the function as it runs from `begin` to `end` in one piece."""
+        middle = (begin + end) / 2
+        if self.degree == 0:
+            return self.coefficients[self.piece_of(middle)]
+        times = begin + (end - begin) * chebyshev_nodes(self.degree + 1)
+        return _values_to_coefficients(self.degree + 1) @ self(times, middle)
 
-        def evaluate(time: float) -> Array:
-            local = min(1.0, max(-1.0, (2 * time - low - high) / (high - low)))
-            return np.cos(orders * np.arccos(local)) @ series
-
-        return evaluate
+    def derivative(self) -> Piecewise:
+        series = chebder(self.coefficients, axis=1) * 2 / np.diff(self.breaks)[:, None, None]
+        return Piecewise(self.breaks, series)
 
     def select(self, components: slice | ArrayLike) -> Piecewise:
         return Piecewise(self.breaks, self.coefficients[:, :, components])  # type: ignore[index]

@@ -1,0 +1,92 @@
+"""What the certificate says, in the user's names, times and units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..problem import Piecewise, Problem
+from ..problem.batch import call
+from ..problem.integration import Diverged
+from ..tubes.equations import TubeEquations
+from .plays import Breach
+from .proposal import TubePlan
+
+CERTIFIED = "The strategy meets the leader's constraints against every legal reply."
+_NARROWER = "Try a larger nfe, a shorter horizon, smaller follower sets, or a feedback law."
+OBJECTIVE_UNDEFINED = f"At the final time the tube leaves the domain of the objective. {_NARROWER}"
+
+
+def when(problem: Problem, time: float) -> str:
+    span = problem.horizon[1] - problem.horizon[0]
+    digits = 4 - int(np.floor(np.log10(span)))
+    return f"t = {round(float(problem.user_time(time)), digits):.10g}"
+
+
+def describe(problem: Problem, breach: Breach) -> str:
+    time, value = breach.worst
+    return (
+        f"{breach.condition.name} by {value * breach.condition.unit:.3g} at {when(problem, time)}"
+    )
+
+
+def _worst_first(problem: Problem, breaches: Sequence[Breach]) -> str:
+    ordered = sorted(breaches, key=lambda breach: -breach.worst[1])
+    more = f", and {len(ordered) - 3} more" if len(ordered) > 3 else ""
+    return ", ".join(describe(problem, breach) for breach in ordered[:3]) + more
+
+
+def outside_box(problem: Problem, bound: str, time: float) -> str:
+    return f"The strategy breaks the {bound} at {when(problem, time)}. Keep it within its bounds."
+
+
+def no_reply(problem: Problem, broken: Sequence[Breach]) -> str:
+    return (
+        "No legal follower reply was found: the best attempt breaks "
+        f"{_worst_first(problem, broken)}. The leader must leave the follower a way to keep its "
+        "constraints. Try a larger nfe or a milder strategy, or relax that constraint."
+    )
+
+
+def unproven(problem: Problem, breaches: Sequence[Breach]) -> str:
+    return (
+        f"The tube exceeds {_worst_first(problem, breaches)}. No legal reply that does so is "
+        f"known, so the tube may be too wide to prove it. {_NARROWER}"
+    )
+
+
+def violated(problem: Problem, breach: Breach) -> str:
+    return (
+        f"A legal follower reply breaks {describe(problem, breach)}; it is the result's "
+        "counterexample. Relax that constraint, or give the leader more authority."
+    )
+
+
+def trajectory_ends(problem: Problem, error: Diverged) -> str:
+    state = problem.state_names[int(np.nan_to_num(np.abs(error.state), nan=np.inf).argmax())]
+    return (
+        f"The trajectory itself diverges, or leaves the domain of the dynamics, at "
+        f"{when(problem, error.time)}, where {state} has moved furthest. Bound the inputs more "
+        "tightly, or shorten the horizon."
+    )
+
+
+def tube_ends(
+    equations: TubeEquations, strategy: Piecewise, plan: TubePlan, error: Diverged
+) -> str:
+    problem, layout = equations.problem, equations.layout
+    wider = error.state.copy()
+    wider[-1] *= 4
+    signals = (signal(error.time) for signal in (strategy, problem.data, plan.forward))
+    undefined = np.flatnonzero(np.isnan(call(equations.forward, wider, *signals)[0][0, : layout.n]))
+    if len(undefined):
+        what = (
+            "leaves the domain of a logarithm, root or quotient in the equation of "
+            + problem.state_names[undefined[0]]
+        )
+    else:
+        widths = np.zeros(layout.n)
+        widths[layout.moved] = layout.ellipsoids(error.state)[1].diagonal()
+        what = f"diverges in {problem.state_names[int(widths.argmax())]}"
+    return f"The tube {what} at {when(problem, error.time)}. {_NARROWER}"

@@ -1,0 +1,112 @@
+"""Simulating one reply to a strategy, and checking it against the true rules."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from ..deadline import UNLIMITED, Deadline
+from ..problem import Array, Condition, Piecewise, Problem
+from ..problem.batch import Batch, dense_function
+from ..problem.integration import Flow
+from .proposal import Reply
+from .scan import excesses
+
+TOLERANCE = 1e-7
+"""By how much an inequality may fail, relative to its slack at the start or else its range."""
+_TOLERANCE_ON_BOUNDARY = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Play:
+    """Both players' inputs, and the trajectory that they give."""
+
+    strategy: Piecewise
+    reply: Reply
+    states: Piecewise
+
+
+@dataclass(frozen=True, eq=False)
+class Breach:
+    """The times at which a condition is not shown to hold, and its bound at each."""
+
+    condition: Condition
+    times: Array
+    values: Array
+
+    @property
+    def worst(self) -> tuple[float, float]:
+        """The time and the bound."""
+        index = self.values.argmax()
+        return float(self.times[index]), float(self.values[index])
+
+
+class Referee:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = p = problem
+        self._flow = Flow(dense_function([p.x, p.u, p.w, p.d], [p.rate]))
+        self.start = Batch([p.u, p.v], [p.start])
+        self.evaluator = cache(self._evaluator)
+        self.allowance = cache(self._allowance)
+        self.payoff = Condition("the objective", p.payoff, "end")
+
+    def _evaluator(self, condition: Condition) -> Batch:
+        p = self.problem
+        return Batch([p.x, p.u, p.w, p.v, p.d], [condition.expression])
+
+    def room(self, condition: Condition) -> float:
+        """The condition's slack where the game starts, if that is less than its range."""
+        p = self.problem
+        u, w, v = (np.zeros((1, symbols.numel())) for symbols in (p.u, p.w, p.v))
+        (value,) = self.evaluator(condition)(self.start(u, v)[0], u, w, v, p.data([0.0]))
+        return float(np.fmin(abs(value[0, 0]), 1))
+
+    def _allowance(self, condition: Condition) -> float:
+        if condition.equality:
+            return TOLERANCE
+        room = self.room(condition)
+        return TOLERANCE * room if room > _TOLERANCE_ON_BOUNDARY else _TOLERANCE_ON_BOUNDARY
+
+    def play(self, strategy: Piecewise, reply: Reply, deadline: Deadline = UNLIMITED) -> Play:
+        """The play of the nearest reply inside the follower's box. Raises `Diverged`."""
+        inputs = Piecewise.steps(reply.inputs.breaks, reply.inputs.coefficients[:, 0].clip(-1, 1))
+        reply = Reply(reply.constants.clip(-1, 1), inputs)
+        (start,) = self.start(strategy([0.0]), reply.constants[None])
+        solution = self._flow.run(
+            start[0], [strategy, inputs, self.problem.data], deadline=deadline
+        )
+        return Play(strategy, reply, solution.path)
+
+    def values(
+        self, play: Play, condition: Condition, times: Array, within: Array | None = None
+    ) -> Array:
+        signals = play.states, play.strategy, play.reply.inputs, self.problem.data
+        x, u, w, d = (signal(times, within) for signal in signals)
+        v = np.tile(play.reply.constants, (len(times), 1))
+        values = self.evaluator(condition)(x, u, w, v, d)[0][:, 0]
+        return np.where(np.isnan(values), np.inf, values)
+
+    def payoff_of(self, play: Play) -> float:
+        return float(self.values(play, self.payoff, np.ones(1))[0])
+
+    def breaches(self, play: Play, conditions: Sequence[Condition]) -> list[Breach]:
+        """The conditions that this play is not shown to meet."""
+        found = []
+        for condition in conditions:
+            allowance = self.allowance(condition)
+            if condition.when == "path":
+
+                def bound(times: Array, within: Array, condition: Condition = condition) -> Array:
+                    return self.values(play, condition, times, within)
+
+                times, values = excesses([bound], play.states.breaks, allowance)
+            else:
+                times = np.array([float(condition.when == "end")])
+                values = self.values(play, condition, times)
+                times, values = times[values > allowance], values[values > allowance]
+            if len(times):
+                found.append(Breach(condition, times, values))
+        return found

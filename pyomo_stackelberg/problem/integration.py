@@ -1,0 +1,134 @@
+"""Adaptive integration that restarts wherever an input jumps, and returns a dense solution."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ..deadline import UNLIMITED, Deadline
+from .piecewise import Array, Piecewise, chebyshev_nodes, merge_breaks
+
+TOLERANCE = 1e-12
+"""The integrator's relative tolerance. The dense solution is resolved to 1000 times this."""
+
+_NODES = 17
+_SHORTEST_PIECE = 1e-13
+_FAILURE_RESOLUTION = 1e-4
+_METHODS = {
+    False: {
+        "linear_multistep_method": "adams",
+        "nonlinear_solver_iteration": "functional",
+        "max_num_steps": 600,
+    },
+    True: {"linear_multistep_method": "bdf", "linear_solver": "csparse", "max_num_steps": 4000},
+}
+
+
+class Diverged(Exception):
+    """The solution blows up, or its rate is undefined, just after `time`."""
+
+    def __init__(self, time: float, state: Array) -> None:
+        super().__init__(f"the solution ends at {time}")
+        self.time = time
+        self.state = state
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    path: Piecewise
+    final: Array
+
+
+class Flow:
+    """The ODE y' = rate(y, *signals) over [0, 1], solved by CVODES."""
+
+    def __init__(self, rate: ca.Function, tolerance: float = TOLERANCE) -> None:
+        self._rate = rate
+        self._tolerance = tolerance
+        self._integrators: dict[tuple[bool, tuple[int, ...]], ca.Function] = {}
+
+    def run(
+        self,
+        start: Array,
+        signals: Sequence[Piecewise],
+        *,
+        backward: bool = False,
+        deadline: Deadline = UNLIMITED,
+    ) -> Solution:
+        """Integrate from time 0, or from time 1 if `backward`. Raises `Diverged`."""
+        breaks = merge_breaks(*(signal.breaks for signal in signals))
+        ends = breaks[::-1] if backward else breaks
+        pending = list(zip(ends[:-1], ends[1:], strict=True))[::-1]
+        state, stiff = np.asarray(start, float), False
+        if not np.isfinite(state).all():
+            raise Diverged(ends[0], state)
+        reached, values = [ends[0]], []
+        while pending:
+            deadline.check()
+            begin, end = pending.pop()
+            samples = self._advance(state, signals, begin, end, stiff)
+            if samples is None and not stiff:
+                samples = self._advance(state, signals, begin, end, True)
+                stiff = samples is not None
+            if samples is not None and self._resolved(samples[:-1]):
+                state = samples[-1]
+                reached.append(end)
+                values.append(samples[:-1])
+            elif abs(end - begin) < (_FAILURE_RESOLUTION if samples is None else _SHORTEST_PIECE):
+                raise Diverged(begin, state)
+            else:
+                middle = (begin + end) / 2
+                pending += [(middle, end), (begin, middle)]
+        order = -1 if backward else 1
+        path = Piecewise.interpolate(reached[::order], np.array(values)[::order, ::order])
+        return Solution(path, state)
+
+    def _resolved(self, samples: Array) -> bool:
+        tail = np.abs(Piecewise.interpolate([0, 1], samples[None]).coefficients[0, -3:]).max(0)
+        return bool((tail <= 1e3 * self._tolerance * (np.abs(samples).max(0) + 1e-3)).all())
+
+    def _advance(
+        self, state: Array, signals: Sequence[Piecewise], begin: float, end: float, stiff: bool
+    ) -> Array | None:
+        """The solution at the Chebyshev nodes and at the end of one smooth piece."""
+        parameters = [np.array([end - begin])]
+        parameters += [signal.restricted(begin, end).ravel() for signal in signals]
+        integrator = self._integrator(stiff, tuple(signal.degree for signal in signals))
+        try:
+            samples = integrator(x0=state, p=np.concatenate(parameters))["xf"].full().T
+        except RuntimeError as error:
+            if "KeyboardInterrupt" in str(error):  # CasADi turns Ctrl-C into its own error
+                raise KeyboardInterrupt from None
+            return None
+        return samples if np.abs(samples).max() < 1e30 else None
+
+    def _integrator(self, stiff: bool, degrees: tuple[int, ...]) -> ca.Function:
+        if (stiff, degrees) not in self._integrators:
+            y, local, length = ca.SX.sym("y", self._rate.nnz_in(0)), ca.SX.sym("s"), ca.SX.sym("h")
+            basis = [ca.SX(1), 2 * local - 1]
+            while len(basis) <= max(degrees):
+                basis.append(2 * basis[1] * basis[-1] - basis[-2])
+            series = [
+                ca.SX.sym("c", self._rate.nnz_in(k + 1), degree + 1)
+                for k, degree in enumerate(degrees)
+            ]
+            signals = [each @ ca.vertcat(*basis[: each.size2()]) for each in series]
+            ode = {
+                "x": y,
+                "t": local,
+                "p": ca.vertcat(length, *map(ca.vec, series)),
+                "ode": ca.densify(length * self._rate(y, *signals)),
+            }
+            options = {
+                "reltol": self._tolerance,
+                "abstol": self._tolerance / 100,
+                "disable_internal_warnings": True,
+                "show_eval_warnings": False,
+                **_METHODS[stiff],
+            }
+            grid = [*chebyshev_nodes(_NODES), 1.0]
+            self._integrators[stiff, degrees] = ca.integrator("I", "cvodes", ode, 0, grid, options)
+        return self._integrators[stiff, degrees]

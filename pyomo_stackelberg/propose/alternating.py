@@ -1,0 +1,206 @@
+"""Alternating between the follower's side, which gives the tubes, and the leader's step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..certify import Proposal, Reply
+from ..problem import Array, Condition
+from .context import Bench
+from .grid import SAMPLES, StrategyBasis
+from .leader import BUNDLE, LeaderProblem, Premiums, Step
+from .rows import SLACK_PRICE, Margins
+from .shaping import OVERALL_SIZE
+from .sketch import Sketch
+from .survey import NEAR, Survey, legacy, take_survey
+
+_MARGIN = 2e-5
+_ROUNDS = 30
+_PROJECTIONS = 6
+_SAME = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    theta: Array
+    witness: Reply
+    shortfall: float
+    survey: Survey
+    defect: Array
+    """The collocated trajectory less the sketched one, at the samples."""
+
+    def proposal(self) -> Proposal:
+        return Proposal(self.survey.sketch.strategy, self.witness, self.survey.plans())
+
+
+class Alternation:
+    def __init__(self, bench: Bench, basis: StrategyBasis) -> None:
+        self.bench, self.basis = bench, basis
+        workshop, problem = bench.workshop, bench.workshop.problem
+        conditions = problem.limits + problem.rules
+        self.margins = Margins(workshop.certifier.referee, bench.grid, conditions, _MARGIN)
+        self.solved_any = False
+        self._leader: LeaderProblem | None = None
+        self._visited: list[Array] = []
+
+    def merit(self, iterate: Iterate, price: float = SLACK_PRICE) -> float:
+        survey = iterate.survey
+        unmet = price * survey.excess(self.margins) + 10 * SLACK_PRICE * iterate.shortfall
+        return min(survey.value, 1e9) + unmet - 1e3 * np.log(survey.strength)
+
+    def feasible(self, iterate: Iterate) -> bool:
+        survey = iterate.survey
+        return survey.strength == 1 and survey.excess(self.margins) + iterate.shortfall < 1e-6
+
+    def look_at(self, theta: Array, witness: Reply, inherited: Sequence) -> Iterate | None:
+        states = Sketch(self.bench.sketcher, self.basis.strategy(theta)).nominal
+        return self._look(Step(theta, witness, 0.0, states, 0.0, True), inherited)
+
+    def begin(self, theta: Array, witness: Reply, inherited: Sequence = ()) -> Iterate | None:
+        """From a start that may leave the follower no reply, or whose trajectory diverges."""
+        bench, flat = self.bench, Premiums([(0.0, np.zeros(self.basis.size))])
+        states = Sketch(bench.sketcher, self.basis.strategy(theta)).nominal
+        step = Step(theta, witness, 0.0, states, 0.0, True)
+        if bench.workshop.problem.rules:
+            relaxed = {limit: np.full((1, 1), -1e2) for limit in bench.workshop.problem.limits}
+            step = self._solve(theta, replace(flat, offsets=relaxed), None, states, witness)
+        iterate = self._look(step, inherited)
+        if iterate is None:
+            step = self._solve(theta, flat, np.inf, np.zeros_like(states), witness)
+            iterate = self._look(step, inherited)
+        return iterate
+
+    def descend(self, iterate: Iterate) -> Iterate:
+        """To a local optimum, or to a point that an earlier descent passed through."""
+        workshop, path = self.bench.workshop, []
+        exact = all(map(workshop.separable, (workshop.payoff, *workshop.problem.limits)))
+        radius = np.inf if exact else 4.0 + np.abs(iterate.theta).max()
+        bundle: list[tuple[Array, float, Array]] = []
+        price, premiums = 1.0, None
+        for _ in range(_ROUNDS):
+            if workshop.hurry.passed:
+                return iterate
+            if any(np.abs(iterate.theta - theta).max() < _SAME for theta in self._visited):
+                break
+            path.append(iterate.theta)
+            premiums = premiums or self._premiums(iterate)
+            premiums = replace(premiums, cuts=_usable_cuts(premiums.cuts[0], bundle, iterate.theta))
+            step = self._step_from(iterate, premiums, radius)
+            length = np.abs(step.theta - iterate.theta).max()
+            price = min(max(price / 2, 2 * step.price, 1.0), 2 * SLACK_PRICE)
+            hoped = self._hoped_gain(iterate, step, premiums, price)
+            if step.solved and (hoped < self._negligible(iterate) or length < 1e-7):
+                break
+            trial = self._look(step, legacy(iterate.survey)) if length > 0 else None
+            gain = (
+                -np.inf if trial is None else self.merit(iterate, price) - self.merit(trial, price)
+            )
+            if trial and gain > 0:
+                bundle.append((iterate.theta, *premiums.cuts[0]))
+                iterate, premiums = trial, None
+            elif trial and trial.survey.strength == 1:
+                bundle.append((trial.theta, *self._payoff_cut(trial.survey)))
+            if gain < 0.25 * hoped:
+                radius = min(radius, length, 1e3) / (2 if gain > 0 else 3)
+            elif gain > 0.7 * hoped:
+                radius = max(radius, 2 * length)
+            if radius < 1e-4 or abs(gain) < self._negligible(iterate) / 10:
+                break
+        self._visited += path
+        return self.restore(iterate)
+
+    def restore(self, iterate: Iterate, force: bool = False) -> Iterate:
+        """The nearest strategy that keeps the margins."""
+        for _ in range(_PROJECTIONS):
+            excess = iterate.survey.excess(self.margins)
+            if excess < 1e-9 and not force:
+                break
+            step = self._step_from(iterate, self._premiums(iterate), None)
+            trial = self._look(step, legacy(iterate.survey))
+            if trial is None or not (force or self.merit(trial) < self.merit(iterate)):
+                break
+            iterate, force = trial, False
+            if iterate.survey.excess(self.margins) > 0.9 * excess > 0:
+                break
+        return iterate
+
+    def _negligible(self, iterate: Iterate) -> float:
+        equations = self.bench.workshop.equations
+        width = OVERALL_SIZE.score(iterate.survey.targets[0].outline, equations)
+        return 1e-4 * min(width, 0.5) + 1e-8
+
+    def _hoped_gain(self, iterate: Iterate, step: Step, premiums: Premiums, price: float) -> float:
+        survey, payoff = iterate.survey, self.bench.workshop.payoff
+        after = replace(survey, sketch=Sketch(self.bench.sketcher, self.basis.strategy(step.theta)))
+        value = after.nominal(payoff, step.nominal - iterate.defect)[-1]
+        gain = survey.value - value - premiums.payoff_at(step.theta - iterate.theta)
+        relief = 10 * SLACK_PRICE * (iterate.shortfall - step.shortfall)
+        return float(np.nan_to_num(gain + price * survey.excess(self.margins) + relief, nan=1.0))
+
+    def _look(self, step: Step, inherited: Sequence) -> Iterate | None:
+        strategy = self.basis.strategy(step.theta)
+        survey = take_survey(self.bench, strategy, self.margins, inherited, movable=True)
+        if survey is None:
+            return None
+        defect = np.nan_to_num(step.nominal - survey.sketch.nominal) * step.solved
+        shortfall = step.shortfall if step.solved or not self.bench.workshop.problem.rules else 1.0
+        return Iterate(step.theta, step.witness, shortfall, survey, defect)
+
+    def _step_from(self, iterate: Iterate, premiums: Premiums, radius: float | None) -> Step:
+        states = iterate.survey.sketch.nominal
+        return self._solve(iterate.theta, premiums, radius, states, iterate.witness)
+
+    def _solve(
+        self, theta: Array, premiums: Premiums, radius: float | None, states: Array, witness: Reply
+    ) -> Step:
+        watched = self._leader.watched if self._leader else set()
+        if self._leader is None or not watched.issuperset(premiums.slopes):
+            self._leader = LeaderProblem(self.bench, self.basis, watched.union(premiums.slopes))
+        step = self._leader.solve(theta, premiums, self.margins, radius, states, witness)
+        self.solved_any |= step.solved
+        return step
+
+    def _slope(self, survey: Survey, condition: Condition, row: int) -> Array:
+        bench, sketcher = self.bench, self.bench.sketcher
+        if bench.workshop.separable(condition):
+            return np.zeros(self.basis.size)
+        by_steps, by_row = survey.premium_slope(condition, row)
+        times = np.append(sketcher.times, bench.sample_times[row])
+        within = np.append(sketcher.within, bench.sample_within[row])
+        by_input = np.vstack([by_steps.reshape(len(times) - 1, -1), by_row])
+        return np.nan_to_num(self.basis.pull_back(times, within, by_input)).clip(-1e6, 1e6)
+
+    def _payoff_cut(self, survey: Survey) -> tuple[float, Array]:
+        payoff, last = self.bench.workshop.payoff, len(self.bench.sample_times) - 1
+        premium = np.nan_to_num(survey.value - survey.nominal(payoff)[-1]).clip(-1e6, 1e6)
+        return float(premium), self._slope(survey, payoff, last)
+
+    def _premiums(self, iterate: Iterate) -> Premiums:
+        survey, workshop = iterate.survey, self.bench.workshop
+        offsets, slopes = {}, {}
+        for limit, flat_bounds in survey.bounds.items():
+            collocated = survey.nominal(limit, survey.sketch.nominal + iterate.defect)
+            bounds = flat_bounds.reshape(-1, len(SAMPLES))
+            offsets[limit] = np.nan_to_num(bounds - collocated.reshape(bounds.shape)).clip(
+                -1e3, 1e3
+            )
+            close = np.flatnonzero(bounds.max(1) + self.margins[limit] > -10 * NEAR)
+            if len(close) and not workshop.separable(limit):
+                slopes[limit] = np.zeros((len(bounds), self.basis.size))
+                for element in close:
+                    row = element * len(SAMPLES) + int(bounds[element].argmax())
+                    slopes[limit][element] = self._slope(survey, limit, row)
+        return Premiums([self._payoff_cut(survey)], offsets, slopes)
+
+
+def _usable_cuts(
+    own: tuple[float, Array], bundle: Sequence[tuple[Array, float, Array]], centre: Array
+) -> list[tuple[float, Array]]:
+    """Cuts from other points show a kink, but only those that stay below the premium here."""
+    moved = (
+        (value + float(slope @ (centre - point)), slope) for point, value, slope in bundle[::-1]
+    )
+    return [own, *(cut for cut in moved if cut[0] < own[0] - 1e-9)][:BUNDLE]

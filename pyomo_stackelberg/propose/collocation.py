@@ -1,0 +1,140 @@
+"""Building pyomo.dae models on a grid."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from numpy.typing import ArrayLike
+from pyomo import dae
+
+from ..deadline import Deadline
+from ..ipopt import Nlp, Outcome, Route
+from ..problem import Array
+from .grid import DIFFERENCES, Grid
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Which IPOPT to run, and the user's wishes for it."""
+
+    route: Route
+    options: Mapping[str, Any]
+    tee: bool = False
+
+    def load(self, model: Any, parameters: Sequence[Any] = (), **options: Any) -> Nlp:
+        # Relaxed bounds would let a slack go negative, and eat the margin that it protects.
+        options = {"bound_relax_factor": 0.0, "max_iter": 300, **options, **self.options}
+        return Nlp(model, self.route, parameters=parameters, options=options, tee=self.tee)
+
+
+def values_of(variables: Array) -> Array:
+    return np.array([each.value for each in variables.flat], float).reshape(variables.shape)
+
+
+def assign(variables: Array, values: ArrayLike) -> None:
+    numbers = np.broadcast_to(values, variables.shape).ravel().tolist()
+    for variable, number in zip(variables.flat, numbers, strict=True):
+        variable.set_value(number, skip_validation=True)
+
+
+def as_array(components: Iterable[Any], *shape: int) -> Array:
+    array = np.empty(int(np.prod(shape)), object)
+    for index, component in enumerate(components):
+        array[index] = component
+    return array.reshape(shape)
+
+
+def weighted_sum(weights: Iterable[Any], terms: Iterable[Any]) -> Any:
+    pairs = zip(weights, terms, strict=True)
+    return sum(weight * term for weight, term in pairs if not isinstance(weight, float) or weight)
+
+
+def combine(weights: Array, rows: Array) -> list[Any]:
+    """`weights @ rows`, for rows of Pyomo expressions."""
+    (used,) = np.nonzero(weights)
+    if len(used) == 1 and weights[used[0]] == 1:
+        return list(rows[used[0]])
+    return [weighted_sum(weights.tolist(), column) for column in rows.T]
+
+
+def discretise(model: Any, grid: Grid) -> None:
+    if grid.scheme in DIFFERENCES:
+        pyo.TransformationFactory("dae.finite_difference").apply_to(
+            model, nfe=grid.elements, scheme=grid.scheme
+        )
+    else:
+        pyo.TransformationFactory("dae.collocation").apply_to(
+            model, nfe=grid.elements, ncp=grid.ncp, scheme=grid.scheme
+        )
+
+
+class Collocation:
+    """A discretised model with one copy of the game's states for each name.
+
+    Its time counts elements. Pyomo rounds time points to six decimals, which would otherwise
+    distort short elements; rates are multiplied by the true length instead.
+    """
+
+    def __init__(self, grid: Grid, size: int, *names: str) -> None:
+        self.grid = grid
+        self.model = model = pyo.ConcreteModel()
+        model.t = dae.ContinuousSet(initialize=range(grid.elements + 1))
+        model.state = pyo.RangeSet(0, size - 1)
+        for name in names:
+            model.add_component(name, pyo.Var(model.state, model.t, initialize=0.0))
+            derivative = dae.DerivativeVar(model.component(name), wrt=model.t, initialize=0.0)
+            model.add_component(f"d{name}", derivative)
+        discretise(model, grid)
+        model.rows = pyo.ConstraintList()
+        self._size = size
+        self._parameters: list[Any] = []
+        stride = len(grid.supports) - 1
+        self._positions = stride * np.arange(grid.elements)[:, None] + np.arange(stride + 1)
+        self.node_supports = np.searchsorted(grid.supports, grid.nodes)
+
+    def states(self, name: str) -> Array:
+        """Variables by element, support and state. Neighbouring elements share their ends."""
+        variable, times = self.model.component(name), list(self.model.t)
+        table = (variable[i, t] for t in times for i in range(self._size))
+        return as_array(table, len(times), self._size)[self._positions]
+
+    def variables(self, name: str, *shape: int, bounds: tuple[Any, Any] | None = None) -> Array:
+        entries = range(int(np.prod(shape)))
+        self.model.add_component(name, pyo.Var(entries, initialize=0.0, bounds=bounds))
+        return as_array(self.model.component(name).values(), *shape)
+
+    def parameters(self, name: str, *shape: int) -> Array:
+        """Numbers that may change from one solve to the next."""
+        array = self.variables(name, *shape)
+        self._parameters.extend(array.flat)
+        return array
+
+    def at_most_zero(self, expression: Any) -> Any:
+        return self.model.rows.add((None, expression, 0))
+
+    def impose(
+        self, name: str, start: Sequence[Any], rate: Callable[[int, int, Array], list[Any]]
+    ) -> None:
+        """`rate` takes the element, the node, and the states there."""
+        states, derivatives, rows = self.states(name), self.states(f"d{name}"), self.model.rows
+        for variable, value in zip(states[0, 0], start, strict=True):
+            rows.add(variable == value)
+        for element, length in enumerate(self.grid.lengths.tolist()):
+            for node, support in enumerate(self.node_supports):
+                rates = rate(element, node, states[element, support])
+                for derivative, value in zip(derivatives[element, support], rates, strict=True):
+                    rows.add(derivative == length * value)
+
+    def minimise(self, objective: Any, solver: Solver, **options: Any) -> None:
+        self.model.objective = pyo.Objective(expr=objective)
+        self._nlp = solver.load(self.model, self._parameters, **options)
+
+    def solve(self, deadline: Deadline) -> Outcome:
+        deadline.check()
+        outcome = self._nlp.solve(deadline.at)
+        deadline.check()
+        return outcome

@@ -1,0 +1,103 @@
+"""What all parts of a search on one grid share. The costly parts are built when first needed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache, cached_property
+
+import casadi as ca
+import numpy as np
+
+from ..certify import Certifier
+from ..deadline import Deadline
+from ..problem import Array, Condition, Problem
+from ..problem.batch import Batch
+from .aim import Compass
+from .collocation import Solver
+from .duals import FollowerDuals
+from .grid import SAMPLES, Grid
+from .sketch import Sketcher
+from .steps import Steps
+
+
+def speed_of(problem: Problem) -> float:
+    """The fastest rate of the dynamics, as seen around the start."""
+    p = problem
+    slopes = Batch([p.x, p.u, p.w, p.d], [ca.jacobian(p.rate, p.x)])
+    random, n = np.random.default_rng(0), p.x.numel()
+    times = np.linspace(0, 1, 9)
+    x, u, w = (random.uniform(-0.5, 0.5, (len(times), each.numel())) for each in (p.x, p.u, p.w))
+    (A,) = slopes(x / 5, np.clip(u, p.leader.lower, p.leader.upper), w, p.data(times))
+    return float(
+        np.abs(np.linalg.eigvals(np.nan_to_num(A, posinf=0, neginf=0).reshape(-1, n, n))).max()
+    )
+
+
+class Workshop:
+    """The parts that do not depend on the grid."""
+
+    def __init__(self, certifier: Certifier, solver: Solver, deadline: Deadline) -> None:
+        self.certifier, self.solver, self.deadline = certifier, solver, deadline
+        self.hurry = deadline.share(0.6)
+        """When to stop improving, so that there is time to certify."""
+        self.problem, self.equations = certifier.problem, certifier.equations
+        self.payoff = certifier.referee.payoff
+        self.steps = Steps(self.equations)
+        self.speed = speed_of(self.problem)
+        self.compass = cache(lambda condition: Compass(self.problem, condition))
+        self.separable = cache(self._separable)
+
+    @cached_property
+    def has_duals(self) -> bool:
+        """Whether any rule has a say in the tubes."""
+        path, start = self.equations.path, self.equations.start
+        return self.equations.looks_ahead or any(path.reads_inputs + start.reads_inputs)
+
+    def _separable(self, condition: Condition) -> bool:
+        """Whether its bound is its value under an idle follower, plus what no strategy changes."""
+        p, z = self.problem, self.equations.layout.z
+        if self.certifier.gauge(condition).certain:
+            return True
+        unknowns = ca.vertcat(p.x, p.u, p.w, p.v)
+        maps = ca.vertcat(p.rate, p.start, condition.expression)
+        slopes = ca.densify(ca.jacobian(maps, ca.vertcat(z, p.w, p.v)))
+        rules = ca.vertcat(ca.SX(0), *(rule.expression for rule in p.rules))
+        return not (ca.depends_on(slopes, unknowns) or ca.depends_on(rules, ca.vertcat(p.x, p.u)))
+
+    def is_convex(self, rule: Condition) -> bool:
+        """Whether a rule is known to be convex in all that the follower can change."""
+        p = self.problem
+        unknowns = ca.vertcat(self.equations.layout.z, p.w, p.v)
+        hessian = ca.hessian(ca.densify(rule.expression), unknowns)[0]
+        if ca.depends_on(ca.densify(hessian), ca.vertcat(p.x, p.u, p.w, p.v)):
+            return False
+        (values,) = Batch([p.d], [hessian])(p.data(np.linspace(0, 1, 17)))
+        return bool(np.linalg.eigvalsh(values.reshape(-1, *hessian.shape)).min() > -1e-9)
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether dynamics, payoff and limits are all affine in states and inputs together."""
+        p = self.problem
+        maps = ca.vertcat(p.rate, p.start, p.payoff, *(limit.expression for limit in p.limits))
+        return bool(ca.is_linear(maps, ca.vertcat(p.x, p.u, p.w, p.v)))
+
+
+class Bench:
+    """A workshop on one grid."""
+
+    def __init__(self, workshop: Workshop, grid: Grid, aims: Sequence[Condition] = ()) -> None:
+        """`aims` are what tubes will be made tight for, if not the leader's limits."""
+        self.workshop, self.grid, self._aims = workshop, grid, aims or workshop.problem.limits
+        self.sketcher = Sketcher(workshop.equations, workshop.steps, grid, workshop.speed)
+        self.sample_times = grid.times(SAMPLES).ravel()
+        self.sample_within = np.repeat(grid.middles, len(SAMPLES))
+
+    @cached_property
+    def duals(self) -> FollowerDuals:
+        return FollowerDuals(self.workshop.equations, self.grid, self.workshop.solver, self._aims)
+
+    def at_supports(self, by_sample: Array) -> Array:
+        """Rough values at the scheme's own points, to start IPOPT from."""
+        weights = [np.interp(self.grid.supports, SAMPLES, unit) for unit in np.eye(len(SAMPLES))]
+        values = np.nan_to_num(by_sample).clip(-1e3, 1e3)
+        return np.transpose(weights) @ values.reshape(self.grid.elements, len(SAMPLES), -1)

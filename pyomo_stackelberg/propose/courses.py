@@ -1,0 +1,113 @@
+"""The two ways to come by a proposal: search for the strategy, or take it as given."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+
+import numpy as np
+
+from ..certify import Proposal, Reply
+from ..deadline import OutOfTime
+from ..problem import Array, Piecewise
+from .alternating import Alternation, Iterate
+from .context import Bench
+from .grid import StrategyBasis
+from .replies import idle_reply, varied_replies
+from .rows import Margins
+from .survey import Survey, legacy, take_survey
+
+
+class GivenStrategy:
+    solver_failed = False
+
+    def __init__(self, bench: Bench, strategy: Piecewise) -> None:
+        workshop = bench.workshop
+        self.bench, self.leader = bench, strategy
+        self.margins = Margins(
+            workshop.certifier.referee,
+            bench.grid,
+            workshop.problem.limits + workshop.problem.rules,
+            0,
+        )
+
+    def candidates(self, starts: int | None, warm: Proposal | None) -> list[Iterate]:
+        witness = warm.witness if warm else idle_reply(self.bench.workshop)
+        return [each for each in [self._survey(witness, None)] if each]
+
+    def _survey(self, witness: Reply, previous: Survey | None) -> Iterate | None:
+        survey = take_survey(self.bench, self.leader, self.margins, legacy(previous), movable=False)
+        return survey and Iterate(np.zeros(0), witness, 0.0, survey, np.zeros(0))
+
+    def adjust(self, iterate: Iterate) -> Iterate:
+        """After the margins have grown."""
+        return self._survey(iterate.witness, iterate.survey) or iterate
+
+    def adopt(self, proposal: Proposal, like: Iterate) -> Iterate:
+        return like
+
+
+class FreeStrategy:
+    def __init__(self, bench: Bench, basis: StrategyBasis) -> None:
+        self.bench, self.leader = bench, basis
+        self._alternation = Alternation(bench, basis)
+        self.margins = self._alternation.margins
+
+    @property
+    def solver_failed(self) -> bool:
+        return not self._alternation.solved_any
+
+    def _starts(self) -> Iterator[Array]:
+        """The user's values or the middle, both extremes, both ramps, then random steps."""
+        basis, leader = self.leader, self.bench.workshop.problem.leader
+        yield np.nan_to_num(leader.guess)[basis.owner]
+        shapes = [
+            Piecewise.steps([0, 0.5, 1], np.outer(halves, np.ones(len(leader.names))))
+            for halves in ([-0.9, -0.9], [0.9, 0.9], [0.9, -0.9], [-0.9, 0.9])
+        ]
+        yield from map(basis.nearest, shapes)
+        random = np.random.default_rng(0)
+        while True:
+            yield basis.nearest(
+                Piecewise.steps(np.linspace(0, 1, 4), random.uniform(-1, 1, (3, len(leader.names))))
+            )
+
+    def candidates(self, starts: int | None, warm: Proposal | None) -> list[Iterate]:
+        """Local optima, the best first."""
+        workshop, alternation, basis = self.bench.workshop, self._alternation, self.leader
+        convex = workshop.linear and not workshop.equations.looks_ahead
+        witnesses = [idle_reply(workshop), *islice(varied_replies(workshop), 2, 8)]
+        plan: Sequence[tuple[Array, Reply]] = [
+            (theta.clip(basis.lower, basis.upper), witnesses[index % len(witnesses)])
+            for index, theta in enumerate(islice(self._starts(), 100))
+        ]
+        wanted = starts or (1 if convex else 3)
+        if warm:
+            plan, wanted = [(basis.nearest(warm.strategy), warm.witness), *plan], starts or 1
+        found: list[Iterate] = []
+        with suppress(OutOfTime):
+            for index, (theta, witness) in enumerate(plan):
+                if found and workshop.hurry.passed:
+                    break
+                # While no start has led anywhere feasible, a few more are tried.
+                if index >= wanted and (
+                    any(map(alternation.feasible, found)) or convex or index >= wanted + 3
+                ):
+                    break
+                if iterate := alternation.begin(theta, witness):
+                    found.append(iterate)
+                    found[-1] = alternation.descend(iterate)
+        return sorted(found, key=alternation.merit)
+
+    def adjust(self, iterate: Iterate) -> Iterate:
+        return self._alternation.restore(iterate, force=True)
+
+    def adopt(self, proposal: Proposal, like: Iterate) -> Iterate:
+        """Survey another method's strategy, and bring it within the margins."""
+        theta = self.leader.nearest(proposal.strategy)
+        iterate = self._alternation.look_at(theta, proposal.witness, legacy(like.survey))
+        return self._alternation.restore(iterate) if iterate else like
+
+
+Course = GivenStrategy | FreeStrategy

@@ -1,0 +1,214 @@
+"""The free variables of problem (26): both players' inputs, and the multipliers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from ..certify import Certifier, Proposal, Reply, TubePlan
+from ..certify.plays import Play
+from ..deadline import Deadline
+from ..problem import Array, Condition, Piecewise, Problem
+from ..problem.integration import Diverged
+from ..tubes.equations import Stage, TubeEquations
+from .grid import StrategyBasis
+
+_FLOORS = (0.05, 1e-3)
+"""The least alpha and nu, relative to their mean. The smaller is for tubes that need it to last."""
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """A start for problem (26) that satisfies its differential equations."""
+
+    problem: Problem
+    plan: TubePlan
+    forward: Piecewise
+    backward: Piecewise | None
+    witness: Play
+    room: Callable[[Condition], float]
+
+
+def _floored(values: Array, stage: Stage, floor: float) -> Array:
+    least = np.full(stage.slots.size, floor)
+    least[stage.slots.beta] = floor * 1e-3
+    return np.maximum(values, least)
+
+
+def make_guess(certifier: Certifier, proposal: Proposal, deadline: Deadline) -> Guess:
+    """The alternation's small multipliers would make the collocated tube stiff, so they are raised.
+
+    Raises `Diverged` if the tube does not last.
+    """
+    equations, given = certifier.equations, proposal.tubes[0]
+    path, mesh, rows = equations.path, given.forward.breaks, given.forward.coefficients[:, 0]
+    spent = (
+        np.diff(mesh) @ rows[:, path.slots.alpha].sum(1)
+        + given.start[equations.start.slots.alpha].sum()
+    )
+    typical = spent or 1.0
+    witness = certifier.referee.play(proposal.strategy, proposal.witness, deadline)
+    for floor in _FLOORS:
+        plan = TubePlan(
+            _floored(given.start, equations.start, floor * typical),
+            Piecewise.steps(mesh, _floored(rows, path, floor * typical)),
+            np.maximum(given.final, 1e-4 * typical),
+        )
+        if equations.exact and equations.looks_ahead:
+            plan = replace(
+                plan,
+                backward=Piecewise.steps(mesh, np.ones_like(rows)),
+                backward_final=np.ones_like(plan.final),
+                clip=Piecewise.steps(mesh, np.full((len(rows), 1), 1e-3 * typical)),
+            )
+        try:
+            tube = certifier.integrator.integrate(proposal.strategy, plan, deadline)
+            break
+        except Diverged:
+            if floor == _FLOORS[-1]:
+                raise
+    return Guess(
+        certifier.problem, plan, tube.forward, tube.backward, witness, certifier.referee.room
+    )
+
+
+class Decisions:
+    """Declares the variables on a model, and reads them back. It holds no Pyomo component."""
+
+    def __init__(
+        self,
+        equations: TubeEquations,
+        mesh: Array,
+        leader: StrategyBasis | Piecewise,
+        backward: bool,
+    ) -> None:
+        p = equations.problem
+        self.mesh, self.leader, self._backward = mesh, leader, backward
+        self._leader_names, self._input_names = p.leader.names, p.follower.names
+        self._path = _slot_names(equations.path, p.follower.names, p)
+        self._start = _slot_names(equations.start, p.follower_constants.names, p)
+        self._anchors: list[tuple[str, Any, float, float]] = []
+
+    def declare(self, m: Any, guess: Guess) -> None:
+        plan, play, lengths = guess.plan, guess.witness, np.diff(self.mesh)
+        middles, elements = self.mesh[:-1] + lengths / 2, range(len(lengths))
+        if isinstance(basis := self.leader, StrategyBasis):
+            knots = np.arange(basis.size) - basis.index[0, basis.owner]
+            keys = [
+                (self._leader_names[j], int(k)) for j, k in zip(basis.owner, knots, strict=True)
+            ]
+            m.u1 = pyo.Var(
+                keys, initialize=dict(zip(keys, basis.nearest(play.strategy).tolist(), strict=True))
+            )
+            for variable, *bounds in zip(
+                m.u1.values(), basis.lower.tolist(), basis.upper.tolist(), strict=True
+            ):
+                variable.bounds = bounds
+        inputs = play.reply.inputs(middles).tolist()
+        start = {
+            (name, e): inputs[e][j] for j, name in enumerate(self._input_names) for e in elements
+        }
+        m.u2 = pyo.Var(list(start), bounds=(-1, 1), initialize=start)
+        constants = dict(
+            zip(guess.problem.follower_constants.names, play.reply.constants.tolist(), strict=True)
+        )
+        m.u2_constant = pyo.Var(list(constants), bounds=(-1, 1), initialize=constants)
+        self._declare_stage(m, "0", self._start, plan.start[None], np.ones(1))
+        self._declare_stage(m, "F", self._path, plan.forward(middles), lengths)
+        typical = float(np.median(plan.forward(middles)))
+        self._declare(
+            m,
+            "final_weight",
+            dict(enumerate(plan.final)),
+            0.0,
+            plan.final.mean() + typical if len(plan.final) else 1,
+        )
+        if self._backward and plan.backward and plan.clip:
+            self._declare_stage(m, "B", self._path, plan.backward(middles), lengths)
+            self._declare(
+                m, "kappa_F", dict(enumerate(plan.clip(middles)[:, 0])), 0.0, 10 * typical
+            )
+
+    def _declare_stage(
+        self,
+        m: Any,
+        suffix: str,
+        slots: Sequence[tuple[str, str] | None],
+        rows: Array,
+        lengths: Array,
+    ) -> None:
+        used = [k for k, slot in enumerate(slots) if slot]
+        typical = float(lengths @ rows[:, used].mean(1)) if used else 1.0
+        for symbol in ("alpha", "beta", "nu"):
+            columns = {slot[1]: k for k, slot in enumerate(slots) if slot and slot[0] == symbol}
+            start = {(name, e): row[k] for name, k in columns.items() for e, row in enumerate(rows)}
+            floor = 0.0 if symbol == "beta" else min(start.values(), default=0.0) / 5
+            self._declare(m, f"{symbol}_{suffix}", start, min(floor, 0.02 * typical), typical)
+
+    def _declare(
+        self, m: Any, name: str, start: dict[Any, Any], floor: float, typical: float
+    ) -> None:
+        values = {key: float(value) for key, value in start.items()}
+        m.add_component(name, pyo.Var(list(values), initialize=values, bounds=(float(floor), None)))
+        weight = np.sqrt(len(values))
+        self._anchors += [
+            (name, key, value, float(weight * (value + typical))) for key, value in values.items()
+        ]
+
+    def drift(self, m: Any) -> Any:
+        """The mean squared relative distance of the multipliers from their start."""
+        return sum(
+            ((m.component(name)[key] - start) / size) ** 2
+            for name, key, start, size in self._anchors
+        )
+
+    def multipliers(self, m: Any, tube: str, element: int) -> list[Any]:
+        slots = self._start if tube == "0" else self._path
+        return [
+            m.component(f"{slot[0]}_{tube}")[slot[1], element] if slot else 1.0 for slot in slots
+        ]
+
+    def start_multipliers(self, m: Any) -> list[Any]:
+        return self.multipliers(m, "0", 0)
+
+    def proposal(self, m: Any) -> Proposal:
+        """What the model's variables now hold."""
+        elements = range(len(self.mesh) - 1)
+
+        def numbers(items: Any) -> Array:
+            return np.array([pyo.value(item) for item in items], float)
+
+        def steps(row: Callable[[int], Any]) -> Piecewise:
+            return Piecewise.steps(self.mesh, [numbers(row(e)) for e in elements])
+
+        forward, final = (
+            steps(lambda e: self.multipliers(m, "F", e)),
+            numbers(m.final_weight.values()),
+        )
+        plan = TubePlan(numbers(self.start_multipliers(m)), forward, final)
+        if self._backward:
+            backward, clip = (
+                steps(lambda e: self.multipliers(m, "B", e)),
+                steps(lambda e: [m.kappa_F[e]]),
+            )
+            plan = replace(plan, backward=backward, backward_final=np.ones_like(final), clip=clip)
+        inputs = steps(lambda e: [m.u2[name, e] for name in self._input_names])
+        strategy = self.leader
+        if isinstance(strategy, StrategyBasis):
+            strategy = strategy.strategy(numbers(m.u1.values()))
+        return Proposal(strategy, Reply(numbers(m.u2_constant.values()), inputs), (plan,))
+
+
+def _slot_names(
+    stage: Stage, inputs: Sequence[str], problem: Problem
+) -> list[tuple[str, str] | None]:
+    """The symbol and index of each multiplier, or None where it has no effect."""
+    remainders = [
+        ("nu", name) if i in stage.curved else None for i, name in enumerate(problem.state_names)
+    ]
+    rules = [("beta", f"{index}: {name}") for index, name in enumerate(stage.rule_names)]
+    return [*(("alpha", name) for name in inputs), *rules, *remainders]

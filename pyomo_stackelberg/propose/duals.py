@@ -1,0 +1,110 @@
+"""Tube multipliers as the duals of the follower's own problem.
+
+The follower's limits are averaged over each element. For a linear game with convex rules that
+problem is convex, and its duals are the best multipliers that are constant on each element.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from ..deadline import Deadline
+from ..problem import Array, Condition, Piecewise
+from ..tubes.equations import Stage, TubeEquations
+from .aim import Aim, Heading
+from .collocation import Collocation, Solver, assign, values_of, weighted_sum
+from .grid import Grid
+from .sketch import Multipliers
+from .translate import Translation
+
+_BARRIER = 2e-5
+"""IPOPT stops at this barrier parameter per element, which keeps alpha off zero."""
+_LARGEST_BETA = 1e3
+"""Per unit of time in an element. It prices a slack, so the problem is never infeasible."""
+
+
+class FollowerDuals:
+    def __init__(
+        self, equations: TubeEquations, grid: Grid, solver: Solver, aims: Sequence[Condition]
+    ) -> None:
+        p = equations.problem
+        self._equations, self._grid = equations, grid
+        self._model = model = Collocation(grid, p.x.numel(), "x")
+        self._states = states = model.states("x")
+        nodes = (grid.elements, len(grid.nodes))
+        self._u = u = model.parameters("u", *nodes, p.u.numel())
+        self._final_u = model.parameters("final_u", p.u.numel())
+        self._w = w = model.variables("w", *nodes, p.w.numel())
+        v = model.variables("v", p.v.numel())
+        data, rate = grid.values(p.data, grid.nodes), Translation([p.x, p.u, p.w, p.d], p.rate)
+        start = Translation([p.u, p.v], p.start)(self._final_u, v)
+        model.impose("x", start, lambda e, k, x: rate(x, u[e, k], w[e, k], data[e, k]))
+        model.model.slack = pyo.VarList(bounds=(0, None), initialize=0.0)
+        self._path_rows = []
+        rules = [Translation([p.x, p.u, p.w, p.d], rule) for rule in equations.path.rules]
+        for e in range(grid.elements):
+            points = zip(states[e, model.node_supports], u[e], w[e], data[e], strict=True)
+            terms = [
+                [each**2 - 1 for each in point[2]] + [rule(*point)[0] for rule in rules]
+                for point in points
+            ]
+            means = [
+                weighted_sum(grid.weights.tolist(), column) for column in zip(*terms, strict=True)
+            ]
+            self._path_rows.append(self._halved(means, p.w.numel()))
+        opening = [
+            Translation([p.u, p.v], rule)(self._final_u, v)[0] for rule in equations.start.rules
+        ]
+        self._start_rows = self._halved([each**2 - 1 for each in v] + opening, p.v.numel())
+        closing = [
+            Translation([p.x, p.u, p.d], rule.expression)(
+                states[-1, -1], self._final_u, p.data(1.0)
+            )[0]
+            for rule in equations.final_rules
+        ]
+        self._final_rows = self._halved(closing, 0)
+        self._aim = Aim(model, p, states, aims)
+        objective = _LARGEST_BETA * sum(model.model.slack.values()) - self._aim.expression
+        barrier = _BARRIER / grid.elements
+        model.minimise(
+            objective, solver, mu_target=barrier, mu_init=1e-2, tol=barrier / 10, max_iter=150
+        )
+
+    def _halved(self, expressions: list[Any], hard: int) -> list[Any]:
+        relief = [0] * hard + [self._model.model.slack.add() for _ in expressions[hard:]]
+        return [
+            self._model.at_most_zero(value / 2 - slack)
+            for value, slack in zip(expressions, relief, strict=True)
+        ]
+
+    def solve(
+        self, strategy: Piecewise, heading: Heading, width: float, states: Array, deadline: Deadline
+    ) -> Multipliers | None:
+        """`width` is about how far the follower can move the target; `states` start the solve."""
+        grid, equations = self._grid, self._equations
+        assign(self._u, grid.values(strategy, grid.nodes))
+        assign(self._final_u, strategy(1.0))
+        assign(self._states, states)
+        assign(self._w, 0.0)
+        self._aim.set(heading, 1 / width)
+        outcome = self._model.solve(deadline)
+        if not outcome.acceptable:
+            return None
+        path = outcome.multipliers([row for rows in self._path_rows for row in rows])
+        path = width * path.reshape(grid.elements, -1) / grid.lengths[:, None]
+        forward = _with_remainders(path, equations.path)
+        start = _with_remainders(width * outcome.multipliers(self._start_rows), equations.start)
+        final = width * np.maximum(outcome.multipliers(self._final_rows), 0)
+        return Multipliers(start, forward, final, forward)
+
+
+def _with_remainders(duals: Array, stage: Stage) -> Array:
+    multipliers = np.full(
+        (*duals.shape[:-1], stage.slots.size), np.abs(duals).mean() if duals.size else 1.0
+    )
+    multipliers[..., : duals.shape[-1]] = np.maximum(duals, 1e-14)
+    return multipliers

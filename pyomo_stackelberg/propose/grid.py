@@ -1,0 +1,118 @@
+"""Finite elements, collocation points, and the pieces that the leader's inputs live on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial.legendre import Legendre, leggauss, legvander
+from numpy.typing import ArrayLike
+
+from ..problem import Array, LeaderInputs, Piecewise
+
+RADAU, LEGENDRE = "LAGRANGE-RADAU", "LAGRANGE-LEGENDRE"
+DIFFERENCES = ("BACKWARD", "FORWARD")
+SCHEMES = (RADAU, LEGENDRE, *DIFFERENCES)
+
+SAMPLES = np.linspace(0, 1, 5)
+"""Where in each element the search looks at path constraints."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    mesh: Array
+    scheme: str = RADAU
+    ncp: int = 3
+
+    @property
+    def elements(self) -> int:
+        return len(self.mesh) - 1
+
+    @property
+    def lengths(self) -> Array:
+        return np.diff(self.mesh)
+
+    @property
+    def middles(self) -> Array:
+        return self.times([0.5])[:, 0]
+
+    def times(self, local: ArrayLike) -> Array:
+        """Indexed by element, and by position within it."""
+        return self.mesh[:-1, None] + self.lengths[:, None] * np.asarray(local)
+
+    def values(self, signal: Piecewise, local: ArrayLike) -> Array:
+        """A signal at `times(local)`, seen from inside each element."""
+        return signal(self.times(local), self.times(np.clip(local, 1e-6, 1 - 1e-6)))
+
+    def element_of(self, times: ArrayLike) -> Array:
+        """A mesh point belongs to the element that it ends."""
+        return np.searchsorted(self.mesh[1:-1], times, side="left")
+
+    @cached_property
+    def nodes(self) -> Array:
+        """Where in [0, 1] the scheme imposes the ODE."""
+        if self.scheme in DIFFERENCES:
+            return np.array([float(self.scheme == "BACKWARD")])
+        if self.scheme == LEGENDRE:
+            return (leggauss(self.ncp)[0] + 1) / 2
+        roots = (Legendre.basis(self.ncp) - Legendre.basis(self.ncp - 1)).roots()
+        return np.append((np.sort(roots.real)[:-1] + 1) / 2, 1.0)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The quadrature that goes with `nodes`."""
+        return np.linalg.inv(legvander(2 * self.nodes - 1, len(self.nodes) - 1))[0]
+
+    @cached_property
+    def supports(self) -> Array:
+        """Where in [0, 1] an element has values of the states."""
+        return np.unique([0.0, *self.nodes, 1.0])
+
+    def interpolation(self, local: ArrayLike) -> Array:
+        """Weights on the values at `supports` that give the state at each of `local`."""
+        degree = len(self.supports) - 1
+        inverse = np.linalg.inv(legvander(2 * self.supports - 1, degree))
+        return np.round(legvander(2 * np.asarray(local, float) - 1, degree) @ inverse, 13)
+
+
+class StrategyBasis:
+    """The leader's inputs as a flat vector: a value for each piece, or for each break if linear."""
+
+    def __init__(self, leader: LeaderInputs, breaks: Array, linear: bool) -> None:
+        self.breaks, self.linear = breaks, linear
+        knots = len(breaks) if linear else len(breaks) - 1
+        counts = np.where(leader.constant, 1, knots)
+        self.owner = np.repeat(np.arange(len(counts)), counts)
+        """The input that each entry of the vector belongs to."""
+        self.index = np.cumsum(counts) - counts + np.minimum(np.arange(knots)[:, None], counts - 1)
+        """The entry of the vector, by knot and input."""
+        self.size = len(self.owner)
+        self.lower, self.upper = leader.lower[self.owner], leader.upper[self.owner]
+        self.knot_times = breaks if linear else (breaks[:-1] + breaks[1:]) / 2
+
+    def strategy(self, theta: Array) -> Piecewise:
+        values = np.clip(theta, self.lower, self.upper)[self.index]
+        if not self.linear:
+            return Piecewise.steps(self.breaks, values)
+        series = np.stack([values[1:] + values[:-1], values[1:] - values[:-1]], axis=1) / 2
+        return Piecewise(self.breaks, series)
+
+    def nearest(self, strategy: Piecewise) -> Array:
+        theta = np.zeros(self.size)
+        theta[self.index] = strategy(self.knot_times)
+        return np.clip(theta, self.lower, self.upper)
+
+    def blend(self, times: ArrayLike, within: ArrayLike) -> tuple[Array, Array]:
+        """The knot before each time, and the share that the next knot has in the value."""
+        piece = np.searchsorted(self.breaks[1:-1], within, side="right")
+        share = (times - self.breaks[piece]) / np.diff(self.breaks)[piece]
+        return piece, share * self.linear
+
+    def pull_back(self, times: Array, within: Array, by_input: Array) -> Array:
+        """A gradient with respect to the inputs at `times`, as one with respect to the vector."""
+        knot, share = self.blend(times, within)
+        gradient = np.zeros(self.size)
+        np.add.at(gradient, self.index[knot], (1 - share)[:, None] * by_input)
+        np.add.at(gradient, self.index[knot + self.linear], share[:, None] * by_input)
+        return gradient

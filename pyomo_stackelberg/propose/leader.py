@@ -1,0 +1,172 @@
+"""The leader's step: an optimal control problem that agrees with the bounds to first order.
+
+It holds the trajectory under an idle follower, and the witness. Each bound is that trajectory's
+own value plus a premium, which is linearised. Without a follower this is the game itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..certify import Reply
+from ..problem import Array, Condition
+from .collocation import Collocation, assign, values_of, weighted_sum
+from .context import Bench
+from .grid import SAMPLES, StrategyBasis
+from .rows import ElasticRows, Margins, Trajectory
+from .translate import Translation
+
+BUNDLE = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Premiums:
+    """Linear models of the premiums, in the step away from the centre."""
+
+    cuts: Sequence[tuple[float, Array]]
+    """The payoff's premium is the greatest of these values plus slopes."""
+    offsets: Mapping[Condition, Array] = field(default_factory=dict)
+    """For each limit, by element and sample."""
+    slopes: Mapping[Condition, Array] = field(default_factory=dict)
+    """For the limits that are close, by element."""
+
+    def payoff_at(self, step: Array) -> float:
+        return max(value + float(slope @ step) for value, slope in self.cuts)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    theta: Array
+    witness: Reply
+    shortfall: float
+    """By how much the witness breaks a rule."""
+    nominal: Array
+    """The collocated states at the samples."""
+    price: float
+    """What a unit of room in the limits is worth."""
+    solved: bool
+
+
+def leader_inputs(basis: StrategyBasis, theta: Array, time: float, within: float) -> list[Any]:
+    knot, share = basis.blend(time, within)
+    share = round(float(share), 12)
+    if share in (0, 1):
+        return list(theta[basis.index[knot + int(share)]])
+    pairs = zip(theta[basis.index[knot]], theta[basis.index[knot + 1]], strict=True)
+    return [left if left is right else (1 - share) * left + share * right for left, right in pairs]
+
+
+class LeaderProblem:
+    def __init__(self, bench: Bench, basis: StrategyBasis, watched: Collection[Condition]) -> None:
+        """Only the `watched` limits get slopes, since those make dense rows."""
+        workshop, grid, p = bench.workshop, bench.grid, bench.workshop.problem
+        self._bench, self._basis, self.watched = bench, basis, set(watched)
+        self._model = model = Collocation(
+            grid, p.x.numel(), "nominal", *["witness"] * bool(p.rules)
+        )
+        self._theta = theta = model.variables("u", basis.size)
+        self._centre = model.parameters("centre", basis.size)
+
+        def leader(element: int, local: float) -> list[Any]:
+            time = grid.mesh[element] + local * (grid.mesh[element + 1] - grid.mesh[element])
+            return leader_inputs(basis, theta, time, grid.mesh[element : element + 2].mean())
+
+        self._nominal = Trajectory(model, p, "nominal", leader, idle=True)
+        self._witness = Trajectory(model, p, "witness", leader, idle=False) if p.rules else None
+        self._witness_has_states = False
+        self._slopes, self._limits = {}, {}
+        for index, limit in enumerate(p.limits):
+            shifts = None
+            if limit in watched:
+                count = grid.elements if limit.when == "path" else 1
+                slopes = self._slopes[limit] = model.parameters(f"slope{index}", count, basis.size)
+                variables = model.variables(f"shift{index}", count)
+                for variable, slope in zip(variables, slopes, strict=True):
+                    model.model.rows.add(variable == weighted_sum(slope, theta))
+                shifts = list(np.broadcast_to(variables, grid.elements))
+            self._limits[limit] = ElasticRows(
+                model, p, limit, self._nominal, f"limit{index}", shifts
+            )
+        self._rules = {
+            rule: ElasticRows(model, p, rule, self._witness, f"rule{index}")
+            for index, rule in enumerate(p.rules)
+            if self._witness
+        }
+        self._cuts = model.parameters(
+            "cut", 1 if workshop.separable(workshop.payoff) else BUNDLE, basis.size + 1
+        )
+        (premium,) = model.variables("premium", 1)
+        for cut in self._cuts:
+            model.at_most_zero(cut[-1] + weighted_sum(cut[:-1], theta) - premium)
+        (payoff,) = Translation([p.x, p.u], p.payoff)(
+            self._nominal.states[-1, -1], leader(grid.elements - 1, 1.0)
+        )
+        self._weights = model.parameters("weight", 2)
+        distance = sum((theta - self._centre) ** 2) / basis.size
+        objective = (
+            self._weights[0] * (payoff + premium) + self._weights[1] * distance + 1e-6 * premium
+        )
+        objective += sum(rows.price for rows in (*self._limits.values(), *self._rules.values()))
+        if self._witness:  # any legal witness will do, but IPOPT likes a unique one
+            objective += 1e-7 * sum(each**2 for each in self._witness.inputs.flat)
+        model.minimise(
+            objective, workshop.solver, tol=1e-9, mu_strategy="adaptive", nlp_scaling_method="none"
+        )
+
+    def solve(
+        self,
+        centre: Array,
+        premiums: Premiums,
+        margins: Margins,
+        radius: float | None,
+        states: Array,
+        witness: Reply,
+    ) -> Step:
+        """Descend within `radius`. If that is None, find the nearest strategy that is allowed."""
+        basis, bench = self._basis, self._bench
+        reach = np.inf if radius is None else radius
+        lower, upper = (
+            np.maximum(basis.lower, centre - reach),
+            np.minimum(basis.upper, centre + reach),
+        )
+        for variable, *bounds in zip(self._theta, lower.tolist(), upper.tolist(), strict=True):
+            variable.bounds = bounds
+        assign(self._theta, centre)
+        assign(self._centre, centre)
+        assign(self._weights, (0, 1) if radius is None else (1, 1e-8))
+        for index, parameters in enumerate(self._cuts):
+            value, slope = premiums.cuts[index % len(premiums.cuts)]
+            spare = index >= len(premiums.cuts)  # a repeated row would make the duals ambiguous
+            assign(parameters, np.append(slope, value - slope @ centre - spare))
+        for limit, rows in self._limits.items():
+            offsets = premiums.offsets.get(limit, 0.0) + margins[limit][:, None]
+            if limit in self._slopes:
+                slopes = premiums.slopes.get(limit, np.zeros((1, basis.size)))[
+                    -len(self._slopes[limit]) :
+                ]
+                assign(self._slopes[limit], slopes)
+                offsets = offsets - (slopes @ centre)[:, None]
+            rows.set_offsets(offsets)
+        for rule, rows in self._rules.items():
+            rows.set_offsets(margins[rule][:, None])
+        assign(self._nominal.states, bench.at_supports(states))
+        if self._witness:
+            self._witness.start_from(witness, None)
+            if not self._witness_has_states:
+                assign(self._witness.states, bench.at_supports(states))
+        outcome = self._model.solve(bench.workshop.deadline)
+        self._witness_has_states = outcome.acceptable
+        shortfalls = (rows.shortfall(margins.initial[rule]) for rule, rows in self._rules.items())
+        prices = (np.abs(outcome.multipliers(rows.rows)).sum() for rows in self._limits.values())
+        return Step(
+            values_of(self._theta).clip(basis.lower, basis.upper),
+            self._witness.reply() if self._witness else witness,
+            max(shortfalls, default=0.0),
+            self._nominal.sampled_states().reshape(bench.grid.elements * len(SAMPLES), -1),
+            max(prices, default=0.0),
+            outcome.acceptable,
+        )

@@ -1,0 +1,128 @@
+"""Searching for legal replies: the best response, a witness, or a counterexample."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import casadi as ca
+import numpy as np
+
+from ..certify import Reply
+from ..certify.plays import Play
+from ..problem import Array, Piecewise
+from ..problem.integration import Diverged
+from .aim import Aim, Heading
+from .collocation import Collocation, assign
+from .context import Workshop
+from .grid import SAMPLES, Grid
+from .rows import ElasticRows, Margins, Trajectory
+from .translate import Translation
+
+_MARGIN = 1e-6
+_ATTEMPTS = 6
+
+
+def idle_reply(workshop: Workshop) -> Reply:
+    p = workshop.problem
+    return Reply(np.zeros(p.v.numel()), Piecewise.constant(np.zeros(p.w.numel())))
+
+
+def varied_replies(workshop: Workshop) -> Iterator[Reply]:
+    """An endless, fixed sequence of starts: both extremes, then random steps."""
+    p, random = workshop.problem, np.random.default_rng(0)
+    for sign in (0.9, -0.9):
+        yield Reply(np.full(p.v.numel(), sign), Piecewise.constant(np.full(p.w.numel(), sign)))
+    while True:
+        steps = Piecewise.steps(np.linspace(0, 1, 4), random.uniform(-1, 1, (3, p.w.numel())))
+        yield Reply(random.uniform(-1, 1, p.v.numel()), steps)
+
+
+class ReplyProblem:
+    """The follower's true problem, with its inputs constant on each element."""
+
+    def __init__(self, workshop: Workshop, mesh: Array) -> None:
+        p, self._workshop = workshop.problem, workshop
+        self._grid = grid = Grid(mesh)
+        self._model = model = Collocation(grid, p.x.numel(), "x")
+        self._locals = np.unique([*SAMPLES, *grid.nodes])
+        self._u = model.parameters("u", grid.elements, len(self._locals), p.u.numel())
+
+        def leader(element: int, local: float) -> Array:
+            return self._u[element, np.searchsorted(self._locals, local)]
+
+        self._trajectory = trajectory = Trajectory(model, p, "x", leader, idle=False)
+        self._rules = {
+            rule: ElasticRows(model, p, rule, trajectory, f"rule{index}")
+            for index, rule in enumerate(p.rules)
+        }
+        self._aim = Aim(model, p, trajectory.states, p.limits)
+        self._by_input = model.parameters("by_input", *trajectory.inputs.shape)
+        (self._greed,) = model.parameters("greed", 1)
+        (payoff,) = Translation([p.x, p.u], p.payoff)(trajectory.states[-1, -1], self._u[-1, -1])
+        gain = self._greed * payoff + self._aim.expression
+        gain += sum((self._by_input * trajectory.inputs).flat)
+        price = sum(rows.price for rows in self._rules.values())
+        model.minimise(
+            price - gain,
+            workshop.solver,
+            tol=1e-8,
+            mu_strategy="adaptive",
+            nlp_scaling_method="none",
+        )
+
+    @property
+    def has_one_optimum(self) -> bool:
+        """Whether the problem is known to be convex, so that one start is enough."""
+        workshop, p = self._workshop, self._workshop.problem
+        unknowns = ca.vertcat(workshop.equations.layout.z, p.w, p.v)
+        if not ca.is_linear(ca.vertcat(p.rate, p.start, p.payoff), unknowns):
+            return False
+        return all(workshop.is_convex(rule) for rule in p.rules)
+
+    def search(
+        self, strategy: Piecewise, start: Reply, heading: Heading | None = None, greed: float = 1.0
+    ) -> Play | None:
+        """A legal reply that maximises `heading`, or else `greed` times the payoff."""
+        workshop, grid, trajectory = self._workshop, self._grid, self._trajectory
+        referee, rules = workshop.certifier.referee, workshop.problem.rules
+        assign(self._u, grid.values(strategy, self._locals))
+        self._aim.set(heading)
+        self._greed.value = 0.0 if heading else greed
+        assign(self._by_input, 0.0)
+        if heading:
+            assign(self._by_input[heading.element], heading.by_input)
+        margins = Margins(referee, grid, rules, _MARGIN)
+        play = self._play(strategy, start)
+        trajectory.start_from(start, play and play.states)
+        for _ in range(_ATTEMPTS):
+            for rule, rows in self._rules.items():
+                rows.set_offsets(margins[rule][:, None])
+            self._model.solve(workshop.deadline)
+            play = self._play(strategy, trajectory.reply())
+            if play is None or not (breaches := referee.breaches(play, rules)):
+                return play
+            if any(
+                rows.shortfall(margins[rule].max()) > 1e-4 for rule, rows in self._rules.items()
+            ):
+                return None
+            for breach in breaches:
+                margins.widen(breach)
+        return None
+
+    def attempt(self) -> Reply:
+        """The last reply that was tried, legal or not."""
+        return self._trajectory.reply()
+
+    def _play(self, strategy: Piecewise, reply: Reply) -> Play | None:
+        try:
+            return self._workshop.certifier.referee.play(strategy, reply, self._workshop.deadline)
+        except Diverged:
+            return None
+
+    def best(self, strategy: Piecewise, starts: Sequence[Reply], known: Play | None) -> Play | None:
+        """The legal reply with the greatest payoff, from several starts unless one is enough."""
+        found = [
+            self.search(strategy, start) for start in starts[: 1 if self.has_one_optimum else None]
+        ]
+        plays = [play for play in (known, *found) if play]
+        return max(plays, key=self._workshop.certifier.referee.payoff_of, default=None)

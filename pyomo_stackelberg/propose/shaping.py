@@ -1,0 +1,142 @@
+"""Choosing the multipliers that shape a tube, by sweeps of its adjoint.
+
+A multiplier m adds a / m to a bound through Sigma and b m through rho, so sqrt(a / b) is its
+best value while the others stay put. The adjoint gives a and b for all of them at once. It also
+sees how the tube's width feeds the remainder, and so keeps the tube narrow wherever that matters.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..deadline import Deadline
+from ..problem import Array
+from ..tubes.equations import Stage, TubeEquations
+from ..tubes.gauge import Gauge, Sections
+from .sketch import Gradient, Multipliers, Outline, Seeds, Sketch
+
+_ROUNDNESS = 1e-6
+"""A little weight on the tube's overall size keeps every multiplier off zero."""
+_WEAKEST = 1e-7
+_SETTLED = 2e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Focus:
+    """A weighted sum of bounds at some samples. Without a gauge it is the tube's overall size."""
+
+    gauge: Gauge | None
+    rows: Array
+    weights: Array
+    at_end: bool = False
+
+    def _sections(self, outline: Outline) -> Sections:
+        return outline.end if self.at_end else outline.sections.take(self.rows)
+
+    def score(self, outline: Outline, equations: TubeEquations) -> float:
+        size = float(np.sqrt(np.prod(_size_factors(outline, equations), axis=0)).mean())
+        if self.gauge is None:
+            return size
+        return float(self.weights @ self.gauge.bound(self._sections(outline))) + _ROUNDNESS * size
+
+    def seeds(self, outline: Outline, equations: TubeEquations) -> Seeds:
+        layout, (trace, rho) = equations.layout, _size_factors(outline, equations)
+        weight = (1 if self.gauge is None else _ROUNDNESS) / (2 * len(rho))
+        weight = np.where(rho * trace > 1e-30, weight / np.sqrt(rho * trace), 0)
+        by_y = np.zeros_like(outline.sections.y)
+        by_y[:, layout.variances] = (weight * rho)[:, None]
+        by_y[:, -1] = weight * trace
+        by_W = np.zeros((len(rho), layout.backward_size))
+        if self.gauge is not None:
+            sensitivity = self.gauge.sensitivity(self._sections(outline))
+            np.add.at(by_y, self.rows, self.weights[:, None] * sensitivity.y)
+            np.add.at(by_W, self.rows, self.weights[:, None] * sensitivity.W)
+        return Seeds(np.arange(len(rho)), by_y, by_W)
+
+
+OVERALL_SIZE = Focus(None, np.zeros(0, int), np.zeros(0))
+
+
+def _size_factors(outline: Outline, equations: TubeEquations) -> tuple[Array, Array]:
+    y = outline.sections.y
+    return np.maximum(y[:, equations.layout.variances].sum(1), 1e-20), np.maximum(y[:, -1], 1e-20)
+
+
+def _rebalanced(stage: Stage, values: Array, slope: Array, spending: Array, step: float) -> Array:
+    adjustable = np.ones(stage.slots.size, bool)
+    adjustable[stage.slots.beta] = np.logical_not(stage.reads_states)
+    usable = adjustable & (spending > 1e-200) & np.isfinite(slope)
+    ratio = np.where(usable, 1 - slope / np.where(usable, spending, 1), 1)
+    return values * np.clip(ratio, 1e-3, 1e3) ** (step / 2)
+
+
+def _stepped(
+    equations: TubeEquations, given: Multipliers, gradient: Gradient, step: float
+) -> Multipliers:
+    stages = {"start": equations.start, "forward": equations.path, "backward": equations.path}
+    parts = given, gradient.multipliers, gradient.spending
+    changes = {
+        name: _rebalanced(stage, *(getattr(part, name) for part in parts), step)  # type: ignore[call-arg]
+        for name, stage in stages.items()
+        if getattr(given, name) is not None
+    }
+    return replace(given, **changes)
+
+
+def _normalised(outline: Outline, equations: TubeEquations) -> Multipliers:
+    """Rho ends no larger than Sigma's typical size, and is far from the integrator's noise."""
+    trace, rho = _size_factors(outline, equations)
+    if trace.max() < 1e-18 or rho.max() < 1e-18:
+        return outline.multipliers
+    return outline.multipliers.times(float(np.sqrt(trace[-1] / rho.max())))
+
+
+def sweep(
+    sketch: Sketch, focus: Focus, outline: Outline, sweeps: int, deadline: Deadline
+) -> Outline:
+    equations = sketch.sketcher.equations
+    score, step, gradient = focus.score(outline, equations), 1.0, None
+    width = OVERALL_SIZE.score(outline, equations)
+    for _ in range(sweeps if equations.layout.nz and np.isfinite(score) else 0):
+        deadline.check()
+        gradient = gradient or sketch.gradient(outline, focus.seeds(outline, equations))
+        trial = sketch.outline(
+            _stepped(equations, outline.multipliers, gradient, step), outline.strength
+        )
+        gain = -np.inf if trial is None else score - focus.score(trial, equations)
+        if trial is not None and gain > 0:
+            outline, score, gradient, step = trial, score - gain, None, min(1.0, 2 * step)
+            width = min(width, OVERALL_SIZE.score(outline, equations))
+        else:
+            step /= 2.5
+        if abs(gain) < _SETTLED * width or step < 0.02:
+            break
+    return outline
+
+
+def make_last(sketch: Sketch, multipliers: Multipliers, deadline: Deadline) -> Outline | None:
+    """A tube at full strength, or else at the greatest strength that could be reached."""
+    equations, strength = sketch.sketcher.equations, 1.0
+    while (outline := sketch.outline(multipliers, strength)) is None:
+        strength /= 8
+        if strength < _WEAKEST or equations.exact:
+            return None
+    growth = 4.0
+    while outline.strength < 1 and growth > 1.02:
+        outline = sweep(sketch, OVERALL_SIZE, outline, 3, deadline)
+        stronger = sketch.outline(outline.multipliers, min(1.0, growth * outline.strength))
+        outline, growth = (stronger, growth) if stronger else (outline, growth**0.6)
+    return outline
+
+
+def shape(
+    sketch: Sketch, focus: Focus, multipliers: Multipliers, sweeps: int, deadline: Deadline
+) -> Outline | None:
+    outline = make_last(sketch, multipliers, deadline)
+    if outline is None or outline.strength < 1 or not sweeps:
+        return outline
+    outline = sweep(sketch, focus, outline, sweeps, deadline)
+    equations = sketch.sketcher.equations
+    return sketch.outline(_normalised(outline, equations)) or outline

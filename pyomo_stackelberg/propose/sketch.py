@@ -1,0 +1,254 @@
+"""Quick, differentiable estimates of tubes. They steer the search, and certify nothing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ..certify import TubePlan
+from ..problem import Array, Piecewise
+from ..problem.batch import call, dense_function
+from ..tubes.equations import TubeEquations
+from ..tubes.gauge import Sections
+from .grid import SAMPLES, Grid
+from .steps import NODES, Steps
+
+_MOST_STEPS = 40_000
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    """A `TubePlan` on the search's grid, with a row for each element."""
+
+    start: Array
+    forward: Array
+    final: Array
+    backward: Array | None = None
+
+    @classmethod
+    def neutral(cls, equations: TubeEquations, grid: Grid) -> Multipliers:
+        forward = np.tile(equations.path.slots.neutral(), (grid.elements, 1))
+        return cls(equations.start.slots.neutral(), forward, np.zeros(len(equations.final_rules)))
+
+    @classmethod
+    def of(cls, plan: TubePlan, grid: Grid) -> Multipliers:
+        """The forward tube of a plan from any grid."""
+        return cls(plan.start, plan.forward(grid.middles), plan.final)
+
+    def times(self, factor: float) -> Multipliers:
+        """The same tubes: a common factor cancels."""
+        backward = None if self.backward is None else factor * self.backward
+        return Multipliers(
+            factor * self.start, factor * self.forward, factor * self.final, backward
+        )
+
+    def plan(self, grid: Grid) -> TubePlan:
+        backward = None if self.backward is None else Piecewise.steps(grid.mesh, self.backward)
+        return TubePlan(self.start, Piecewise.steps(grid.mesh, self.forward), self.final, backward)
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """A sketched tube. Its sections are the SAMPLES of each element in turn."""
+
+    multipliers: Multipliers
+    strength: float
+    y: Array
+    W: Array | None
+    sections: Sections
+    end: Sections
+
+
+@dataclass(frozen=True, eq=False)
+class Seeds:
+    """The derivatives of a number with respect to some sections of an outline."""
+
+    rows: Array
+    y: Array
+    W: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Gradient:
+    inputs: Array
+    """With respect to the leader's inputs at `Sketch.input_times`."""
+    multipliers: Multipliers
+    spending: Multipliers
+    """The part of `multipliers` that comes from the growth of rho alone."""
+
+
+class Sketcher:
+    """What sketches of one game on one grid share."""
+
+    def __init__(self, equations: TubeEquations, steps: Steps, grid: Grid, speed: float) -> None:
+        self.equations, self.steps, self.grid = equations, steps, grid
+        gaps = len(SAMPLES) - 1
+        between = np.ceil(
+            np.minimum(0.7 * speed * grid.lengths, _MOST_STEPS / grid.elements) / gaps
+        )
+        counts = gaps * np.maximum(between, 1).astype(int)
+        self.element = np.repeat(np.arange(grid.elements), counts)
+        """The element of each step."""
+        self.first = np.cumsum(counts) - counts
+        self.h = (grid.lengths / counts)[self.element]
+        begin = grid.mesh[self.element] + self.h * (
+            np.arange(counts.sum()) - self.first[self.element]
+        )
+        self.times = begin[:, None] + self.h[:, None] * NODES
+        self.within = begin[:, None] + self.h[:, None] * NODES.clip(1e-6, 1 - 1e-6)
+        self.sample_steps = (
+            (self.first[:, None] + np.rint(counts[:, None] * SAMPLES)).astype(int).ravel()
+        )
+        data = equations.problem.data
+        self.data = data(self.times, self.within)
+        self.sample_data = grid.values(data, SAMPLES).reshape(len(self.sample_steps), -1)
+
+    def by_element(self, by_step: Array) -> Array:
+        return np.add.reduceat(by_step, self.first)
+
+    @cached_property
+    def start_adjoint(self) -> ca.Function:
+        return _adjoint(self.equations.initial)
+
+    @cached_property
+    def terminal_adjoint(self) -> ca.Function:
+        return _adjoint(self.equations.terminal)
+
+    @cached_property
+    def nominal_start(self) -> ca.Function:
+        p = self.equations.problem
+        return dense_function([p.u], [ca.substitute(p.start, p.v, ca.SX.zeros(p.v.numel()))])
+
+    @cached_property
+    def nominal_start_adjoint(self) -> ca.Function:
+        return _adjoint(self.nominal_start)
+
+
+def _adjoint(function: ca.Function) -> ca.Function:
+    """(*inputs, seed) -> the derivatives of seed'output with respect to each input."""
+    inputs, seed = function.sx_in(), ca.SX.sym("seed", function.nnz_out(0))
+    total = ca.dot(seed, function.call(inputs)[0])
+    return dense_function([*inputs, seed], [ca.gradient(total, each) for each in inputs])
+
+
+class Sketch:
+    """Tubes under one strategy."""
+
+    def __init__(self, sketcher: Sketcher, strategy: Piecewise) -> None:
+        self.sketcher, self.strategy = sketcher, strategy
+        self._equations, self._steps = sketcher.equations, sketcher.steps
+        self._inputs = strategy(sketcher.times, sketcher.within)
+        self._flat_inputs = self._inputs.reshape(len(sketcher.h), -1)
+        samples = len(sketcher.sample_steps)
+        self.u = sketcher.grid.values(strategy, SAMPLES).reshape(samples, -1)
+        self.d = sketcher.sample_data
+
+    def _fixed(self, strength: float) -> Array:
+        h = self.sketcher.h
+        return np.column_stack(
+            [h, np.full(len(h), strength), self.sketcher.data.reshape(len(h), -1)]
+        )
+
+    def _varied(self, multipliers: Array, *hosts: Array) -> Array:
+        return np.hstack([self._flat_inputs, multipliers[self.sketcher.element], *hosts])
+
+    def outline(self, multipliers: Multipliers, strength: float = 1.0) -> Outline | None:
+        """None if the forward tube diverges."""
+        equations, layout = self._equations, self._equations.layout
+        start = call(equations.initial, self.u[0], multipliers.start)[0][0]
+        fixed = self._fixed(strength)
+        y = self._steps.forward.run(start, self._varied(multipliers.forward), fixed)
+        variances = y[:, layout.variances]
+        if not (np.abs(y).max() < 1e25 and (variances >= -1e-6 * variances.max(initial=0)).all()):
+            return None
+        W = terminal = None
+        if multipliers.final.any() or multipliers.backward is not None:
+            terminal = call(equations.terminal, y[-1], self.u[-1], self.d[-1], multipliers.final)[0]
+        if multipliers.backward is not None and terminal is not None:
+            varied = self._varied(multipliers.backward, y[:-1], y[1:])
+            W = self._steps.backward.run(terminal[0], varied[::-1], fixed[::-1])[::-1]
+            if not np.abs(W).max() < 1e25:
+                W, multipliers = None, replace(multipliers, backward=None)
+        rows = self.sketcher.sample_steps
+        sections = Sections(y[rows], self.u, self.d, None if W is None else W[rows])
+        end = Sections(y[-1:], self.u[-1:], self.d[-1:], terminal)
+        return Outline(multipliers, strength, y, W, sections, end)
+
+    def gradient(self, outline: Outline, seeds: Seeds) -> Gradient:
+        """A seed on W counts where the outline has a backward tube, and at the final time."""
+        sketcher, equations, given = self.sketcher, self._equations, outline.multipliers
+        y, fixed, rows = outline.y, self._fixed(outline.strength), sketcher.sample_steps[seeds.rows]
+        inputs, slots = self._flat_inputs.shape[1], equations.path.slots.size
+        by_y, by_W = np.zeros_like(y), np.zeros((len(y), equations.layout.backward_size))
+        np.add.at(by_y, rows, seeds.y)
+        if seeds.W is not None:
+            np.add.at(by_W, rows, seeds.W)
+        by_inputs, by_backward, backward_spending = np.zeros_like(self._inputs), None, None
+        if outline.W is not None and given.backward is not None:
+            varied = self._varied(given.backward, y[:-1], y[1:])
+            reverse = (each[::-1] for each in (outline.W, varied, fixed, by_W))
+            by_W, by_varied = (each[::-1] for each in self._steps.backward.pull_back(*reverse))
+            by_u, by_multipliers, by_hosts = np.split(by_varied, [inputs, inputs + slots], axis=1)
+            by_inputs += by_u.reshape(by_inputs.shape)
+            by_y[:-1] += by_hosts[:, : y.shape[1]]
+            by_y[1:] += by_hosts[:, y.shape[1] :]
+            by_backward = sketcher.by_element(by_multipliers)
+            backward_spending = self._spending(outline, -by_W[:, -1])
+        by_final = np.zeros_like(given.final)
+        if by_W[-1].any():
+            arguments = y[-1], self.u[-1], self.d[-1], given.final, by_W[-1]
+            by_last, by_u, _, by_final = map(np.ravel, call(sketcher.terminal_adjoint, *arguments))
+            by_y[-1] += by_last
+            by_inputs[-1, -1] += by_u
+        by_y, by_varied = self._steps.forward.pull_back(y, self._varied(given.forward), fixed, by_y)
+        by_inputs += by_varied[:, :inputs].reshape(by_inputs.shape)
+        by_u, by_start = map(
+            np.ravel, call(sketcher.start_adjoint, self.u[0], given.start, by_y[0])
+        )
+        by_inputs[0, 0] += by_u
+        start_spending = np.full(len(by_start), by_y[0, -1])
+        start_spending[equations.start.slots.nu] *= call(equations.initial, self.u[0], given.start)[
+            1
+        ][0]
+        spending = self._spending(outline, by_y[:, -1])
+        return Gradient(
+            by_inputs,
+            Multipliers(
+                by_start, sketcher.by_element(by_varied[:, inputs:]), by_final, by_backward
+            ),
+            Multipliers(start_spending, spending, 0 * by_final, backward_spending),
+        )
+
+    def _spending(self, outline: Outline, by_rho: Array) -> Array:
+        sketcher, path = self.sketcher, self._equations.path
+        rates = np.ones((len(sketcher.h), path.slots.size))
+        rates[:, path.slots.nu] = 0
+        if path.curved:
+            middle = (outline.y[1:] + outline.y[:-1]) / 2
+            middle[:, -1] *= outline.strength
+            rates[:, path.slots.nu] = self._steps.remainders(
+                middle, self._inputs[:, 2], sketcher.data[:, 2]
+            )[0]
+        return sketcher.by_element(rates * (sketcher.h * (by_rho[1:] + by_rho[:-1]) / 2)[:, None])
+
+    @cached_property
+    def _nominal_path(self) -> Array:
+        start = call(self.sketcher.nominal_start, self.u[0])[0][0]
+        return self._steps.nominal.run(start, self._flat_inputs, self._fixed(1))
+
+    @property
+    def nominal(self) -> Array:
+        """The states at the samples under an idle follower."""
+        return self._nominal_path[self.sketcher.sample_steps]
+
+    def nominal_gradient(self, row: int, by_state: Array) -> Array:
+        path = self._nominal_path
+        seeds = np.zeros_like(path)
+        seeds[self.sketcher.sample_steps[row]] = by_state
+        by_x, by_u = self._steps.nominal.pull_back(path, self._flat_inputs, self._fixed(1), seeds)
+        by_inputs = by_u.reshape(self._inputs.shape).copy()
+        by_inputs[0, 0] += call(self.sketcher.nominal_start_adjoint, self.u[0], by_x[0])[0].ravel()
+        return by_inputs

@@ -1,0 +1,177 @@
+"""One fixed step of each tube, for the sketch.
+
+Small multipliers make the tube equations stiff. As in a Kalman filter, a step therefore applies
+the follower's inputs and the rules as exact jumps, staggered in time, with the drift in between.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ..problem import Array
+from ..problem.batch import Batch, call, dense_function
+from ..tubes.equations import (
+    Homogeneous,
+    Linearisation,
+    TubeEquations,
+    clipped,
+    divide,
+    forward_rate,
+)
+from ..tubes.layout import pack, unpack
+from ..tubes.taylor import EXACT
+
+NODES = np.linspace(0, 1, 5)
+"""Where in a step the inputs and the data are needed."""
+
+
+class Recurrence:
+    """y[k + 1] = step(y[k], varied[k], fixed[k]), with its adjoint."""
+
+    def __init__(self, y: ca.SX, varied: ca.SX, fixed: ca.SX, following: ca.SX) -> None:
+        self._symbols, self._following = (y, varied, fixed), ca.densify(following)
+        self._step = dense_function(self._symbols, [following])
+        self._chains: dict[tuple[bool, int], ca.Function] = {}
+
+    @cached_property
+    def _adjoint_step(self) -> ca.Function:
+        y, varied, fixed = self._symbols
+        adjoint, seed = ca.SX.sym("adjoint", y.numel()), ca.SX.sym("seed", y.numel())
+        pulled = ca.jtimes(self._following, ca.vertcat(y, varied), adjoint, True)
+        by_y, by_varied = ca.vertsplit(pulled, [0, y.numel(), pulled.numel()])
+        return dense_function([adjoint, y, varied, fixed, seed], [by_y + seed, by_varied])
+
+    def _chain(self, adjoint: bool, count: int) -> ca.Function:
+        if (adjoint, count) not in self._chains:
+            step = self._adjoint_step if adjoint else self._step
+            self._chains[adjoint, count] = step.mapaccum(count)
+        return self._chains[adjoint, count]
+
+    def run(self, start: Array, varied: Array, fixed: Array) -> Array:
+        return np.vstack([start, call(self._chain(False, len(fixed)), start, varied, fixed)[0]])
+
+    def pull_back(self, y: Array, varied: Array, fixed: Array, seeds: Array) -> tuple[Array, Array]:
+        """The derivatives of sum(seeds * y) with respect to each y[k] and each varied[k]."""
+        reverse = (each[::-1] for each in (y[:-1], varied, fixed, seeds[:-1]))
+        by_y, by_varied = call(self._chain(True, len(fixed)), seeds[-1], *reverse)
+        return np.vstack([by_y[::-1], seeds[-1]]), by_varied.reshape(varied.shape)[::-1]
+
+
+def _runge_kutta(rate: Callable[[ca.SX, int], ca.SX], y: ca.SX, node: int, h: ca.SX) -> ca.SX:
+    """From NODES[node] to NODES[node + 2]."""
+    k1 = rate(y, node)
+    k2 = rate(y + h / 2 * k1, node + 1)
+    k3 = rate(y + h / 2 * k2, node + 1)
+    k4 = rate(y + h * k3, node + 2)
+    return y + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+
+
+class Steps:
+    """Varied are the leader's inputs at NODES, then any multipliers, then any host tube.
+
+    Fixed are the step's length, the strength, and the data at NODES. A strength below 1 bounds
+    the remainders on a narrower tube, which helps to find multipliers under which the tube lasts.
+    """
+
+    def __init__(self, equations: TubeEquations) -> None:
+        self._equations, self._layout, problem = equations, equations.layout, equations.problem
+        self._u = [ca.SX.sym("u", problem.u.numel()) for _ in NODES]
+        self._d = [ca.SX.sym("d", problem.d.numel()) for _ in NODES]
+        self._h, self._strength = ca.SX.sym("h"), ca.SX.sym("strength")
+        self._fixed = ca.vertcat(self._h, self._strength, *self._d)
+        path, multipliers = equations.path, equations.multipliers
+        on_states = np.zeros(path.slots.size)
+        on_states[path.slots.beta] = np.logical_not(path.reads_inputs)
+        self._rule_part = multipliers * ca.sparsify(ca.DM(on_states))
+        self._input_part = multipliers * ca.sparsify(ca.DM(1 - on_states))
+        mixed = np.logical_and(path.reads_inputs, path.reads_states).any()
+        self._has_rules = bool(on_states.any())
+        self._staggered = self._has_rules and not mixed
+
+    def _linearise(self, y: ca.SX, u: ca.SX, d: ca.SX, multipliers: ca.SX) -> Linearisation:
+        narrowed = ca.vertcat(y[:-1], self._strength * y[-1])
+        return self._equations.path.linearise(narrowed, u, d, ca.densify(multipliers), EXACT)
+
+    def _at_nodes(
+        self, build: Callable[[ca.SX, ca.SX, ca.SX], ca.SX]
+    ) -> Callable[[ca.SX, int], ca.SX]:
+        """Builds an expression of (y, u, d) once, to be used at any node."""
+        y, u, d = self._equations.y, self._equations.problem.u, self._equations.problem.d
+        others = [self._equations.multipliers, self._h, self._strength]
+        function = dense_function([y, u, d, *others], [build(y, u, d)])
+        return lambda y, node: function(y, self._u[node], self._d[node], *others)
+
+    def _drift(self, y: ca.SX, u: ca.SX, d: ca.SX) -> ca.SX:
+        local = self._linearise(y, u, d, self._input_part)
+        rate = forward_rate(self._layout, y, local, EXACT)
+        if self._staggered:
+            rate -= self._spread(y, u, d)
+        return rate
+
+    def _spread(self, y: ca.SX, u: ca.SX, d: ca.SX) -> ca.SX:
+        local = self._linearise(y, u, d, self._input_part)
+        spread = local.B @ divide(local.blocks()[2], local.B.T)
+        return self._layout.join(ca.SX(self._layout.n, 1), spread, ca.SX(1, 1))
+
+    def _clip(self, y: ca.SX, u: ca.SX, d: ca.SX) -> ca.SX:
+        form = self._linearise(y, u, d, self._rule_part).blocks()[0]
+        return clipped(self._layout, y, self._h / 2 * form)
+
+    @cached_property
+    def forward(self) -> Recurrence:
+        drift, y = self._at_nodes(self._drift), self._equations.y
+        clip = self._at_nodes(self._clip) if self._has_rules else lambda y, _: y
+        following = _runge_kutta(drift, clip(y, 0), 0, self._h / 2)
+        if self._staggered:
+            following += self._h * self._at_nodes(self._spread)(following, 2)
+        following = clip(_runge_kutta(drift, following, 2, self._h / 2), 4)
+        varied = ca.vertcat(*self._u, self._equations.multipliers)
+        return Recurrence(y, varied, self._fixed, following)
+
+    @cached_property
+    def backward(self) -> Recurrence:
+        """Its hosts are the forward tube at the step's start, then at its end."""
+        equations, layout, h = self._equations, self._layout, self._h
+        hosts = [ca.SX.sym("y", layout.size) for _ in range(2)]
+
+        def local(y: ca.SX, node: int, multipliers: ca.SX) -> Homogeneous:
+            return Homogeneous.of(
+                layout, y, self._linearise(y, self._u[node], self._d[node], multipliers)
+            )
+
+        def ruled(W: ca.SX, host: ca.SX, node: int) -> ca.SX:
+            linear = self._linearise(host, self._u[node], self._d[node], self._rule_part)
+            return W + h / 2 * Homogeneous.of(layout, host, replace(linear, r=0 * linear.r)).outer
+
+        middle = local((hosts[0] + hosts[1]) / 2, 2, self._input_part)
+        W = ruled(unpack(equations.packed_W), hosts[1], 4)
+        W = _runge_kutta(lambda W, _: middle.drift(W), W, 0, h / 2)
+        gain, R = middle.B.T @ W + middle.mixed, middle.R + h * middle.B.T @ W @ middle.B
+        W = unpack(pack(W + h * (middle.outer - gain.T @ divide(ca.densify(R + R.T) / 2, gain))))
+        W = ruled(_runge_kutta(lambda W, _: middle.drift(W), W, 0, h / 2), hosts[0], 0)
+        varied = ca.vertcat(*self._u, equations.multipliers, *hosts)
+        return Recurrence(equations.packed_W, varied, self._fixed, pack(W))
+
+    @cached_property
+    def nominal(self) -> Recurrence:
+        """The trajectory under an idle follower."""
+        p = self._equations.problem
+        dynamics = dense_function([p.x, p.u, p.w, p.d], [p.rate])
+
+        def rate(x: ca.SX, node: int) -> ca.SX:
+            return dynamics(x, self._u[node], ca.SX.zeros(p.w.numel()), self._d[node])
+
+        following = _runge_kutta(rate, _runge_kutta(rate, p.x, 0, self._h / 2), 2, self._h / 2)
+        return Recurrence(p.x, ca.vertcat(*self._u), self._fixed, following)
+
+    @cached_property
+    def remainders(self) -> Batch:
+        """(y, u, d) -> half the range of each state's remainder."""
+        equations, p = self._equations, self._equations.problem
+        local = equations.path.linearise(equations.y, p.u, p.d, equations.multipliers, EXACT)
+        return Batch([equations.y, p.u, p.d], [self._layout.embed(local.r)])

@@ -1,0 +1,111 @@
+"""A tube that is tight for one function at one time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..problem import Condition
+from .aim import Heading
+from .context import Bench
+from .grid import SAMPLES
+from .shaping import OVERALL_SIZE, Focus, shape
+from .sketch import Multipliers, Outline, Sketch
+
+_SWEEPS = 12
+_NEIGHBOURS = np.array([0, -1, -0.5, 0.5, 1])
+_NEIGHBOUR_WEIGHTS = np.array([1, 0.002, 0.005, 0.005, 0.002])
+"""A little weight on nearby times keeps the tube useful there."""
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    condition: Condition
+    row: int
+    """The sample at which the tube is tight."""
+    outline: Outline
+
+
+def focus_on(bench: Bench, condition: Condition, row: int, blur: float | None = None) -> Focus:
+    gauge = bench.workshop.certifier.gauge(condition)
+    if gauge.certain:
+        return OVERALL_SIZE
+    if condition.when == "end":
+        return Focus(gauge, np.array([row]), np.ones(1), at_end=True)
+    weights = _NEIGHBOUR_WEIGHTS if blur is None else _NEIGHBOUR_WEIGHTS**0.25
+    if blur is None:
+        blur = 1.5 * bench.grid.lengths[row // len(SAMPLES)]
+    times = bench.sample_times[row] + blur * _NEIGHBOURS
+    rows = np.abs(bench.sample_times[:, None] - times).argmin(0)
+    return Focus(gauge, np.where(times == times[0], row, rows), weights)
+
+
+def heading_for(bench: Bench, condition: Condition, row: int, outline: Outline) -> Heading:
+    """Towards the worst point of the outline."""
+    section = outline.end if condition.when == "end" else outline.sections.take([row])
+    worst = bench.workshop.certifier.gauge(condition).sensitivity(section)
+    element, sample = divmod(row, len(SAMPLES))
+    return bench.workshop.compass(condition).heading(
+        element, SAMPLES[sample], worst.states[0], section.u, worst.inputs, section.d
+    )
+
+
+def _from_duals(
+    bench: Bench, sketch: Sketch, condition: Condition, row: int, known: Outline | None
+) -> Multipliers | None:
+    workshop, layout = bench.workshop, bench.workshop.equations.layout
+    plain = sketch.outline(Multipliers.neutral(workshop.equations, bench.grid), strength=1e-9)
+    if plain is None:
+        return None
+    heading = heading_for(bench, condition, row, known or plain)
+    direction, Q = heading.gradient[layout.moved], layout.ellipsoids(plain.sections.y[row])[1]
+    width = np.sqrt(abs(direction @ Q @ direction)) + np.abs(heading.hessian).max() * np.trace(Q)
+    if not width > 1e-9:
+        return None
+    states = bench.at_supports(sketch.nominal)
+    duals = bench.duals.solve(sketch.strategy, heading, width, states, workshop.deadline)
+    if duals is None or condition.when == "end":
+        return duals and replace(duals, backward=None)
+    slots, later = workshop.equations.path.slots, slice(heading.element + 1, None)
+    spent = bench.grid.lengths[:, None] * duals.forward
+    ahead = spent[heading.element :, slots.beta][:, workshop.equations.path.reads_states].sum()
+    forward = duals.forward.copy()
+    typical = duals.forward[: heading.element + 1, slots.alpha].mean(0)
+    forward[later, slots.alpha] = np.maximum(forward[later, slots.alpha], typical)
+    looks_ahead = ahead + duals.final.sum() > 1e-3 * width
+    return replace(duals, forward=forward, backward=duals.backward if looks_ahead else None)
+
+
+def aim_at(
+    bench: Bench,
+    sketch: Sketch,
+    condition: Condition,
+    row: int,
+    inherited: Multipliers | None,
+    blur: float | None = None,
+) -> Target | None:
+    """The best tube that can be found, starting also from `inherited`. None if all diverge."""
+    workshop, equations = bench.workshop, bench.workshop.equations
+    focus, deadline = focus_on(bench, condition, row, blur), workshop.deadline
+    candidates: list[Outline | None] = []
+    if workshop.has_duals and focus.gauge is not None:
+        known = inherited and sketch.outline(inherited)
+        if duals := _from_duals(bench, sketch, condition, row, known):
+            optimal = (
+                equations.exact and focus.gauge.majorant.affine and not focus.gauge.reads_inputs
+            )
+            sweeps = (0 if focus.at_end else 2) if optimal else _SWEEPS
+            candidates.append(shape(sketch, focus, duals, sweeps, deadline))
+            if optimal and candidates[0]:
+                return Target(condition, row, candidates[0])
+    if inherited:
+        candidates.append(shape(sketch, focus, inherited, _SWEEPS, deadline))
+    if not (inherited and any(each and each.strength == 1 for each in candidates)):
+        neutral = Multipliers.neutral(equations, bench.grid)
+        candidates.append(shape(sketch, focus, neutral, _SWEEPS, deadline))
+    outlines = [each for each in candidates if each]
+    if not outlines:
+        return None
+    best = min(outlines, key=lambda each: (-each.strength, focus.score(each, equations)))
+    return Target(condition, row, best)

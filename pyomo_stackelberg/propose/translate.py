@@ -1,0 +1,70 @@
+"""CasADi expressions as Pyomo expressions."""
+
+from __future__ import annotations
+
+import operator
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.expression import ScalarExpression
+
+from ..problem.tape import UNARY, Arithmetic, Tape
+
+_PYOMO: Arithmetic = {
+    **{name: getattr(pyo, name) for name in UNARY if hasattr(pyo, name)},
+    "neg": operator.neg,
+    "sq": lambda value: value**2,
+    "twice": lambda value: 2 * value,
+    "inv": lambda value: 1 / value,
+    "fabs": abs,
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "pow": operator.pow,
+    "constpow": operator.pow,
+}
+_WORTH_SHARING = 30
+
+
+def _named(value: Any) -> Any:
+    if isinstance(value, float):
+        return value
+    named = ScalarExpression(expr=value)
+    named.construct()
+    return named
+
+
+class Translation:
+    """A vector expression that can be called on lists of Pyomo expressions and numbers."""
+
+    def __init__(self, inputs: Sequence[ca.SX], expressions: ca.SX) -> None:
+        self._tape = Tape.record(ca.vertcat(*inputs), expressions)
+        self.size = expressions.numel()
+        # Pyomo's writers walk trees, so a large subexpression that is used twice needs a name.
+        operands = [step[1:] if step[0] in _PYOMO else () for step in self._tape.steps]
+        uses = Counter(operand for each in operands for operand in each)
+        sizes: list[int] = []
+        self._hooks = {}
+        for index, each in enumerate(operands):
+            sizes.append(1 + sum(sizes[operand] for operand in each))
+            if uses[index] > 1 and sizes[index] > _WORTH_SHARING:
+                self._hooks[index], sizes[index] = _named, 1
+
+    @classmethod
+    def of(cls, function: ca.Function) -> Translation:
+        """The first output of a function."""
+        inputs = function.sx_in()
+        return cls(inputs, function.call(inputs)[0])
+
+    def __call__(self, *arguments: Iterable[Any]) -> list[Any]:
+        flat = [
+            value
+            for argument in arguments
+            for value in (argument.tolist() if isinstance(argument, np.ndarray) else argument)
+        ]
+        return self._tape.replay(flat, _PYOMO, self._hooks)

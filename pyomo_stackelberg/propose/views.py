@@ -1,0 +1,90 @@
+"""Multipliers for tubes that a user asks to see after the solve."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..certify import Certifier, TubePlan
+from ..deadline import UNLIMITED
+from ..ipopt import find_ipopt
+from ..problem import Array, Condition, Piecewise
+from ..tubes.layout import pack_gradient, unpack_numbers
+from .collocation import Solver
+from .context import Bench, Workshop
+from .grid import Grid
+from .polish import polish
+from .shaping import OVERALL_SIZE, shape
+from .sketch import Multipliers, Outline, Seeds, Sketch
+from .targets import aim_at
+
+
+class Viewer:
+    def __init__(
+        self, certifier: Certifier, strategy: Piecewise, mesh: Array, fallback: TubePlan
+    ) -> None:
+        self._workshop = Workshop(certifier, Solver(find_ipopt(None), {}), UNLIMITED)
+        self._strategy, self._mesh, self._fallback = strategy, mesh, fallback
+
+    def _sketch(
+        self, mesh: Array, aims: Sequence[Condition] = ()
+    ) -> tuple[Bench, Sketch, Multipliers | None]:
+        bench = Bench(self._workshop, Grid(mesh), aims)
+        known = Multipliers.of(self._fallback, bench.grid)
+        return (
+            bench,
+            Sketch(bench.sketcher, self._strategy),
+            None if self._workshop.equations.exact else known,
+        )
+
+    def tight(
+        self, conditions: Sequence[Condition], times: Array, mesh: Array, blur: float
+    ) -> list[TubePlan]:
+        """A tube for each condition at each time, also useful within `blur` of that time."""
+        bench, sketch, known = self._sketch(mesh, conditions)
+        rows = np.abs(bench.sample_times[:, None] - times).argmin(0)
+        targets = (
+            aim_at(bench, sketch, each, int(row), known, blur)
+            for each in conditions
+            for row in rows
+        )
+        return [target.outline.multipliers.plan(bench.grid) for target in targets if target]
+
+    def round(self) -> TubePlan:
+        """A forward tube that favours no direction, with a backward tube of small volume."""
+        equations = self._workshop.equations
+        bench, sketch, known = self._sketch(self._mesh)
+        outline = shape(
+            sketch, OVERALL_SIZE, known or Multipliers.neutral(equations, bench.grid), 12, UNLIMITED
+        )
+        if outline is None:
+            return self._fallback
+        given = outline.multipliers
+        if equations.looks_ahead:
+            ones = replace(
+                given, backward=np.ones_like(given.forward), final=np.ones_like(given.final)
+            )
+            if (start := sketch.outline(ones)) and start.W is not None:
+                given = polish(
+                    sketch, start, ["backward", "final"], _log_volume, 150, UNLIMITED
+                ).multipliers
+        return given.plan(bench.grid)
+
+
+def _log_volume(outline: Outline) -> tuple[float, Seeds]:
+    """Of the backward tube, closed off by a large ball where it is unbounded."""
+    assert outline.sections.W is not None
+    W = unpack_numbers(outline.sections.W)
+    count, size = len(W), W.shape[1] - 1
+    P, p, r = W[:, :-1, :-1] + 1e-4 * np.eye(size), W[:, :-1, -1], W[:, -1, -1] - 1e-2
+    spectrum, inverse = np.linalg.eigvalsh(P), np.linalg.pinv(P)
+    centre = -(inverse @ p[..., None])[..., 0]
+    rho = np.maximum(-(centre * p).sum(1) - r, 1e-12)
+    point = np.column_stack([centre, np.ones(count)])
+    by_W = -size * point[:, :, None] * point[:, None, :] / rho[:, None, None]
+    by_W[:, :-1, :-1] -= inverse
+    volume = size * np.log(rho) - np.log(np.maximum(spectrum, 1e-300)).sum(1)
+    seeds = Seeds(np.arange(count), np.zeros_like(outline.sections.y), pack_gradient(by_W) / count)
+    return float(volume.mean()), seeds

@@ -1,0 +1,166 @@
+"""The answer to a game."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..certify import Certifier, Proposal, Reply, Status
+from ..certify.enclosure import Tube
+from ..problem import Array
+from .ellipsoid import Ellipsoid
+from .reach import Reach
+from .record import Record
+from .sampling import Sampler
+from .trajectory import Frame, Strategy, Trajectory
+
+
+class Result:
+    """A strategy, and what the certificate says of it. It does not change when the model does."""
+
+    def __init__(
+        self, record: Record, certifier: Certifier | None = None, tubes: Sequence[Tube] = ()
+    ) -> None:
+        """Results come from `solve`, `evaluate` and `load`."""
+        self._record, self._certifier, self._tubes = record, certifier, tubes
+
+    @property
+    def status(self) -> Status:
+        return self._record.status
+
+    @property
+    def certified(self) -> bool:
+        return self.status is Status.CERTIFIED
+
+    def __bool__(self) -> bool:
+        return self.certified
+
+    @property
+    def message(self) -> str:
+        """What failed and when, and what to try."""
+        return self._record.message
+
+    @property
+    def value(self) -> float:
+        """The guaranteed worst case. If not certified, it is inf, or -inf when maximising."""
+        return self._record.value
+
+    @property
+    def gap(self) -> float:
+        """The distance from `value` to the best response. The true worst case lies between."""
+        return (
+            abs(self.value - self.response.value) if self.certified and self.response else math.inf
+        )
+
+    @property
+    def method(self) -> str:
+        """The method whose strategy and tubes these are."""
+        return self._record.method
+
+    @property
+    def converged(self) -> bool:
+        """Whether IPOPT converged in that method. The guarantee does not depend on it."""
+        return self._record.converged
+
+    @property
+    def solver(self) -> str:
+        """Which IPOPT ran."""
+        return self._record.solver
+
+    @property
+    def timings(self) -> Mapping[str, float]:
+        """Seconds by stage, and in "total"."""
+        return dict(self._record.timings)
+
+    @property
+    def mesh(self) -> Array:
+        """The ends of the finite elements."""
+        return self._record.problem.user_time(self._record.mesh)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """In the order of `game.states`."""
+        return self._record.problem.state_names[: self._record.problem.user_states]
+
+    @cached_property
+    def _frame(self) -> Frame:
+        return Frame(self._record.problem, self._record.scaling, self._certifier)
+
+    @property
+    def _proposal(self) -> Proposal:
+        if self._record.proposal is None:
+            raise ValueError(f"This result has no strategy. {self.message}")
+        return self._record.proposal
+
+    @cached_property
+    def strategy(self) -> Strategy:
+        return Strategy(self._frame, self._proposal.strategy)
+
+    def _trajectory(self, reply: Reply | None) -> Trajectory | None:
+        if reply is None:
+            return None
+        return Trajectory(
+            self._frame, self._frame.certifier.referee.play(self._proposal.strategy, reply)
+        )
+
+    @cached_property
+    def response(self) -> Trajectory | None:
+        """The best legal reply that was found, or None if none was."""
+        return self._trajectory(self._record.response)
+
+    @cached_property
+    def counterexample(self) -> Trajectory | None:
+        """A legal reply that breaks one of the leader's constraints, if one was found."""
+        return self._trajectory(self._record.counterexample)
+
+    @cached_property
+    def _reach(self) -> Reach:
+        reach = Reach(self._frame, self._proposal, self._record.mesh, self._tubes)
+        if not reach.tubes:
+            raise ValueError(f"This result has no tube. {self.message}")
+        return reach
+
+    def bounds(self, variable: Any, t: ArrayLike) -> tuple[Any, Any]:
+        """(low, high) over all legal replies: tight for one time, a band for an array of times."""
+        times = self._frame.times(t)
+        low, high = self._reach.bounds(self._frame.name(variable), times)
+        return (low, high) if times.ndim else (float(low), float(high))
+
+    def _instant(self, t: float) -> float:
+        if np.ndim(t):
+            raise TypeError("Give one time. For a band over many times, use bounds().")
+        return float(self._frame.times(t))
+
+    def forward(self, t: float) -> Ellipsoid:
+        """The tube that proves `value`. It is tight for the objective, and may be wide otherwise."""
+        return self._reach.forward(self._instant(t))
+
+    def backward(self, t: float) -> Ellipsoid:
+        """Holds the states from which the follower can keep its constraints until the end.
+
+        Where that set is unbounded, it holds the part that the follower can also reach.
+        """
+        return self._reach.backward(self._instant(t))
+
+    def sample(self, n: int, seed: int | None = 0) -> list[Trajectory]:
+        """Random legal replies. They favour the extremes, and follow no set distribution."""
+        if not isinstance(n, Integral) or n < 0:
+            raise ValueError(f"n must be a whole number that is not negative, not {n!r}.")
+        if self._record.response is None:
+            raise ValueError(f"There is no legal reply to sample around. {self.message}")
+        if n == 0:
+            return []
+        referee, proposal = self._frame.certifier.referee, self._proposal
+        anchors = [
+            referee.play(proposal.strategy, reply)
+            for reply in (proposal.witness, self._record.response)
+        ]
+        anchors = [play for play in anchors if not referee.breaches(play, referee.problem.rules)]
+        plays = Sampler(referee, anchors, self._record.mesh, n).sample(n, seed)
+        return [Trajectory(self._frame, play) for play in plays]

@@ -1,0 +1,168 @@
+"""Inputs and states as functions of the user's time, looked up by the user's own variables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..certify import Certifier
+from ..certify.plays import Play
+from ..problem import Array, Condition, Piecewise, Problem
+from ..problem.scaling import Scaling, from_unit_box
+from ..read import name_of
+from .record import user_value
+
+
+class Frame:
+    """A scaled problem, and the way from it to the user's names, times and units."""
+
+    def __init__(
+        self, problem: Problem, scaling: Scaling, certifier: Certifier | None = None
+    ) -> None:
+        self.original, self.scaling = problem, scaling
+        self.certifier = certifier or Certifier(scaling.apply(problem))
+        self.problem = self.certifier.problem
+        constants = from_unit_box(problem.follower_constants, problem.v).elements()
+        self._expressions = {
+            **dict(zip(problem.follower_constants.names, constants, strict=True)),
+            **self.problem.outputs,
+        }
+        self.names = tuple(self._expressions)
+        self.variable = cache(lambda name: Condition(name, self._expressions[name]))
+
+    def name(self, key: Any) -> str:
+        name = name_of(key)
+        if name not in self._expressions:
+            raise KeyError(
+                f"{name} is not a variable of this game. It has {', '.join(self.names)}."
+            )
+        return name
+
+    def times(self, user_times: ArrayLike) -> Array:
+        begin, end = self.problem.horizon
+        times = (np.asarray(user_times, float) - begin) / (end - begin)
+        if not ((times >= -1e-9) & (times <= 1 + 1e-9)).all():
+            raise ValueError(f"Time must lie in the horizon [{begin:g}, {end:g}].")
+        return times.clip(0, 1)
+
+
+class Signal:
+    """One variable over time. Call it with a time or an array. At a jump it takes the new value."""
+
+    def __init__(
+        self, name: str, frame: Frame, evaluate: Callable[[Array], Array], breaks: Array
+    ) -> None:
+        self.name = name
+        self.breaks = frame.problem.user_time(breaks)
+        """The times between which it is smooth."""
+        self._frame, self._evaluate = frame, evaluate
+
+    def __call__(self, t: ArrayLike) -> Any:
+        times = self._frame.times(t)
+        values = self._evaluate(times.ravel()).reshape(times.shape)
+        return values if times.ndim else float(values)
+
+    def __float__(self) -> float:
+        """The value of a variable that is constant in time."""
+        values = self(np.union1d(self.breaks, (self.breaks[1:] + self.breaks[:-1]) / 2))
+        if np.ptp(values) > 1e-9 * np.abs(values).max():
+            raise TypeError(f"{self.name} varies in time. Call it with a time.")
+        return float(values[0])
+
+    def __repr__(self) -> str:
+        return f"<Signal {self.name} on [{self.breaks[0]:g}, {self.breaks[-1]:g}]>"
+
+
+def _just_after(times: Array) -> Array:
+    """A time that is a break only up to rounding still counts as that break."""
+    return times + 1e-14
+
+
+class Strategy(Mapping[Any, Signal]):
+    """The leader's inputs. `ps.evaluate` takes it as it is."""
+
+    def __init__(self, frame: Frame, scaled: Piecewise) -> None:
+        self._frame, self._scaled = frame, scaled
+
+    def __getitem__(self, key: Any) -> Signal:
+        frame, p = self._frame, self._frame.problem
+        variable = frame.variable(frame.name(key))
+        if ca.depends_on(variable.expression, ca.vertcat(p.x, p.w, p.v)):
+            raise KeyError(
+                f"{variable.name} is not set by the leader alone. Look it up in result.response, or ask result.bounds."
+            )
+
+        def evaluate(times: Array) -> Array:
+            x, w, v = (np.zeros((len(times), each.numel())) for each in (p.x, p.w, p.v))
+            u, d = (each(times, _just_after(times)) for each in (self._scaled, p.data))
+            values = frame.certifier.referee.evaluator(variable)(x, u, w, v, d)[0][:, 0]
+            return _within_bounds(frame.original, variable.name, values)
+
+        return Signal(variable.name, frame, evaluate, self._scaled.breaks)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._frame.problem.leader.names)
+
+    def __len__(self) -> int:
+        return len(self._frame.problem.leader.names)
+
+    def __repr__(self) -> str:
+        return f"<Strategy for {', '.join(self) or 'no inputs'}>"
+
+
+def _within_bounds(problem: Problem, name: str, values: Array) -> Array:
+    """Undoing the scaling may round an input that is on its bound to just outside it."""
+    leader = problem.leader
+    if name not in leader.names:
+        return values
+    index = leader.names.index(name)
+    clipped = values.clip(leader.lower[index], leader.upper[index])
+    return np.where(
+        np.abs(clipped - values) <= 1e-14 * np.abs(values).max(initial=0) + 1e-15, clipped, values
+    )
+
+
+class Trajectory(Mapping[Any, Signal]):
+    """A legal reply of the follower: every input, state and defined variable along it."""
+
+    def __init__(self, frame: Frame, play: Play) -> None:
+        self._frame, self._play = frame, play
+
+    @cached_property
+    def value(self) -> float:
+        """The objective along it. For a best response, that is a lower estimate of the worst case."""
+        frame = self._frame
+        return user_value(
+            frame.problem, frame.scaling, frame.certifier.referee.payoff_of(self._play)
+        )
+
+    def __getitem__(self, key: Any) -> Signal:
+        frame, play = self._frame, self._play
+        variable = frame.variable(frame.name(key))
+
+        def evaluate(times: Array) -> Array:
+            return frame.certifier.referee.values(play, variable, times, _just_after(times))
+
+        return Signal(variable.name, frame, evaluate, play.states.breaks)
+
+    def states(self, t: ArrayLike) -> Array:
+        """The states in the order of `game.states`, on a last axis."""
+        frame = self._frame
+        scaled = self._play.states(frame.times(t))
+        return (frame.scaling.state_offset + frame.scaling.state_unit * scaled)[
+            ..., : frame.problem.user_states
+        ]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._frame.names)
+
+    def __len__(self) -> int:
+        return len(self._frame.names)
+
+    def __repr__(self) -> str:
+        return f"<Trajectory with value {self.value:.6g}>"

@@ -1,0 +1,1 @@
+"""Ellipsoidal tubes: their equations, and the bounds that they give."""

@@ -1,0 +1,284 @@
+"""The tube equations, written once for the Pyomo model and for the integrator.
+
+The forward tube is {z : (z - q)' inv(Sigma) (z - q) <= rho}, so that the paper's Q is
+rho * Sigma. The backward tube is {z : (z, 1)' W (z, 1) <= 0}: it is the paper's ellipsoid where
+X2 is bounded, and needs no such bound. Here z holds the states that the follower can move; the
+others follow q exactly.
+
+Both come from the S-procedure. All that limits the follower is summed, with any non-negative
+multipliers, into one quadratic M(z, w) that is at most zero along each legal trajectory.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ..problem import Array, Condition, Problem
+from ..problem.batch import dense_function
+from .layout import Layout, Slots, pack, unpack
+from .taylor import EXACT, Algebra, Expander
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """The dynamics and the follower's limits, about the centre of a forward tube."""
+
+    f: ca.SX
+    """The rate at the centre, plus the middle of the remainder."""
+    A: ca.SX
+    B: ca.SX
+    r: ca.SX
+    """Half the range of the remainder of each moved state."""
+    nu: ca.SX
+    M: ca.SX
+    """A quadratic form in (z - q, w, 1)."""
+
+    def blocks(self) -> tuple[ca.SX, ca.SX, ca.SX]:
+        """M split into its parts for (z - q, 1) alone, for w with (z - q, 1), and for w alone."""
+        states, inputs = self.B.shape
+        outer, inner = [*range(states), states + inputs], list(range(states, states + inputs))
+        return (
+            _block(self.M, outer, outer),
+            _block(self.M, inner, outer),
+            _block(self.M, inner, inner),
+        )
+
+
+def _block(matrix: ca.SX, rows: Sequence[int], columns: Sequence[int]) -> ca.SX:
+    return matrix[rows, columns] if rows and columns else ca.SX(len(rows), len(columns))
+
+
+def rule_for_tubes(rule: Condition, inputs: ca.SX, problem: Problem) -> ca.SX:
+    """The rule, or for a half-space of inputs the slab that it cuts from their box.
+
+    Constant multipliers follow a slab to second order in the mesh, and a half-space to first.
+    """
+    slope = ca.jacobian(rule.expression, inputs)
+    if ca.depends_on(rule.expression, problem.x) or not slope.nnz():
+        return rule.expression
+    if ca.depends_on(ca.densify(slope), ca.vertcat(inputs, problem.u)):
+        return rule.expression
+    height = ca.dot(ca.densify(slope.T), inputs) + ca.sum2(ca.fabs(slope))
+    return rule.expression * (height + 1e-3)
+
+
+class Stage:
+    """A map of the state and the follower's inputs: the dynamics, or the choice of the start."""
+
+    def __init__(
+        self, layout: Layout, mapping: ca.SX, inputs: ca.SX, rules: Sequence[Condition]
+    ) -> None:
+        problem = layout.problem
+        self.layout = layout
+        self.inputs = inputs
+        self.rules = [rule_for_tubes(rule, inputs, problem) for rule in rules]
+        self.rule_names = [rule.name for rule in rules]
+        self.slots = Slots(inputs.numel(), len(rules), problem.x.numel())
+        self._mapping = ca.Function("map", [problem.x, problem.u, inputs, problem.d], [mapping])
+        uncertain = ca.vertcat(layout.z, inputs)
+        self._rows = [Expander(mapping[i], uncertain, layout.known) for i in layout.moved]
+        self.minorants = [Expander(rule, uncertain, layout.known) for rule in self.rules]
+        self.curved = [i for i, row in zip(layout.moved, self._rows, strict=True) if not row.affine]
+        self.reads_inputs = [bool(ca.jacobian(rule, inputs).nnz()) for rule in self.rules]
+        self.reads_states = [bool(ca.jacobian(rule, layout.z).nnz()) for rule in self.rules]
+
+    def linearise(
+        self, y: ca.SX, u: ca.SX, d: ca.SX, multipliers: ca.SX, algebra: Algebra
+    ) -> Linearisation:
+        layout, count = self.layout, self.inputs.numel()
+        q, Sigma, rho = layout.split(y)
+        centre, widths, known = layout.box(y, u, d, count, algebra)
+        alpha, beta, nu = self.slots.split(multipliers)
+        f = ca.densify(self._mapping(q, u, ca.SX.zeros(count), d))
+        slopes, r = ca.SX(0, centre.numel()), ca.SX(layout.nz, 1)
+        for row, (state, expander) in enumerate(zip(layout.moved, self._rows, strict=True)):
+            expansion = expander(centre, widths, known, algebra)
+            slopes = ca.vertcat(slopes, ca.sparsify(expansion.gradient).T)
+            if not expander.affine:
+                low, high = expansion.remainder(rho * Sigma, algebra)
+                f[state] += (high + low) / 2
+                r[row] = (high - low) / 2
+        M = ca.diagcat(ca.SX(layout.nz, layout.nz), ca.diag(alpha), -ca.sum1(alpha))
+        for weight, expander in zip(beta.elements(), self.minorants, strict=True):
+            M += expander(centre, widths, known, algebra).minorant(weight, algebra)
+        A, B = slopes[:, : layout.nz], slopes[:, layout.nz :]
+        return Linearisation(f, A, B, r, layout.moved_part(nu), M)
+
+
+def divide(R: ca.SX, right: ca.SX, algebra: Algebra = EXACT) -> ca.SX:
+    """inv(R) @ right. The S-procedure needs R > 0, so the exact form is NaN otherwise."""
+    if R.numel() == 0:
+        return right
+    pivots, triangle, order = ca.ldl(R, False)
+    if not algebra.smoothing:
+        pivots = ca.if_else(pivots > 0, pivots, math.nan)
+    return ca.sparsify(ca.ldl_solve(ca.densify(right), pivots, triangle, order))
+
+
+def forward_rate(layout: Layout, y: ca.SX, local: Linearisation, algebra: Algebra) -> ca.SX:
+    """The rate of (q, Sigma, rho)."""
+    _, Sigma, _ = layout.split(y)
+    nz = layout.nz
+    outer, mixed, R = local.blocks()
+    G, p, k = outer[:nz, :nz], outer[:nz, nz], outer[nz, nz]
+    S, s = mixed[:, :nz], mixed[:, nz]
+    gain = local.B - Sigma @ S.T
+    pull = divide(R, s, algebra)
+    drift = local.A @ Sigma
+    dSigma = drift + drift.T + gain @ divide(R, gain.T, algebra) - (Sigma @ G) @ Sigma
+    dSigma += ca.diag(local.r / local.nu)
+    drho = s.T @ pull - k + local.r.T @ local.nu
+    return layout.join(local.f - layout.embed(gain @ pull + Sigma @ p), dSigma, drho)
+
+
+def about(W: ca.SX, point: ca.SX) -> ca.SX:
+    """A quadratic form in (z, 1), as one in (z - point, 1)."""
+    shift = ca.SX.eye(point.numel() + 1)
+    shift[:-1, -1] = point
+    return shift.T @ W @ shift
+
+
+def clipped(layout: Layout, y: ca.SX, form: ca.SX) -> ca.SX:
+    """The tube after a quadratic form in (z - q, 1) is added to its own at one instant."""
+    q, Sigma, rho = layout.split(y)
+    form = ca.sparsify(form)
+    G, p, k = form[:-1, :-1], form[:-1, -1], form[-1, -1]
+    if bent := sorted(set(G.sparsity().row())):
+        G, columns = G[bent, bent], Sigma[:, bent]
+        inner = ca.densify(ca.SX.eye(len(bent)) + G @ Sigma[bent, bent])
+        Sigma -= (columns @ ca.solve(inner, ca.densify(G))) @ columns.T
+    shift = Sigma @ p
+    return layout.join(q - layout.embed(shift), Sigma, rho - k + p.T @ shift)
+
+
+@dataclass(frozen=True, eq=False)
+class Homogeneous:
+    """A linearisation in the backward tube's coordinates (z, 1), with the remainder as inputs."""
+
+    A: ca.SX
+    B: ca.SX
+    outer: ca.SX
+    mixed: ca.SX
+    R: ca.SX
+
+    @classmethod
+    def of(cls, layout: Layout, y: ca.SX, local: Linearisation) -> Homogeneous:
+        centre = layout.moved_part(layout.split(y)[0])
+        outer, mixed, R = local.blocks()
+        drift = layout.moved_part(local.f) - local.A @ centre
+        A = ca.vertcat(ca.horzcat(local.A, drift), ca.SX(1, layout.nz + 1))
+        mixed = ca.horzcat(mixed[:, :-1], mixed[:, -1] - mixed[:, :-1] @ centre)
+        outer = about(outer, -centre)
+        outer[-1, -1] -= local.r.T @ local.nu
+        rows = local.r.sparsity().row()
+        columns, weights = ca.SX(layout.nz, len(rows)), ca.SX(len(rows), len(rows))
+        for column, row in enumerate(rows):
+            columns[row, column] = ca.sqrt(local.r[row] + 1e-32)
+            weights[column, column] = local.nu[row]
+        B = ca.vertcat(ca.horzcat(local.B, columns), ca.SX(1, local.B.size2() + len(rows)))
+        mixed = ca.vertcat(mixed, ca.SX(len(rows), layout.nz + 1))
+        return cls(A, B, outer, mixed, ca.diagcat(R, weights))
+
+    def drift(self, W: ca.SX) -> ca.SX:
+        product = W @ self.A
+        return product + product.T
+
+    def backward_rate(self, W: ca.SX, algebra: Algebra) -> ca.SX:
+        gain = self.B.T @ W + self.mixed
+        return gain.T @ divide(self.R, gain, algebra) - self.drift(W) - self.outer
+
+
+class TubeEquations:
+    """The equations of one game, as functions of packed vectors."""
+
+    def __init__(self, problem: Problem, algebra: Algebra = EXACT) -> None:
+        self.problem = problem
+        self.algebra = algebra
+        self.layout = layout = Layout(problem)
+        path, start, end = (
+            [rule for rule in problem.rules if rule.when == when]
+            for when in ("path", "start", "end")
+        )
+        self.path = Stage(layout, problem.rate, problem.w, path)
+        self.start = Stage(layout, problem.start, problem.v, start)
+        on_states = [rule for rule in path if not ca.jacobian(rule.expression, problem.w).nnz()]
+        self.final_rules = [
+            rule for rule in on_states + end if ca.jacobian(rule.expression, layout.z).nnz()
+        ]
+        """What cuts the tube at the final time."""
+        self._final = [
+            Expander(rule.expression, layout.z, layout.known) for rule in self.final_rules
+        ]
+        self.y, self.packed_W = ca.SX.sym("y", layout.size), ca.SX.sym("W", layout.backward_size)
+        self.multipliers = ca.SX.sym("m", self.path.slots.size)
+
+    @property
+    def exact(self) -> bool:
+        """Whether no equation depends on the width of the tube, as in a linear game."""
+        rules = [*self.path.minorants, *self._final]
+        return not self.path.curved and all(rule.quadratic for rule in rules)
+
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether a backward tube can exclude anything."""
+        return bool(self.final_rules) or any(self.path.reads_states)
+
+    def _linearise(self) -> Linearisation:
+        u, d = self.problem.u, self.problem.d
+        return self.path.linearise(self.y, u, d, self.multipliers, self.algebra)
+
+    @cached_property
+    def initial(self) -> ca.Function:
+        """(u, start multipliers) -> y at time 0, and the start's remainder."""
+        layout, u = self.layout, self.problem.u
+        multipliers, point = ca.SX.sym("m", self.start.slots.size), ca.SX.zeros(layout.size)
+        d = ca.SX.zeros(self.problem.d.numel())
+        local = self.start.linearise(point, u, d, multipliers, self.algebra)
+        y = forward_rate(layout, point, local, self.algebra)
+        return dense_function([u, multipliers], [y, layout.embed(local.r)])
+
+    @cached_property
+    def forward(self) -> ca.Function:
+        """(y, u, d, multipliers) -> y'."""
+        rate = forward_rate(self.layout, self.y, self._linearise(), self.algebra)
+        return dense_function([self.y, self.problem.u, self.problem.d, self.multipliers], [rate])
+
+    @cached_property
+    def clipped_forward(self) -> ca.Function:
+        """(y, u, d, multipliers, W, kappa) -> y', with the backward tube as one more rule."""
+        layout, kappa = self.layout, ca.SX.sym("kappa")
+        centre = layout.moved_part(layout.split(self.y)[0])
+        local = self._linearise()
+        rows = [*range(layout.nz), local.M.size1() - 1]
+        local.M[rows, rows] += kappa * about(unpack(self.packed_W), centre)
+        inputs = [self.y, self.problem.u, self.problem.d, self.multipliers, self.packed_W, kappa]
+        return dense_function(inputs, [forward_rate(layout, self.y, local, self.algebra)])
+
+    @cached_property
+    def backward(self) -> ca.Function:
+        """(W, u, d, multipliers, y) -> W', where y is a tube that holds every legal trajectory."""
+        local = Homogeneous.of(self.layout, self.y, self._linearise())
+        rate = pack(local.backward_rate(unpack(self.packed_W), self.algebra))
+        inputs = [self.packed_W, self.problem.u, self.problem.d, self.multipliers, self.y]
+        return dense_function(inputs, [rate])
+
+    def final_form(self, weights: ca.SX) -> ca.SX:
+        """The weighted sum of the final rules, as a quadratic form in (z - q, 1)."""
+        box = self.layout.box(self.y, self.problem.u, self.problem.d, 0, self.algebra)
+        form = ca.SX(self.layout.nz + 1, self.layout.nz + 1)
+        for weight, expander in zip(weights.elements(), self._final, strict=True):
+            form += expander(*box, self.algebra).minorant(weight, self.algebra)
+        return form
+
+    @cached_property
+    def terminal(self) -> ca.Function:
+        """(y, u, d, weights of the final rules) -> W at time 1."""
+        weights = ca.SX.sym("b", len(self._final))
+        W = about(self.final_form(weights), -self.layout.moved_part(self.layout.split(self.y)[0]))
+        return dense_function([self.y, self.problem.u, self.problem.d, weights], [pack(W)])

@@ -1,0 +1,163 @@
+"""The largest value of a quadratic on an ellipsoid that other quadratics cut.
+
+Every array has a leading axis of independent cases. The searches only pick multipliers: any
+choice gives an upper bound, so an inexact search costs tightness and never soundness.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..problem import Array
+
+_TINY = 1e-150
+_LOG_WEIGHTS = (-9.0, 18.0)
+_GRID = np.linspace(0, 1, 10)
+_ZOOMS = 6
+
+
+def _apply(matrix: Array, vector: Array) -> Array:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """value + gradient'd + d' hessian d / 2."""
+
+    value: Array
+    gradient: Array
+    hessian: Array | None = None
+
+    def slope_at(self, point: Array) -> Array:
+        if self.hessian is None:
+            return np.broadcast_to(self.gradient, point.shape)
+        return self.gradient + _apply(self.hessian, point)
+
+    def at(self, point: Array) -> Array:
+        return self.value + ((self.gradient + self.slope_at(point)) * point).sum(-1) / 2
+
+    def through(self, centre: Array, factor: Array) -> Quadratic:
+        """As a function of z, where d = centre + factor z."""
+        transposed = factor.swapaxes(-1, -2)
+        hessian = None if self.hessian is None else transposed @ self.hessian @ factor
+        return Quadratic(self.at(centre), _apply(transposed, self.slope_at(centre)), hessian)
+
+    def finite(self) -> Array:
+        finite = np.isfinite(self.value) & np.isfinite(self.gradient).all(-1)
+        return finite if self.hessian is None else finite & np.isfinite(self.hessian).all((-1, -2))
+
+    def where(self, keep: Array, value: float) -> Quadratic:
+        """The constant `value` in the cases that are not kept."""
+        hessian = None if self.hessian is None else np.where(keep[:, None, None], self.hessian, 0)
+        gradient = np.where(keep[:, None], self.gradient, 0)
+        return Quadratic(np.where(keep, self.value, value), gradient, hessian)
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    value: Array
+    point: Array
+    normal: Array
+    """The derivative of `value` with respect to the ellipsoid's centre."""
+    weight: Array
+    """The multiplier of the ellipsoid's own d' inv(Q) d <= 1."""
+    cut_weights: list[Array]
+
+
+def _on_unit_ball(objective: Quadratic) -> tuple[Array, Array, Array]:
+    """The maximum, a maximiser and the multiplier of z'z / 2 <= 1 / 2, by the S-lemma."""
+    if objective.hessian is None:
+        norm = np.sqrt((objective.gradient**2).sum(-1)) + _TINY
+        return objective.value + norm, objective.gradient / norm[..., None], norm
+    curvatures, axes = np.linalg.eigh(objective.hessian)
+    slopes = _apply(axes.swapaxes(-1, -2), objective.gradient)
+    base = np.maximum(curvatures[..., -1:], 0)
+    gaps = base - curvatures
+    least = 1e-14 * (np.abs(slopes) + np.abs(curvatures)).max(-1, keepdims=True) + 1e-100
+    excess = np.maximum((np.abs(slopes) - gaps).max(-1, keepdims=True), least)
+    for _ in range(8):  # Newton's method on 1/|z| = 1 climbs monotonically from this start
+        point = slopes / (gaps + excess)
+        square = (point**2).sum(-1, keepdims=True)
+        descent = (point**2 / (gaps + excess)).sum(-1, keepdims=True) + _TINY
+        excess = np.maximum(excess + (np.sqrt(square) - 1) * square / descent, least)
+    point = slopes / (gaps + excess)
+    multiplier = (base + excess)[..., 0]
+    value = objective.value + (multiplier + (slopes * point).sum(-1)) / 2
+    # In the hard case the rest of the way to the boundary is along the most curved axis.
+    rest = np.sqrt(np.maximum(1 - (point[..., :-1] ** 2).sum(-1), 0))
+    point[..., -1] = np.where(base[..., 0] > 0, np.copysign(rest, point[..., -1]), point[..., -1])
+    return value, _apply(axes, point), multiplier
+
+
+def _best_cut(objective: Quadratic, cut: Quadratic) -> tuple[Array, Array, Array, Array]:
+    """The ellipsoid z'z - 1 + b cut(z) <= 0 on which `objective` is least: b, centre, factor, rho."""
+    count, size = cut.gradient.shape
+    hessian = np.zeros((count, size, size)) if cut.hessian is None else cut.hessian
+    curvatures, axes = np.linalg.eigh(hessian / 2)
+    half = _apply(axes.swapaxes(-1, -2), cut.gradient) / 2
+    turned = objective.through(np.zeros((count, size)), axes)
+    unit = 1 / (np.abs(half).max(-1) + np.abs(curvatures).max(-1) + np.abs(cut.value) + _TINY)
+
+    def clipped(b: Array) -> tuple[Array, Array, Array, Array]:
+        stretch = 1 + b[..., None] * curvatures
+        bounded = (stretch > 1e-6).all(-1)
+        stretch = np.where(bounded[..., None], stretch, 1)
+        centre = -b[..., None] * half / stretch
+        terms = b * cut.value, b * (half * centre).sum(-1)
+        rho = np.maximum(1 - terms[0] - terms[1], 0) + 1e-15 * (np.abs(terms[0]) - terms[1])
+        return centre, np.sqrt(rho[..., None] / stretch), rho, bounded
+
+    def bound(b: Array) -> Array:
+        centre, radii, _, bounded = clipped(b)
+        hessian = turned.hessian
+        if hessian is not None:
+            hessian = radii[..., None] * hessian * radii[..., None, :]
+        values = _on_unit_ball(
+            Quadratic(turned.at(centre), turned.slope_at(centre) * radii, hessian)
+        )
+        return np.where(bounded, values[0], np.inf)
+
+    low, high = (np.full(count, end) for end in _LOG_WEIGHTS)
+    for _ in range(_ZOOMS):
+        spacing = (high - low) * _GRID[1]
+        values = bound(unit * np.exp(low + _GRID[:, None] * (high - low)))
+        best = low + values.argmin(0) * spacing
+        low, high = best - spacing, np.minimum(best + spacing, _LOG_WEIGHTS[1])
+    b = np.where(values.min(0) < bound(np.zeros(count)), unit * np.exp(best), 0)
+    centre, radii, rho, _ = clipped(b)
+    return b, _apply(axes, centre), axes * radii[:, None, :], rho
+
+
+def maximise(objective: Quadratic, shape: Array, cuts: Sequence[Quadratic] = ()) -> Peak:
+    """Bound `objective` on the part of E(0, shape) where every cut is at most zero.
+
+    It is exact without cuts, and for a linear objective with one convex cut.
+    """
+    defined = objective.finite()
+    objective = objective.where(defined, 0)
+    cuts = [cut.where(cut.finite(), -1) for cut in cuts]
+    if objective.hessian is None and not cuts:
+        reach = _apply(shape, objective.gradient)
+        width = np.sqrt(np.maximum((reach * objective.gradient).sum(-1), 1e-32))
+        value = np.where(defined, objective.value + width, np.inf)
+        return Peak(value, reach / width[:, None], objective.gradient, width / 2, [])
+    squares, axes = np.linalg.eigh(shape)
+    centre = np.zeros_like(objective.gradient)
+    factor = axes * np.sqrt(np.maximum(squares, 0))[:, None, :]
+    shares = [np.ones(len(shape))]
+    for cut in cuts:
+        b, shift, stretch, rho = _best_cut(
+            objective.through(centre, factor), cut.through(centre, factor)
+        )
+        centre, factor = centre + _apply(factor, shift), factor @ stretch
+        shares = [share / np.maximum(rho, 1e-12) for share in (*shares, b)]
+    value, point, multiplier = _on_unit_ball(objective.through(centre, factor))
+    point = centre + _apply(factor, point)
+    weight, *cut_weights = (multiplier * share / 2 for share in shares)
+    normal = objective.slope_at(point)
+    for cut, cut_weight in zip(cuts, cut_weights, strict=True):
+        normal = normal - cut_weight[:, None] * cut.slope_at(point)
+    return Peak(np.where(defined, value, np.inf), point, normal, weight, cut_weights)

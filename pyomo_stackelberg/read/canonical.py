@@ -33,15 +33,17 @@ class Canonicaliser:
     def __init__(self, resolve: Callable[[Any], Ref | float]) -> None:
         self._resolve = resolve
         self._visited = 0
+        self.named: dict[int, Any] = {}
+        """The Expressions that the last row holds."""
 
     def expression(self, expression: Any) -> Form:
-        self._visited = 0
+        self._visited, self.named = 0, {}
         return _finite(self._form(expression))
 
     def constraint(self, relation: Any) -> Parts:
+        self._visited, self.named = 0, {}
         if relation is None:
             return {}
-        self._visited = 0
         sides = [None if side is None else self._form(side) for side in relation.args]
         if isinstance(relation, nodes.EqualityExpression):
             return {EQUAL: _difference(sides[1], sides[0])}
@@ -79,6 +81,7 @@ class Canonicaliser:
             else:
                 form.constant += factor * leaf
         elif node.is_named_expression_type():
+            self.named[id(node)] = node
             self._add(form, node.expr, factor)
         elif isinstance(node, nodes.SumExpression):
             for summand in node.args:
@@ -129,9 +132,7 @@ class Canonicaliser:
 
 
 def _is_integral(node: Any) -> bool:
-    return node.is_named_expression_type() and isinstance(
-        getattr(node, "parent_component", lambda: None)(), Integral
-    )
+    return node.is_named_expression_type() and isinstance(node.parent_component(), Integral)
 
 
 def _number(node: Any) -> float:
@@ -148,7 +149,10 @@ def _without_zeros(form: Form) -> Form:
 
 
 def _difference(left: Any, right: Any) -> Form:
-    return _finite(_without_zeros(Form().add(left).add(right, -1.0)))
+    difference = _finite(_without_zeros(Form().add(left).add(right, -1.0)))
+    if abs(difference.constant) < 1e-15 * abs(left.constant):
+        difference.constant = 0.0
+    return difference
 
 
 def _finite(form: Form) -> Form:

@@ -31,7 +31,8 @@ class DataTable:
         if shape not in self._by_shape:
             self._by_shape[shape] = self._add(Piecewise(self.breaks, series[:, :, None])), size
         symbol, own_size = self._by_shape[shape]
-        return size / own_size * symbol
+        ratio = size / own_size
+        return (round(ratio) if abs(abs(ratio) - 1) < 1e-13 else ratio) * symbol
 
     def until(self, place: float) -> ca.SX:
         """One before this time, and zero after it."""
@@ -60,11 +61,11 @@ class DataTable:
         values[np.abs(values) < 1e-11 * sizes] = 0.0
         return ca.substitute(expression, column(s for s, _ in used), ca.SX(values))
 
-    def sample(self, expression: ca.SX, count: int = 65) -> Array:
+    def sample(self, expression: ca.SX) -> Array:
         """Values of a column of data by piece, time and row. Each piece's ends are included."""
         symbols, series = self.select(expression)
         low, high = series.breaks[:-1, None], series.breaks[1:, None]
-        count = count if series.degree else 1
+        count = min(16 * series.degree, 96) + 1
         places = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, count))) / 2
         data = series(places, within=(low + high) / 2).reshape(places.size, series.size)
         function = ca.Function("data", [symbols], [ca.densify(expression)]).map(places.size)

@@ -44,6 +44,8 @@ class Requirement:
     on_path: bool
     followers: bool
     equality: bool = False
+    on_rate: bool = False
+    """Written on the derivative of a state, whichever variables that comes down to."""
     applies: Array | None = None
     """The pieces on which an equality holds, unless that is all of them. Elsewhere it is zero."""
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container
+from functools import partial
 
 import casadi as ca
 
@@ -12,7 +12,7 @@ from .dynamics import Dynamics, undefined
 from .equations import Equation, Solution, solve
 from .instants import InputAtPointError, Instants
 from .inventory import Inventory
-from .players import Choice
+from .players import Choice, FollowerConstraints
 from .rows import Row, Rows
 from .symbolic import Substitution, column, rounding_allowance, symbols_in
 from .templates import filled
@@ -23,7 +23,7 @@ def make_draft(
     rows: Rows,
     leader: list[Choice],
     follower: list[Choice],
-    followers_rows: Container[Row],
+    followers_rows: FollowerConstraints,
 ) -> Draft:
     dynamics = Dynamics(inventory, rows, leader + follower)
 
@@ -41,9 +41,12 @@ def make_draft(
             name, dynamics.solution.values(dynamics.expression(integrand, name)), ca.SX(0)
         )
     draft.outputs = {name: dynamics.value(name) for name in dynamics.symbols}
+    draft.outputs |= {item.choice.name: item.symbol for item in draft.leader}
     for row in rows.path:
         if not dynamics.defined_by(row):
-            draft.requirements += _path_requirements(row, dynamics, draft, row in followers_rows)
+            draft.requirements += _path_requirements(
+                row, dynamics, draft, followers_rows.holds(row)
+            )
     instants = Instants(inventory, dynamics, draft, rows.point)
     objective = instants.expression(rows.objective, f"The objective {rows.objective_name}")
     draft.payoff = rows.sense * objective
@@ -58,13 +61,20 @@ def _path_requirements(
     values = dynamics.solution.values
     plain = dynamics.expression(row.form, row.name)
     allowance = values(rounding_allowance(plain))
+    on_rate = bool(row.form.names() & dynamics.rates)
+    requirement = partial(
+        Requirement,
+        row.name,
+        allowance=allowance,
+        on_path=True,
+        followers=followers,
+        on_rate=on_rate,
+    )
     if row.equality:
-        requirement = Requirement(row.name, values(plain), allowance, True, followers, True)
-        requirement.applies = row.applies
-        return [requirement]
+        return [requirement(values(plain), equality=True, applies=row.applies)]
     if row.applies is not None:
         plain = dynamics.expression(filled(row.form, ~row.applies, -1.0), row.name)
-    requirements = [Requirement(row.name, values(plain), allowance, True, followers)]
+    requirements = [requirement(values(plain))]
     for item in (*draft.leader, *draft.follower):
         if row.kind == "bounds" and (item.choice.kind, item.choice.variable) == (
             "initial",
@@ -79,19 +89,19 @@ def _path_requirements(
 
 
 def _add_point_requirements(
-    instants: Instants, draft: Draft, followers_rows: Container[Row]
+    instants: Instants, draft: Draft, followers_rows: FollowerConstraints
 ) -> dict[Equation, Requirement]:
     equalities = {}
     for row in instants.rows:
         try:
             expression = instants.expression(row.form, row.name)
         except InputAtPointError:
-            # The rule's path row already limits the input at all times that matter.
-            if row.on_path:
+            # The rule's path row already limits the inputs at all times that matter.
+            if row.on_path and not instants.holds_states(row.form):
                 continue
             raise
         allowance = rounding_allowance(expression) + 1e-12 * abs(row.form.constant)
-        followers = row in followers_rows
+        followers = followers_rows.holds(row)
         requirement = Requirement(row.name, expression, allowance, False, followers, row.equality)
         draft.requirements.append(requirement)
         if row.equality:

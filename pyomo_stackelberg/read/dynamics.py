@@ -39,6 +39,7 @@ class Dynamics:
         rows.path = _join_phases(
             rows.path, self.unknowns.keys() - {*rows.data_variables}, inventory
         )
+        self.rates = self.unknowns.keys() & {inventory.derivatives[name] for name in self.states}
         self.equations = {
             row: Equation(row.name, self.expression(row.form, row.name))
             for row in rows.path
@@ -89,11 +90,14 @@ class Dynamics:
         without_ode = [name for name in plain if name in inventory.derivatives]
         if plain and not without_ode:
             raise undefined(plain)
-        state = (without_ode or [bases[name] for name in missing])[0]
-        raise ModelError(
-            f"The state {state} has no ODE. Add an active Constraint, indexed by "
-            f"{inventory.time.name}, that determines {inventory.derivatives[state]}."
-        )
+        raise _no_ode(inventory, (without_ode or [bases[name] for name in missing])[0])
+
+
+def _no_ode(inventory: Inventory, state: str) -> ModelError:
+    return ModelError(
+        f"The state {state} has no ODE. Add an active Constraint, indexed by "
+        f"{inventory.time.name}, that determines {inventory.derivatives[state]}."
+    )
 
 
 def undefined(names: list[str]) -> ModelError:
@@ -126,11 +130,14 @@ def _find_states(inventory: Inventory, rows: Rows, choices: list[Choice]) -> lis
     for choice in choices:
         if choice.kind == "timed" and choice.variable in states:
             raise ModelError(
-                f"{choice.name} is given to a player, but its derivative is used, so it is a state. "
-                f"Give the player {inventory.derivatives[choice.variable]}, or the initial value "
-                f"{inventory.label(choice.variable, inventory.points[0])}."
+                f"{choice.name} is given to a player, but its derivative is used, so it is a "
+                f"state. Give the player {inventory.derivatives[choice.variable]}, or the initial "
+                f"value {inventory.label(choice.variable, inventory.points[0])}."
             )
-    if not states and not rows.integrands and not inventory.derivatives:
+    if not states and not rows.integrands:
+        declared = next(iter(inventory.derivatives), None)
+        if declared is not None:
+            raise _no_ode(inventory, declared)
         raise ModelError(
             f"The model {inventory.model.name} has no state. Declare a DerivativeVar and its ODE."
         )
@@ -142,8 +149,6 @@ def _used_names(
 ) -> set[str]:
     """A variable that no row uses cannot change the game, whatever its bounds."""
     used = _mentioned(rows, ("constraint", "fix")) | {choice.variable for choice in choices}
-    if not states:
-        used |= inventory.derivatives.keys()
     return used | {*states, *(inventory.derivatives[state] for state in states)}
 
 

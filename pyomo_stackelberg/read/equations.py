@@ -58,7 +58,8 @@ class _Solver:
             loops = self._loops()
             if not loops:
                 return self._solution
-            if not any([self._solve_block(*loop) for loop in loops]):
+            solved = [self._solve_block(*loop) for loop in loops]
+            if not any(solved):
                 raise _unsolvable(*loops[0], "it is not linear in")
 
     def _loops(self) -> list[tuple[list[Equation], list[str]]]:

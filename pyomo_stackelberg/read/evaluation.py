@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import pyomo.environ as pyo
@@ -31,9 +32,10 @@ def blaming(name: str, time: Any = None) -> Iterator[None]:
             f"{name} is nested too deeply. Define some of its parts as Vars, each with an equality."
         ) from None
     except Exception as error:
+        reason = " ".join(str(error).split())
         when = f" at t = {time:.6g}" if isinstance(time, (int, float)) else ""
         raise ModelError(
-            f"{name} cannot be evaluated{when} ({type(error).__name__}: {error}). "
+            f"{name} cannot be evaluated{when} ({type(error).__name__}: {reason}). "
             f"{_advice(error, timed=time is not None)}"
         ) from error
 
@@ -74,6 +76,16 @@ class Evaluator:
     def at_point(self, time: float | None) -> None:
         self.probe.move_to(time)
         self._on_path = False
+
+    def refuse_sum_in_rule(self, member: Any, name: str) -> None:
+        """Call this right after reading a row or objective that is not indexed by time."""
+        for item in (member, *self.canonical.named.values()):
+            component = item.parent_component()
+            rule = getattr(component, "_rule", None) or getattr(component, "rule", None)
+            if rule is None or isinstance(component, (pyo.ConstraintList, pyo.ObjectiveList)):
+                continue
+            if self.probe.visits_new_points(partial(rule, component.parent_block(), item._index)):
+                raise sum_over_points(name, self.inventory)
 
     def _resolve(self, leaf: Any) -> Ref | float:
         inventory = self.inventory
@@ -155,6 +167,14 @@ def fixed_value(member: Any) -> float:
             f"{member_name(member)} is fixed to {member.value}. Fix it to a finite number."
         )
     return float(member.value)
+
+
+def sum_over_points(name: str, inventory: Inventory) -> ModelError:
+    return ModelError(
+        f"{name} is a sum over the points of {inventory.time.name}, so its value depends on the "
+        "grid. Use an Integral. If you mean these times only, name each of them, and add one more "
+        "point to the ContinuousSet."
+    )
 
 
 def partly_fixed(name: str) -> ModelError:

@@ -11,7 +11,15 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from ..problem.piecewise import Array, Piecewise, chebyshev_nodes
-from .sampling import SCAN_POINTS, RoughDataError, Sampled, Samples, between, scattered
+from .sampling import (
+    DENSE_SCAN_POINTS,
+    SCAN_POINTS,
+    RoughDataError,
+    Sampled,
+    Samples,
+    between,
+    scattered,
+)
 from .size_limits import MAX_PIECES
 
 NODES = 16
@@ -77,12 +85,18 @@ def _jumps(series: Piecewise, magnitudes: Array) -> list[float]:
 class _Fitter:
     def __init__(self, samples: Samples, noise: list[int]) -> None:
         self._samples, self._noise = samples, noise
+        self._found_untraced_edge = False
+        self._singular_ends: set[float] = set()
+        """Breaks at which a derivative is infinite, so that only halving helps."""
 
     def run(self) -> Piecewise:
         pieces = [(0.0, 1.0)]
         while True:
             count = len(self._samples.taken(0, 1))
             pieces = self._refine(pieces)
+            # The trace missed a branch, or cannot tell what time was for. Others may be narrow.
+            if self._found_untraced_edge or self._is_silent():
+                self._samples.explore(scattered(DENSE_SCAN_POINTS))
             # New samples may have pointed into pieces that had already passed.
             if count == len(self._samples.taken(0, 1)):
                 break
@@ -90,6 +104,10 @@ class _Fitter:
         values[:, :, self._noise] = 0.0
         breaks = [0.0, *(high for _, high in pieces)]
         return Piecewise(np.array(breaks), _tidy_coefficients(breaks, values))
+
+    def _is_silent(self) -> bool:
+        samples = self._samples
+        return not samples.switches and not np.ptp(samples.at(scattered(SCAN_POINTS)), axis=0).any()
 
     def _refine(self, pieces: list[Interval]) -> list[Interval]:
         samples, done, waiting = self._samples, [], pieces[::-1]
@@ -117,12 +135,17 @@ class _Fitter:
         if not excess.size or excess.max() <= 1:
             return []
         column = int(excess.argmax())
-        if high - low < 64 * samples.resolution:
-            self._check_bounded(piece, column)
+        self._check_bounded(column)
+        margin = 32 * samples.resolution
+        if high - low < 2 * margin:
             return []
-        edge = self._find_edge(piece, column)
-        if edge is not None and low + samples.resolution < edge < high - samples.resolution:
+        edge = None if self._singular_ends & {low, high} else self._find_edge(piece, column)
+        if edge is not None and low + margin < edge < high - margin:
+            self._check_bounded(column)
+            self._found_untraced_edge = True
             return [edge]
+        if edge is not None:
+            self._singular_ends.add(low if edge <= low + margin else high)
         return [(low + high) / 2]
 
     def _excess(self, piece: Interval) -> Array:
@@ -138,36 +161,36 @@ class _Fitter:
         rounding_of_time = 32 * samples.rounding * np.ptp(values, axis=0) / (high - low)
         return error / (TOLERANCE * size + rounding_of_time + 1e-300)
 
-    def _check_bounded(self, piece: Interval, column: int) -> None:
+    def _check_bounded(self, column: int) -> None:
+        """At a pole, the largest sample towers over even its closest neighbours."""
         samples = self._samples
-        near = np.abs(self._values(piece)[:, column]).max()
-        farther = [place for place in (piece[0] - 1e-7, piece[1] + 1e-7) if 0 < place < 1]
-        if near > 1.2 * np.abs(samples.at(farther)[:, column]).max() + 1e-3 * near and (
-            near > 0.1 * samples.magnitudes[column]
-        ):
+        peak, step = float(samples.peaks[column]), 1e4 * samples.resolution
+        beside = samples.at(place for place in (peak - step, peak + step) if 0 < place < 1)
+        if samples.magnitudes[column] > 1.2 * np.abs(beside[:, column]).max():
             key = list(samples.keys)[column]
-            raise RoughDataError(key, samples.time(piece[0]), "grow without bound")
+            raise RoughDataError(key, samples.time(peak), "grow without bound")
 
     def _find_edge(self, piece: Interval, column: int) -> float | None:
-        """Zooms in on the largest second difference, until it shrinks as a smooth one does."""
+        """A jump in the value or in one of the first three derivatives.
+
+        Zooms in on the largest fourth difference, which shrinks sixteenfold with each step if the
+        function is smooth, and more slowly at an edge.
+        """
         samples = self._samples
         # Uneven margins keep the grid off round numbers, where a rule may do something special.
-        low, high = piece[0] + samples.resolution, piece[1] - 3.7 * samples.resolution
-        middle, previous, smooth_steps = (low + high) / 2, np.inf, 0
-        while high - low > 8 * samples.rounding:
-            grid = [low, (low + middle) / 2, middle, (middle + high) / 2, high]
-            bends = np.abs(np.diff(samples.at(grid)[:, column], 2))
+        stencil = np.linspace(piece[0] + samples.resolution, piece[1] - 3.7 * samples.resolution, 5)
+        sizes: list[float] = []
+        while stencil[-1] - stencil[0] > 16 * samples.rounding:
+            grid = np.insert(stencil, [1, 2, 3, 4], (stencil[:-1] + stencil[1:]) / 2)
+            bends = np.abs(np.diff(samples.at(grid)[:, column], 4))
             worst = int(bends.argmax())
-            if bends[worst] <= 4e-15 * samples.magnitudes[column]:
-                if high - low > 1e-9:
-                    return None
+            if bends[worst] <= 2e-14 * samples.magnitudes[column]:
                 break
-            smooth_steps = smooth_steps + 1 if 0.2 < bends[worst] / previous < 0.3 else 0
-            if smooth_steps == 4:
+            sizes.append(bends[worst])
+            if len(sizes) > 2 and all(13 < a / b < 19 for a, b in pairwise(sizes[-3:])):
                 return None
-            previous = bends[worst]
-            low, middle, high = grid[worst : worst + 3]
-        return samples.place(samples.time(middle))
+            stencil = grid[worst : worst + 5]
+        return samples.place(samples.time(float(stencil[2]))) if len(sizes) > 4 else None
 
 
 def _tidy_coefficients(breaks: list[float], values: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from pyomo.core.base.reference import Reference
@@ -13,6 +14,10 @@ from .inventory import Family, Inventory
 from .players import as_items
 from .probing import MODEL_LOCK
 from .summary import summarise
+
+
+def _fixed_name(name: str, *_: Any, **__: Any) -> str:
+    return name
 
 
 class Game:
@@ -61,7 +66,7 @@ class Game:
             member = next(iter(family.members.values()))
             reference = Reference(slice_component_along_sets(member, (self._time,)))
             # Pyomo would quote a stored name that holds brackets.
-            reference.getname = lambda *_, **__: family.name
+            reference.getname = partial(_fixed_name, family.name)
             self._references[family.name] = reference
         return self._references[family.name]
 

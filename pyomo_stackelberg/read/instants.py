@@ -13,7 +13,7 @@ from .equations import Equation, Solution
 from .forms import NOW, Form, Ref
 from .inventory import Inventory
 from .rows import Row
-from .symbolic import Substitution, symbols_in
+from .symbolic import Substitution, column, symbols_in
 
 
 class InputAtPointError(ModelError):
@@ -37,6 +37,11 @@ class Instants:
 
     def expression(self, form: Form, name: str) -> ca.SX:
         return ca.SX(sum(form.summands(lambda ref: self._value(ref, name), float, ca)))
+
+    def holds_states(self, form: Form) -> bool:
+        dynamics = self._dynamics
+        values = column(dynamics.value(name) for name in form.names() & dynamics.symbols.keys())
+        return bool(symbols_in(values) & identities(self._draft.states))
 
     def _find_stand_ins(self, rows: list[Row]) -> dict[float, dict[Row, Row]]:
         """The rows that take the place of a defining equation at a point, such as `dx[0] == 0`.

@@ -79,6 +79,7 @@ class Inventory:
         """The active rows that are not indexed by time."""
         self.objectives: list[Any] = []
         self.anchors: list[Any] = []
+        """Every component that is indexed by time, active or not, since a rule may use it."""
         self.lists: list[Any] = []
         self._member_count = 0
         self._visit(model.model(), None, (), None)
@@ -102,7 +103,14 @@ class Inventory:
         for component in block.component_objects(descend_into=False):
             if playing:
                 refuse_unknown_type(component)
-            if component.ctype in _INERT or component.is_reference():
+            if component.is_reference():
+                if playing:
+                    self._check_reference(component)
+                continue
+            position = time_position(component)
+            if position is not None and above is None:
+                self.anchors.append(component)
+            if component.ctype in _INERT:
                 continue
             # Inside a block that is indexed by time, a row may be active at other times.
             counts = playing and (component.active or above is not None)
@@ -111,10 +119,11 @@ class Inventory:
             ):
                 continue
             self._check_index(component, above)
-            position = time_position(component)
+            if component.ctype in _VALUES:
+                continue
             if position is not None:
-                self._add_anchor(component, position)
-            elif component.ctype not in _VALUES:
+                self._add_families(component, position)
+            else:
                 for index, data in component.items():
                     self._add_member(data, above, (*route, (component.local_name, index)), time)
             if isinstance(component, pyo.ConstraintList) and above is None:
@@ -127,6 +136,16 @@ class Inventory:
                 return True
             block = block.parent_block()
         return False
+
+    def _check_reference(self, reference: Any) -> None:
+        """Its members are read where they live, so they have to count there."""
+        if reference.ctype in (pyo.Constraint, pyo.Objective, pyo.Block) and reference.active:
+            for member in reference.values():
+                if member.active and not self.is_playing(member.parent_block()):
+                    raise ModelError(
+                        f"The Reference {reference.name} brings in {member.name} from outside the "
+                        "active model. Declare that on the model, or delete the Reference."
+                    )
 
     def _is_discretisation(self, constraint: Any) -> bool:
         if not self.discretised:
@@ -164,15 +183,12 @@ class Inventory:
             return self.variables
         return self.constraints if component.ctype is pyo.Constraint else self.blocks
 
-    def _add_anchor(self, component: Any, position: int) -> None:
+    def _add_families(self, component: Any, position: int) -> None:
         if component.ctype is pyo.Objective:
             raise ModelError(
                 f"The objective {component.name} is indexed by time. Use one objective, at the "
                 "final time or with an Integral."
             )
-        self.anchors.append(component)
-        if component.ctype in _VALUES:
-            return
         table = self._table(component)
         for index in component.index_set():
             name, time = self.locate.entry(component, index)

@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..errors import ModelError
+from .evaluation import sum_over_points
 from .forms import NOW, Form, equivalent
 from .inventory import Inventory
 from .rows import Row, Rows
@@ -39,7 +40,7 @@ def carry_over_loops(rows: Rows, inventory: Inventory) -> dict[Row, list[Row]]:
     for (component, *_), group in groups.items():
         first_time, first = group[0]
         timed = {ref.name for ref in first.form.refs() if ref.time is not None}
-        waypoints = first.equality and timed <= inventory.derivatives.keys()
+        waypoints = first.equality and len(timed) == 1 and timed <= inventory.derivatives.keys()
         if waypoints or not _covers_time([time for time, _ in group], inventory.points):
             continue
         form = first.form.moved(first_time, NOW)
@@ -63,11 +64,7 @@ def refuse_sums(rows: Rows, inventory: Inventory) -> None:
     named = [(f"The objective {rows.objective_name}", rows.objective)]
     for name, form in named + [(row.name, row.form) for row in rows.point]:
         if any(_covers_time(times, inventory.points) for times in _repeated_terms(form)):
-            raise ModelError(
-                f"{name} is a sum over the points of {inventory.time.name}, so its value depends "
-                "on the grid. Use an Integral. If you mean these times only, add one more point "
-                "to the ContinuousSet."
-            )
+            raise sum_over_points(name, inventory)
 
 
 def _repeated_terms(form: Form) -> Iterator[set[Any]]:

@@ -96,7 +96,7 @@ def members_of(key: Any) -> list[Any]:
     if isinstance(key, IndexedComponent_slice):
         return [member for item in key for member in members_of(item)]
     if isinstance(key, Component) and key.is_indexed():
-        return list(key.values())  # type: ignore[attr-defined]
+        return list(key.values())
     if isinstance(key, (Component, ComponentData)):
         return [key]
     raise TypeError(f"{key!r} is not a Pyomo component, a slice of one, or a member of one.")

@@ -81,7 +81,7 @@ def _clip_to_ellipsoid(reach: Array, value: float, gradient: Array, hessian: Arr
         return
     inverse = np.linalg.inv(hessian)
     centre = -inverse @ gradient
-    radii = np.sqrt(max(-gradient @ centre - 2 * value, 0.0) * np.diag(inverse))
+    radii = np.sqrt(np.maximum(-gradient @ centre - 2 * value, 0.0) * np.diag(inverse))
     reach[held] = np.minimum(reach[held], _widened(np.outer(centre, _SIGNS) + radii[:, None]))
 
 

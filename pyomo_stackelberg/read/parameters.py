@@ -58,12 +58,16 @@ class TimedParameter:
             self._carried[rest] = self._decide(Family(name, self._param, self._position, rest))
         if self._carried[rest] is None:
             return self._by_rule(index)
-        return self._param._setitem_when_not_present(index, self._carried[rest])
+        return self._holding(index, self._carried[rest])
+
+    def _holding(self, index: Any, value: Any) -> Any:
+        param = self._param
+        return param._setitem_when_not_present(index, value) if param.mutable else value
 
     def _by_rule(self, index: Any) -> Any:
         param = self._param
         if self._has_initial_rule:
-            return param._setitem_when_not_present(index, param._rule(param.parent_block(), index))
+            return self._holding(index, param._rule(param.parent_block(), index))
         return type(param)._getitem_when_not_present(param, index)
 
     def _decide(self, family: Family) -> Any:
@@ -78,10 +82,11 @@ class TimedParameter:
         members = {time: self._stored.get(family.index(time)) for time in points}
         values = {t: pyo.value(m, exception=False) for t, m in members.items() if m is not None}
         stored = {time: value for time, value in values.items() if value is not None}
-        if self._has_rule and all(same_value(v, by_rule(time)) for time, v in stored.items()):
+        edits = [t for t in stored if not (self._has_rule and same_value(stored[t], by_rule(t)))]
+        if self._has_rule and not edits:
             return None
         if len(stored) == len(points) and is_uniform(stored.values()):
-            edited = self._param.mutable and not self._from_table
+            edited = len(edits) > 1 and self._param.mutable and not self._from_table
             if not self._has_rule or (edited and not hides_variation(by_rule, points)):
                 return stored[points[0]]
         raise ModelError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections import defaultdict
 from collections.abc import Iterable
@@ -18,6 +19,8 @@ from .evaluation import is_fixed_throughout
 from .inventory import Inventory
 from .names import member_name, members_of
 from .rows import Row
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -85,12 +88,11 @@ def _choices(inventory: Inventory, items: tuple[Any, ...], player: str) -> list[
 
 
 def _choice(inventory: Inventory, name: str, members: dict[Any, Any], player: str) -> Choice | None:
-    """None for a fixed variable, which is a number here as it is everywhere in Pyomo."""
     values = [member.value for member in members.values() if member.value is not None]
     guess = sum(values) / len(values) if values else math.nan
     family = inventory.variables.get(name)
     if family is None:
-        return None if members[None].fixed else Choice(name, name, "constant", guess)
+        return _unless_fixed(Choice(name, name, "constant", guess), members[None].fixed, player)
     start = inventory.points[0]
     if list(members) == [start] and name in inventory.derivatives:
         if members[start].fixed:
@@ -104,7 +106,14 @@ def _choice(inventory: Inventory, name: str, members: dict[Any, Any], player: st
             f"{inventory.label(name, next(iter(members)))} is given to the {player}, but only a "
             f"state's initial value can be chosen at one time. Pass the whole of {name}."
         )
-    return None if is_fixed_throughout(family) else Choice(name, name, "timed", guess)
+    return _unless_fixed(Choice(name, name, "timed", guess), is_fixed_throughout(family), player)
+
+
+def _unless_fixed(choice: Choice, fixed: bool, player: str) -> Choice | None:
+    """A fixed variable is a number, here as everywhere in Pyomo."""
+    if fixed:
+        logger.warning("%s is fixed, so the %s does not choose it.", choice.name, player)
+    return None if fixed else choice
 
 
 class FollowerConstraints:
@@ -123,7 +132,7 @@ class FollowerConstraints:
                 self._times[name].add(time)
                 self._touched.add(id(member.parent_component()))
 
-    def __contains__(self, row: Row) -> bool:
+    def holds(self, row: Row) -> bool:
         inventory, times = self._inventory, self._times.get(row.component, set())
         family = inventory.constraints.get(row.component) or inventory.variables.get(row.component)
         if row.kind == "fix":
@@ -141,7 +150,7 @@ class FollowerConstraints:
     def check_alike(self, loops: dict[Row, list[Row]]) -> None:
         """The rows of a loop over time become one row, so they must have one owner."""
         for path_row, rows in loops.items():
-            if len({row in self for row in rows}) > 1:
+            if len(set(map(self.holds, rows))) > 1:
                 raise _partly_declared(path_row)
 
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import logging
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -70,6 +70,9 @@ class _Scratch(dict[Any, Any]):
         parts = list(as_tuple(index))
         parts[self._position] = time
         return tuple(parts) if len(parts) > 1 else time
+
+    def has_time(self, time: float) -> bool:
+        return any(as_tuple(index)[self._position] == time for index in self)
 
     def __contains__(self, index: Any) -> bool:
         if super().__contains__(index) or index in self.real:
@@ -141,6 +144,17 @@ class Probe:
                 return None
             data = component[place]
         return data
+
+    def visits_new_points(self, rule: Callable[[], Any]) -> bool:
+        """Whether a rule would use anything at a new time point, if the set had one more."""
+        *earlier, last = self._inventory.points
+        extra = 0.618 * earlier[-1] + 0.382 * last
+        self.move_to(extra)
+        longer = partial(iter, [*earlier, extra, last])
+        # What counts is whether it got as far as the new point, not how it ended.
+        with _replaced(self._inventory.time, "_iter_impl", longer), suppress(Exception):
+            rule()
+        return any(scratch.has_time(extra) for scratch in self._used)
 
     def _build(self, scratch: _Scratch, builder: Callable[[Any], Any], index: Any) -> Any:
         self._used.append(scratch)

@@ -18,7 +18,7 @@ def assign_owners(draft: Draft) -> None:
     variables = followers | identities(draft.leader) | identities(draft.states)
     for item in draft.requirements:
         held = symbols_in(item.expression) & variables
-        item.followers = item.followers or (bool(held) and held <= followers)
+        item.followers = item.followers or (bool(held) and held <= followers and not item.on_rate)
 
 
 def split_equalities(draft: Draft) -> None:
@@ -80,7 +80,7 @@ def check_equalities(draft: Draft) -> None:
     states, moved = identities(draft.states), _moved_by_follower(draft)
     for item in draft.requirements:
         held = symbols_in(item.expression) & (leaders | followers | states)
-        if not item.equality or held <= leaders or held <= followers:
+        if not item.equality or held <= leaders or (item.followers and held <= followers):
             continue
         if item.on_path:
             raise ModelError(

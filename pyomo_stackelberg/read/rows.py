@@ -98,6 +98,7 @@ def _objective(evaluator: Evaluator) -> tuple[Form, str, int]:
     name = member_name(objective)
     with blaming(f"The objective {name}"):
         form = evaluator.canonical.expression(objective.expr)
+    evaluator.refuse_sum_in_rule(objective, f"The objective {name}")
     return form, name, 1 if objective.sense == pyo.minimize else -1
 
 
@@ -109,6 +110,7 @@ def _plain_rows(evaluator: Evaluator) -> Iterator[Row]:
         name, component = member_name(member), member.parent_component()
         with blaming(name):
             parts = evaluator.canonical.constraint(member.expr)
+        evaluator.refuse_sum_in_rule(member, name)
         yield from rows(name, "constraint", parts, component.name if component.is_indexed() else "")
     for name, member in evaluator.inventory.scalars.items():
         with blaming(f"A bound of {name}"):

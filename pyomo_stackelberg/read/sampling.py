@@ -17,6 +17,7 @@ Sampled = Callable[[Any], Mapping[Any, float]]
 """From the user's time to numbers by key. A key that is left out stands for zero."""
 
 SCAN_POINTS = 96
+DENSE_SCAN_POINTS = 2048
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -49,6 +50,8 @@ class Samples:
         self.resolution = 512 * self.rounding
         self.keys: dict[Hashable, int] = {}
         self.magnitudes: Array = np.zeros(0)
+        self.peaks: Array = np.zeros(0)
+        """Where each column is largest."""
         self.switches: list[float] = []
         self.landmarks: list[float] = []
         self._values: dict[float, Array] = {}
@@ -118,7 +121,9 @@ class Samples:
         row = np.zeros(len(self.keys))
         row[columns] = list(numbers.values())
         if len(row) > len(self.magnitudes):
-            self.magnitudes = np.pad(self.magnitudes, (0, len(row) - len(self.magnitudes)))
+            added = (0, len(row) - len(self.magnitudes))
+            self.magnitudes, self.peaks = np.pad(self.magnitudes, added), np.pad(self.peaks, added)
+        self.peaks[np.abs(row) > self.magnitudes] = place
         np.maximum(self.magnitudes, np.abs(row), out=self.magnitudes)
         self._values[place] = row
         bisect.insort(self._places, place)

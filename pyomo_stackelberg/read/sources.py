@@ -138,9 +138,9 @@ def _is_active_within(data: Any, anchor: Any) -> bool:
     return bool(data.active)
 
 
-def bounds_of(member: Any) -> dict[str, float]:
+def bounds_of(member: Any, is_data: bool = False) -> dict[str, float]:
     """Infinite where there is none."""
-    if not member.fixed and not member.is_continuous():
+    if not (is_data or member.fixed or member.is_continuous()):
         raise ModelError(
             f"{member_name(member)} has the domain {member.domain}, and a game cannot hold "
             "integer variables. Fix it, or give it a continuous domain with bounds."
@@ -175,8 +175,7 @@ def _bounds_source(evaluator: Evaluator, family: Family) -> Source | None:
             )
         if member.fixed and not is_data and time not in family.members:
             raise partly_fixed(name)
-        member._fixed = member.fixed or is_data
-        return bounds_of(member)
+        return bounds_of(member, is_data)
 
     held, ruled = {}, {}
     for time, member in family.members.items():
@@ -188,7 +187,7 @@ def _bounds_source(evaluator: Evaluator, family: Family) -> Source | None:
     with blaming(f"A bound of {name}"):
         for side in _SIGNS:
             edits = [t for t in held if not same_value(held[t][side], ruled[t][side])]
-            if edits and _carries_over(evaluator, side, held, by_rule):
+            if len(edits) > 1 and _carries_over(evaluator, side, held, by_rule):
                 carried[side] = held[edits[-1]][side]
             elif edits:
                 _check_point_bounds(evaluator, name, side, edits, held, ruled)
@@ -230,7 +229,9 @@ def _check_point_bounds(
     inventory = evaluator.inventory
     start = inventory.points[0]
     looser = any(_SIGNS[side] * (held[t][side] - ruled[t][side]) > 0 for t in edits if t != start)
-    if looser or set(edits) >= set(held) or (len(edits) > 1 and edits == inventory.own_points):
+    uniform = len(held) > 1 and is_uniform(bounds[side] for bounds in held.values())
+    everywhere = len(edits) > 1 and (len(edits) == len(held) or edits == inventory.own_points)
+    if looser or uniform or everywhere:
         raise ModelError(
             f"The {side} bound of {name} was changed at points of {inventory.time.name} in a way "
             "that does not say what it is between them. Declare it with bounds=rule, and write a "

@@ -1,0 +1,405 @@
+"""Each model that cannot be read is refused by name, with a remedy, and is left as it was."""
+
+import io
+import math
+
+import pyomo.environ as pyo
+import pytest
+from pyomo import dae, gdp
+from spellings import play, push, speed_limit_model
+
+from pyomo_stackelberg.errors import ModelError
+from pyomo_stackelberg.read import Game, size_limits
+
+REFUSALS = {}
+Skip = pyo.Constraint.Skip
+
+
+def refused(message, *without, points=(0, 2)):
+    """Registers an edit of the clean model. It may return other arguments for the Game."""
+
+    def register(edit):
+        REFUSALS[edit.__name__] = edit, message, without, points
+        return edit
+
+    return register
+
+
+def refused_row(name, rule, message, *without):
+    def edit(m):
+        m.row = pyo.Constraint(m.t, rule=rule)
+
+    REFUSALS[name] = edit, message, without, (0, 2)
+
+
+def refused_wind(name, wind, message):
+    refused_row(name, lambda m, t: m.dv[t] == push(m, t) + wind(m, t), message, "speed")
+
+
+def refused_objective(name, rule, message):
+    def edit(m):
+        m.cost = pyo.Objective(rule=rule)
+
+    REFUSALS[name] = edit, message, ("distance",), (0, 2)
+
+
+def refused_players(name, arguments, message):
+    REFUSALS[name] = arguments, message, (), (0, 1, 2)
+
+
+refused_players("stray_input", lambda m: {"leader": []}, "brake is neither.*leader=")
+refused_players("both_players", lambda m: {"leader": [m.brake, m.throttle]}, "throttle.*both")
+refused_players("state_as_input", lambda m: {"leader": [m.brake, m.v]}, r"v is .* state.*v\[0\]")
+refused_players("one_instant", lambda m: {"leader": m.brake[1]}, r"brake\[1\].*whole of brake")
+refused_players("fixed_start", lambda m: {"leader": [m.brake, m.p[0]]}, r"p\[0\] is fixed.*Unfix")
+refused_players("row_as_input", lambda m: {"leader": m.speed}, r"speed\[0\] in leader.*Pass Vars")
+refused_players("name_as_input", lambda m: {"follower": "throttle"}, "follower takes Vars")
+refused_players("other_model", lambda m: {"leader": OTHER.brake}, "brake.*another model")
+refused_players(
+    "part_of_a_rule", lambda m: {"follower_constraints": m.speed_limit[1]}, "part of speed_limit"
+)
+OTHER = speed_limit_model()
+
+refused_wind("abs", lambda m, t: abs(m.v[t]), "row applies abs to v.*smooth")
+refused_wind("floor", lambda m, t: pyo.floor(m.v[t]), "row applies floor to v")
+refused_wind("expr_if", lambda m, t: pyo.Expr_if(m.v[t] >= 0, 1, 2), "row applies Expr_if.* to v")
+refused_wind("nan", lambda m, t: math.nan if 1 < t < 1.1 else 0, "row .*NaN")
+refused_wind("infinity", lambda m, t: m.p[t] * math.inf, "row .*infinite")
+refused_wind("pole", lambda m, t: 1 / (t - 0.77777), "row .*without bound near t = 0.7777")
+refused_wind(
+    "table", lambda m, t: {0: 1, 2: 3}[t], "row cannot be evaluated.*KeyError.*interpolate"
+)
+refused_wind("table_with_default", lambda m, t: {0: 1, 2: 3}.get(t, 0), r"row\[2\] differs")
+refused_wind("future", lambda m, t: m.p[2], "row uses p at another time.*couples two times")
+refused_wind("input_at_start", lambda m, t: m.brake[0], r"row uses brake\[0\].*couples two times")
+refused_wind("neighbour", lambda m, t: m.p[m.t.prev(t)] if t else 0, "row .*couples two times")
+refused_wind("history", lambda m, t: sum(m.p[s] for s in m.t if s <= t), r"row\[2\] is a sum")
+refused_wind("sum", lambda m, t: sum(m.p[:]), "row uses p .*Integral")
+refused_wind("too_many_jumps", lambda m, t: int(1e5 * t) % 2, "row .*2,000 polynomial pieces")
+refused_row("implicit", lambda m, t: m.dv[t] ** 3 == push(m, t), "row .*not linear in dv", "speed")
+refused_row("singular", lambda m, t: (t - 1) * m.dv[t] == push(m, t), "row .*singular", "speed")
+refused_row(
+    "ode_on_a_part", lambda m, t: m.dv[t] == 1 if t < 1 else Skip, "row .*part.*dv", "speed"
+)
+refused_row("path_equality", lambda m, t: m.p[t] == m.v[t], "equality row defines no variable")
+refused_row("second_ode", lambda m, t: m.dv[t] == m.brake[t], "equality row defines no variable")
+refused_row("broken_at_start", lambda m, t: m.p[t] >= 1 - t, "initial state breaks row")
+refused_row("empty_input_set", lambda m, t: m.throttle[t] >= t, "throttle leave it no value")
+refused_row("only_at_points", lambda m, t: m.p[t] <= 1 if t in (0, 2) else Skip, "row has a row")
+refused_row("one_sided", lambda m, t: m.throttle[t] <= 1, "throttle has no lower bound", "bounds")
+refused_row(
+    "bounded_on_a_part",
+    lambda m, t: m.throttle[t] ** 2 <= 1 if t < 1 else Skip,
+    "throttle has no upper bound",
+    "bounds",
+)
+refused_objective(
+    "sum_of_states", lambda m: sum(m.p[t] ** 2 for t in m.t), "cost is a sum.*Integral"
+)
+refused_objective("weighted_sum", lambda m: sum(t * m.p[t] for t in m.t), "cost is a sum")
+refused_objective("sum_of_a_slice", lambda m: pyo.sqrt(1 + sum(m.p[:])), "cost is a sum")
+refused_objective("input_at_the_end", lambda m: m.dv[2], "cost depends on the input brake")
+
+
+@refused("state v has no ODE.*dv", "speed")
+def no_ode(m):
+    pass
+
+
+@refused(r"no initial condition.*v\[0\].fix.*only a guess", "start")
+def assigned_start(m):
+    m.p[0].fix(0)
+    m.v[0] = 0
+
+
+@refused(r"no initial condition.*cycle couples it", "start")
+def periodic(m):
+    m.p[0].fix(0)
+    m.cycle = pyo.Constraint(expr=m.v[0] == m.v[2])
+
+
+@refused("offset is neither", "start")
+def start_from_a_stray_scalar(m):
+    m.offset = pyo.Var()
+    m.p[0].fix(0)
+    m.start = pyo.Constraint(expr=m.v[0] == m.offset)
+
+
+@refused(r"(again|v\[0\]) cannot hold.*0.001")
+def starts_that_disagree(m):
+    m.again = pyo.Constraint(expr=m.v[0] == 1e-3)
+
+
+@refused("initial state breaks upper bound of p")
+def start_outside_a_bound(m):
+    m.p.setub(-1e-7)
+
+
+@refused(r"throttle has no upper bound.*bounds=", "bounds")
+def unbounded_follower(m):
+    pass
+
+
+@refused(r"brake\[0\] has the domain Binary.*integer")
+def integer_input(m):
+    m.brake.domain = pyo.Binary
+
+
+@refused(r"several ContinuousSets \(t, z\)")
+def two_continuous_sets(m):
+    m.z = dae.ContinuousSet(bounds=(0, 1))
+
+
+@refused("kernel is indexed by more than one")
+def time_twice(m):
+    m.kernel = pyo.Var(m.t, m.t)
+
+
+@refused("row is indexed by a set made from t.*Skip")
+def set_made_from_time(m):
+    m.row = pyo.Constraint(m.t - [0], rule=lambda m, t: m.p[t] <= 1)
+
+
+@refused("algebraic loop first, second cannot be solved.*a, b")
+def nonlinear_loop(m):
+    m.a, m.b = pyo.Var(m.t), pyo.Var(m.t)
+    m.first = pyo.Constraint(m.t, rule=lambda m, t: m.a[t] == pyo.sin(m.b[t]))
+    m.second = pyo.Constraint(m.t, rule=lambda m, t: m.b[t] == m.a[t] + m.v[t])
+
+
+@refused("algebraic loop first, second cannot be solved.*singular")
+def singular_loop(m):
+    m.a, m.b = pyo.Var(m.t), pyo.Var(m.t)
+    m.first = pyo.Constraint(m.t, rule=lambda m, t: m.a[t] == m.b[t])
+    m.second = pyo.Constraint(m.t, rule=lambda m, t: 2 * m.b[t] == 2 * m.a[t])
+
+
+@refused(r"terminal equality fixed value of p\[2\] holds p, which the follower moves.*inequality")
+def terminal_equality(m):
+    m.p[2].fix(1)
+
+
+@refused("choice is of type Disjunct")
+def unknown_component(m):
+    m.choice = gdp.Disjunct()
+
+
+@refused("row applies the external function drag to v")
+def external_function(m):
+    m.drag = pyo.ExternalFunction(math.erf)
+    m.row = pyo.Constraint(m.t, rule=lambda m, t: m.drag(m.v[t]) <= 1)
+
+
+@refused(r"Several objectives are active \(distance, other\)")
+def two_objectives(m):
+    m.other = pyo.Objective(expr=m.v[2])
+
+
+@refused("ddv is a higher derivative, and v has no initial slope", "speed", "dv")
+def second_derivative_without_a_slope(m):
+    m.ddv = dae.DerivativeVar(m.v, wrt=(m.t, m.t))
+
+
+@refused("Param wind has values at the points of t.*default=")
+def param_table(m):
+    m.wind = pyo.Param(m.t, initialize={0: 1, 2: 3})
+    m.row = pyo.Constraint(m.t, rule=lambda m, t: m.p[t] <= m.wind[t])
+
+
+@refused("Param wind has values at the points")
+def param_table_beside_a_default(m):
+    m.wind = pyo.Param(m.t, initialize={0: 1, 2: 1}, default=5)
+    m.row = pyo.Constraint(m.t, rule=lambda m, t: m.p[t] <= m.wind[t])
+
+
+@refused("row cannot be evaluated.*Give every Param")
+def param_without_a_value(m):
+    m.top = pyo.Param(mutable=True)
+    m.row = pyo.Constraint(expr=m.p[2] <= m.top)
+
+
+@refused(r"row\[0\] is not what its rule gives now.*value\(\)")
+def stale_row(m):
+    m.top = pyo.Param(initialize=1, mutable=True)
+    m.row = pyo.Constraint(m.t, rule=lambda m, t: m.p[t] <= pyo.value(m.top))
+    m.top = 2
+
+
+@refused(r"row\[0\] is not what its rule gives now")
+def edited_expression(m):
+    m.margin = pyo.Expression(m.t, rule=lambda m, t: m.p[t] - 1)
+    m.row = pyo.Constraint(m.t, rule=lambda m, t: m.margin[t] <= 0)
+    for t in m.t:
+        m.margin[t] = m.p[t] - 2
+
+
+@refused("wind is fixed to different values.*initialize=rule")
+def fixed_in_a_loop(m):
+    m.wind = pyo.Var(m.t)
+    for t in m.t:
+        m.wind[t].fix(t)
+
+
+@refused(r"fixed value of brake\[0\] depends on the input brake")
+def input_fixed_at_one_time(m):
+    m.brake[0].fix(0)
+
+
+@refused(r"v\[0\] is fixed to None", "start")
+def fixed_without_a_value(m):
+    m.v[0].fix()
+
+
+@refused("upper bound of p was changed at points.*bounds=rule")
+def bounds_set_in_a_loop(m):
+    for t in m.t:
+        m.p[t].setub(1 + t)
+
+
+@refused("upper bound of y was changed")
+def bound_that_may_be_terminal_or_uniform(m):
+    m.y = pyo.Var(m.t, bounds=lambda m, t: (None, 1 + t))
+    m.y[2].setub(1)
+
+
+@refused("upper bound of throttle was changed")
+def bound_loosened_at_one_time(m):
+    m.throttle[2].setub(5)
+
+
+@refused("upper bound of p was changed")
+def bounds_set_before_discretising(m):
+    m.p.setub(1)
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=5)
+
+
+@refused(r"speed_limit\[1\] is deactivated.*Skip", points=(0, 1, 2))
+def deactivated_inside(m):
+    m.speed_limit[1].deactivate()
+
+
+@refused(r"rows has a row on p at each point of t.*Constraint\(t, rule")
+def list_filled_at_two_points(m):
+    m.rows = pyo.ConstraintList()
+    for t in m.t:
+        m.rows.add(m.p[t] <= 1)
+
+
+@refused("rows has a row on p at each point", points=(0, 1, 2))
+def list_filled_unevenly(m):
+    m.rows = pyo.Constraint(list(m.t), rule=lambda m, t: m.p[t] <= 1 + t)
+
+
+@refused("row uses the Integral total at each time")
+def integral_along_the_path(m):
+    m.total = dae.Integral(m.t, wrt=m.t, rule=lambda m, t: m.v[t])
+    m.row = pyo.Constraint(m.t, rule=lambda m, t: m.p[t] <= m.total)
+
+
+@refused("final is defined by a state at one time and used at all times")
+def final_value_along_the_path(m):
+    m.final = pyo.Var()
+    m.link = pyo.Constraint(expr=m.final == m.p[2])
+    m.row = pyo.Constraint(m.t, rule=lambda m, t: m.p[t] <= m.final)
+
+
+@refused(r"b\[:\] builds b\[:\].row only between the points")
+def row_that_blocks_hold_only_inside(m):
+    @m.Block(m.t)
+    def b(b, t):
+        if 0.5 < t < 1.5:
+            b.row = pyo.Constraint(expr=m.p[t] <= 1)
+
+
+@refused(r"does not build b\[:\].y at every time")
+def blocks_filled_in_a_loop(m):
+    m.b = pyo.Block(m.t)
+    for t in m.t:
+        m.b[t].y = pyo.Var()
+
+
+@refused("adds rows to rows")
+def block_rule_with_a_side_effect(m):
+    m.rows = pyo.ConstraintList()
+    m.b = pyo.Block(m.t, rule=lambda b, t: m.rows.add(m.p[t] <= 1) and None)
+
+
+@refused("Reference borrowed brings in speed_limit")
+def reference_to_another_model(m):
+    m.borrowed = pyo.Reference(OTHER.speed_limit[:])
+
+
+@refused("more than 200 states")
+def too_many_states(m):
+    m.x = pyo.Var(range(size_limits.MAX_STATES), m.t)
+    m.dx = dae.DerivativeVar(m.x)
+
+
+@refused("more than 10,000 variables and constraints")
+def too_many_rows(m):
+    m.y = pyo.Var(range(size_limits.MAX_ROWS))
+
+
+def describe(m):
+    text = io.StringIO()
+    m.pprint(ostream=text)
+    members = [id(data) for data in m.component_data_objects((pyo.Var, pyo.Constraint))]
+    return text.getvalue(), members, [sorted(vars(item)) for item in m.component_objects()]
+
+
+@pytest.mark.parametrize("name", REFUSALS)
+def test_refusal(name):
+    edit, message, without, points = REFUSALS[name]
+    m = speed_limit_model(*without, points=points)
+    arguments = {"leader": m.brake, "follower": m.throttle, "follower_constraints": m.speed_limit}
+    arguments |= edit(m) or {}
+    before = describe(m)
+    with pytest.raises(ModelError, match=message):
+        Game(m, **arguments)
+    assert describe(m) == before
+
+
+def test_clone_whose_rules_name_the_original():
+    model = speed_limit_model()
+    model.row = pyo.Constraint(model.t, rule=lambda _, t: model.p[t] <= 1)
+    with pytest.raises(ModelError, match=r"row uses p of another model.*original"):
+        play(model.clone())
+
+
+def test_expressions_that_double_with_each_level():
+    m = speed_limit_model()
+    m.level = pyo.Expression(range(40), rule=lambda m, i: 1)
+    m.level[0] = m.p[2]
+    for i in range(1, 40):
+        m.level[i] = m.level[i - 1] * m.level[i - 1]
+    m.distance.expr = m.level[39]
+    with pytest.raises(ModelError, match="distance has more than 200,000 operations"):
+        play(m)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (pyo.AbstractModel(), "create_instance"),
+        (pyo.ConcreteModel(), "no ContinuousSet"),
+        ("model.py", "not a str"),
+    ],
+)
+def test_not_a_dynamic_model(model, message):
+    with pytest.raises(ModelError, match=message):
+        Game(model)
+
+
+def test_an_interrupt_leaves_the_model_as_it_was():
+    def rule(m, t):
+        if t not in (0, 2):
+            raise KeyboardInterrupt
+        return m.p[t] <= 1
+
+    m = speed_limit_model()
+    m.row = pyo.Constraint(m.t, rule=rule)
+    before = describe(m)
+    with pytest.raises(KeyboardInterrupt):
+        play(m)
+    assert describe(m) == before
+    assert 0.3 not in m.t

@@ -115,7 +115,7 @@ class _Equations:
         self.rates = ca.Function("rates", [y, w, s, G], [ca.densify(dy)])
 
         limits = [ca.bilin(G, x - s, x - s) - 1]
-        if game.state_limit is not None:
+        if np.isfinite(game.state_limit):
             limits += [
                 rho * ca.diag(Sigma) - (game.state_limit + side * q) ** 2 for side in (1, -1)
             ]
@@ -132,7 +132,7 @@ class _Equations:
         smooth, support = centre + (rho_cut + width) / 2, centre + ca.sqrt(rho_cut * width)
         self.payoff = ca.Function("payoff", [y, b, s, G], [smooth, support, rho_cut])
 
-        limit = np.inf if game.state_limit is None else game.state_limit
+        limit = game.state_limit
         rows, cols = triangle.sparsity().get_triplet()
         diagonal = np.where(np.equal(rows, cols), 0.0, -np.inf)
         self.lower = np.concatenate([np.full(n, -np.inf), np.full(n, -limit), [0.0], diagonal])

@@ -24,7 +24,7 @@ class LinearGame:
     u1_bounds: tuple[float, float]
     u2_bounds: tuple[float, float]
     follower_set: Callable[[float], tuple[np.ndarray, np.ndarray]]
-    state_limit: float | None = None
+    state_limit: float = np.inf
 
 
 def paper() -> LinearGame:

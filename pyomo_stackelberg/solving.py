@@ -26,7 +26,8 @@ from .propose.context import Workshop
 from .read import Game, read_strategy
 from .results import Result
 from .results.record import Record, user_value
-from .search import Finding, Search
+from .rounds import Finding
+from .search import Search
 from .version import __version__
 
 if TYPE_CHECKING:
@@ -88,7 +89,7 @@ class _Job:
             None if options.gap_tolerance is None else options.gap_tolerance / scaling.payoff_unit
         )
         search = Search(workshop, options, strategy, gap_goal)
-        search.timings["reading"] = time.perf_counter() - self._began
+        search.progress.timings["reading"] = time.perf_counter() - self._began
         mesh, leader_breaks = self._meshes(workshop.speed, strategy)
         stopped = None
         try:
@@ -97,7 +98,7 @@ class _Job:
             stopped = Status.OUT_OF_TIME, f"The time limit of {options.time_limit:g} s was reached."
         except SolverError as error:
             stopped = Status.SOLVER_FAILED, str(error)
-        search.timings["total"] = time.perf_counter() - self._began
+        search.progress.timings["total"] = time.perf_counter() - self._began
         result = self._result(search, certifier, mesh, stopped)
         if not result.certified:
             logger.warning("Not certified: %s. %s", result.status.value, result.message)
@@ -120,7 +121,7 @@ class _Job:
         return meshes.spread(points, elements), breaks
 
     def _verdict(self, search: Search, stopped: tuple[Status, str] | None) -> tuple[Status, str]:
-        best, options = search.best, self.options
+        best, options = search.progress.best, self.options
         if stopped and not (best and (best.certificate.certified or best.counterexample)):
             advice = (
                 " Allow more time, or try a smaller nfe."
@@ -143,7 +144,7 @@ class _Job:
                 )
             if stopped:
                 notes.append(f"The search ended early. {stopped[1]}")
-            gap = search.gap(best) * self.scaling.payoff_unit
+            gap = best.gap * self.scaling.payoff_unit
             if options.gap_tolerance is not None and gap > options.gap_tolerance:
                 notes.append(f"The gap of {gap:.3g} is above gap_tolerance.")
         return status, " ".join(notes)
@@ -166,12 +167,16 @@ class _Job:
             converged=False,
             solver=str(self._route),
             options=_plain(self.options),
-            timings=dict(search.timings),
+            timings=dict(search.progress.timings),
             provenance=provenance(),
         )
-        if search.best is None:
+        if search.progress.best is None:
             return Result(record, certifier)
-        return Result(_with_finding(record, search.best), certifier, search.best.certificate.tubes)
+        return Result(
+            _with_finding(record, search.progress.best),
+            certifier,
+            search.progress.best.certificate.tubes,
+        )
 
 
 def _with_finding(record: Record, finding: Finding) -> Record:

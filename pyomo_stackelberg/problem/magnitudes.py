@@ -27,6 +27,22 @@ class _Run:
     """The payoff, the limits and the rules, at each time."""
 
 
+def _single_state_limits(problem: Problem) -> list[ca.SX]:
+    """The lower and upper bounds that the leader's path limits put on each state by itself."""
+    low, high = (ca.SX(np.full(problem.x.numel(), side * np.inf)) for side in (-1, 1))
+    for limit in problem.limits:
+        slope = ca.jacobian(limit.expression, problem.x)
+        plain = not ca.depends_on(limit.expression, ca.vertcat(problem.u, problem.w))
+        if plain and limit.when == "path" and slope.nnz() == 1 and slope.is_constant():
+            (state,) = slope.sparsity().get_col()
+            bound = problem.x[state] - limit.expression / slope[state]
+            if float(slope[state]) > 0:
+                high[state] = ca.fmin(high[state], bound)
+            else:
+                low[state] = ca.fmax(low[state], bound)
+    return [low, high]
+
+
 class _Simulator:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -40,6 +56,7 @@ class _Simulator:
             for expression in (problem.rate, problem.start, ca.vertcat(problem.payoff, *conditions))
         )
         self._flow = Flow(dense_function([x, u, w, d], [rate]), tolerance=1e-7)
+        self._corridors = Batch([x, u, w, v, d], _single_state_limits(problem))
         self._start = Batch([u, v], [start])
         self._measures = Batch([x, u, w, v, d], [measures])
 
@@ -63,7 +80,14 @@ class _Simulator:
                 break
             except Diverged:
                 states = np.tile(start, (len(_TIMES), 1))
-        (measures,) = self._measures(states, u(_TIMES), w(_TIMES), v, problem.data(_TIMES))
+        others = u(_TIMES), w(_TIMES), v, problem.data(_TIMES)
+        # An unstable state may run away here, while any strategy of interest keeps it in bounds.
+        lows, highs = self._corridors(states, *others)
+        low, high = lows.min(0), highs.max(0)
+        room = np.where(high > low, high - low, np.inf)
+        with np.errstate(invalid="ignore"):
+            states = np.fmin(np.fmax(states, low - room), high + room)
+        (measures,) = self._measures(states, *others)
         return _Run(*(np.nan_to_num(each, posinf=0, neginf=0) for each in (states, measures)))
 
     def quantities(self, base: Array, swing: Array, follower: float, pattern: int) -> Array:

@@ -19,8 +19,10 @@ from .survey import NEAR, Survey, legacy, take_survey
 
 _MARGIN = 2e-5
 _ROUNDS = 30
+_HOPELESS = 0.02
+"""A descent that ends this far outside the limits has found no way in."""
 _PROJECTIONS = 6
-_SAME = 1e-3
+_SAME = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,22 @@ class Alternation:
         self.solved_any = False
         self._leader: LeaderProblem | None = None
         self._visited: list[Array] = []
+        # With convex rules the follower's own problem shows when they get hard to keep. Until
+        # then the leader's step can do without a witness, which is most of its cost.
+        watchful = workshop.has_duals and not workshop.certifier.gauge(workshop.payoff).certain
+        self._with_witness = bool(problem.rules) and not (watchful and workshop.convex_follower)
+
+    def need_witness(self) -> None:
+        if not self._with_witness:
+            self._with_witness, self._leader = True, None
+
+    def _is_trapped(self) -> bool:
+        """Whether the last look, taken without a witness, left the follower no reply."""
+        problem = self.bench.workshop.problem
+        trapped = bool(problem.rules) and not self._with_witness and self.bench.duals.strained
+        if trapped:
+            self.need_witness()
+        return trapped
 
     def merit(self, iterate: Iterate, price: float = SLACK_PRICE) -> float:
         survey = iterate.survey
@@ -64,10 +82,12 @@ class Alternation:
         bench, flat = self.bench, Premiums([(0.0, np.zeros(self.basis.size))])
         states = Sketch(bench.sketcher, self.basis.strategy(theta)).nominal
         step = Step(theta, witness, 0.0, states, 0.0, True)
-        if bench.workshop.problem.rules:
+        if self._with_witness:
             relaxed = {limit: np.full((1, 1), -1e2) for limit in bench.workshop.problem.limits}
             step = self._solve(theta, replace(flat, offsets=relaxed), None, states, witness)
         iterate = self._look(step, inherited)
+        if self._is_trapped():
+            return self.begin(theta, witness, inherited)
         if iterate is None:
             step = self._solve(theta, flat, np.inf, np.zeros_like(states), witness)
             iterate = self._look(step, inherited)
@@ -95,6 +115,8 @@ class Alternation:
             if step.solved and (hoped < self._negligible(iterate) or length < 1e-7):
                 break
             trial = self._look(step, legacy(iterate.survey)) if length > 0 else None
+            if self._is_trapped():
+                continue
             gain = (
                 -np.inf if trial is None else self.merit(iterate, price) - self.merit(trial, price)
             )
@@ -116,7 +138,7 @@ class Alternation:
         """The nearest strategy that keeps the margins."""
         for _ in range(_PROJECTIONS):
             excess = iterate.survey.excess(self.margins)
-            if excess < 1e-9 and not force:
+            if not force and (excess < 1e-9 or excess > _HOPELESS):
                 break
             step = self._step_from(iterate, self._premiums(iterate), None)
             trial = self._look(step, legacy(iterate.survey))
@@ -146,7 +168,7 @@ class Alternation:
         if survey is None:
             return None
         defect = np.nan_to_num(step.nominal - survey.sketch.nominal) * step.solved
-        shortfall = step.shortfall if step.solved or not self.bench.workshop.problem.rules else 1.0
+        shortfall = step.shortfall if step.solved or not self._with_witness else 1.0
         return Iterate(step.theta, step.witness, shortfall, survey, defect)
 
     def _step_from(self, iterate: Iterate, premiums: Premiums, radius: float | None) -> Step:
@@ -158,7 +180,9 @@ class Alternation:
     ) -> Step:
         watched = self._leader.watched if self._leader else set()
         if self._leader is None or not watched.issuperset(premiums.slopes):
-            self._leader = LeaderProblem(self.bench, self.basis, watched.union(premiums.slopes))
+            self._leader = LeaderProblem(
+                self.bench, self.basis, watched.union(premiums.slopes), self._with_witness
+            )
         step = self._leader.solve(theta, premiums, self.margins, radius, states, witness)
         self.solved_any |= step.solved
         return step

@@ -120,14 +120,17 @@ class Collocation:
         self, name: str, start: Sequence[Any], rate: Callable[[int, int, Array], list[Any]]
     ) -> None:
         """`rate` takes the element, the node, and the states there."""
-        states, derivatives, rows = self.states(name), self.states(f"d{name}"), self.model.rows
+        states, rows, times = self.states(name), self.model.rows, list(self.model.t)
         for variable, value in zip(states[0, 0], start, strict=True):
             rows.add(variable == value)
+        # Each `derivative == formula` of the scheme becomes `formula == rate`: half the unknowns.
+        scheme = self.model.component(f"d{name}_disc_eq")
+        scheme.deactivate()
         for element, length in enumerate(self.grid.lengths.tolist()):
             for node, support in enumerate(self.node_supports):
-                rates = rate(element, node, states[element, support])
-                for derivative, value in zip(derivatives[element, support], rates, strict=True):
-                    rows.add(derivative == length * value)
+                time = times[self._positions[element, support]]
+                for i, value in enumerate(rate(element, node, states[element, support])):
+                    rows.add((scheme[i, time].expr.args[1] - length * value, 0))
 
     def minimise(self, objective: Any, solver: Solver, **options: Any) -> None:
         self.model.objective = pyo.Objective(expr=objective)

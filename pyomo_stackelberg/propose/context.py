@@ -64,7 +64,15 @@ class Workshop:
         rules = ca.vertcat(ca.SX(0), *(rule.expression for rule in p.rules))
         return not (ca.depends_on(slopes, unknowns) or ca.depends_on(rules, ca.vertcat(p.x, p.u)))
 
-    def is_convex(self, rule: Condition) -> bool:
+    @cached_property
+    def convex_follower(self) -> bool:
+        """Whether the legal replies are known to form a convex set."""
+        p = self.problem
+        unknowns = ca.vertcat(self.equations.layout.z, p.w, p.v)
+        affine = ca.is_linear(ca.vertcat(p.rate, p.start), unknowns)
+        return bool(affine) and all(map(self._is_convex, p.rules))
+
+    def _is_convex(self, rule: Condition) -> bool:
         """Whether a rule is known to be convex in all that the follower can change."""
         p = self.problem
         unknowns = ca.vertcat(self.equations.layout.z, p.w, p.v)
@@ -72,7 +80,9 @@ class Workshop:
         if ca.depends_on(ca.densify(hessian), ca.vertcat(p.x, p.u, p.w, p.v)):
             return False
         (values,) = Batch([p.d], [hessian])(p.data(np.linspace(0, 1, 17)))
-        return bool(np.linalg.eigvalsh(values.reshape(-1, *hessian.shape)).min() > -1e-9)
+        return (
+            not values.size or np.linalg.eigvalsh(values.reshape(-1, *hessian.shape)).min() > -1e-9
+        )
 
     @cached_property
     def linear(self) -> bool:

@@ -40,8 +40,8 @@ class GivenStrategy:
         survey = take_survey(self.bench, self.leader, self.margins, legacy(previous), movable=False)
         return survey and Iterate(np.zeros(0), witness, 0.0, survey, np.zeros(0))
 
-    def adjust(self, iterate: Iterate) -> Iterate:
-        """After the margins have grown."""
+    def adjust(self, iterate: Iterate, trapped: bool) -> Iterate:
+        """After the margins have grown. `trapped` says that the follower was left no reply."""
         return self._survey(iterate.witness, iterate.survey) or iterate
 
     def adopt(self, proposal: Proposal, like: Iterate) -> Iterate:
@@ -100,7 +100,9 @@ class FreeStrategy:
                     found[-1] = alternation.descend(iterate)
         return sorted(found, key=alternation.merit)
 
-    def adjust(self, iterate: Iterate) -> Iterate:
+    def adjust(self, iterate: Iterate, trapped: bool) -> Iterate:
+        if trapped:
+            self._alternation.need_witness()
         return self._alternation.restore(iterate, force=True)
 
     def adopt(self, proposal: Proposal, like: Iterate) -> Iterate:

@@ -33,6 +33,8 @@ class FollowerDuals:
     ) -> None:
         p = equations.problem
         self._equations, self._grid = equations, grid
+        self.strained = False
+        """Whether the follower had trouble keeping its rules in the last solve."""
         self._model = model = Collocation(grid, p.x.numel(), "x")
         self._states = states = model.states("x")
         nodes = (grid.elements, len(grid.nodes))
@@ -92,6 +94,8 @@ class FollowerDuals:
         assign(self._w, 0.0)
         self._aim.set(heading, 1 / width)
         outcome = self._model.solve(deadline)
+        slack = max((each.value for each in self._model.model.slack.values()), default=0)
+        self.strained = not outcome.acceptable or slack > 1e-7
         if not outcome.acceptable:
             return None
         path = outcome.multipliers([row for rows in self._path_rows for row in rows])

@@ -61,13 +61,13 @@ def leader_inputs(basis: StrategyBasis, theta: Array, time: float, within: float
 
 
 class LeaderProblem:
-    def __init__(self, bench: Bench, basis: StrategyBasis, watched: Collection[Condition]) -> None:
+    def __init__(
+        self, bench: Bench, basis: StrategyBasis, watched: Collection[Condition], witness: bool
+    ) -> None:
         """Only the `watched` limits get slopes, since those make dense rows."""
         workshop, grid, p = bench.workshop, bench.grid, bench.workshop.problem
         self._bench, self._basis, self.watched = bench, basis, set(watched)
-        self._model = model = Collocation(
-            grid, p.x.numel(), "nominal", *["witness"] * bool(p.rules)
-        )
+        self._model = model = Collocation(grid, p.x.numel(), "nominal", *["witness"] * witness)
         self._theta = theta = model.variables("u", basis.size)
         self._centre = model.parameters("centre", basis.size)
 
@@ -76,7 +76,7 @@ class LeaderProblem:
             return leader_inputs(basis, theta, time, grid.mesh[element : element + 2].mean())
 
         self._nominal = Trajectory(model, p, "nominal", leader, idle=True)
-        self._witness = Trajectory(model, p, "witness", leader, idle=False) if p.rules else None
+        self._witness = Trajectory(model, p, "witness", leader, idle=False) if witness else None
         self._witness_has_states = False
         self._slopes, self._limits = {}, {}
         for index, limit in enumerate(p.limits):
@@ -107,9 +107,7 @@ class LeaderProblem:
         )
         self._weights = model.parameters("weight", 2)
         distance = sum((theta - self._centre) ** 2) / basis.size
-        objective = (
-            self._weights[0] * (payoff + premium) + self._weights[1] * distance + 1e-6 * premium
-        )
+        objective = self._weights[0] * (payoff + premium) + self._weights[1] * distance
         objective += sum(rows.price for rows in (*self._limits.values(), *self._rules.values()))
         if self._witness:  # any legal witness will do, but IPOPT likes a unique one
             objective += 1e-7 * sum(each**2 for each in self._witness.inputs.flat)
@@ -137,7 +135,7 @@ class LeaderProblem:
             variable.bounds = bounds
         assign(self._theta, centre)
         assign(self._centre, centre)
-        assign(self._weights, (0, 1) if radius is None else (1, 1e-8))
+        assign(self._weights, (1e-3, 1) if radius is None else (1, 1e-8))
         for index, parameters in enumerate(self._cuts):
             value, slope = premiums.cuts[index % len(premiums.cuts)]
             spare = index >= len(premiums.cuts)  # a repeated row would make the duals ambiguous

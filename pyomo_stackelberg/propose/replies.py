@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import casadi as ca
 import numpy as np
 
-from ..certify import Reply
+from ..certify import Breach, Reply
 from ..certify.plays import Play
 from ..problem import Array, Piecewise
 from ..problem.integration import Diverged
@@ -20,6 +21,7 @@ from .translate import Translation
 
 _MARGIN = 1e-6
 _ATTEMPTS = 6
+_STARTS = 4
 
 
 def idle_reply(workshop: Workshop) -> Reply:
@@ -70,19 +72,19 @@ class ReplyProblem:
             nlp_scaling_method="none",
         )
 
-    @property
-    def has_one_optimum(self) -> bool:
-        """Whether the problem is known to be convex, so that one start is enough."""
-        workshop, p = self._workshop, self._workshop.problem
-        unknowns = ca.vertcat(workshop.equations.layout.z, p.w, p.v)
-        if not ca.is_linear(ca.vertcat(p.rate, p.start, p.payoff), unknowns):
-            return False
-        return all(workshop.is_convex(rule) for rule in p.rules)
-
     def search(
-        self, strategy: Piecewise, start: Reply, heading: Heading | None = None, greed: float = 1.0
+        self,
+        strategy: Piecewise,
+        start: Reply,
+        heading: Heading | None = None,
+        greed: float = 1.0,
+        legal: Play | None = None,
     ) -> Play | None:
-        """A legal reply that maximises `heading`, or else `greed` times the payoff."""
+        """A legal reply that maximises `heading`, or else `greed` times the payoff.
+
+        A reply that breaks a rule between the samples is pulled towards `legal`, or found again
+        with wider margins.
+        """
         workshop, grid, trajectory = self._workshop, self._grid, self._trajectory
         referee, rules = workshop.certifier.referee, workshop.problem.rules
         assign(self._u, grid.values(strategy, self._locals))
@@ -92,9 +94,9 @@ class ReplyProblem:
         if heading:
             assign(self._by_input[heading.element], heading.by_input)
         margins = Margins(referee, grid, rules, _MARGIN)
-        play = self._play(strategy, start)
+        play = legal if legal and legal.reply is start else self._play(strategy, start)
         trajectory.start_from(start, play and play.states)
-        for _ in range(_ATTEMPTS):
+        for attempt in range(_ATTEMPTS):
             for rule, rows in self._rules.items():
                 rows.set_offsets(margins[rule][:, None])
             self._model.solve(workshop.deadline)
@@ -105,9 +107,30 @@ class ReplyProblem:
                 rows.shortfall(margins[rule].max()) > 1e-4 for rule, rows in self._rules.items()
             ):
                 return None
+            most = 1.0 if attempt == _ATTEMPTS - 1 else 3e-4 * 3**attempt
+            if legal and (pulled := self._pulled(play, breaches, legal, most)):
+                return pulled
             for breach in breaches:
-                margins.widen(breach)
+                margins.widen(breach, 1.25 + attempt / 2)
         return None
+
+    def _pulled(
+        self, play: Play, breaches: Sequence[Breach], legal: Play, most: float
+    ) -> Play | None:
+        """A legal blend with at most the share `most` of `legal`. Convex rules always have one."""
+        referee, middles = self._workshop.certifier.referee, self._grid.middles
+        share = 0.0
+        for breach in breaches:
+            room = np.maximum(-referee.values(legal, breach.condition, breach.times), 1e-12)
+            share = max(share, 1.5 * float((breach.values / room).max()))
+        if share > most:
+            return None
+        inputs = (1 - share) * play.reply.inputs(middles) + share * legal.reply.inputs(middles)
+        constants = (1 - share) * play.reply.constants + share * legal.reply.constants
+        blend = self._play(
+            play.strategy, Reply(constants, Piecewise.steps(self._grid.mesh, inputs))
+        )
+        return blend if blend and not referee.breaches(blend, referee.problem.rules) else None
 
     def attempt(self) -> Reply:
         """The last reply that was tried, legal or not."""
@@ -119,10 +142,19 @@ class ReplyProblem:
         except Diverged:
             return None
 
-    def best(self, strategy: Piecewise, starts: Sequence[Reply], known: Play | None) -> Play | None:
+    def witness(self, strategy: Piecewise, start: Reply) -> Play | None:
+        """A legal reply that stays well clear of the rules."""
+        others = islice(
+            varied_replies(self._workshop), 0 if self._workshop.convex_follower else _STARTS
+        )
+        return next(
+            filter(None, (self.search(strategy, each, greed=0) for each in (start, *others))), None
+        )
+
+    def best(self, witness: Play) -> Play:
         """The legal reply with the greatest payoff, from several starts unless one is enough."""
-        found = [
-            self.search(strategy, start) for start in starts[: 1 if self.has_one_optimum else None]
-        ]
-        plays = [play for play in (known, *found) if play]
-        return max(plays, key=self._workshop.certifier.referee.payoff_of, default=None)
+        workshop, p = self._workshop, self._workshop.problem
+        convex = workshop.convex_follower and ca.is_linear(p.payoff, workshop.equations.layout.z)
+        starts = [witness.reply, *islice(varied_replies(workshop), 0 if convex else _STARTS)]
+        found = (self.search(witness.strategy, start, legal=witness) for start in starts)
+        return max(filter(None, (witness, *found)), key=workshop.certifier.referee.payoff_of)

@@ -55,14 +55,14 @@ class Margins:
     def __getitem__(self, condition: Condition) -> Array:
         return self._values[condition]
 
-    def widen(self, breach: Breach) -> None:
+    def widen(self, breach: Breach, factor: float = 1.25) -> None:
         margins = self._values[breach.condition]
         excess = np.zeros(len(margins))
         np.maximum.at(excess, self._grid.element_of(breach.times), np.minimum(breach.values, 1))
         # The peak tends to move a little when the solution does.
         padded = np.pad(excess, 1)
         excess = np.maximum(excess, np.maximum(padded[2:], padded[:-2]) / 2)
-        margins += 1.25 * excess + 1e-7 * (excess > 0)
+        margins += factor * excess + 1e-7 * (excess > 0)
 
 
 class ElasticRows:

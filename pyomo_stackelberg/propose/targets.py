@@ -7,13 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..problem import Condition
+from ..tubes.equations import TubeEquations
+from ..tubes.gauge import Gauge
 from .aim import Heading
 from .context import Bench
 from .grid import SAMPLES
+from .polish import polish
 from .shaping import OVERALL_SIZE, Focus, shape
-from .sketch import Multipliers, Outline, Sketch
+from .sketch import Multipliers, Outline, Seeds, Sketch
 
 _SWEEPS = 12
+_POLISHES = 100
 _NEIGHBOURS = np.array([0, -1, -0.5, 0.5, 1])
 _NEIGHBOUR_WEIGHTS = np.array([1, 0.002, 0.005, 0.005, 0.002])
 """A little weight on nearby times keeps the tube useful there."""
@@ -92,9 +96,7 @@ def aim_at(
     if workshop.has_duals and focus.gauge is not None:
         known = inherited and sketch.outline(inherited)
         if duals := _from_duals(bench, sketch, condition, row, known):
-            optimal = (
-                equations.exact and focus.gauge.majorant.affine and not focus.gauge.reads_inputs
-            )
+            optimal = _duals_are_optimal(equations, focus.gauge)
             sweeps = (0 if focus.at_end else 2) if optimal else _SWEEPS
             candidates.append(shape(sketch, focus, duals, sweeps, deadline))
             if optimal and candidates[0]:
@@ -109,3 +111,25 @@ def aim_at(
         return None
     best = min(outlines, key=lambda each: (-each.strength, focus.score(each, equations)))
     return Target(condition, row, best)
+
+
+def polished(bench: Bench, sketch: Sketch, target: Target) -> Outline | None:
+    """A tighter tube for the payoff, where duals and sweeps are not already the best there is."""
+    equations, focus = bench.workshop.equations, focus_on(bench, target.condition, target.row)
+    if (
+        focus.gauge is None
+        or target.outline.strength < 1
+        or _duals_are_optimal(equations, focus.gauge)
+    ):
+        return None
+
+    def objective(outline: Outline) -> tuple[float, Seeds]:
+        return focus.score(outline, equations), focus.seeds(outline, equations)
+
+    parts, deadline = ["start", "forward", "final"], bench.workshop.deadline
+    outline = polish(sketch, target.outline, parts, objective, _POLISHES, deadline)
+    return None if outline is target.outline else outline
+
+
+def _duals_are_optimal(equations: TubeEquations, gauge: Gauge) -> bool:
+    return equations.exact and gauge.majorant.affine and not gauge.reads_inputs

@@ -1,0 +1,225 @@
+"""The work on one mesh: propose, certify, and act on the verdict."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .certify import Breach, Certificate, Proposal, Status, messages
+from .certify.plays import Play
+from .options import Options
+from .problem.integration import Diverged
+from .propose.alternating import Iterate
+from .propose.courses import Course
+from .propose.grid import Grid, StrategyBasis
+from .propose.replies import ReplyProblem, idle_reply
+from .propose.simultaneous import is_small, solve_simultaneous
+from .propose.sketch import Multipliers
+from .propose.targets import heading_for, polished
+
+logger = logging.getLogger(__name__)
+
+_BACK_OFFS = 7
+_NEAREST_FIRST = (Status.CERTIFIED, Status.CONSTRAINT_NOT_MET, Status.NO_LEGAL_REPLY)
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    certificate: Certificate
+    method: str
+    grid: Grid
+    converged: bool
+    """Whether IPOPT converged in that method."""
+    response: Play | None = None
+    gap: float = math.inf
+    counterexample: Play | None = None
+
+    @property
+    def rank(self) -> tuple[int, float]:
+        """Lower is better: the value if certified, else by how much it misses."""
+        certificate = self.certificate
+        breaches = (*certificate.broken_rules, *certificate.unproven_limits)
+        missed = sum(breach.worst[1] for breach in breaches) if breaches else math.inf
+        stage = (*_NEAREST_FIRST, certificate.status).index(certificate.status)
+        return stage, certificate.value if certificate.certified else missed
+
+
+class Progress:
+    """The best finding so far, so that a time limit loses nothing."""
+
+    def __init__(self) -> None:
+        self.best: Finding | None = None
+        self.timings: dict[str, float] = defaultdict(float)
+
+    def offer(self, finding: Finding) -> None:
+        if self.best is None or finding.rank <= self.best.rank:
+            self.best = finding
+
+    @contextmanager
+    def timed(self, stage: str) -> Iterator[None]:
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.timings[stage] += time.perf_counter() - began
+
+
+class Round:
+    def __init__(self, course: Course, options: Options, progress: Progress) -> None:
+        self._course, self._options, self._progress = course, options, progress
+        self._bench, self._workshop = course.bench, course.bench.workshop
+        self._referee, problem = self._workshop.certifier.referee, self._workshop.problem
+        self._follower_acts = bool(problem.w.numel() + problem.v.numel())
+
+    @cached_property
+    def _replies(self) -> ReplyProblem:
+        return ReplyProblem(self._workshop, self._bench.grid.mesh)
+
+    def play(self, warm: Proposal | None) -> Finding:
+        progress, earlier = self._progress, self._progress.best
+        with progress.timed("alternating"):
+            candidates = self._course.candidates(self._options.starts, warm)
+        if not candidates:
+            finding = Finding(
+                self._certify(self._last_resort()), "alternating", self._bench.grid, True
+            )
+            progress.offer(finding)
+            return finding
+        logger.info("Certifying.")
+        finding, iterate = self._alternating(candidates[0])
+        if not finding.certificate.certified and len(candidates) > 1:
+            second = self._alternating(candidates[1])
+            finding, iterate = min((finding, iterate), second, key=lambda pair: pair[0].rank)
+        progress.offer(finding)
+        if self._wants_simultaneous(warm) and (other := self._simultaneous(iterate)):
+            insisted = self._options.method == "simultaneous" and other.converged
+            if other.rank < finding.rank or (insisted and other.certificate.certified):
+                finding, progress.best = other, earlier
+                progress.offer(finding)
+        logger.info("Looking for the follower's best response.")
+        with progress.timed("response"):
+            finding = self._explained(finding, iterate)
+        progress.offer(finding)
+        return finding
+
+    def _wants_simultaneous(self, warm: Proposal | None) -> bool:
+        workshop, method = self._workshop, self._options.method
+        if method == "alternating" or workshop.hurry.passed:
+            return False
+        helps = workshop.equations.layout.nz and workshop.problem.sense and not warm
+        return method == "simultaneous" or bool(
+            helps and is_small(workshop.equations, self._bench.grid)
+        )
+
+    def _alternating(self, iterate: Iterate) -> tuple[Finding, Iterate]:
+        certificate, iterate = self._settle(iterate)
+        if certificate.certified and not self._workshop.hurry.passed:
+            with self._progress.timed("alternating"):
+                outline = polished(self._bench, iterate.survey.sketch, iterate.survey.targets[0])
+            if outline:
+                tubes = (outline.multipliers.plan(self._bench.grid), *certificate.proposal.tubes)
+                sharper = self._certify(replace(certificate.proposal, tubes=tubes))
+                certificate = min(certificate, sharper, key=lambda each: each.value)
+        converged = not self._course.solver_failed
+        return Finding(certificate, "alternating", self._bench.grid, converged), iterate
+
+    def _simultaneous(self, iterate: Iterate) -> Finding | None:
+        logger.info("Solving problem (26).")
+        with self._progress.timed("simultaneous"):
+            solved = solve_simultaneous(self._bench, self._course.leader, iterate.proposal())
+        if solved is None:
+            return None
+        proposal, outcome = solved
+        certificate = self._certify(proposal)
+        if not certificate.certified and certificate.status is not Status.TUBE_DIVERGED:
+            with self._progress.timed("alternating"):
+                adopted = self._course.adopt(proposal, iterate)
+            certificate, _ = self._settle(adopted, proposal)
+        return Finding(certificate, "simultaneous", self._bench.grid, outcome.converged)
+
+    def _last_resort(self) -> Proposal:
+        """No sketch lasts, so the certificate is asked to say where the tube ends."""
+        self._workshop.deadline.check()
+        leader, grid = self._course.leader, self._bench.grid
+        if isinstance(leader, StrategyBasis):
+            leader = leader.strategy(np.zeros(leader.size))
+        plan = Multipliers.neutral(self._workshop.equations, grid).plan(grid)
+        return Proposal(leader, idle_reply(self._workshop), (plan,))
+
+    def _is_legal(self, proposal: Proposal) -> bool:
+        try:
+            play = self._referee.play(proposal.strategy, proposal.witness, self._workshop.deadline)
+        except Diverged:
+            return False
+        return not self._referee.breaches(play, self._workshop.problem.rules)
+
+    def _certify(self, proposal: Proposal) -> Certificate:
+        """With a better witness, if the proposal's own is not legal."""
+        if self._follower_acts and self._workshop.problem.rules and not self._is_legal(proposal):
+            with self._progress.timed("response"):
+                play = self._replies.witness(proposal.strategy, proposal.witness)
+            proposal = replace(proposal, witness=play.reply if play else self._replies.attempt())
+        with self._progress.timed("certificate"):
+            return self._workshop.certifier.certify(proposal, self._workshop.deadline)
+
+    def _settle(self, iterate: Iterate, own: Proposal | None = None) -> tuple[Certificate, Iterate]:
+        """Certify, and back off from whatever fails narrowly. The tubes of `own` come first."""
+        course = self._course
+        for attempt in range(_BACK_OFFS):
+            proposal = iterate.proposal()
+            certificate = self._certify(
+                replace(proposal, tubes=own.tubes + proposal.tubes) if own else proposal
+            )
+            iterate = replace(iterate, witness=certificate.proposal.witness)
+            breaches = (*certificate.broken_rules, *certificate.unproven_limits)
+            foreseen = iterate.survey.excess(course.margins) + iterate.shortfall > 1e-4
+            stuck = certificate.broken_rules and not isinstance(course.leader, StrategyBasis)
+            if not breaches or foreseen or stuck or attempt == _BACK_OFFS - 1:
+                break
+            for breach in breaches:
+                course.margins.widen(breach)
+            with self._progress.timed("alternating"):
+                iterate = course.adjust(iterate, bool(certificate.broken_rules))
+        return certificate, iterate
+
+    def _explained(self, finding: Finding, iterate: Iterate) -> Finding:
+        """With the best response, and a counterexample if a limit really fails."""
+        certificate, problem = finding.certificate, self._workshop.problem
+        if (witness := certificate.witness) is None:
+            return finding
+        response = self._replies.best(witness) if self._follower_acts and problem.sense else witness
+        gap = certificate.value - self._referee.payoff_of(response)
+        finding = replace(finding, response=response, gap=gap)
+        for breach in sorted(certificate.unproven_limits, key=lambda each: -each.worst[1])[:3]:
+            for play in (*self._attacks(iterate, breach, witness), response, witness):
+                found = self._referee.breaches(play, [breach.condition])
+                if found and found[0].worst[1] > 2 * self._referee.allowance(breach.condition):
+                    explained = replace(certificate, message=messages.violated(problem, found[0]))
+                    return replace(finding, certificate=explained, counterexample=play)
+        return finding
+
+    def _attacks(self, iterate: Iterate, breach: Breach, witness: Play) -> Iterator[Play]:
+        """Legal replies that push a limit where the tubes say that it is weakest."""
+        limit, survey, bench = breach.condition, iterate.survey, self._bench
+        if self._workshop.certifier.gauge(limit).certain:
+            return
+        bounds = survey.bounds[limit]
+        nearest = int(np.abs(bench.sample_times - breach.worst[0]).argmin())
+        aimed = [target.row for target in survey.targets if target.condition is limit]
+        rows = [max(aimed, key=lambda row: bounds[row], default=int(bounds.argmax())), nearest]
+        for row in dict.fromkeys(rows):
+            heading = heading_for(
+                bench, limit, row, survey.targets[survey.owners[limit][row]].outline
+            )
+            if play := self._replies.search(
+                witness.strategy, witness.reply, heading, legal=witness
+            ):
+                yield play

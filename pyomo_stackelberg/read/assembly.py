@@ -12,7 +12,7 @@ from .boxes import Box, extract_boxes, pin_powerless
 from .draft import Draft, Input, identities
 from .drafting import make_draft
 from .inventory import Inventory
-from .loops import carry_over_loops, refuse_sums
+from .loops import carry_over_loops, refuse_sums, refuse_uneven_loops
 from .outer_box import close_boxes
 from .players import FollowerConstraints, read_choices
 from .requirements import (
@@ -36,6 +36,8 @@ def read_problem(
     followers_rows = FollowerConstraints(inventory, follower_constraints)
     rows = collect_rows(inventory)
     followers_rows.check_alike(carry_over_loops(rows, inventory))
+    starts = {choice.variable for own in choices for choice in own if choice.kind == "initial"}
+    refuse_uneven_loops(rows, inventory, starts)
     refuse_sums(rows, inventory)
     draft = make_draft(inventory, rows, *choices, followers_rows)
     assign_owners(draft)

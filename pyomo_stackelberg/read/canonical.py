@@ -41,9 +41,15 @@ class Canonicaliser:
         return _finite(self._form(expression))
 
     def constraint(self, relation: Any) -> Parts:
+        """Leaves out the sides that hold no variable and are met, as `Constraint.Feasible` is."""
         self._visited, self.named = 0, {}
-        if relation is None:
-            return {}
+        return {
+            part: form
+            for part, form in ({} if relation is None else self._sides(relation)).items()
+            if not form.is_number or form.constant > 0 or (part == EQUAL and form.constant < 0)
+        }
+
+    def _sides(self, relation: Any) -> Parts:
         sides = [None if side is None else self._form(side) for side in relation.args]
         if isinstance(relation, nodes.EqualityExpression):
             return {EQUAL: _difference(sides[1], sides[0])}

@@ -62,7 +62,7 @@ def fit(
     samples.explore(scattered(SCAN_POINTS))
     fitter = _Fitter(samples, _noise(samples, group))
     series = fitter.run()
-    return Fit(list(samples.keys), series, _jumps(series, samples.magnitudes), samples.switches)
+    return Fit(list(samples.keys), series, _jumps(series, samples), samples.switches)
 
 
 def _noise(samples: Samples, group: Callable[[Any], Hashable]) -> list[int]:
@@ -76,16 +76,19 @@ def _noise(samples: Samples, group: Callable[[Any], Hashable]) -> list[int]:
     return list(np.flatnonzero(tiny & erratic))
 
 
-def _jumps(series: Piecewise, magnitudes: Array) -> list[float]:
+def _jumps(series: Piecewise, samples: Samples) -> list[float]:
     signs = (-1.0) ** np.arange(series.degree + 1)
     steps = signs @ series.coefficients[1:] - series.coefficients[:-1].sum(axis=1)
-    return list(series.breaks[1:-1][(np.abs(steps) > _JUMP * magnitudes).any(axis=1)])
+    # Where the data are nearly vertical, the rounding of time alone makes steps.
+    slopes = np.abs(series.coefficients[:, 1:]).sum(axis=1) / np.diff(series.breaks)[:, None]
+    noise = _JUMP * samples.magnitudes + 16 * samples.resolution * (slopes[:-1] + slopes[1:])
+    return list(series.breaks[1:-1][(np.abs(steps) > noise).any(axis=1)])
 
 
 class _Fitter:
     def __init__(self, samples: Samples, noise: list[int]) -> None:
         self._samples, self._noise = samples, noise
-        self._found_untraced_edge = False
+        self._untraced_edges: list[float] = []
         self._singular_ends: set[float] = set()
         """Breaks at which a derivative is infinite, so that only halving helps."""
 
@@ -95,7 +98,7 @@ class _Fitter:
             count = len(self._samples.taken(0, 1))
             pieces = self._refine(pieces)
             # The trace missed a branch, or cannot tell what time was for. Others may be narrow.
-            if self._found_untraced_edge or self._is_silent():
+            if self._untraced_edges or self._is_silent():
                 self._samples.explore(scattered(DENSE_SCAN_POINTS))
             # New samples may have pointed into pieces that had already passed.
             if count == len(self._samples.taken(0, 1)):
@@ -142,7 +145,7 @@ class _Fitter:
         edge = None if self._singular_ends & {low, high} else self._find_edge(piece, column)
         if edge is not None and low + margin < edge < high - margin:
             self._check_bounded(column)
-            self._found_untraced_edge = True
+            self._note_untraced(edge, column)
             return [edge]
         if edge is not None:
             self._singular_ends.add(low if edge <= low + margin else high)
@@ -162,13 +165,24 @@ class _Fitter:
         return error / (TOLERANCE * size + rounding_of_time + 1e-300)
 
     def _check_bounded(self, column: int) -> None:
-        """At a pole, the largest sample towers over even its closest neighbours."""
+        """A pole towers over its neighbours, and unlike a pulse it has no flat top."""
         samples = self._samples
-        peak, step = float(samples.peaks[column]), 1e4 * samples.resolution
-        beside = samples.at(place for place in (peak - step, peak + step) if 0 < place < 1)
-        if samples.magnitudes[column] > 1.2 * np.abs(beside[:, column]).max():
+        peak, height = float(samples.peaks[column]), samples.magnitudes[column]
+
+        def beside(distance: float) -> Array:
+            places = (peak + sign * distance * samples.resolution for sign in (-1, 1))
+            return np.abs(samples.at(place for place in places if 0 < place < 1)[:, column])
+
+        if (height > 1.2 * beside(1e4)).all() and (abs(beside(4) - height) > 1e-3 * height).all():
             key = list(samples.keys)[column]
             raise RoughDataError(key, samples.time(peak), "grow without bound")
+
+    def _note_untraced(self, edge: float, column: int) -> None:
+        self._untraced_edges.append(edge)
+        latest = self._untraced_edges[-24:]
+        if len(latest) == 24 and np.ptp(latest) < 1e-4:
+            key, time = list(self._samples.keys)[column], self._samples.time(edge)
+            raise RoughDataError(key, time, "change in tiny steps, as rounded numbers do,")
 
     def _find_edge(self, piece: Interval, column: int) -> float | None:
         """A jump in the value or in one of the first three derivatives.

@@ -46,18 +46,38 @@ def carry_over_loops(rows: Rows, inventory: Inventory) -> dict[Row, list[Row]]:
         form = first.form.moved(first_time, NOW)
         uniform = all(equivalent(form, row.form.moved(time, NOW)) for time, row in group)
         if not uniform or len(inventory.points) == 2:
-            raise ModelError(
-                f"{component} has a row on {', '.join(sorted(timed))} at each point of "
-                f"{inventory.time.name} but none between them. If it holds at all times, write "
-                f"Constraint({inventory.time.name}, rule=...) with a rule that works at any time. "
-                "If it holds at these times only, give each a Constraint of its own."
-            )
+            raise _only_at_points(component, ", ".join(sorted(timed)), inventory)
         path_row = replace(first, label=component, form=form, time=None)
         rows.path.append(path_row)
         replaced[path_row] = [row for _, row in group]
     gone = {row for group_rows in replaced.values() for row in group_rows}
     rows.point = [row for row in rows.point if row not in gone]
     return replaced
+
+
+def refuse_uneven_loops(rows: Rows, inventory: Inventory, chosen_starts: set[str]) -> None:
+    """Catches a loop whose rows change shape, as those of a turning half-plane do.
+
+    An inequality at the first point has no purpose unless a player chooses the value there.
+    """
+    covered: dict[tuple[str, str], set[Any]] = defaultdict(set)
+    for row in rows.point:
+        if row.listed_in and not row.equality and len(_times(row.form)) == 1:
+            for ref in row.form.refs():
+                if ref.name not in chosen_starts:
+                    covered[row.listed_in, ref.name].add(ref.time)
+    for (component, variable), times in covered.items():
+        if _covers_time(times, inventory.points):
+            raise _only_at_points(component, variable, inventory)
+
+
+def _only_at_points(component: str, variables: str, inventory: Inventory) -> ModelError:
+    time = inventory.time.name
+    return ModelError(
+        f"{component} has a row on {variables} at each point of {time} but none between them. If "
+        f"it holds at all times, write Constraint({time}, rule=...) with a rule that works at any "
+        "time. If it holds at these times only, give each a Constraint of its own."
+    )
 
 
 def refuse_sums(rows: Rows, inventory: Inventory) -> None:

@@ -15,6 +15,7 @@ from .evaluation import Evaluator, blaming
 from .fitting import Fit, fit
 from .forms import NOW, Form
 from .sampling import RoughDataError, scattered
+from .slivers import without_slivers
 from .sources import Source
 from .templates import flatten, nest, presence, sum_of, unflatten
 from .tracing import OpaqueTime
@@ -38,7 +39,8 @@ class Paths:
         self._span = end - self._start
         steady = self._steady_parts(sources)
         varying = [source for source in sources if source not in steady]
-        self.fit = self._fit(varying)
+        points = {self.place(time): time for time in evaluator.inventory.own_points}
+        self.fit = without_slivers(self._fit(varying), points)
         everywhere = np.ones(len(self.fit.series.breaks) - 1, bool)
         self.of: dict[Source, dict[str, Path]] = {
             source: {part: Path(form, everywhere) for part, form in steady.get(source, {}).items()}

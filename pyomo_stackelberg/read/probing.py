@@ -111,7 +111,8 @@ class Probe:
                 stack.enter_context(_replaced(target, name, value))
 
             # Pyomo logs each failed rule, but a failure here is expected or becomes a ModelError.
-            replace(logging.getLogger("pyomo.core"), "disabled", True)
+            for name in ("pyomo.core", "pyomo.common.numeric_types"):
+                replace(logging.getLogger(name), "disabled", True)
             replace(inventory.time, "_values", _EveryTime(inventory.time._values))
             for component in inventory.lists:
                 replace(component, "add", partial(_refuse_side_effect, component.name))

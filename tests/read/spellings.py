@@ -1,52 +1,18 @@
-"""One game, written in the ways that people write it.
+"""The speed limit game, written in the ways that people write it.
 
-The game is p' = v, v' = brake + throttle + wind(t) from rest over [0, 2]. The leader brakes within
-0.5 and minimises p(2). The follower has a throttle within 1 and keeps v <= 0.5. Without wind the
-value is 0.75.
-
-`SPELLINGS` all read as exactly that game without wind, with two states. `RESTATEMENTS` have the
-value 0.75 too (-0.75 if maximised), but other expressions. Each maps a name to a builder of a Game.
+Each table maps a name to a builder of a Game. `SPELLINGS` all read as exactly that game.
+`RESTATEMENTS` have its value too (negated if maximised), but other expressions.
 """
 
-import tempfile
-from pathlib import Path
-
 import pyomo.environ as pyo
+from layout_spellings import LAYOUTS
 from pyomo import dae
+from speed_limit_game import ODES, play, push, speed_limit_model, with_speed
 
 from pyomo_stackelberg.read import Game
 
-VALUE = 0.75
-SPELLINGS = {}
+SPELLINGS = dict(LAYOUTS)
 RESTATEMENTS = {}
-
-
-def speed_limit_model(*without, points=(0, 2)):
-    """The clean model, less the components or parts named."""
-    m = pyo.ConcreteModel()
-    m.t = dae.ContinuousSet(initialize=points)
-    m.p, m.v = pyo.Var(m.t), pyo.Var(m.t)
-    m.dp, m.dv = dae.DerivativeVar(m.p), dae.DerivativeVar(m.v)
-    m.brake = pyo.Var(m.t, bounds=(-0.5, 0.5))
-    m.throttle = pyo.Var(m.t, bounds=None if "bounds" in without else (-1, 1))
-    m.position = pyo.Constraint(m.t, rule=lambda m, t: m.dp[t] == m.v[t])
-    m.speed = pyo.Constraint(m.t, rule=lambda m, t: m.dv[t] == push(m, t))
-    m.speed_limit = pyo.Constraint(m.t, rule=lambda m, t: m.v[t] <= 0.5)
-    m.distance = pyo.Objective(expr=m.p[2])
-    if "start" not in without:
-        m.p[0].fix(0)
-        m.v[0].fix(0)
-    for name in without:
-        m.del_component(name)
-    return m
-
-
-def push(m, t):
-    return m.brake[t] + m.throttle[t]
-
-
-def play(m):
-    return Game(m, leader=[m.brake], follower=[m.throttle], follower_constraints=[m.speed_limit])
 
 
 def respelling(*without, table=SPELLINGS):
@@ -63,35 +29,9 @@ def respelling(*without, table=SPELLINGS):
     return register
 
 
-def spelling(build):
-    SPELLINGS[build.__name__] = build
-    return build
-
-
-def with_speed(rule, m=None):
-    m = m or speed_limit_model("speed")
-    m.speed = pyo.Constraint(m.t, rule=rule)
-    return play(m)
-
-
 SPELLINGS["clean"] = lambda: play(speed_limit_model())
 SPELLINGS["more_points"] = lambda: play(speed_limit_model(points=(0, 0.5, 1, 2)))
 
-ODES = {
-    "reversed": lambda m, t: push(m, t) == m.dv[t],
-    "residual": lambda m, t: push(m, t) - m.dv[t] == 0,
-    "as_tuple": lambda m, t: (m.dv[t] - push(m, t), 0),
-    "ranged_equality": lambda m, t: (0, m.dv[t] - push(m, t), 0),
-    "constant_mass": lambda m, t: 3 * m.dv[t] == 3 * push(m, t),
-    "inside_sum": lambda m, t: 2 * m.v[t] + m.dv[t] - push(m, t) == 2 * m.v[t],
-    "two_derivatives": lambda m, t: m.dv[t] + 2 * m.dp[t] == push(m, t) + 2 * m.v[t],
-    "skipped_at_start": lambda m, t: pyo.Constraint.Skip if t == 0 else m.dv[t] == push(m, t),
-    "skipped_by_order": lambda m, t: (
-        m.dv[t] == push(m, t) if t > m.t.first() else pyo.Constraint.Skip
-    ),
-    "other_at_start": lambda m, t: m.dv[t] == (0 if t == 0 else push(m, t)),
-    "start_returned": lambda m, t: m.v[t] == 0 if t == 0 else m.dv[t] == push(m, t),
-}
 SPELLINGS |= {name: lambda rule=rule: with_speed(rule) for name, rule in ODES.items()}
 
 
@@ -114,6 +54,14 @@ def deactivated_at_start(m):
 
 
 @respelling("speed")
+def skipped_within_a_tolerance(m):
+    def rule(m, t):
+        return pyo.Constraint.Skip if abs(t) < 1e-9 else m.dv[t] == push(m, t)
+
+    return with_speed(rule, m)
+
+
+@respelling("speed")
 def closure_over_the_model(model):
     model.gain = pyo.Var(initialize=1)
     model.gain.fix()
@@ -129,102 +77,9 @@ def two_phases(m):
     m.late = pyo.Constraint(m.t, rule=phase(lambda t: t >= 1))
 
 
-def _second_order(declare):
-    m = speed_limit_model("position", "speed", "speed_limit", "start", "dv", "v")
-    m.acceleration = declare(m)
-    m.speed = pyo.Constraint(m.t, rule=lambda m, t: m.acceleration[t] == push(m, t))
-    m.speed_limit = pyo.Constraint(m.t, rule=lambda m, t: m.dp[t] <= 0.5)
-    m.p[0].fix(0)
-    m.dp[0].fix(0)
-    return play(m)
-
-
-@spelling
-def derivative_of_a_derivative():
-    return _second_order(lambda m: dae.DerivativeVar(m.dp))
-
-
-@spelling
-def second_derivative():
-    return _second_order(lambda m: dae.DerivativeVar(m.p, wrt=(m.t, m.t)))
-
-
-def _indexed(labels, time_first=False):
-    """Both states in one Var, and both inputs in another."""
-    m = pyo.ConcreteModel()
-    m.t, m.i = dae.ContinuousSet(bounds=(0, 2)), pyo.Set(initialize=labels)
-    first, second = labels
-    sets = (m.t, m.i) if time_first else (m.i, m.t)
-
-    def at(label, t):
-        return (t, label) if time_first else (label, t)
-
-    m.x, m.u = pyo.Var(*sets), pyo.Var(*sets, bounds=(-1, 1))
-    m.dx = dae.DerivativeVar(m.x, wrt=m.t)
-    m.position = pyo.Constraint(m.t, rule=lambda m, t: m.dx[at(first, t)] == m.x[at(second, t)])
-    m.speed = pyo.Constraint(m.t, rule=lambda m, t: m.dx[at(second, t)] == sum(m.u[at(..., t)]))
-    m.speed_limit = pyo.Constraint(m.t, rule=lambda m, t: m.x[at(second, t)] <= 0.5)
-    m.distance = pyo.Objective(expr=m.x[at(first, 2)])
-    for label in labels:
-        m.x[at(label, 0)].fix(0)
-    brake, throttle = m.u[at(first, slice(None))], m.u[at(second, slice(None))]
-    brake.setlb(-0.5)
-    brake.setub(0.5)
-    return Game(m, brake, pyo.Reference(throttle), m.speed_limit[:])
-
-
-SPELLINGS["index_then_time"] = lambda: _indexed([1, 2])
-SPELLINGS["time_then_index"] = lambda: _indexed([1, 2], time_first=True)
-SPELLINGS["string_indices"] = lambda: _indexed(["far, away", "fast"])
-SPELLINGS["time_after_tuples"] = lambda: _indexed([("car", 1), ("car", 2)])
-
-
-@spelling
-def sub_blocks():
-    m = pyo.ConcreteModel()
-    m.t = dae.ContinuousSet(bounds=(0, 2))
-
-    @m.Block([1, 2])
-    def integrator(b, _):
-        b.x, b.inflow = pyo.Var(m.t), pyo.Var(m.t)
-        b.dx = dae.DerivativeVar(b.x)
-        b.balance = pyo.Constraint(m.t, rule=lambda b, t: b.dx[t] == b.inflow[t])
-        b.x[0].fix(0)
-
-    outer, inner = m.integrator[1], m.integrator[2]
-    m.brake, m.throttle = pyo.Var(m.t, bounds=(-0.5, 0.5)), pyo.Var(m.t, bounds=(-1, 1))
-    m.link = pyo.Constraint(m.t, rule=lambda m, t: outer.inflow[t] == inner.x[t])
-    m.feed = pyo.Constraint(m.t, rule=lambda m, t: inner.inflow[t] == push(m, t))
-    m.speed_limit = pyo.Constraint(m.t, rule=lambda m, t: inner.x[t] <= 0.5)
-    m.distance = pyo.Objective(expr=outer.x[2])
-    return play(m)
-
-
-@spelling
-def blocks_indexed_by_time():
-    m = pyo.ConcreteModel()
-    m.t = dae.ContinuousSet(bounds=(0, 2))
-
-    @m.Block(m.t)
-    def car(b, _):
-        b.p, b.v, b.force = pyo.Var(), pyo.Var(), pyo.Var()
-        b.brake, b.throttle = pyo.Var(bounds=(-0.5, 0.5)), pyo.Var(bounds=(-1, 1))
-        b.forces = pyo.Constraint(expr=b.force == b.brake + b.throttle)
-        b.speed_limit = pyo.Constraint(expr=b.v <= 0.5)
-
-    m.p, m.v = pyo.Reference(m.car[:].p), pyo.Reference(m.car[:].v)
-    m.dp, m.dv = dae.DerivativeVar(m.p), dae.DerivativeVar(m.v)
-    m.position = pyo.Constraint(m.t, rule=lambda m, t: m.dp[t] == m.v[t])
-    m.speed = pyo.Constraint(m.t, rule=lambda m, t: m.dv[t] == m.car[t].force)
-    m.car[0].p.fix(0)
-    m.v[0].fix(0)
-    m.distance = pyo.Objective(expr=m.car[2].p)
-    return Game(m, m.car[:].brake, m.car[:].throttle, m.car[:].speed_limit)
-
-
 @respelling("start")
 def start_by_constraints(m):
-    m.p_start, m.v_start = pyo.Constraint(expr=m.p[0] == 0), pyo.Constraint(expr=0 == 2 * m.v[0])
+    m.p_start, m.v_start = pyo.Constraint(expr=m.p[0] == 0), pyo.Constraint(expr=2 * m.v[0] == 0)
 
 
 @respelling("start")
@@ -292,7 +147,7 @@ def bounds_set_afterwards(m):
 @respelling("bounds")
 def bounds_by_two_constraints(m):
     m.least = pyo.Constraint(m.t, rule=lambda m, t: 2 * m.throttle[t] >= -2)
-    m.most = pyo.Constraint(m.t, rule=lambda m, t: 1 >= m.throttle[t])
+    m.most = pyo.Constraint(m.t, rule=lambda m, t: m.throttle[t] <= 1)
 
 
 @respelling("bounds")
@@ -318,13 +173,15 @@ def rule_as_a_derivatives_bound(m):
     return Game(m, m.brake, m.throttle, m.dp)
 
 
-@spelling
 def rule_filled_in_a_loop():
     m = speed_limit_model("speed_limit", points=(0, 1, 2))
     m.speed_limit = pyo.ConstraintList()
     for t in m.t:
         m.speed_limit.add(m.v[t] <= 0.5)
     return play(m)
+
+
+SPELLINGS["rule_filled_in_a_loop"] = rule_filled_in_a_loop
 
 
 @respelling("speed")
@@ -397,64 +254,6 @@ def free_final_time(m):
     return Game(m, [m.brake, m.stretch], m.throttle, m.speed_limit)
 
 
-def rescaled(duration=1.0, length=1.0, start=0.0):
-    """The game with these units of time and length. Its value is 0.75 times `length`."""
-    speed, acceleration = length / duration, length / duration**2
-    m = pyo.ConcreteModel()
-    m.t = dae.ContinuousSet(bounds=(start, start + 2 * duration))
-    m.p, m.v = pyo.Var(m.t), pyo.Var(m.t)
-    m.dp, m.dv = dae.DerivativeVar(m.p), dae.DerivativeVar(m.v)
-    m.brake = pyo.Var(m.t, bounds=(-0.5 * acceleration, 0.5 * acceleration))
-    m.throttle = pyo.Var(m.t, bounds=(-acceleration, acceleration))
-    m.position = pyo.Constraint(m.t, rule=lambda m, t: m.dp[t] == m.v[t])
-    m.speed_limit = pyo.Constraint(m.t, rule=lambda m, t: m.v[t] <= 0.5 * speed)
-    m.distance = pyo.Objective(expr=m.p[m.t.last()])
-    m.p[start].fix(0)
-    m.v[start].fix(0)
-    return with_speed(ODES["reversed"], m)
-
-
-SPELLINGS["later_start"] = lambda: rescaled(start=5.0)
-
-
-@spelling
-def with_units():
-    units = pyo.units
-    m = pyo.ConcreteModel()
-    m.t = dae.ContinuousSet(bounds=(0, 2))
-    m.p, m.v = pyo.Var(m.t, units=units.m), pyo.Var(m.t, units=units.m / units.s)
-    m.dp = dae.DerivativeVar(m.p, units=units.m / units.s)
-    m.dv = dae.DerivativeVar(m.v, units=units.m / units.s**2)
-    m.brake = pyo.Var(m.t, bounds=(-0.5, 0.5), units=units.m / units.s**2)
-    m.throttle = pyo.Var(m.t, bounds=(-1, 1), units=units.m / units.s**2)
-    m.top = pyo.Param(initialize=1.8, units=units.km / units.hour)
-    top = units.convert(m.top, units.m / units.s)
-    m.position = pyo.Constraint(m.t, rule=lambda m, t: m.dp[t] == m.v[t])
-    m.speed_limit = pyo.Constraint(m.t, rule=lambda m, t: m.v[t] <= top)
-    m.distance = pyo.Objective(expr=m.p[2])
-    m.p[0].fix(0 * units.km)
-    m.v[0].fix(0)
-    return with_speed(ODES["reversed"], m)
-
-
-@spelling
-def abstract_with_data_file():
-    m = pyo.AbstractModel()
-    m.t, m.top = dae.ContinuousSet(), pyo.Param()
-    m.p, m.v = pyo.Var(m.t), pyo.Var(m.t)
-    m.dp, m.dv = dae.DerivativeVar(m.p), dae.DerivativeVar(m.v)
-    m.brake, m.throttle = pyo.Var(m.t, bounds=(-0.5, 0.5)), pyo.Var(m.t, bounds=(-1, 1))
-    m.position = pyo.Constraint(m.t, rule=lambda m, t: m.dp[t] == m.v[t])
-    m.speed = pyo.Constraint(m.t, rule=ODES["start_returned"])
-    m.speed_limit = pyo.Constraint(m.t, rule=lambda m, t: m.v[t] <= m.top)
-    m.start = pyo.Constraint(rule=lambda m: m.p[0] == 0)
-    m.distance = pyo.Objective(rule=lambda m: m.p[m.t.last()])
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "speed.dat")
-        path.write_text("set t := 0 2;\nparam top := 0.5;\n")
-        return play(m.create_instance(str(path)))
-
-
 @respelling()
 def discretised_by_radau(m):
     collocation = pyo.TransformationFactory("dae.collocation")
@@ -472,6 +271,4 @@ def discretised_by_differences(m):
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=7, scheme="FORWARD")
 
 
-@spelling
-def cloned():
-    return play(speed_limit_model().clone())
+SPELLINGS["cloned"] = lambda: play(speed_limit_model().clone())

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 from problem_values import box_of, conditions_at, value_at
 from pyomo import dae
-from spellings import play, push, speed_limit_model, with_speed
+from speed_limit_game import play, push, speed_limit_model, with_speed
 
 from pyomo_stackelberg.read import Game
 

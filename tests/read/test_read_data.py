@@ -8,10 +8,11 @@ import pyomo.environ as pyo
 import pytest
 from problem_values import conditions_at, random_points, value_at
 from scipy.interpolate import CubicSpline, interp1d
-from spellings import play, speed_limit_model
+from speed_limit_game import play, speed_limit_model
 from wind_spellings import windy
 
-TABLE = np.linspace(0, 2, 12), np.sin(np.arange(12))
+TABLE = np.linspace(0, 2, 7), np.sin(np.arange(7))
+LINES, SPLINE = interp1d(*TABLE), CubicSpline(*TABLE)
 CENTRE, WIDTH = 1.2345, 1e-6
 PULSES = {
     "comparison": lambda t: float(CENTRE - WIDTH < t < CENTRE + WIDTH),
@@ -30,8 +31,8 @@ CURVES = {
     "steep": lambda t: math.tanh(500 * (t - 1)),
     "root": math.sqrt,
     "untraced_kinks": lambda t: abs(math.sin(4 * t)),
-    "untraced_table": lambda t, table=interp1d(*TABLE): float(table(t)),
-    "spline": lambda t, spline=CubicSpline(*TABLE): float(spline(t)),
+    "untraced_table": lambda t: float(LINES(t)),
+    "spline": lambda t: float(SPLINE(t)),
     "by_type": lambda t: t if isinstance(t, float) else 0,
 }
 
@@ -68,6 +69,26 @@ def test_step_at_either_end_has_no_effect():
     problem = windy(lambda m, t: 1 if 0 < t < 2 else 0).read()
     assert problem.d.numel() == 0
     assert wind_of(problem, [0, 2]) == [1, 1]
+
+
+def test_impulse_beside_a_point_is_kept():
+    problem = windy(lambda m, t: 1e9 if t < 1e-9 else 0).read()
+    assert wind_of(problem, [5e-10, 2e-9]) == [1e9, 0]
+
+
+@pytest.mark.parametrize("point", [1, 2])
+@pytest.mark.parametrize("near", [math.isclose, lambda t, point: abs(t - point) < 1e-8])
+def test_point_named_within_a_tolerance(near, point):
+    m = speed_limit_model(points=(0, 1, 2))
+    m.gate = pyo.Constraint(
+        m.t, rule=lambda m, t: m.p[t] <= 3 if near(t, point) else pyo.Constraint.Feasible
+    )
+    m.fence = pyo.Constraint(m.t, rule=lambda m, t: m.p[t] <= math.exp(t))
+    problem = play(m).read()
+    assert list(problem.knots) == [0, 0.5, 1]
+    limits = conditions_at(problem, problem.limits, t=1.5, x=[1] * problem.x.numel())
+    expected = {(f"gate[{point}]", "end"): -2, ("fence", "path"): 1 - math.exp(1.5)}
+    assert limits == pytest.approx(expected, rel=1e-10)
 
 
 def test_branches_with_different_terms():
@@ -130,10 +151,12 @@ def test_condition_on_an_interval():
     assert conditions_at(problem, problem.limits, t=1.5, x=[-4, 0]) == {("gate", "path"): -1}
 
 
-FUNCTIONS = "sqrt exp log log10 sin cos tan asin acos atan sinh cosh tanh asinh atanh".split()
+TRIGONOMETRIC = [
+    f"{a}{name}{h}" for name in ("sin", "cos", "tan") for a in ("", "a") for h in ("", "h")
+]
 
 
-@pytest.mark.parametrize("name", [*FUNCTIONS, "acosh"])
+@pytest.mark.parametrize("name", ["sqrt", "exp", "log", "log10", *TRIGONOMETRIC])
 def test_smooth_function(name):
     point = 1.5 if name == "acosh" else 0.4
     problem = windy(lambda m, t: getattr(pyo, name)(m.p[t])).read()

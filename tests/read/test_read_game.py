@@ -7,11 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from model_snapshot import describe
 from problem_values import assert_speed_limit_game, box_of, conditions_at, value_at
 from pyomo import dae
 from pyomo.common.collections import ComponentMap
-from spellings import RESTATEMENTS, SPELLINGS, play, push, speed_limit_model, with_speed
-from test_read_refusals import describe
+from speed_limit_game import play, push, speed_limit_model, with_speed
+from spellings import RESTATEMENTS, SPELLINGS
 from wind_spellings import WINDS
 
 from pyomo_stackelberg.errors import ModelError
@@ -120,6 +121,13 @@ def test_rules_of_steady_rows_run_a_fixed_number_of_times():
     m = speed_limit_model("speed")
     with_speed(lambda m, t: calls.append(t) or m.dv[t] == push(m, t), m)
     assert len(calls) <= 8
+
+
+def test_reading_logs_nothing(caplog):
+    m = speed_limit_model()
+    m.row = pyo.Constraint(m.t, rule=lambda m, t: m.p[t] <= pyo.value(t) + 1)
+    play(m)
+    assert not caplog.records
 
 
 def test_summary():

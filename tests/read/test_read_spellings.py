@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problem_values import assert_speed_limit_game, conditions_at, random_points, value_at
+from speed_limit_game import ODES, play, rescaled, speed_limit_model
 from spellings import (
-    ODES,
     RESTATEMENTS,
     SPELLINGS,
     bounds_by_domain,
@@ -18,9 +18,6 @@ from spellings import (
     inactive_and_unused_parts,
     objective_by_rule,
     objective_through_a_scalar,
-    play,
-    rescaled,
-    speed_limit_model,
     start_by_constraints,
     start_by_coupled_constraints,
     start_by_list_rule,

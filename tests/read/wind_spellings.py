@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pyomo.environ as pyo
-from spellings import push, speed_limit_model, with_speed
+from speed_limit_game import push, speed_limit_model, with_speed
 
 WINDS = {}
 

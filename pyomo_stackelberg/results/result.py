@@ -3,22 +3,30 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..certify import Certifier, Proposal, Reply, Status
 from ..certify.enclosure import Tube
+from ..errors import FileFormatError
 from ..problem import Array
+from . import display, files, user_units
 from .ellipsoid import Ellipsoid
+from .fields import Document
 from .reach import Reach
 from .record import Record
+from .record_format import read_record, write_record
 from .sampling import Sampler
 from .trajectory import Frame, Strategy, Trajectory
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Result:
@@ -27,7 +35,7 @@ class Result:
     def __init__(
         self, record: Record, certifier: Certifier | None = None, tubes: Sequence[Tube] = ()
     ) -> None:
-        """Results come from `solve`, `evaluate` and `load`."""
+        """Results come from `solve`, `evaluate`, `load` and `verify`."""
         self._record, self._certifier, self._tubes = record, certifier, tubes
 
     @property
@@ -138,7 +146,7 @@ class Result:
         return float(self._frame.times(t))
 
     def forward(self, t: float) -> Ellipsoid:
-        """The tube that proves `value`. It is tight for the objective, and may be wide otherwise."""
+        """The tube that proves `value`: tight for the objective, and perhaps wide otherwise."""
         return self._reach.forward(self._instant(t))
 
     def backward(self, t: float) -> Ellipsoid:
@@ -164,3 +172,67 @@ class Result:
         anchors = [play for play in anchors if not referee.breaches(play, referee.problem.rules)]
         plays = Sampler(referee, anchors, self._record.mesh, n).sample(n, seed)
         return [Trajectory(self._frame, play) for play in plays]
+
+    def plot(
+        self,
+        states: Sequence[Any] | None = None,
+        *,
+        phase: tuple[Any, Any] | None = None,
+        samples: int = 30,
+    ) -> Figure:
+        """Draw the tubes, legal replies and limits over time, with both players' inputs below.
+
+        Args:
+            states: The states that get a panel. The default is at most eight of them.
+            phase: Two states, to draw one against the other instead.
+            samples: How many random legal replies are drawn.
+        """
+        from .plotting import plot  # matplotlib is slow to import
+
+        return plot(self, states, phase, samples)
+
+    def save(self, path: files.FilePath) -> None:
+        """Write a JSON file that `load` opens and `verify` checks."""
+        files.write_document(self._document, path)
+
+    @cached_property
+    def _document(self) -> Document:
+        record, proposal = self._record, self._record.proposal
+        tubes = self._reach.tubes if self.certified else self._tubes
+        return files.sealed(
+            {
+                **write_record(record),
+                "strategy": proposal and user_units.write_strategy(record, proposal.strategy),
+                "tubes": user_units.write_tubes(self._frame, tubes[0], record.mesh)
+                if tubes
+                else None,
+            }
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_document, (self._document,)
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+
+def from_document(document: Document) -> Result:
+    result = Result(read_record(document))
+    # Kept as it came, so that saving or pickling an edited file does not give it a new digest.
+    result._document = document
+    return result
+
+
+def load(path: files.FilePath) -> Result:
+    """Open a saved result. It is taken at its word: `verify` checks it.
+
+    Raises `FileFormatError` for a file that is truncated, foreign, malformed or too new.
+    """
+    document = files.read_document(path)
+    try:
+        return from_document(document)
+    except FileFormatError as error:
+        raise FileFormatError(f"Cannot open {os.fspath(path)}. {error}") from None

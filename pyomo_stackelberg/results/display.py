@@ -1,0 +1,84 @@
+"""A result in a few lines, for a terminal or a notebook."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+from .record_format import STATUS_NAMES
+
+if TYPE_CHECKING:
+    from .result import Result
+
+
+def headline(result: Result) -> str:
+    return "certified" if result.certified else f"not certified: {result.status.value}"
+
+
+def summary(result: Result) -> dict[str, Any]:
+    """The main figures as plain values, for tables and scripts."""
+    return {
+        "certified": result.certified,
+        "status": STATUS_NAMES[result.status],
+        "value": result.value,
+        "best_response": result.response.value if result.response else None,
+        "gap": result.gap,
+        "method": result.method,
+        "solver": result.solver,
+        "seconds": result.timings.get("total"),
+        "message": result.message,
+    }
+
+
+def _values(result: Result) -> dict[str, str]:
+    sense = result._record.problem.sense
+    if not sense:
+        return {"objective": "none, so this is a question of feasibility"}
+    side, estimate = ("most", "a lower") if sense > 0 else ("least", "an upper")
+    rows = {"guaranteed value": "none", "best response": "none found"}
+    if result.certified:
+        rows["guaranteed value"] = f"{result.value:.6g} (the objective is at {side} this)"
+    if result.response:
+        rows["best response"] = (
+            f"{result.response.value:.6g} ({estimate} estimate of the worst case)"
+        )
+    if result.certified and result.response:
+        rows["gap"] = f"{result.gap:.3g}"
+    return rows
+
+
+def _time(result: Result) -> str:
+    stages = dict(result.timings)
+    total = stages.pop("total", sum(stages.values()))
+    parts = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in stages.items())
+    return f"{total:.2f} s ({parts})" if parts else f"{total:.2f} s"
+
+
+def _rows(result: Result) -> dict[str, str]:
+    return {
+        **_values(result),
+        "method": f"{result.method}, on {len(result.mesh) - 1} elements",
+        "solver": result.solver,
+        "time": _time(result),
+        "message": result.message,
+    }
+
+
+def as_text(result: Result) -> str:
+    # The message stays on one line, so that the names in it can be searched for.
+    lines = (f"{label:<18}{text}" for label, text in _rows(result).items())
+    return f"Result: {headline(result)}\n" + textwrap.indent("\n".join(lines), "  ")
+
+
+def as_html(result: Result) -> str:
+    left = 'style="text-align: left"'
+    rows = "".join(
+        f"<tr><th {left}>{label}</th><td {left}>{html.escape(text)}</td></tr>"
+        for label, text in _rows(result).items()
+    )
+    # The class names keep notebooks from reading a $ in a user's name as mathematics.
+    return (
+        '<table class="tex2jax_ignore mathjax_ignore">'
+        f'<tr><th colspan="2" {left}>Result: {headline(result)}</th></tr>{rows}</table>'
+    )

@@ -1,0 +1,159 @@
+"""The `game` section of a result file: a Problem, with all its expressions on one tape."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..problem import Condition, FollowerInputs, LeaderInputs, Problem
+from ..problem.tape import BINARY, SYMBOLIC, UNARY, Tape
+from .fields import Document, Field, write_numbers, write_piecewise
+
+
+def write_problem(problem: Problem) -> Document:
+    p = problem
+    followers = p.follower, p.follower_constants
+    parts = [
+        p.rate,
+        p.start,
+        p.payoff,
+        *(side for each in followers for side in (each.lower, each.upper)),
+        *(condition.expression for condition in p.limits + p.rules),
+        *p.outputs.values(),
+    ]
+    tape = Tape.record(ca.vertcat(p.x, p.u, p.w, p.v, p.d), ca.vertcat(*map(ca.SX, parts)))
+    # The fields below take their steps from this iterator, so they keep the order of `parts`.
+    results = iter(tape.results)
+
+    def follower(inputs: FollowerInputs) -> Document:
+        lower, upper = (list(islice(results, len(inputs.names))) for _ in range(2))
+        return {"names": list(inputs.names), "lower": lower, "upper": upper}
+
+    def condition(each: Condition) -> Document:
+        return {
+            "name": each.name,
+            "expression": next(results),
+            "when": each.when,
+            "equality": bool(each.equality),
+        }
+
+    return {
+        "horizon": write_numbers(p.horizon),
+        "knots": write_numbers(p.knots),
+        "states": list(p.state_names),
+        "user_states": int(p.user_states),
+        "sense": int(p.sense),
+        "leader": {
+            "names": list(p.leader.names),
+            "lower": write_numbers(p.leader.lower),
+            "upper": write_numbers(p.leader.upper),
+            "constant": [bool(flag) for flag in p.leader.constant],
+            "guess": write_numbers(p.leader.guess),
+        },
+        "rate": list(islice(results, p.x.numel())),
+        "start": list(islice(results, p.x.numel())),
+        "payoff": next(results),
+        "follower": follower(p.follower),
+        "follower_constants": follower(p.follower_constants),
+        "limits": [condition(each) for each in p.limits],
+        "rules": [condition(each) for each in p.rules],
+        "outputs": [{"name": name, "expression": next(results)} for name in p.outputs],
+        "data": write_piecewise(p.data),
+        "tape": [
+            ["number", write_numbers(step[1])] if step[0] == "number" else list(step)
+            for step in tape.steps
+        ],
+    }
+
+
+def _read_step(field: Field, position: int, inputs: int) -> Sequence[Any]:
+    if not field.entries():
+        field.refuse("is empty")
+    name = field.entries()[0].choice(("input", "number", *UNARY, *BINARY))
+    _, *operands = field.entries(3 if name in BINARY else 2)
+    if name == "number":
+        return name, operands[0].number()
+    allowed = range(inputs if name == "input" else position)
+    return name, *(operand.whole(allowed) for operand in operands)
+
+
+class _Expressions:
+    """The replayed tape. Other fields refer to its steps by position."""
+
+    def __init__(self, tape: Field, symbols: ca.SX) -> None:
+        inputs = symbols.elements()
+        steps = [_read_step(step, k, len(inputs)) for k, step in enumerate(tape.entries())]
+        self._values = Tape(steps, range(len(steps))).replay(inputs, SYMBOLIC)
+
+    def scalar(self, field: Field) -> ca.SX:
+        return ca.SX(self._values[field.whole(range(len(self._values)))])
+
+    def vector(self, field: Field, size: int) -> ca.SX:
+        return ca.vertcat(ca.SX(0, 1), *map(self.scalar, field.entries(size)))
+
+    def follower(self, field: Field, symbols: ca.SX) -> FollowerInputs:
+        lower, upper = (self.vector(field[side], symbols.numel()) for side in ("lower", "upper"))
+        return FollowerInputs(symbols, field["names"].names(), lower, upper)
+
+    def conditions(self, field: Field) -> tuple[Condition, ...]:
+        return tuple(
+            Condition(
+                name=entry["name"].text(),
+                expression=self.scalar(entry["expression"]),
+                when=entry["when"].choice(("start", "path", "end")),
+                equality=entry["equality"].flag(),
+            )
+            for entry in field.entries()
+        )
+
+
+def _read_leader(field: Field, symbols: ca.SX) -> LeaderInputs:
+    count = symbols.numel()
+    return LeaderInputs(
+        symbols=symbols,
+        names=field["names"].names(),
+        lower=field["lower"].array(count),
+        upper=field["upper"].array(count),
+        constant=np.array([entry.flag() for entry in field["constant"].entries(count)], bool),
+        guess=field["guess"].array(count),
+    )
+
+
+def read_problem(field: Field) -> Problem:
+    begin, end = field["horizon"].array(2).tolist()
+    if not 0 < end - begin < math.inf:
+        field["horizon"].refuse("must be a start and a later end")
+    states, data = field["states"].names(), field["data"].piecewise()
+    x, d = ca.SX.sym("x", len(states)), ca.SX.sym("d", data.size)
+    u, w, v = (
+        ca.SX.sym(letter, len(field[player]["names"].names()))
+        for letter, player in (("u", "leader"), ("w", "follower"), ("v", "follower_constants"))
+    )
+    expressions = _Expressions(field["tape"], ca.vertcat(x, u, w, v, d))
+    return Problem(
+        horizon=(begin, end),
+        knots=field["knots"].times(),
+        x=x,
+        state_names=states,
+        user_states=field["user_states"].whole(range(len(states) + 1)),
+        leader=_read_leader(field["leader"], u),
+        follower=expressions.follower(field["follower"], w),
+        follower_constants=expressions.follower(field["follower_constants"], v),
+        d=d,
+        data=data,
+        rate=expressions.vector(field["rate"], len(states)),
+        start=expressions.vector(field["start"], len(states)),
+        payoff=expressions.scalar(field["payoff"]),
+        sense=field["sense"].whole(range(-1, 2)),
+        limits=expressions.conditions(field["limits"]),
+        rules=expressions.conditions(field["rules"]),
+        outputs={
+            entry["name"].text(): expressions.scalar(entry["expression"])
+            for entry in field["outputs"].entries()
+        },
+    )

@@ -1,0 +1,142 @@
+"""A Record as JSON. Every name is spelled out, so the format changes only when this file does."""
+
+from __future__ import annotations
+
+from ..certify import Proposal, Reply, Status, TubePlan
+from ..problem import Problem
+from ..problem.scaling import Scaling
+from .fields import Document, Field, optional, write_numbers, write_piecewise
+from .problem_format import read_problem, write_problem
+from .record import Record
+
+_STATUSES = {
+    "certified": Status.CERTIFIED,
+    "constraint_not_met": Status.CONSTRAINT_NOT_MET,
+    "no_legal_reply": Status.NO_LEGAL_REPLY,
+    "tube_diverged": Status.TUBE_DIVERGED,
+    "solver_failed": Status.SOLVER_FAILED,
+    "out_of_time": Status.OUT_OF_TIME,
+    "mismatch": Status.MISMATCH,
+}
+STATUS_NAMES = {status: name for name, status in _STATUSES.items()}
+
+
+def write_record(record: Record) -> Document:
+    return {
+        "status": STATUS_NAMES[record.status],
+        "value": write_numbers(record.value),
+        "message": record.message,
+        "method": record.method,
+        "converged": bool(record.converged),
+        "solver": record.solver,
+        "options": {name: str(value) for name, value in record.options.items()},
+        "timings": {stage: write_numbers(seconds) for stage, seconds in record.timings.items()},
+        "provenance": dict(record.provenance),
+        "game": write_problem(record.problem),
+        "scaling": _write_scaling(record.scaling),
+        "mesh": write_numbers(record.mesh),
+        "proposal": optional(_write_proposal, record.proposal),
+        "response": optional(_write_reply, record.response),
+        "counterexample": optional(_write_reply, record.counterexample),
+    }
+
+
+def read_record(document: Document) -> Record:
+    field = Field(document)
+    problem = read_problem(field["game"])
+    return Record(
+        problem=problem,
+        scaling=_read_scaling(field["scaling"], problem),
+        status=_STATUSES[field["status"].choice(_STATUSES)],
+        message=field["message"].text(),
+        value=field["value"].number(),
+        proposal=field["proposal"].optional(lambda each: _read_proposal(each, problem)),
+        response=field["response"].optional(lambda each: _read_reply(each, problem)),
+        counterexample=field["counterexample"].optional(lambda each: _read_reply(each, problem)),
+        mesh=field["mesh"].times(),
+        method=field["method"].text(),
+        converged=field["converged"].flag(),
+        solver=field["solver"].text(),
+        options=field["options"].mapping(Field.text),
+        timings=field["timings"].mapping(Field.number),
+        provenance=field["provenance"].mapping(Field.text),
+    )
+
+
+def _write_scaling(scaling: Scaling) -> Document:
+    return {
+        "state_offset": write_numbers(scaling.state_offset),
+        "state_unit": write_numbers(scaling.state_unit),
+        "input_offset": write_numbers(scaling.input_offset),
+        "input_unit": write_numbers(scaling.input_unit),
+        "payoff_offset": write_numbers(scaling.payoff_offset),
+        "payoff_unit": write_numbers(scaling.payoff_unit),
+        "limit_unit": write_numbers(scaling.limit_unit),
+        "rule_unit": write_numbers(scaling.rule_unit),
+    }
+
+
+def _read_scaling(field: Field, problem: Problem) -> Scaling:
+    return Scaling(
+        state_offset=field["state_offset"].array(problem.x.numel()),
+        state_unit=field["state_unit"].array(problem.x.numel()),
+        input_offset=field["input_offset"].array(problem.u.numel()),
+        input_unit=field["input_unit"].array(problem.u.numel()),
+        payoff_offset=field["payoff_offset"].number(),
+        payoff_unit=field["payoff_unit"].number(),
+        limit_unit=field["limit_unit"].array(len(problem.limits)),
+        rule_unit=field["rule_unit"].array(len(problem.rules)),
+    )
+
+
+def _write_reply(reply: Reply) -> Document:
+    return {"constants": write_numbers(reply.constants), "inputs": write_piecewise(reply.inputs)}
+
+
+def _read_reply(field: Field, problem: Problem) -> Reply:
+    return Reply(
+        constants=field["constants"].array(problem.v.numel()),
+        inputs=field["inputs"].piecewise(problem.w.numel()),
+    )
+
+
+def _write_proposal(proposal: Proposal) -> Document:
+    return {
+        "strategy": write_piecewise(proposal.strategy),
+        "witness": _write_reply(proposal.witness),
+        "multipliers": [_write_plan(plan) for plan in proposal.tubes],
+    }
+
+
+def _read_proposal(field: Field, problem: Problem) -> Proposal:
+    plans = tuple(map(_read_plan, field["multipliers"].entries()))
+    if not plans:
+        field["multipliers"].refuse("is empty")
+    return Proposal(
+        strategy=field["strategy"].piecewise(problem.u.numel()),
+        witness=_read_reply(field["witness"], problem),
+        tubes=plans,
+    )
+
+
+def _write_plan(plan: TubePlan) -> Document:
+    return {
+        "start": write_numbers(plan.start),
+        "forward": write_piecewise(plan.forward),
+        "final": write_numbers(plan.final),
+        "backward": optional(write_piecewise, plan.backward),
+        "backward_final": optional(write_numbers, plan.backward_final),
+        "clip": optional(write_piecewise, plan.clip),
+    }
+
+
+def _read_plan(field: Field) -> TubePlan:
+    forward, final = field["forward"].piecewise(), field["final"].array(None)
+    return TubePlan(
+        start=field["start"].array(None),
+        forward=forward,
+        final=final,
+        backward=field["backward"].optional(lambda each: each.piecewise(forward.size)),
+        backward_final=field["backward_final"].optional(lambda each: each.array(len(final))),
+        clip=field["clip"].optional(lambda each: each.piecewise(1)),
+    )

@@ -2,11 +2,12 @@
 
 from .certify import Status
 from .errors import FileFormatError, ModelError
-from .ipopt import SolverError
+from .ipopt import SolverError, solve_nlp
 from .read import Game
-from .results import Ellipsoid, Result
+from .results import Ellipsoid, Result, load
 from .solving import evaluate, solve
 from .version import __version__
+from .workflows import sweep, verify
 
 __all__ = [
     "Ellipsoid",
@@ -18,5 +19,9 @@ __all__ = [
     "Status",
     "__version__",
     "evaluate",
+    "load",
     "solve",
+    "solve_nlp",
+    "sweep",
+    "verify",
 ]

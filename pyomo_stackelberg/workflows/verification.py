@@ -1,0 +1,128 @@
+"""`verify`: run the certificate again on a stored result, without any optimiser."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+import time
+from dataclasses import replace
+
+from ..certify import Status, messages
+from ..errors import FileFormatError
+from ..problem import Problem
+from ..problem.magnitudes import choose_scaling
+from ..read import Game
+from ..results import Result, files
+from ..results.fields import Document
+from ..results.record import Record, user_value
+from ..results.record_format import read_record
+from ..results.trajectory import Frame
+from ..solving import provenance, read
+from . import claims
+from .differences import differences
+
+logger = logging.getLogger(__name__)
+
+_NAMED_DIFFERENCES = 6
+
+
+class _Mismatch(Exception):
+    """The stored result does not hold for this game. It never leaves this module."""
+
+
+def verify(game: Game, result: Result | files.FilePath) -> Result:
+    """Check a result, or the file at a path, against the game as it is now. IPOPT is not run.
+
+    The Result that is returned takes its value from a new certificate. It is certified only if that
+    passes and all that the stored result claims is true; otherwise its message gives the reason.
+    Raises `FileFormatError` if the file is not a result at all, is truncated, or is too new.
+    """
+    if isinstance(result, Result):
+        document = result._document
+    elif isinstance(result, str | os.PathLike):
+        document = files.read_document(result)
+    else:
+        raise TypeError(f"Expected a Result or a path, not {type(result).__name__}.")
+    began = time.perf_counter()
+    logger.info("Reading the model.")
+    blank = _blank_record(read(game))
+    try:
+        checked = _checked(document, blank)
+    except (_Mismatch, FileFormatError) as error:
+        checked = Result(replace(blank, message=str(error)))
+    checked._record = replace(checked._record, timings={"total": time.perf_counter() - began})
+    if not checked.certified:
+        logger.warning("Not verified: %s. %s", checked.status.value, checked.message)
+    return checked
+
+
+def _blank_record(problem: Problem) -> Record:
+    """A mismatch that takes nothing from the file."""
+    scaling = choose_scaling(problem)
+    return Record(
+        problem=problem,
+        scaling=scaling,
+        status=Status.MISMATCH,
+        message="",
+        value=user_value(problem, scaling, math.inf),
+        proposal=None,
+        response=None,
+        counterexample=None,
+        mesh=problem.knots,
+        method="verification",
+        converged=False,
+        solver="none",
+        options={},
+        timings={},
+        provenance=provenance(),
+    )
+
+
+def _frame_for(stored: Record, blank: Record) -> Frame:
+    """The game as it was just read, in the units of the stored proposal."""
+    if found := differences(stored.problem, blank.problem, blank.scaling):
+        more = len(found) - _NAMED_DIFFERENCES
+        listed = ", ".join(found[:_NAMED_DIFFERENCES]) + (f", and {more} more" if more > 0 else "")
+        raise _Mismatch(f"The result is for another game. These differ: {listed}.")
+    if not claims.scaling_fits(stored.scaling, blank.problem, blank.scaling):
+        raise _Mismatch("The stored scaling is not positive, or is far from this game's own.")
+    return Frame(blank.problem, stored.scaling)
+
+
+def _checked(document: Document, blank: Record) -> Result:
+    stored = read_record(document)
+    frame = _frame_for(stored, blank)
+    proposal, certifier = stored.proposal, frame.certifier
+    if proposal is None:
+        raise _Mismatch(f"The result has no strategy to check. {stored.message}")
+    if not claims.multipliers_fit(proposal, certifier):
+        raise _Mismatch("The stored multipliers have the wrong shape for this game.")
+    logger.info("Running the certificate.")
+    certificate = certifier.certify(proposal)
+    if certificate.certified and (
+        reasons := " ".join(claims.false_claims(document, stored, frame, certificate))
+    ):
+        raise _Mismatch(reasons)
+    response, counterexample = (
+        reply if reply and claims.is_legal(reply, proposal.strategy, certifier) else None
+        for reply in (stored.response, stored.counterexample)
+    )
+    message = certificate.message
+    if counterexample:
+        referee = certifier.referee
+        play = referee.play(proposal.strategy, counterexample)
+        if breaches := referee.breaches(play, certifier.problem.limits):
+            message = messages.violated(certifier.problem, max(breaches, key=lambda b: b.worst[1]))
+        else:
+            counterexample = None
+    record = replace(
+        stored,
+        problem=blank.problem,
+        status=certificate.status,
+        message=message,
+        value=user_value(blank.problem, stored.scaling, certificate.value),
+        response=response,
+        counterexample=counterexample,
+    )
+    return Result(record, certifier, certificate.tubes)

@@ -13,17 +13,17 @@ from functools import cached_property
 
 import numpy as np
 
-from .certify import Breach, Certificate, Proposal, Status, messages
-from .certify.plays import Play
-from .options import Options
-from .problem.integration import Diverged
-from .propose.alternating import Iterate
-from .propose.courses import Course
-from .propose.grid import Grid, StrategyBasis
-from .propose.replies import ReplyProblem, idle_reply
-from .propose.simultaneous import is_small, solve_simultaneous
-from .propose.sketch import Multipliers
-from .propose.targets import heading_for, polished
+from ..certify import Breach, Certificate, Proposal, Status, messages
+from ..certify.plays import Play
+from ..options import Options
+from ..problem.integration import Diverged
+from ..propose.alternating import Iterate
+from ..propose.courses import Course
+from ..propose.grid import Grid, StrategyBasis
+from ..propose.replies import ReplyProblem, idle_reply
+from ..propose.simultaneous import is_small, solve_simultaneous
+from ..propose.sketch import Multipliers
+from ..propose.targets import heading_for, polished
 
 logger = logging.getLogger(__name__)
 
@@ -83,7 +83,7 @@ class Round:
     def _replies(self) -> ReplyProblem:
         return ReplyProblem(self._workshop, self._bench.grid.mesh)
 
-    def play(self, warm: Proposal | None) -> Finding:
+    def play(self, warm: Proposal | None, offered: Proposal | None) -> Finding:
         progress, earlier = self._progress, self._progress.best
         with progress.timed("alternating"):
             candidates = self._course.candidates(self._options.starts, warm)
@@ -99,7 +99,10 @@ class Round:
             second = self._alternating(candidates[1])
             finding, iterate = min((finding, iterate), second, key=lambda pair: pair[0].rank)
         progress.offer(finding)
-        if self._wants_simultaneous(warm) and (other := self._simultaneous(iterate)):
+        other = offered and self._adopted(offered, iterate, True)
+        if self._wants_simultaneous(warm):
+            other = self._simultaneous(iterate)
+        if other:
             insisted = self._options.method == "simultaneous" and other.converged
             if other.rank < finding.rank or (insisted and other.certificate.certified):
                 finding, progress.best = other, earlier
@@ -116,7 +119,7 @@ class Round:
             return False
         helps = workshop.equations.layout.nz and workshop.problem.sense and not warm
         return method == "simultaneous" or bool(
-            helps and is_small(workshop.equations, self._bench.grid)
+            helps and is_small(workshop, self._bench.grid)
         )
 
     def _alternating(self, iterate: Iterate) -> tuple[Finding, Iterate]:
@@ -125,7 +128,7 @@ class Round:
             with self._progress.timed("alternating"):
                 outline = polished(self._bench, iterate.survey.sketch, iterate.survey.targets[0])
             if outline:
-                tubes = (outline.multipliers.plan(self._bench.grid), *certificate.proposal.tubes)
+                tubes = (outline.multipliers.plan(self._bench.grid.mesh), *certificate.proposal.tubes)
                 sharper = self._certify(replace(certificate.proposal, tubes=tubes))
                 certificate = min(certificate, sharper, key=lambda each: each.value)
         converged = not self._course.solver_failed
@@ -134,16 +137,17 @@ class Round:
     def _simultaneous(self, iterate: Iterate) -> Finding | None:
         logger.info("Solving problem (26).")
         with self._progress.timed("simultaneous"):
-            solved = solve_simultaneous(self._bench, self._course.leader, iterate.proposal())
-        if solved is None:
-            return None
-        proposal, outcome = solved
+            solved = solve_simultaneous(self._bench, self._course.leader, iterate.proposal(), self._options.method == "simultaneous")
+        return solved and self._adopted(solved[0], iterate, solved[1])
+
+    def _adopted(self, proposal: Proposal, iterate: Iterate, converged: bool) -> Finding:
+        """A solution of problem (26), with more tubes for the limits if its own do not do."""
         certificate = self._certify(proposal)
         if not certificate.certified and certificate.status is not Status.TUBE_DIVERGED:
             with self._progress.timed("alternating"):
                 adopted = self._course.adopt(proposal, iterate)
             certificate, _ = self._settle(adopted, proposal)
-        return Finding(certificate, "simultaneous", self._bench.grid, outcome.converged)
+        return Finding(certificate, "simultaneous", self._bench.grid, converged)
 
     def _last_resort(self) -> Proposal:
         """No sketch lasts, so the certificate is asked to say where the tube ends."""
@@ -151,7 +155,7 @@ class Round:
         leader, grid = self._course.leader, self._bench.grid
         if isinstance(leader, StrategyBasis):
             leader = leader.strategy(np.zeros(leader.size))
-        plan = Multipliers.neutral(self._workshop.equations, grid).plan(grid)
+        plan = Multipliers.neutral(self._workshop.equations, grid).plan(grid.mesh)
         return Proposal(leader, idle_reply(self._workshop), (plan,))
 
     def _is_legal(self, proposal: Proposal) -> bool:

@@ -24,6 +24,7 @@ from .scan import Bound, excesses
 from .status import Status
 
 _VALUE_PAD = 1e-9
+_INCONSISTENT = 1e-5
 _FAR = -1e-2
 
 
@@ -89,6 +90,8 @@ class Certifier:
             status, message = Status.CONSTRAINT_NOT_MET, messages.unproven(problem, unproven)
         elif not math.isfinite(value):
             status, message = Status.TUBE_DIVERGED, messages.OBJECTIVE_UNDEFINED
+        elif value < self.referee.payoff_of(play) - _INCONSISTENT:
+            status, message = Status.TUBE_DIVERGED, messages.WITNESS_OUTSIDE
         else:
             status, message = Status.CERTIFIED, messages.CERTIFIED
             # A witness that is legal only within the tolerance may lie just outside the tube.

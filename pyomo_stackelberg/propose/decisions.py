@@ -3,77 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from ..certify import Certifier, Proposal, Reply, TubePlan
-from ..certify.plays import Play
-from ..deadline import Deadline
-from ..problem import Array, Condition, Piecewise, Problem
-from ..problem.integration import Diverged
+from ..certify import Proposal, Reply, TubePlan
+from ..problem import Array, Piecewise, Problem
 from ..tubes.equations import Stage, TubeEquations
 from .grid import StrategyBasis
+from .guess import Guess
 
-_FLOORS = (0.05, 1e-3)
-"""The least alpha and nu, relative to their mean. The smaller is for tubes that need it to last."""
-
-
-@dataclass(frozen=True, eq=False)
-class Guess:
-    """A start for problem (26) that satisfies its differential equations."""
-
-    problem: Problem
-    plan: TubePlan
-    forward: Piecewise
-    backward: Piecewise | None
-    witness: Play
-    room: Callable[[Condition], float]
-
-
-def _floored(values: Array, stage: Stage, floor: float) -> Array:
-    least = np.full(stage.slots.size, floor)
-    least[stage.slots.beta] = floor * 1e-3
-    return np.maximum(values, least)
-
-
-def make_guess(certifier: Certifier, proposal: Proposal, deadline: Deadline) -> Guess:
-    """The alternation's small multipliers would make the collocated tube stiff, so they are raised.
-
-    Raises `Diverged` if the tube does not last.
-    """
-    equations, given = certifier.equations, proposal.tubes[0]
-    path, mesh, rows = equations.path, given.forward.breaks, given.forward.coefficients[:, 0]
-    spent = (
-        np.diff(mesh) @ rows[:, path.slots.alpha].sum(1)
-        + given.start[equations.start.slots.alpha].sum()
-    )
-    typical = spent or 1.0
-    witness = certifier.referee.play(proposal.strategy, proposal.witness, deadline)
-    for floor in _FLOORS:
-        plan = TubePlan(
-            _floored(given.start, equations.start, floor * typical),
-            Piecewise.steps(mesh, _floored(rows, path, floor * typical)),
-            np.maximum(given.final, 1e-4 * typical),
-        )
-        if equations.exact and equations.looks_ahead:
-            plan = replace(
-                plan,
-                backward=Piecewise.steps(mesh, np.ones_like(rows)),
-                backward_final=np.ones_like(plan.final),
-                clip=Piecewise.steps(mesh, np.full((len(rows), 1), 1e-3 * typical)),
-            )
-        try:
-            tube = certifier.integrator.integrate(proposal.strategy, plan, deadline)
-            break
-        except Diverged:
-            if floor == _FLOORS[-1]:
-                raise
-    return Guess(
-        certifier.problem, plan, tube.forward, tube.backward, witness, certifier.referee.room
-    )
+_REACH = 30.0
+"""How many times its start, plus a typical value, a multiplier may become."""
 
 
 class Decisions:
@@ -117,21 +60,21 @@ class Decisions:
             zip(guess.problem.follower_constants.names, play.reply.constants.tolist(), strict=True)
         )
         m.u2_constant = pyo.Var(list(constants), bounds=(-1, 1), initialize=constants)
-        self._declare_stage(m, "0", self._start, plan.start[None], np.ones(1))
-        self._declare_stage(m, "F", self._path, plan.forward(middles), lengths)
-        typical = float(np.median(plan.forward(middles)))
-        self._declare(
-            m,
-            "final_weight",
-            dict(enumerate(plan.final)),
-            0.0,
-            plan.final.mean() + typical if len(plan.final) else 1,
-        )
+        typical = guess.typical
+        self._declare_stage(m, "0", self._start, plan.start[None], typical)
+        self._declare_stage(m, "F", self._path, plan.forward(middles), typical)
+        self._declare(m, "final_weight", dict(enumerate(plan.final)), 0.0, typical)
         if self._backward and plan.backward and plan.clip:
-            self._declare_stage(m, "B", self._path, plan.backward(middles), lengths)
+            self._declare_stage(m, "B", self._path, plan.backward(middles), 1.0)
             self._declare(
                 m, "kappa_F", dict(enumerate(plan.clip(middles)[:, 0])), 0.0, 10 * typical
             )
+        # A common factor on the forward multipliers changes nothing, so their total is held.
+        spent = sum(m.alpha_0.values()) + sum(
+            lengths[e] * alpha for (_, e), alpha in m.alpha_F.items()
+        )
+        if len(m.alpha_0) + len(m.alpha_F):
+            m.normalisation = pyo.Constraint(expr=spent == pyo.value(spent))
 
     def _declare_stage(
         self,
@@ -139,21 +82,20 @@ class Decisions:
         suffix: str,
         slots: Sequence[tuple[str, str] | None],
         rows: Array,
-        lengths: Array,
+        typical: float,
     ) -> None:
-        used = [k for k, slot in enumerate(slots) if slot]
-        typical = float(lengths @ rows[:, used].mean(1)) if used else 1.0
         for symbol in ("alpha", "beta", "nu"):
             columns = {slot[1]: k for k, slot in enumerate(slots) if slot and slot[0] == symbol}
             start = {(name, e): row[k] for name, k in columns.items() for e, row in enumerate(rows)}
             floor = 0.0 if symbol == "beta" else min(start.values(), default=0.0) / 5
-            self._declare(m, f"{symbol}_{suffix}", start, min(floor, 0.02 * typical), typical)
+            self._declare(m, f"{symbol}_{suffix}", start, min(floor, 0.01 * typical), typical)
 
     def _declare(
         self, m: Any, name: str, start: dict[Any, Any], floor: float, typical: float
     ) -> None:
         values = {key: float(value) for key, value in start.items()}
-        m.add_component(name, pyo.Var(list(values), initialize=values, bounds=(float(floor), None)))
+        bounds = {key: (float(floor), _REACH * (value + typical)) for key, value in values.items()}
+        m.add_component(name, pyo.Var(list(values), initialize=values, bounds=bounds))
         weight = np.sqrt(len(values))
         self._anchors += [
             (name, key, value, float(weight * (value + typical))) for key, value in values.items()

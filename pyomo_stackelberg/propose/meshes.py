@@ -11,6 +11,8 @@ from ..problem import Array, Problem
 from ..problem.piecewise import merge_breaks
 
 _FEWEST, _MOST = 20, 80
+FINEST = 640
+"""No mesh is refined beyond this many elements."""
 _CLOSEST = 1e-9
 
 

@@ -8,47 +8,60 @@ import numpy as np
 import pyomo.environ as pyo
 
 from ..certify import Proposal
-from ..ipopt import Outcome
 from ..problem import Piecewise
-from ..problem.integration import Diverged
-from ..tubes.equations import TubeEquations
-from .collocation import discretise
-from .context import Bench
-from .decisions import make_guess
+from .collocation import as_array, assign, discretise, values_of
+from .context import Bench, Workshop
 from .grid import Grid, StrategyBasis
+from .guess import make_guess
 from .transcription import Transcription
 
 logger = logging.getLogger(__name__)
 
+OPTIONS = {
+    "tol": 1e-6,
+    "max_iter": 200,
+    # The start is good and nearly feasible, so IPOPT is kept from pushing it away.
+    "mu_init": 1e-4,
+    "bound_push": 1e-4,
+    "bound_frac": 1e-4,
+    # Far from the differential equations the objective means nothing, yet the filter would go.
+    "theta_max_fact": 0.3,
+}
 SMALL = 1500
 """`method="auto"` runs problem (26) if it has at most this many collocated states."""
 
 
-def is_small(equations: TubeEquations, grid: Grid) -> bool:
-    layout = equations.layout
-    states = layout.size + layout.n * bool(equations.problem.rules)
-    states += layout.backward_size * (equations.exact and equations.looks_ahead)
+def is_small(workshop: Workshop, grid: Grid) -> bool:
+    layout = workshop.equations.layout
+    states = layout.size + layout.n * bool(workshop.problem.rules)
+    states += layout.backward_size * workshop.has_backward_tube
     return states * grid.elements * len(grid.nodes) <= SMALL
 
 
 def solve_simultaneous(
-    bench: Bench, leader: StrategyBasis | Piecewise, start: Proposal
-) -> tuple[Proposal, Outcome] | None:
-    """None if there is no tube to start from."""
+    bench: Bench, leader: StrategyBasis | Piecewise, start: Proposal, persist: bool
+) -> tuple[Proposal, bool] | None:
+    """The solution, and whether IPOPT converged. None if there is no tube to start from.
+
+    With `persist`, a failed solve is tried again with the multipliers tied closer to their start.
+    """
     workshop, grid = bench.workshop, bench.grid
-    try:
-        guess = make_guess(workshop.certifier, start, workshop.deadline)
-    except Diverged:
+    guess = make_guess(workshop, start)
+    if guess is None:
         return None
     labels = np.arange(grid.elements + 1)
     transcription = Transcription(guess, grid.mesh, labels, leader, grid.scheme == "FORWARD")
     model = transcription.model
     model.objective = pyo.Objective(expr=model.worst_case + model.penalty)
     discretise(model, grid)
-    options = {"tol": 1e-6, "mu_init": 1e-4, "bound_push": 1e-4, "bound_frac": 1e-4}
-    outcome = workshop.solver.load(model, **options).solve(workshop.deadline.at)
-    workshop.deadline.check()
-    logger.info(
-        "Problem (26): %s after %d iterations.", outcome.termination.value, outcome.iterations
-    )
-    return transcription.decisions.proposal(model), outcome
+    variables = as_array(every := list(model.component_data_objects(pyo.Var)), len(every))
+    initial = values_of(variables)
+    for _ in range(3 if persist else 1):
+        assign(variables, initial)
+        outcome = workshop.solver.load(model, **OPTIONS).solve(workshop.deadline.at)
+        workshop.deadline.check()
+        logger.info("IPOPT: %s after %d iterations.", outcome.termination.value, outcome.iterations)
+        if outcome.converged:
+            break
+        model.anchor.value *= 30
+    return transcription.decisions.proposal(model), outcome.converged

@@ -45,9 +45,9 @@ class Multipliers:
             factor * self.start, factor * self.forward, factor * self.final, backward
         )
 
-    def plan(self, grid: Grid) -> TubePlan:
-        backward = None if self.backward is None else Piecewise.steps(grid.mesh, self.backward)
-        return TubePlan(self.start, Piecewise.steps(grid.mesh, self.forward), self.final, backward)
+    def plan(self, mesh: Array) -> TubePlan:
+        backward = None if self.backward is None else Piecewise.steps(mesh, self.backward)
+        return TubePlan(self.start, Piecewise.steps(mesh, self.forward), self.final, backward)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import casadi as ca
 
-from ..problem import Condition
 from ..tubes.equations import TubeEquations, clipped, divide
 from ..tubes.layout import unpack
 from ..tubes.taylor import Expander
@@ -18,19 +17,18 @@ def _bound(equations: TubeEquations, expression: ca.SX, y: ca.SX) -> ca.SX:
     _, Sigma, rho = layout.split(y)
     slope = ca.sparsify(expansion.gradient)
     bound = expansion.value + sum(algebra.size(slope[k]) for k in range(layout.nz, slope.numel()))
+    bend = 0 if expander.affine else expansion.remainder(rho * Sigma, algebra)[1]
     if layout.nz and slope[: layout.nz].nnz():
-        bound += algebra.root(rho * slope[: layout.nz].T @ Sigma @ slope[: layout.nz])
-    if not expander.affine:
-        bound += expansion.remainder(rho * Sigma, algebra)[1]
-    return bound
+        # At the bottom of a bowl the slope vanishes, and its share would have a kink.
+        along = rho * slope[: layout.nz].T @ Sigma @ slope[: layout.nz]
+        bound += algebra.root(along + 1e-2 * bend**2)
+    return bound + bend
 
 
-def bound_on_tube(equations: TubeEquations, condition: Condition) -> Translation:
-    """(y, u, d) -> a bound on a condition over the tube."""
+def bound_on_tube(equations: TubeEquations, expression: ca.SX) -> Translation:
+    """(y, u, d) -> a bound on an expression over the tube."""
     p = equations.problem
-    return Translation(
-        [equations.y, p.u, p.d], _bound(equations, condition.expression, equations.y)
-    )
+    return Translation([equations.y, p.u, p.d], _bound(equations, expression, equations.y))
 
 
 def final_cut(equations: TubeEquations) -> Translation:

@@ -40,7 +40,9 @@ class Survey:
         return self.targets[0].outline.strength
 
     def plans(self) -> tuple[TubePlan, ...]:
-        return tuple(target.outline.multipliers.plan(self.bench.grid) for target in self.targets)
+        return tuple(
+            target.outline.multipliers.plan(self.bench.grid.mesh) for target in self.targets
+        )
 
     def excess(self, margins: Margins) -> float:
         """By how much the limits miss their margins, beyond the margins that they start with."""

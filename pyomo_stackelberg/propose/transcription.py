@@ -19,19 +19,22 @@ from ..tubes.equations import TubeEquations
 from ..tubes.taylor import Algebra
 from . import smooth
 from .collocation import as_array
-from .decisions import Decisions, Guess
+from .decisions import Decisions
 from .grid import StrategyBasis
+from .guess import Guess
 from .leader import leader_inputs
 from .translate import Translation
 
 SMOOTHING = 1e-3
 _MARGIN = 1e-4
 _SLACK_PRICE = 30.0
-_ANCHOR = 1e-4
-"""The weight that ties multipliers to their start. Their common scale is otherwise free."""
+_ANCHOR = 1e-3
+"""The weight that ties multipliers to their start. Many of them have little or no effect."""
 _STIFFNESS = 3.0
 """The most that a tube may shrink in one element, in e-folds. Beyond it collocation is no longer
 accurate, and IPOPT would optimise the discretisation error."""
+_GROWTH = 0.5
+"""The most that a keep-out zone may widen it. Beyond this it is close to escaping to infinity."""
 
 
 @dataclass(frozen=True)
@@ -58,16 +61,16 @@ class Transcription:
         ahead: bool = False,
     ) -> None:
         self._problem = p = guess.problem
-        self._equations = TubeEquations(p, Algebra(SMOOTHING))
+        self.equations = TubeEquations(p, Algebra(SMOOTHING))
         self._guess, self._mesh, self._labels, self._ahead = guess, mesh, labels, ahead
         self._leader = leader
         self.model = m = pyo.ConcreteModel(name="ellipsoidal game")
         m.t = dae.ContinuousSet(initialize=labels.tolist())
-        self.decisions = Decisions(self._equations, mesh, leader, guess.backward is not None)
+        self.decisions = Decisions(self.equations, mesh, leader, guess.tube.backward is not None)
         self.decisions.declare(m, guess)
         self._declare_states()
         self._add_forward_tube()
-        if guess.backward:
+        if guess.tube.backward:
             self._add_backward_tube()
         if p.rules:
             self._add_auxiliary_state()
@@ -92,13 +95,13 @@ class Transcription:
         theta = as_array(m.u1.values(), self._leader.size)
         return leader_inputs(self._leader, theta, point.time, point.within)
 
-    def _known(self, m: Any, label: float) -> tuple[Sequence[Any], Array]:
+    def known(self, m: Any, label: float) -> tuple[Sequence[Any], Array]:
         return self.u(m, label), self._sample(self._problem.data, label)
 
     def _declare_states(self) -> None:
         p, guess = self._problem, self._guess
         states = [(name,) for name in p.state_names]
-        moved = [p.state_names[i] for i in self._equations.layout.moved]
+        moved = [p.state_names[i] for i in self.equations.layout.moved]
         pairs = [(a, b) for i, a in enumerate(moved) for b in moved[i:]]
         self._forward = [("q_F", key) for key in states] + [("Sigma_F", key) for key in pairs]
         self._forward.append(("rho_F", ()))
@@ -107,9 +110,9 @@ class Transcription:
             self._backward += [("P_B", (name, other)) for other in moved[i:]] + [("p_B", (name,))]
         self._backward.append(("r_B", ()))
         self._auxiliary = [("x", key) for key in states]
-        self._declare(self._forward, guess.forward)
-        if guess.backward:
-            self._declare(self._backward, guess.backward)
+        self._declare(self._forward, guess.tube.forward)
+        if guess.tube.backward:
+            self._declare(self._backward, guess.tube.backward)
         if p.rules:
             self._declare(self._auxiliary, guess.witness.states)
 
@@ -178,14 +181,14 @@ class Transcription:
         self.model.add_component(f"{name}_boundary", pyo.Constraint(keys, rule=rows))
 
     def _add_forward_tube(self) -> None:
-        equations, decisions, first = self._equations, self.decisions, self.model.t.first()
-        clips = self._guess.backward is not None
+        equations, decisions, first = self.equations, self.decisions, self.model.t.first()
+        clips = self._guess.tube.backward is not None
         rate = Translation.of(equations.clipped_forward if clips else equations.forward)
         shrinking = smooth.stiffness(equations, clips)
 
         def arguments(m: Any, label: float) -> list[Sequence[Any]]:
             e = self._locate(label).element
-            common = [self.y(m, label), *self._known(m, label), decisions.multipliers(m, "F", e)]
+            common = [self.y(m, label), *self.known(m, label), decisions.multipliers(m, "F", e)]
             return (
                 [*common, self._vector(m, self._backward, label), [m.kappa_F[e]]]
                 if clips
@@ -198,29 +201,35 @@ class Transcription:
             rates = shrinking(
                 *arguments(m, label), *([decisions.multipliers(m, "B", e)] if clips else unused)
             )
-            return [float(self._mesh[e + 1] - self._mesh[e]) * each - _STIFFNESS for each in rates]
+            folds = [float(self._mesh[e + 1] - self._mesh[e]) * each for each in rates]
+            return [each - _STIFFNESS for each in folds] + [-each - _GROWTH for each in folds]
 
         start = Translation.of(equations.initial)(
             self.u(self.model, first), decisions.start_multipliers(self.model)
         )
         self._ode("forward", self._forward, lambda m, t: rate(*arguments(m, t)), first, start)
-        self._rows("stiffness_limit", range(shrinking.size), stiffness, equal=False)
+        self._rows(
+            "stiffness_limit",
+            range(shrinking.size * (1 if self._guess.convex else 2)),
+            stiffness,
+            equal=False,
+        )
 
     def _add_backward_tube(self) -> None:
-        equations, m, last = self._equations, self.model, self.model.t.last()
+        equations, m, last = self.equations, self.model, self.model.t.last()
         backward = Translation.of(equations.backward)
 
         def rate(m: Any, label: float) -> list[Any]:
             multipliers = self.decisions.multipliers(m, "B", self._locate(label).element)
             return backward(
                 self._vector(m, self._backward, label),
-                *self._known(m, label),
+                *self.known(m, label),
                 multipliers,
                 self.y(m, label),
             )
 
         weights = np.ones(len(equations.final_rules))
-        end = Translation.of(equations.terminal)(self.y(m, last), *self._known(m, last), weights)
+        end = Translation.of(equations.terminal)(self.y(m, last), *self.known(m, last), weights)
         self._ode("backward", self._backward, rate, last, end)
 
     def _add_auxiliary_state(self) -> None:
@@ -230,7 +239,7 @@ class Transcription:
 
         def arguments(m: Any, label: float) -> list[Sequence[Any]]:
             w = [m.u2[name, self._locate(label).element] for name in p.follower.names]
-            return [self._vector(m, self._auxiliary, label), *self._known(m, label), w]
+            return [self._vector(m, self._auxiliary, label), *self.known(m, label), w]
 
         def value(m: Any, label: float, index: int) -> Any:
             return rules[index](*arguments(m, label), m.u2_constant.values())[0]
@@ -261,25 +270,33 @@ class Transcription:
                 for index, (name, each) in enumerate(zip(names, conditions, strict=True))
             ]
 
+        slacks = self.model.component(f"{owner}_slack")
+        for label in self.model.t:
+            for name, row in zip(names, rows(self.model, label), strict=True):
+                slacks[name].value += 0 if row is None else max(pyo.value(row), 0)
         self._rows(f"{owner}_constraints", names, rows, equal=False)
 
     def _add_bounds(self) -> None:
-        equations, p, m, last = self._equations, self._problem, self.model, self.model.t.last()
+        equations, p, m, last = self.equations, self._problem, self.model, self.model.t.last()
         cut = smooth.final_cut(equations)(
-            self.y(m, last), *self._known(m, last), m.final_weight.values()
+            self.y(m, last), *self.known(m, last), m.final_weight.values()
         )
         m.final_tube = pyo.Var(range(len(cut)), initialize=dict(enumerate(map(pyo.value, cut))))
+        # A cut that is not convex must not turn the tube inside out.
+        for k in () if self._guess.convex else (*equations.layout.variances, len(cut) - 1):
+            m.final_tube[int(k)].bounds = (0, 10 * m.final_tube[int(k)].value + self._guess.typical)
         m.final_cut = pyo.Constraint(range(len(cut)), rule=lambda m, k: m.final_tube[k] == cut[k])
-        limits = [smooth.bound_on_tube(equations, limit) for limit in p.limits]
+        limits = [smooth.bound_on_tube(equations, limit.expression) for limit in p.limits]
 
         def value(m: Any, label: float, index: int) -> Any:
             y = m.final_tube.values() if p.limits[index].when == "end" else self.y(m, label)
-            return limits[index](y, *self._known(m, label))[0]
+            return limits[index](y, *self.known(m, label))[0]
 
         self._elastic("leader", p.limits, value)
-        payoff = smooth.bound_on_tube(equations, Condition("payoff", p.payoff, "end"))
-        m.worst_case = pyo.Expression(expr=payoff(m.final_tube.values(), *self._known(m, last))[0])
+        payoff = smooth.bound_on_tube(equations, p.payoff)
+        m.worst_case = pyo.Expression(expr=payoff(m.final_tube.values(), *self.known(m, last))[0])
         slacks = [*m.leader_slack.values(), *(m.follower_slack.values() if p.rules else ())]
+        m.anchor = pyo.Param(initialize=_ANCHOR * self._guess.typical, mutable=True)
         m.penalty = pyo.Expression(
-            expr=_SLACK_PRICE * sum(slacks) + _ANCHOR * self.decisions.drift(m)
+            expr=_SLACK_PRICE * sum(slacks) + m.anchor * self.decisions.drift(m)
         )

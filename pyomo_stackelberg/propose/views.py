@@ -50,7 +50,7 @@ class Viewer:
             for each in conditions
             for row in rows
         )
-        return [target.outline.multipliers.plan(bench.grid) for target in targets if target]
+        return [target.outline.multipliers.plan(bench.grid.mesh) for target in targets if target]
 
     def round(self) -> TubePlan:
         """A forward tube that favours no direction, with a backward tube of small volume."""
@@ -70,7 +70,7 @@ class Viewer:
                 given = polish(
                     sketch, start, ["backward", "final"], _log_volume, 150, UNLIMITED
                 ).multipliers
-        return given.plan(bench.grid)
+        return given.plan(bench.grid.mesh)
 
 
 def _log_volume(outline: Outline) -> tuple[float, Seeds]:

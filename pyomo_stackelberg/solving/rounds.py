@@ -118,9 +118,7 @@ class Round:
         if method == "alternating" or workshop.hurry.passed:
             return False
         helps = workshop.equations.layout.nz and workshop.problem.sense and not warm
-        return method == "simultaneous" or bool(
-            helps and is_small(workshop, self._bench.grid)
-        )
+        return method == "simultaneous" or bool(helps and is_small(workshop, self._bench.grid))
 
     def _alternating(self, iterate: Iterate) -> tuple[Finding, Iterate]:
         certificate, iterate = self._settle(iterate)
@@ -128,7 +126,10 @@ class Round:
             with self._progress.timed("alternating"):
                 outline = polished(self._bench, iterate.survey.sketch, iterate.survey.targets[0])
             if outline:
-                tubes = (outline.multipliers.plan(self._bench.grid.mesh), *certificate.proposal.tubes)
+                tubes = (
+                    outline.multipliers.plan(self._bench.grid.mesh),
+                    *certificate.proposal.tubes,
+                )
                 sharper = self._certify(replace(certificate.proposal, tubes=tubes))
                 certificate = min(certificate, sharper, key=lambda each: each.value)
         converged = not self._course.solver_failed
@@ -137,7 +138,12 @@ class Round:
     def _simultaneous(self, iterate: Iterate) -> Finding | None:
         logger.info("Solving problem (26).")
         with self._progress.timed("simultaneous"):
-            solved = solve_simultaneous(self._bench, self._course.leader, iterate.proposal(), self._options.method == "simultaneous")
+            solved = solve_simultaneous(
+                self._bench,
+                self._course.leader,
+                iterate.proposal(),
+                self._options.method == "simultaneous",
+            )
         return solved and self._adopted(solved[0], iterate, solved[1])
 
     def _adopted(self, proposal: Proposal, iterate: Iterate, converged: bool) -> Finding:

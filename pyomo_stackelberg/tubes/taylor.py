@@ -102,7 +102,8 @@ def _eigenvalue_range(matrix: ca.SX, algebra: Algebra) -> tuple[ca.SX, ca.SX]:
     if size == 1:
         return mean, mean
     squares = ca.trace(ca.densify(matrix @ matrix))
-    reach = algebra.root((size - 1) * (squares / size - mean**2), 2)
+    blur = 1e-2 * mean**2 if algebra.smoothing else 0  # equal eigenvalues would be a kink
+    reach = algebra.root((size - 1) * (squares / size - mean**2) + blur, 2)
     return mean - reach, mean + reach
 
 

@@ -1,0 +1,1 @@
+"""Measurements of speed, memory and tightness. Run them all with `python -m benchmarks`."""

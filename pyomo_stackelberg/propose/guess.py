@@ -1,0 +1,84 @@
+"""A start for problem (26) that satisfies its differential equations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..certify import Proposal, TubePlan
+from ..certify.enclosure import Tube
+from ..certify.plays import Play
+from ..problem import Array, Condition, Piecewise, Problem
+from ..problem.integration import Diverged
+from ..tubes.equations import Stage, TubeEquations
+from .context import Workshop
+from .sketch import Multipliers
+
+_FLOORS = (0.05, 1e-3, 1e-6)
+"""The least alpha and nu, relative to their mean. The smaller are for tubes that need them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    problem: Problem
+    plan: TubePlan
+    tube: Tube
+    witness: Play
+    typical: float
+    """The size of a forward multiplier, which is also about the tube's width."""
+    room: Callable[[Condition], float]
+    convex: bool
+
+
+def _typical(equations: TubeEquations, multipliers: Multipliers, lengths: Array) -> float:
+    path, start = equations.path.slots, equations.start.slots
+    spent = lengths @ multipliers.forward
+    on_inputs = spent[path.alpha].sum() + multipliers.start[start.alpha].sum()
+    on_rules = (
+        spent[path.beta].sum() + multipliers.start[start.beta].sum() + multipliers.final.sum()
+    )
+    return float(max(on_inputs, 0.2 * on_rules)) or 1.0
+
+
+def _floored(values: Array, stage: Stage, floor: float) -> Array:
+    least = np.full(stage.slots.size, floor)
+    least[stage.slots.beta] = floor * 1e-3
+    return np.maximum(values, least)
+
+
+def make_guess(workshop: Workshop, proposal: Proposal) -> Guess | None:
+    """The alternation's small multipliers would make the collocated tube stiff, so they are raised.
+
+    None if the tube does not last.
+    """
+    certifier, equations, given = workshop.certifier, workshop.equations, proposal.tubes[0]
+    mesh, strategy, deadline = given.forward.breaks, proposal.strategy, workshop.deadline
+    found = Multipliers(given.start, given.forward.coefficients[:, 0], given.final)
+    typical = _typical(equations, found, np.diff(mesh))
+    for floor in _FLOORS:
+        raised = Multipliers(
+            _floored(found.start, equations.start, floor * typical),
+            _floored(found.forward, equations.path, floor * typical),
+            np.maximum(found.final, 1e-4 * typical),
+        )
+        with suppress(Diverged):
+            y = certifier.integrator.integrate(strategy, raised.plan(mesh), deadline).forward(mesh)
+            trace, rho = y[:, equations.layout.variances].sum(1).max(), y[:, -1].max()
+            balance = float(np.sqrt(trace / rho)) if min(trace, rho) > 1e-10 else 1.0
+            plan = raised.times(balance).plan(mesh)
+            if workshop.has_backward_tube:
+                ones = np.ones_like(found.forward)
+                plan = replace(
+                    plan,
+                    backward=Piecewise.steps(mesh, ones),
+                    backward_final=np.ones_like(plan.final),
+                    clip=Piecewise.steps(mesh, 1e-3 * balance * typical * ones[:, :1]),
+                )
+            tube = certifier.integrator.integrate(strategy, plan, deadline)
+            witness = certifier.referee.play(strategy, proposal.witness, deadline)
+            room, convex = certifier.referee.room, workshop.convex_follower
+            return Guess(workshop.problem, plan, tube, witness, balance * typical, room, convex)
+    return None

@@ -1,0 +1,43 @@
+"""`solve` and `evaluate`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from ..options import OptionArguments, Options
+from ..read import Game, read_strategy
+from ..results import Result
+from .job import Job
+from .transcribing import Origin
+from .verdict import result_of
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+def solve(game: Game, **options: Unpack[OptionArguments]) -> Result:
+    """Find the leader's strategy, with a guaranteed worst case.
+
+    A game that cannot be certified still returns a Result, and logs a warning.
+    """
+    job = Job(game, Options.of(options))
+    job.search()
+    return result_of(job)
+
+
+def evaluate(game: Game, strategy: Any, **options: Unpack[OptionArguments]) -> Result:
+    """Certify a given strategy.
+
+    It is pairs or a mapping from the leader's variables to numbers or functions of time, or a
+    solved model from `transcribe`.
+    """
+    given, origin = Options.of(options), getattr(strategy, "origin", None)
+    if isinstance(origin, Origin):
+        job = Job(game, replace(given, method="alternating"), origin)
+        proposal = origin.decisions.proposal(strategy)
+        job.search(proposal.strategy, proposal)
+    else:
+        job = Job(game, given)
+        job.search(job.scaling.scaled_strategy(read_strategy(job.problem, strategy)))
+    return result_of(job)

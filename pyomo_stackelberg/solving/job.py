@@ -1,0 +1,131 @@
+"""One call of `solve`, `evaluate` or `transcribe`, from reading the game to the best finding."""
+
+from __future__ import annotations
+
+import logging
+import time
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..certify import Certifier, Proposal, Status
+from ..deadline import Deadline, OutOfTime
+from ..ipopt import SolverError, find_ipopt
+from ..options import Options
+from ..problem import Array, Piecewise, Problem
+from ..problem.magnitudes import choose_scaling
+from ..propose import meshes
+from ..propose.collocation import Solver
+from ..propose.context import Workshop
+from ..read import Game
+from ..results import Result
+from .rounds import Progress
+from .search import Search
+
+if TYPE_CHECKING:
+    from .transcribing import Origin
+
+logger = logging.getLogger(__name__)
+
+_LARGEST = 2e6
+"""The most that states times collocation points may come to: several gigabytes of Pyomo model."""
+_LARGEST_SIMULTANEOUS = 2e5
+
+
+def read(game: Game) -> Problem:
+    if not isinstance(game, Game):
+        raise TypeError(
+            f"Expected a Game, not {type(game).__name__}. "
+            "Wrap the model in ps.Game(model, leader=..., follower=...)."
+        )
+    return game.read()
+
+
+class Job:
+    def __init__(self, game: Game, options: Options, origin: Origin | None = None) -> None:
+        self._began, deadline = time.perf_counter(), Deadline.after(options.time_limit)
+        self.options, self.route = options, find_ipopt(options.solver)
+        self.progress = Progress()
+        self.stopped: tuple[Status, str] | None = None
+        """Why the search ended early, if it did."""
+        logger.info("Reading the model.")
+        with self.progress.timed("reading"):
+            self.problem = read(game)
+            self._check_size()
+            self.scaling = (
+                origin.scaling_for(self.problem) if origin else choose_scaling(self.problem)
+            )
+            self._warm = self._warm_proposal()
+            solver = Solver(self.route, options.solver_options or {}, options.tee)
+            self.workshop = Workshop(Certifier(self.scaling.apply(self.problem)), solver, deadline)
+
+    def _check_size(self) -> None:
+        options, states = self.options, self.problem.x.numel()
+        elements = options.nfe or np.size(options.mesh if options.mesh is not None else range(80))
+        moved, points = len(self.problem.moved_states()), elements * options.ncp
+        if points * (states + moved**2 / 20) > _LARGEST:
+            raise ValueError(
+                f"{states} states on {points} collocation points would exhaust memory. "
+                "Use a smaller nfe or ncp."
+            )
+        if (
+            options.method == "simultaneous"
+            and points * (states + moved**2) > _LARGEST_SIMULTANEOUS
+        ):
+            raise ValueError(
+                f"Problem (26) is too large with {moved} uncertain states on {points} collocation "
+                'points. Use method="alternating".'
+            )
+
+    def _warm_proposal(self) -> Proposal | None:
+        """Multipliers are quick to find again, so only the inputs are carried over."""
+        given = self.options.warm_start
+        if given is None:
+            return None
+        if not isinstance(given, Result):
+            raise TypeError(f"warm_start must be a Result, not {type(given).__name__}.")
+        record = given._record
+        for player in ("leader", "follower", "follower_constants"):
+            old, new = (getattr(each, player).names for each in (record.problem, self.problem))
+            if old != new:
+                raise ValueError(
+                    f"warm_start comes from another game: it has the inputs {list(old)} where "
+                    f"this one has {list(new)}."
+                )
+        if record.proposal is None:
+            return None
+        strategy = record.scaling.user_strategy(record.proposal.strategy)
+        return Proposal(self.scaling.scaled_strategy(strategy), record.proposal.witness, ())
+
+    def search(self, strategy: Piecewise | None = None, offered: Proposal | None = None) -> None:
+        """Look for a strategy unless one is given. `offered` is a solution of problem (26)."""
+        options, tolerance = self.options, self.options.gap_tolerance
+        if not self.problem.leader.names:
+            strategy = Piecewise.constant([])
+        gap_goal = None if tolerance is None else tolerance / self.scaling.payoff_unit
+        self.mesh, leader_breaks = self._meshes(strategy)
+        search = Search(self.workshop, options, self.progress, strategy, leader_breaks)
+        try:
+            search.run(self.mesh, gap_goal, offered or self._warm, offered)
+        except OutOfTime:
+            self.stopped = (
+                Status.OUT_OF_TIME,
+                f"The time limit of {options.time_limit:g} s was reached.",
+            )
+        except SolverError as error:
+            self.stopped = Status.SOLVER_FAILED, str(error)
+        self.progress.timings["total"] = time.perf_counter() - self._began
+
+    def _meshes(self, strategy: Piecewise | None) -> tuple[Array, Array | None]:
+        """The first mesh, and the leader's own pieces if it has any."""
+        options, points, breaks = self.options, self.problem.knots, None
+        elements = options.nfe or meshes.default_elements(self.workshop.speed)
+        if options.mesh is not None:
+            points, elements = meshes.users_mesh(self.problem, options.mesh), 1
+        if strategy is None and options.leader_pieces:
+            breaks = np.linspace(0, 1, options.leader_pieces + 1)
+            points = meshes.with_points(points, breaks)
+            breaks = points[np.abs(points[:, None] - breaks).argmin(0)]
+        elif strategy is not None and len(strategy.breaks) <= meshes.FINEST:
+            points = meshes.with_points(points, strategy.breaks)
+        return meshes.spread(points, elements), breaks

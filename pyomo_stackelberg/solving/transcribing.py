@@ -1,0 +1,131 @@
+"""Problem (26) in the user's hands: `transcribe` builds it, and `evaluate` takes it back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from ..errors import ModelError
+from .job import Job
+from ..options import Options
+from ..problem import Array, Problem
+from ..problem.scaling import Scaling
+from ..propose import smooth
+from ..propose.decisions import Decisions
+from ..propose.grid import StrategyBasis
+from ..propose.guess import make_guess
+from ..propose.transcription import Transcription
+from ..propose.translate import Translation
+from ..read import Game
+
+_LABEL_DIGITS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What it takes to read a transcribed model's variables. Clones share it."""
+
+    names: tuple[tuple[str, ...], ...]
+    scaling: Scaling
+    decisions: Decisions
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Origin:
+        return self
+
+    def scaling_for(self, problem: Problem) -> Scaling:
+        if _names(problem) != self.names:
+            raise ValueError("The model comes from a game with other variables or constraints.")
+        return self.scaling
+
+
+def _names(problem: Problem) -> tuple[tuple[str, ...], ...]:
+    inputs = (each.names for each in (problem.leader, problem.follower, problem.follower_constants))
+    conditions = (tuple(each.name for each in group) for group in (problem.limits, problem.rules))
+    return (problem.state_names, *inputs, *conditions)
+
+
+def transcribe(game: Game, **options: Any) -> pyo.ConcreteModel:
+    """The paper's problem (26) as an undiscretised model, started from the alternation's answer.
+
+    The options are those of `solve`. They set the elements that inputs and multipliers live on.
+    """
+    job = Job(game, Options.of({**options, "method": "alternating"}))
+    job.search()
+    finding = job.progress.best
+    guess = finding and make_guess(job.workshop, finding.certificate.proposal)
+    if finding is None or guess is None:
+        reason = job.stopped[1] if job.stopped else finding and finding.certificate.message
+        raise ValueError(f"There is no tube to start problem (26) from. {reason}")
+    mesh, strategy = finding.grid.mesh, finding.certificate.proposal.strategy
+    labels = mesh.round(_LABEL_DIGITS)
+    if np.diff(labels).min() < 1e-4:
+        raise ModelError(
+            "Two jumps or mesh points are too close for Pyomo's six-decimal time points. Move them apart, or use ps.solve."
+        )
+    leader = StrategyBasis(guess.problem.leader, strategy.breaks, strategy.degree > 0)
+    transcription = Transcription(guess, mesh, labels, leader, job.options.scheme == "FORWARD")
+    _add_views(transcription, job)
+    transcription.model.origin = Origin(_names(job.problem), job.scaling, transcription.decisions)
+    return transcription.model
+
+
+def _add_views(transcription: Transcription, job: Job) -> None:
+    """The variables are scaled. These expressions, and the objective, are in the user's units."""
+    m, p, scaling = transcription.model, job.workshop.problem, job.scaling
+    begin, end = p.horizon
+    m.time = pyo.Expression(m.t, rule=lambda m, t: begin + (end - begin) * t)
+
+    def view(
+        name: str,
+        keys: Sequence[str],
+        formula: Callable[[int], Translation],
+        offset: Array,
+        unit: Array,
+    ) -> None:
+        formulas = [formula(k) for k in range(len(keys))]
+
+        def rule(m: Any, key: str, t: float) -> Any:
+            k = keys.index(key)
+            (scaled,) = formulas[k](transcription.y(m, t), *transcription.known(m, t))
+            return float(offset[k]) + float(unit[k]) * scaled
+
+        m.add_component(name, pyo.Expression(list(keys), m.t, rule=rule))
+
+    def edge(sign: int) -> Callable[[int], Translation]:
+        return lambda i: smooth.bound_on_tube(equations, sign * p.x[i])
+
+    equations, arguments = transcription.equations, [transcription.equations.y, p.u, p.d]
+    view(
+        "strategy",
+        p.leader.names,
+        lambda j: Translation(arguments, p.u[j]),
+        scaling.input_offset,
+        scaling.input_unit,
+    )
+    view("low", p.state_names, edge(-1), scaling.state_offset, -scaling.state_unit)
+    view("high", p.state_names, edge(1), scaling.state_offset, scaling.state_unit)
+    sense = p.sense or 1
+    m.objective = pyo.Objective(
+        expr=sense * (scaling.payoff_offset + scaling.payoff_unit * (m.worst_case + m.penalty)),
+        sense=sense,
+    )
+
+
+@pyo.TransformationFactory.register(
+    "stackelberg.transcribe", doc="Create the ellipsoidal problem (26) of a Stackelberg game."
+)
+class TranscribeTransformation(pyo.Transformation):
+    """`create_using(model, leader=..., follower=..., follower_constraints=..., **options)`."""
+
+    def _create_using(self, model: Any, **options: Any) -> pyo.ConcreteModel:
+        roles = {
+            name: options.pop(name, ()) for name in ("leader", "follower", "follower_constraints")
+        }
+        return transcribe(Game(model, **roles), **options)
+
+    def _apply_to(self, model: Any, **options: Any) -> None:
+        raise ValueError("Problem (26) is a new model, and yours stays as it is. Use create_using.")

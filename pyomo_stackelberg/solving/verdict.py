@@ -1,0 +1,81 @@
+"""A finished job as a Result. Its value is the certificate's, and nothing else."""
+
+from __future__ import annotations
+
+import logging
+import math
+import platform
+import sys
+from dataclasses import fields
+from datetime import datetime, timezone
+
+from ..certify import Status
+from ..results import Result
+from ..results.record import Record, user_value
+from ..version import __version__
+from .job import Job
+
+logger = logging.getLogger(__name__)
+
+
+def provenance() -> dict[str, str]:
+    return {
+        "created": datetime.now(timezone.utc).isoformat(timespec="seconds"),
+        "pyomo_stackelberg": __version__,
+        "python": platform.python_version(),
+        **{name: sys.modules[name].__version__ for name in ("pyomo", "casadi", "numpy")},
+    }
+
+
+def _status(job: Job) -> tuple[Status, str]:
+    best, options, stopped = job.progress.best, job.options, job.stopped
+    if stopped and not (best and (best.certificate.certified or best.counterexample)):
+        late = stopped[0] is Status.OUT_OF_TIME
+        return stopped[0], stopped[1] + " Allow more time, or try a smaller nfe." * late
+    assert best is not None
+    status, notes = best.certificate.status, [best.certificate.message]
+    if not best.converged:
+        notes.append("IPOPT did not converge, so a better strategy may exist; see tee=True.")
+        if status is not Status.CERTIFIED and best.method == "alternating":
+            status = Status.SOLVER_FAILED
+    if status is Status.CERTIFIED:
+        if options.method == "simultaneous" and best.method != options.method:
+            notes.append("Problem (26) was not solved, so this is the alternation's answer.")
+        if stopped:
+            notes.append(f"The search ended early. {stopped[1]}")
+        elif job.workshop.hurry.passed:
+            notes.append("The search was cut short to keep the time limit.")
+        gap = best.gap * job.scaling.payoff_unit
+        if options.gap_tolerance is not None and gap > options.gap_tolerance:
+            notes.append("The gap is above gap_tolerance.")
+    return status, " ".join(notes)
+
+
+def result_of(job: Job) -> Result:
+    status, message = _status(job)
+    best = job.progress.best
+    certificate = best and best.certificate
+    response = best and (best.response or best.certificate.witness)
+    options = {
+        each.name: getattr(job.options, each.name) for each in fields(job.options) if each.repr
+    }
+    record = Record(
+        problem=job.problem,
+        scaling=job.scaling,
+        status=status,
+        message=message,
+        value=user_value(job.problem, job.scaling, certificate.value if certificate else math.inf),
+        proposal=certificate.proposal if certificate else None,
+        response=response.reply if response else None,
+        counterexample=best.counterexample.reply if best and best.counterexample else None,
+        mesh=best.grid.mesh if best else job.mesh,
+        method=best.method if best else job.options.method,
+        converged=bool(best and best.converged),
+        solver=str(job.route),
+        options={name: str(value) for name, value in options.items() if value is not None},
+        timings=dict(job.progress.timings),
+        provenance=provenance(),
+    )
+    if status is not Status.CERTIFIED:
+        logger.warning("Not certified: %s. %s", status.value, message)
+    return Result(record, job.workshop.certifier, certificate.tubes if certificate else ())

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from ..problem import Array
 from .ellipsoid import Ellipsoid
 from .plot_style import PLAIN, add_legend, padded, style, tidy, titled_figure
-from .scene import Scene, extent
+from .scene import Scene
 
 _SECTIONS = np.linspace(0, 1, 7)[1:]
 _ANGLES = np.linspace(0, 2 * np.pi, 120, endpoint=False)
@@ -27,7 +27,7 @@ def plot_phase(scene: Scene, pair: Sequence[int]) -> Figure:
     figure = titled_figure(scene.result, 7.5, 5.8, scene.constants())
     axes, p = figure.add_subplot(), scene.problem
     bands, paths = [scene.band(k) for k in pair], [scene.paths(k) for k in pair]
-    view = np.array([padded(extent(band, *path)) for band, path in zip(bands, paths, strict=True)])
+    view = np.array([padded(scene.view(pair[k], bands[k], *paths[k])) for k in range(2)])
     windows = {}
     # The latest comes first, because it tends to be the largest.
     for row in np.abs(scene.scaled_times[:, None] - _SECTIONS).argmin(0)[::-1]:

@@ -58,9 +58,9 @@ def plot_over_time(scene: Scene, states: Sequence[int]) -> Figure:
 
 def _state_panel(axes: Axes, scene: Scene, state: int) -> None:
     times, band, paths = scene.times, scene.band(state), scene.paths(state)
-    view = extent(band, *paths)
+    view = scene.view(state, band, *paths)
     if scene.samples and not scene.result.certified:  # a tube that blows up would flatten all else
-        view = _widened(extent(*paths), [band], 3.0, cut=True)
+        view = _widened(scene.view(state, *paths), [band], 3.0, cut=True)
     backward = scene.backward_band(state)
     if backward is not None:
         axes.fill_between(times, *backward, **style("backward tube"))
@@ -139,31 +139,31 @@ def _leader_panel(axes: Axes, scene: Scene, index: int) -> None:
     axes.plot(p.user_time(times), values, **style("strategy"))
     sides = (p.leader.lower[index], p.leader.upper[index])
     bounds = [np.full(len(scene.times), side) for side in sides if math.isfinite(side)]
-    _finish_input(axes, scene, p.x.numel() + index, [values], bounds)
+    view = extent(values, least=0.1 * scene.scaling.input_unit[index])
+    _finish_input(axes, scene, p.x.numel() + index, view, bounds)
     axes.set_ylabel(f"{p.leader.names[index]}\n(leader)", **PLAIN)
 
 
 def _follower_panel(axes: Axes, scene: Scene, index: int) -> None:
-    p, name, paths = scene.problem, scene.problem.follower.names[index], []
+    p, name = scene.problem, scene.problem.follower.names[index]
     for role, reply in scene.replies:
         times = p.user_time(around(reply._play.states.breaks))
-        paths.append(reply[name](times))
-        axes.plot(times, paths[-1], **style(role))
+        axes.plot(times, reply[name](times), **style(role))
     sides = Batch([p.d], [p.follower.lower[index], p.follower.upper[index]])
     bounds = [side[:, 0] for side in sides(p.data(scene.scaled_times))]
-    _finish_input(axes, scene, p.x.numel() + p.u.numel() + index, [*paths, *bounds], bounds)
+    view = extent(*bounds, least=1e-3 * np.abs(bounds).max() or 1.0)
+    _finish_input(axes, scene, p.x.numel() + p.u.numel() + index, view, bounds)
     axes.set_ylabel(f"{name}\n(follower)", **PLAIN)
 
 
 def _finish_input(
-    axes: Axes, scene: Scene, variable: int, values: Sequence[Array], bounds: Sequence[Array]
+    axes: Axes, scene: Scene, variable: int, view: tuple[float, float], bounds: Sequence[Array]
 ) -> None:
     for bound in bounds:
         axes.plot(scene.times, bound, **style("input bounds"))
-    view = extent(*values)
-    both = extent(*values, *bounds)
+    both = extent(np.array(view), *bounds)
     # Bounds such as 1e6 stand for "none", and would flatten the input.
-    if both[1] - both[0] <= 100 * max(view[1] - view[0], *np.abs(view)):
+    if np.ptp(both) <= 100 * max(np.ptp(view), *np.abs(view)):
         view = both
     edges = _draw_limits(axes, scene, variable, view)
     axes.set_ylim(padded(_widened(view, edges, _NEAR)))

@@ -27,21 +27,19 @@ def around(breaks: Array) -> Array:
     return merge_breaks(np.linspace(0, 1, _POINTS), breaks, (breaks - 1e-9).clip(0))
 
 
-def extent(*arrays: Array) -> tuple[float, float]:
-    """The range of the finite values. It is never empty."""
+def extent(*arrays: Array, least: float = 0.0) -> tuple[float, float]:
+    """The range of the finite values, widened to `least` so that noise does not fill a panel."""
     values = np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
     values = values[np.isfinite(values)]
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
-    if high - low > 1e-7 * max(abs(low), abs(high), 0.1):
-        return low, high
-    pad = 0.05 * abs(low) if abs(low) > 1e-8 else 1.0
+    pad = max((least - (high - low)) / 2, 0)
     return low - pad, high + pad
 
 
 class Scene:
     def __init__(self, result: Result, samples: int) -> None:
         record = result._record
-        self.result, self.problem = result, record.problem
+        self.result, self.problem, self.scaling = result, record.problem, record.scaling
         self.strategy = record.scaling.user_strategy(result._proposal.strategy)
         self.boundaries = Boundaries(self.problem, self.strategy)
         self.scaled_times = around(self.problem.knots)
@@ -82,6 +80,9 @@ class Scene:
     def paths(self, state: int) -> list[Array]:
         special = (reply.states(self.times)[:, state] for _, reply in self.replies)
         return [self.sampled_states[:, :, state], *special]
+
+    def view(self, state: int, *arrays: Array) -> tuple[float, float]:
+        return extent(*arrays, least=1e-4 * self.scaling.state_unit[state])
 
     def band(self, state: int) -> Array:
         """The lower and upper bound over all legal replies. It is NaN where there is none."""

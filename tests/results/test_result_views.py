@@ -113,6 +113,14 @@ def test_every_kind_of_result_is_drawn(game, options, words, panels):
     assert len(figure.axes) == panels
 
 
+def test_noise_in_an_unbounded_input_does_not_fill_its_panel():
+    game = drift()
+    game.model.u.setlb(None)
+    game.model.u.setub(None)
+    result = ps.evaluate(game, [(game.model.u, lambda t: 0.3 + 1e-6 * t)], **QUICK)
+    assert 0.01 < np.ptp(result.plot(samples=0).axes[1].get_ylim()) < 1
+
+
 def test_the_summary_gives_the_figures(loaded):
     for text in (repr(loaded), loaded._repr_html_()):
         assert f"{loaded.value:.6g}" in text

@@ -5,7 +5,7 @@ from .errors import FileFormatError, ModelError
 from .ipopt import SolverError, solve_nlp
 from .read import Game
 from .results import Ellipsoid, Result, load
-from .solving import evaluate, solve
+from .solving import evaluate, solve, transcribe
 from .version import __version__
 from .workflows import sweep, verify
 
@@ -23,5 +23,6 @@ __all__ = [
     "solve",
     "solve_nlp",
     "sweep",
+    "transcribe",
     "verify",
 ]

@@ -5,7 +5,7 @@ The oracle shares no code with the package: it discretises exactly and calls Cla
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,8 +15,27 @@ from pyomo import dae
 
 import pyomo_stackelberg as ps
 
-Strategy = Callable[[np.ndarray], np.ndarray]
-"""Times -> the leader's inputs, one row for each time."""
+
+@dataclass(frozen=True)
+class Strategy:
+    """The leader's inputs, with one row of `values` for each piece."""
+
+    breaks: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, result: ps.Result) -> Strategy:
+        middles = (result.mesh[1:] + result.mesh[:-1]) / 2
+        return cls(
+            result.mesh, np.column_stack([each(middles) for each in result.strategy.values()])
+        )
+
+    @classmethod
+    def idle(cls, horizon: float, inputs: int) -> Strategy:
+        return cls(np.array([0, horizon]), np.zeros((1, inputs)))
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        return self.values[np.searchsorted(self.breaks[1:-1], times)]
 
 
 @dataclass(frozen=True)
@@ -71,28 +90,26 @@ class LinearGame:
         rules = [rule for rule in (m.half_space, m.ellipsoid) if len(rule)]
         return ps.Game(m, leader=[m.u], follower=[m.w], follower_constraints=rules)
 
-    def strategy_of(self, result: ps.Result) -> Strategy:
-        signals = list(result.strategy.values())
-        return lambda times: np.column_stack([signal(times) for signal in signals])
-
     def worst(
         self, strategy: Strategy, direction: np.ndarray, share: float = 1.0, steps: int = 240
     ) -> float:
         """The greatest direction'x at the time `share * T` over legal replies, or -inf."""
         import cvxpy as cp  # slow to import, and not to be counted in the timings
         from scipy.linalg import expm
+        from scipy.sparse import block_diag
 
-        n, h = len(self.A), self.T / steps
-        generator = np.zeros((n + self.B1.shape[1] + self.B2.shape[1],) * 2)
-        generator[:n] = np.hstack([self.A, self.B1, self.B2])
-        F, G1, G2 = np.split(expm(h * generator)[:n], [n, n + self.B1.shape[1]], axis=1)
-        u = strategy(h * (np.arange(steps) + 0.5))
+        times = np.union1d(np.linspace(0, self.T, steps + 1).round(10), strategy.breaks.round(10))
+        n, inputs, steps = len(self.A), np.hstack([self.B1, self.B2]), len(times) - 1
+        generator = np.zeros((n + inputs.shape[1],) * 2)
+        generator[:n] = np.hstack([self.A, inputs])
+        transition = block_diag([expm(h * generator)[:n] for h in np.diff(times)])
         x, w = cp.Variable((steps + 1, n)), cp.Variable((steps, self.B2.shape[1]))
-        rows = [x[0] == 0, x[1:] == x[:-1] @ F.T + u @ G1.T + w @ G2.T, w <= 1, w >= -1]
+        before = cp.hstack([x[:-1], strategy((times[1:] + times[:-1]) / 2), w])
+        rows = [x[0] == 0, cp.vec(x[1:], "C") == transition @ cp.vec(before, "C"), w <= 1, w >= -1]
         rows += [x @ a <= 1 for a in self.half_spaces]
         rows += [cp.norm(x @ L.T, axis=1) <= 1 for L in self.ellipsoids]
         rows += [cp.norm(w, axis=1) <= 1] * self.round_inputs
-        objective = cp.Maximize(x[round(share * steps)] @ direction)
+        objective = cp.Maximize(x[np.abs(times - share * self.T).argmin()] @ direction)
         return float(cp.Problem(objective, rows).solve(cp.CLARABEL, canon_backend="SCIPY"))
 
 
@@ -105,8 +122,7 @@ def random_linear_game(seed: int, most_states: int = 8) -> LinearGame:
     game = LinearGame(A, 0.5 * B1, B2, random.normal(size=n), float(random.uniform(1, 3)))
     game = replace(game, round_inputs=B2.shape[1] == 2 and random.random() < 0.5)
 
-    def idle(times: np.ndarray) -> np.ndarray:
-        return np.zeros((len(times), B1.shape[1]))
+    idle = Strategy.idle(game.T, B1.shape[1])
 
     def cutting() -> np.ndarray:
         """A direction, scaled so that the follower could reach well beyond 1 along it."""

@@ -117,6 +117,6 @@ def random_nonlinear_game(seed: int) -> NonlinearGame:
         T=float(random.uniform(1, 2.5)),
     )
     if random.random() < 0.3:
-        idle = game.simulate(lambda times: np.zeros((len(times), 1)), np.zeros((STEPS, 1)))
+        idle = game.simulate(Strategy.idle(game.T, 1), np.zeros((STEPS, 1)))
         game = replace(game, ceiling=float((game.c @ idle).max()) + 0.01)
     return game

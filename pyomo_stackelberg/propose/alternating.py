@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,14 +39,16 @@ class Iterate:
 
 
 class Alternation:
-    def __init__(self, bench: Bench, basis: StrategyBasis) -> None:
-        self.bench, self.basis = bench, basis
+    def __init__(self, bench: Bench, basis: StrategyBasis, resolution: float) -> None:
+        """Gains well below `resolution`, the gap on a coarser mesh, are not pursued."""
+        self.bench, self.basis, self._resolution = bench, basis, resolution
         workshop, problem = bench.workshop, bench.workshop.problem
         conditions = problem.limits + problem.rules
         self.margins = Margins(workshop.certifier.referee, bench.grid, conditions, _MARGIN)
-        self.solved_any = False
+        self.solves: list[bool] = []
+        """Whether IPOPT solved each of the leader's steps."""
         self._leader: LeaderProblem | None = None
-        self._visited: list[Array] = []
+        self._visited: list[Iterate] = []
         # With convex rules the follower's own problem shows when they get hard to keep. Until
         # then the leader's step can do without a witness, which is most of its cost.
         watchful = workshop.has_duals and not workshop.certifier.gauge(workshop.payoff).certain
@@ -93,19 +95,17 @@ class Alternation:
             iterate = self._look(step, inherited)
         return iterate
 
-    def descend(self, iterate: Iterate) -> Iterate:
-        """To a local optimum, or to a point that an earlier descent passed through."""
+    def descend(self, iterate: Iterate) -> Iterator[Iterate]:
+        """Ever better points, up to a local optimum or one that an earlier descent passed."""
         workshop, path = self.bench.workshop, []
         exact = all(map(workshop.separable, (workshop.payoff, *workshop.problem.limits)))
         radius = np.inf if exact else 4.0 + np.abs(iterate.theta).max()
         bundle: list[tuple[Array, float, Array]] = []
         price, premiums = 1.0, None
         for _ in range(_ROUNDS):
-            if workshop.hurry.passed:
-                return iterate
-            if any(np.abs(iterate.theta - theta).max() < _SAME for theta in self._visited):
+            if any(_same(iterate, other) for other in self._visited):
                 break
-            path.append(iterate.theta)
+            path.append(iterate)
             premiums = premiums or self._premiums(iterate)
             premiums = replace(premiums, cuts=_usable_cuts(premiums.cuts[0], bundle, iterate.theta))
             step = self._step_from(iterate, premiums, radius)
@@ -123,6 +123,7 @@ class Alternation:
             if trial and gain > 0:
                 bundle.append((iterate.theta, *premiums.cuts[0]))
                 iterate, premiums = trial, None
+                yield iterate
             elif trial and trial.survey.strength == 1:
                 bundle.append((trial.theta, *self._payoff_cut(trial.survey)))
             if gain < 0.25 * hoped:
@@ -132,7 +133,7 @@ class Alternation:
             if radius < 1e-4 or abs(gain) < self._negligible(iterate) / 10:
                 break
         self._visited += path
-        return self.restore(iterate)
+        yield self.restore(iterate)
 
     def restore(self, iterate: Iterate, force: bool = False) -> Iterate:
         """The nearest strategy that keeps the margins."""
@@ -152,7 +153,7 @@ class Alternation:
     def _negligible(self, iterate: Iterate) -> float:
         equations = self.bench.workshop.equations
         width = OVERALL_SIZE.score(iterate.survey.targets[0].outline, equations)
-        return 1e-4 * min(width, 0.5) + 1e-8
+        return max(1e-4 * min(width, 0.5), self._resolution / 50) + 1e-8
 
     def _hoped_gain(self, iterate: Iterate, step: Step, premiums: Premiums, price: float) -> float:
         survey, payoff = iterate.survey, self.bench.workshop.payoff
@@ -184,12 +185,12 @@ class Alternation:
                 self.bench, self.basis, watched.union(premiums.slopes), self._with_witness
             )
         step = self._leader.solve(theta, premiums, self.margins, radius, states, witness)
-        self.solved_any |= step.solved
+        self.solves.append(step.solved)
         return step
 
     def _slope(self, survey: Survey, condition: Condition, row: int) -> Array:
         bench, sketcher = self.bench, self.bench.sketcher
-        if bench.workshop.separable(condition):
+        if bench.workshop.separable(condition) and bench.workshop.steps_need_dynamics:
             return np.zeros(self.basis.size)
         by_steps, by_row = survey.premium_slope(condition, row)
         times = np.append(sketcher.times, bench.sample_times[row])
@@ -218,6 +219,13 @@ class Alternation:
                     row = element * len(SAMPLES) + int(bounds[element].argmax())
                     slopes[limit][element] = self._slope(survey, limit, row)
         return Premiums([self._payoff_cut(survey)], offsets, slopes)
+
+
+def _same(one: Iterate, other: Iterate) -> bool:
+    """Inputs that have no effect may differ, so a value that agrees closely also counts."""
+    distance = np.abs(one.theta - other.theta)
+    tied = abs(one.survey.value - other.survey.value) < 1e-6 and np.median(distance) < _SAME
+    return bool(tied or distance.max() < _SAME)
 
 
 def _usable_cuts(

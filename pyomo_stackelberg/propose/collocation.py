@@ -88,7 +88,8 @@ class Collocation:
             model.add_component(name, pyo.Var(model.state, model.t, initialize=0.0))
             derivative = dae.DerivativeVar(model.component(name), wrt=model.t, initialize=0.0)
             model.add_component(f"d{name}", derivative)
-        discretise(model, grid)
+        if names:
+            discretise(model, grid)
         model.rows = pyo.ConstraintList()
         self._size = size
         self._parameters: list[Any] = []

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property
 
 import casadi as ca
 import numpy as np
 
 from ..certify import Certifier
-from ..deadline import Deadline
+from ..deadline import Deadline, OutOfTime
 from ..problem import Array, Condition, Problem
 from ..problem.batch import Batch
 from .aim import Compass
@@ -46,6 +47,21 @@ class Workshop:
         self.speed = speed_of(self.problem)
         self.compass = cache(lambda condition: Compass(self.problem, condition))
         self.separable = cache(self._separable)
+
+    @contextmanager
+    def hurried(self) -> Iterator[None]:
+        """Ends work that is only an improvement, silently, once it is time to certify."""
+        final, self.deadline = self.deadline, self.hurry
+        try:
+            with suppress(OutOfTime):
+                yield
+        finally:
+            self.deadline = final
+
+    @cached_property
+    def steps_need_dynamics(self) -> bool:
+        """In a linear game without limits, the follower's duals are all that the leader needs."""
+        return not (self.linear and self.has_duals and not self.problem.limits)
 
     @cached_property
     def has_duals(self) -> bool:
@@ -103,7 +119,9 @@ class Bench:
     def __init__(self, workshop: Workshop, grid: Grid, aims: Sequence[Condition] = ()) -> None:
         """`aims` are what tubes will be made tight for, if not the leader's limits."""
         self.workshop, self.grid, self._aims = workshop, grid, aims or workshop.problem.limits
-        self.sketcher = Sketcher(workshop.equations, workshop.steps, grid, workshop.speed)
+        # Multipliers that need no NLP are cheap, so they get a finer mesh than the grid's.
+        parts = 1 if workshop.has_duals else 4 if grid.elements <= 40 else 2
+        self.sketcher = Sketcher(workshop.equations, workshop.steps, grid, workshop.speed, parts)
         self.sample_times = grid.times(SAMPLES).ravel()
         self.sample_within = np.repeat(grid.middles, len(SAMPLES))
 

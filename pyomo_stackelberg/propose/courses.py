@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from itertools import islice
 
 import numpy as np
 
 from ..certify import Proposal, Reply
-from ..deadline import OutOfTime
 from ..problem import Array, Piecewise
 from .alternating import Alternation, Iterate
 from .context import Bench
@@ -49,14 +47,14 @@ class GivenStrategy:
 
 
 class FreeStrategy:
-    def __init__(self, bench: Bench, basis: StrategyBasis) -> None:
+    def __init__(self, bench: Bench, basis: StrategyBasis, resolution: float) -> None:
         self.bench, self.leader = bench, basis
-        self._alternation = Alternation(bench, basis)
+        self._alternation = Alternation(bench, basis, resolution)
         self.margins = self._alternation.margins
 
     @property
     def solver_failed(self) -> bool:
-        return not self._alternation.solved_any
+        return bool(self._alternation.solves) and not any(self._alternation.solves)
 
     def _starts(self) -> Iterator[Array]:
         """The user's values or the middle, both extremes, both ramps, then random steps."""
@@ -86,18 +84,19 @@ class FreeStrategy:
         if warm:
             plan, wanted = [(basis.nearest(warm.strategy), warm.witness), *plan], starts or 1
         found: list[Iterate] = []
-        with suppress(OutOfTime):
-            for index, (theta, witness) in enumerate(plan):
-                if found and workshop.hurry.passed:
-                    break
-                # While no start has led anywhere feasible, a few more are tried.
-                if index >= wanted and (
-                    any(map(alternation.feasible, found)) or convex or index >= wanted + 3
-                ):
-                    break
-                if iterate := alternation.begin(theta, witness):
-                    found.append(iterate)
-                    found[-1] = alternation.descend(iterate)
+        for index, (theta, witness) in enumerate(plan):
+            # While no start has led anywhere feasible, a few more are tried.
+            enough = convex or index >= wanted + 3 or any(map(alternation.feasible, found))
+            if index >= wanted and enough:
+                break
+            first = None if found else alternation.begin(theta, witness)
+            with workshop.hurried():
+                if first := alternation.begin(theta, witness) if found else first:
+                    found.append(first)
+                    for iterate in alternation.descend(first):
+                        found[-1] = iterate
+            if found and workshop.hurry.passed:
+                break
         return sorted(found, key=alternation.merit)
 
     def adjust(self, iterate: Iterate, trapped: bool) -> Iterate:

@@ -49,14 +49,14 @@ def _floored(values: Array, stage: Stage, floor: float) -> Array:
     return np.maximum(values, least)
 
 
-def make_guess(workshop: Workshop, proposal: Proposal) -> Guess | None:
+def make_guess(workshop: Workshop, proposal: Proposal, mesh: Array) -> Guess | None:
     """The alternation's small multipliers would make the collocated tube stiff, so they are raised.
 
     None if the tube does not last.
     """
     certifier, equations, given = workshop.certifier, workshop.equations, proposal.tubes[0]
-    mesh, strategy, deadline = given.forward.breaks, proposal.strategy, workshop.deadline
-    found = Multipliers(given.start, given.forward.coefficients[:, 0], given.final)
+    strategy, deadline = proposal.strategy, workshop.deadline
+    found = Multipliers.of(given, mesh)
     typical = _typical(equations, found, np.diff(mesh))
     for floor in _FLOORS:
         raised = Multipliers(

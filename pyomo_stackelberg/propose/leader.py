@@ -16,7 +16,7 @@ from ..certify import Reply
 from ..problem import Array, Condition
 from .collocation import Collocation, assign, values_of, weighted_sum
 from .context import Bench
-from .grid import SAMPLES, StrategyBasis
+from .grid import StrategyBasis
 from .rows import ElasticRows, Margins, Trajectory
 from .translate import Translation
 
@@ -67,7 +67,8 @@ class LeaderProblem:
         """Only the `watched` limits get slopes, since those make dense rows."""
         workshop, grid, p = bench.workshop, bench.grid, bench.workshop.problem
         self._bench, self._basis, self.watched = bench, basis, set(watched)
-        self._model = model = Collocation(grid, p.x.numel(), "nominal", *["witness"] * witness)
+        copies = ["nominal"] * workshop.steps_need_dynamics + ["witness"] * witness
+        self._model = model = Collocation(grid, p.x.numel(), *copies)
         self._theta = theta = model.variables("u", basis.size)
         self._centre = model.parameters("centre", basis.size)
 
@@ -75,8 +76,10 @@ class LeaderProblem:
             time = grid.mesh[element] + local * (grid.mesh[element + 1] - grid.mesh[element])
             return leader_inputs(basis, theta, time, grid.mesh[element : element + 2].mean())
 
-        self._nominal = Trajectory(model, p, "nominal", leader, idle=True)
-        self._witness = Trajectory(model, p, "witness", leader, idle=False) if witness else None
+        trajectories = {
+            name: Trajectory(model, p, name, leader, name == "nominal") for name in copies
+        }
+        self._nominal, self._witness = trajectories.get("nominal"), trajectories.get("witness")
         self._witness_has_states = False
         self._slopes, self._limits = {}, {}
         for index, limit in enumerate(p.limits):
@@ -89,7 +92,7 @@ class LeaderProblem:
                     model.model.rows.add(variable == weighted_sum(slope, theta))
                 shifts = list(np.broadcast_to(variables, grid.elements))
             self._limits[limit] = ElasticRows(
-                model, p, limit, self._nominal, f"limit{index}", shifts
+                model, p, limit, trajectories["nominal"], f"limit{index}", shifts
             )
         self._rules = {
             rule: ElasticRows(model, p, rule, self._witness, f"rule{index}")
@@ -102,9 +105,10 @@ class LeaderProblem:
         (premium,) = model.variables("premium", 1)
         for cut in self._cuts:
             model.at_most_zero(cut[-1] + weighted_sum(cut[:-1], theta) - premium)
-        (payoff,) = Translation([p.x, p.u], p.payoff)(
-            self._nominal.states[-1, -1], leader(grid.elements - 1, 1.0)
-        )
+        payoff = 0
+        if self._nominal:
+            end = self._nominal.states[-1, -1], leader(grid.elements - 1, 1.0)
+            (payoff,) = Translation([p.x, p.u], p.payoff)(*end)
         self._weights = model.parameters("weight", 2)
         distance = sum((theta - self._centre) ** 2) / basis.size
         objective = self._weights[0] * (payoff + premium) + self._weights[1] * distance
@@ -151,7 +155,8 @@ class LeaderProblem:
             rows.set_offsets(offsets)
         for rule, rows in self._rules.items():
             rows.set_offsets(margins[rule][:, None])
-        assign(self._nominal.states, bench.at_supports(states))
+        if self._nominal:
+            assign(self._nominal.states, bench.at_supports(states))
         if self._witness:
             self._witness.start_from(witness, None)
             if not self._witness_has_states:
@@ -164,7 +169,7 @@ class LeaderProblem:
             values_of(self._theta).clip(basis.lower, basis.upper),
             self._witness.reply() if self._witness else witness,
             max(shortfalls, default=0.0),
-            self._nominal.sampled_states().reshape(bench.grid.elements * len(SAMPLES), -1),
+            self._nominal.sampled_states().reshape(states.shape) if self._nominal else states,
             max(prices, default=0.0),
             outcome.acceptable,
         )

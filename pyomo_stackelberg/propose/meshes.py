@@ -13,6 +13,7 @@ from ..problem.piecewise import merge_breaks
 _FEWEST, _MOST = 20, 80
 FINEST = 640
 """No mesh is refined beyond this many elements."""
+_MOST_PARTS = 8
 _CLOSEST = 1e-9
 
 
@@ -27,10 +28,12 @@ def spread(points: Array, elements: int) -> Array:
     counts = np.maximum(np.floor(spans * elements + 1e-9), 1).astype(int)
     while counts.sum() < elements:
         counts[np.argmax(np.round(spans / counts, 12))] += 1
-    pieces = [
-        np.linspace(a, b, n + 1)[:-1] for a, b, n in zip(points, points[1:], counts, strict=False)
-    ]
-    return np.append(np.concatenate(pieces), 1.0)
+    return _divided(points, counts)
+
+
+def _divided(points: Array, counts: Array) -> Array:
+    pieces = zip(points, points[1:], counts, strict=False)
+    return np.concatenate([*(np.linspace(a, b, n + 1)[:-1] for a, b, n in pieces), [1.0]])
 
 
 def with_points(knots: Array, points: Array) -> Array:
@@ -48,23 +51,20 @@ def users_mesh(problem: Problem, times: Sequence[float]) -> Array:
 
 
 def refined(mesh: Array, certificate: Certificate, everywhere: bool) -> Array:
-    """Halve the elements across which multipliers or inputs change most.
+    """About twice as fine, and most so where multipliers or inputs change most.
 
     A constant multiplier costs about its element's length times the squared change of its root.
+    Splitting into k divides that by k squared, so k goes as the cube root of the cost.
     """
     lengths = np.diff(mesh)
     middles, proposal = mesh[:-1] + lengths / 2, certificate.proposal
-    split = np.ones(len(lengths), bool)
+    parts = np.full(len(lengths), 2)
     if not everywhere and len(lengths) > 2:
         multipliers = proposal.tubes[0].forward(middles)
-        varying = np.ptp(multipliers, axis=0) > 0
-        roots = np.sqrt(
-            multipliers[:, varying] / (lengths @ multipliers[:, varying]).max(initial=1e-300)
-        )
-        signals = np.hstack([roots, proposal.strategy(middles) / 10])
+        multipliers = multipliers[:, np.ptp(multipliers, axis=0) > 0]
+        roots = np.sqrt(multipliers / (lengths @ multipliers).max(initial=1e-300))
+        signals = np.hstack([roots, proposal.strategy(middles) / 5])
         jumps = np.pad((np.diff(signals, axis=0) ** 2).sum(1), 1, "edge")
-        losses = lengths * (jumps[:-1] + jumps[1:]) + 0.05 * lengths**3
-        order = np.argsort(-losses)
-        count = np.searchsorted(np.cumsum(losses[order]), 0.95 * losses.sum()) + 1
-        split[order[max(count, len(lengths) // 3) :]] = False
-    return merge_breaks(mesh, middles[split & (lengths > 1e-6)])
+        need = np.cbrt(lengths * (jumps[:-1] + jumps[1:]) + 0.05 * lengths**3)
+        parts = np.rint(1.8 * need / need.mean()).clip(1, _MOST_PARTS).astype(int)
+    return _divided(mesh, np.where(lengths > 1e-5, parts, 1))

@@ -46,7 +46,7 @@ def solve_simultaneous(
     With `persist`, a failed solve is tried again with the multipliers tied closer to their start.
     """
     workshop, grid = bench.workshop, bench.grid
-    guess = make_guess(workshop, start)
+    guess = make_guess(workshop, start, grid.mesh)
     if guess is None:
         return None
     labels = np.arange(grid.elements + 1)

@@ -21,7 +21,7 @@ _MOST_STEPS = 40_000
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """A `TubePlan` on the search's grid, with a row for each element."""
+    """A `TubePlan` as arrays, with a row for each piece of the sketcher's mesh."""
 
     start: Array
     forward: Array
@@ -29,14 +29,10 @@ class Multipliers:
     backward: Array | None = None
 
     @classmethod
-    def neutral(cls, equations: TubeEquations, grid: Grid) -> Multipliers:
-        forward = np.tile(equations.path.slots.neutral(), (grid.elements, 1))
-        return cls(equations.start.slots.neutral(), forward, np.zeros(len(equations.final_rules)))
-
-    @classmethod
-    def of(cls, plan: TubePlan, grid: Grid) -> Multipliers:
-        """The forward tube of a plan from any grid."""
-        return cls(plan.start, plan.forward(grid.middles), plan.final)
+    def of(cls, plan: TubePlan, mesh: Array) -> Multipliers:
+        """The forward tube of a plan, on another mesh."""
+        times = mesh[:-1, None] + np.diff(mesh)[:, None] * (np.arange(4) + 0.5) / 4
+        return cls(plan.start, plan.forward(times).mean(1), plan.final)
 
     def times(self, factor: float) -> Multipliers:
         """The same tubes: a common factor cancels."""
@@ -74,7 +70,7 @@ class Seeds:
 @dataclass(frozen=True, eq=False)
 class Gradient:
     inputs: Array
-    """With respect to the leader's inputs at `Sketch.input_times`."""
+    """With respect to the leader's inputs at `Sketcher.times`."""
     multipliers: Multipliers
     spending: Multipliers
     """The part of `multipliers` that comes from the growth of rho alone."""
@@ -83,31 +79,36 @@ class Gradient:
 class Sketcher:
     """What sketches of one game on one grid share."""
 
-    def __init__(self, equations: TubeEquations, steps: Steps, grid: Grid, speed: float) -> None:
+    def __init__(
+        self, equations: TubeEquations, steps: Steps, grid: Grid, speed: float, parts: int
+    ) -> None:
+        """The multipliers take `parts` values in each element: 1, 2 or 4."""
         self.equations, self.steps, self.grid = equations, steps, grid
         gaps = len(SAMPLES) - 1
-        between = np.ceil(
-            np.minimum(0.7 * speed * grid.lengths, _MOST_STEPS / grid.elements) / gaps
-        )
-        counts = gaps * np.maximum(between, 1).astype(int)
-        self.element = np.repeat(np.arange(grid.elements), counts)
-        """The element of each step."""
-        self.first = np.cumsum(counts) - counts
-        self.h = (grid.lengths / counts)[self.element]
-        begin = grid.mesh[self.element] + self.h * (
-            np.arange(counts.sum()) - self.first[self.element]
-        )
+        wanted = np.minimum(0.7 * speed * grid.lengths, _MOST_STEPS / grid.elements)
+        counts = gaps * np.maximum(np.ceil(wanted / gaps), 1).astype(int)
+        element, first = np.repeat(np.arange(grid.elements), counts), np.cumsum(counts) - counts
+        self.h = (grid.lengths / counts)[element]
+        begin = grid.mesh[element] + self.h * (np.arange(counts.sum()) - first[element])
         self.times = begin[:, None] + self.h[:, None] * NODES
         self.within = begin[:, None] + self.h[:, None] * NODES.clip(1e-6, 1 - 1e-6)
         self.sample_steps = (
-            (self.first[:, None] + np.rint(counts[:, None] * SAMPLES)).astype(int).ravel()
+            (first[:, None] + np.rint(counts[:, None] * SAMPLES)).astype(int).ravel()
         )
+        self.mesh = np.append(grid.times(np.arange(parts) / parts), 1.0)
+        """The multipliers' own."""
+        self.piece = np.searchsorted(self.mesh, self.within[:, 0]) - 1
+        """The piece of that mesh that each step is in."""
         data = equations.problem.data
         self.data = data(self.times, self.within)
         self.sample_data = grid.values(data, SAMPLES).reshape(len(self.sample_steps), -1)
+        forward = np.tile(equations.path.slots.neutral(), (len(self.mesh) - 1, 1))
+        self.neutral = Multipliers(
+            equations.start.slots.neutral(), forward, np.zeros(len(equations.final_rules))
+        )
 
-    def by_element(self, by_step: Array) -> Array:
-        return np.add.reduceat(by_step, self.first)
+    def by_piece(self, by_step: Array) -> Array:
+        return np.add.reduceat(by_step, np.flatnonzero(np.diff(self.piece, prepend=-1)))
 
     @cached_property
     def start_adjoint(self) -> ca.Function:
@@ -153,7 +154,7 @@ class Sketch:
         )
 
     def _varied(self, multipliers: Array, *hosts: Array) -> Array:
-        return np.hstack([self._flat_inputs, multipliers[self.sketcher.element], *hosts])
+        return np.hstack([self._flat_inputs, multipliers[self.sketcher.piece], *hosts])
 
     def outline(self, multipliers: Multipliers, strength: float = 1.0) -> Outline | None:
         """None if the forward tube diverges."""
@@ -195,7 +196,7 @@ class Sketch:
             by_inputs += by_u.reshape(by_inputs.shape)
             by_y[:-1] += by_hosts[:, : y.shape[1]]
             by_y[1:] += by_hosts[:, y.shape[1] :]
-            by_backward = sketcher.by_element(by_multipliers)
+            by_backward = sketcher.by_piece(by_multipliers)
             backward_spending = self._spending(outline, -by_W[:, -1])
         by_final = np.zeros_like(given.final)
         if by_W[-1].any():
@@ -216,9 +217,7 @@ class Sketch:
         spending = self._spending(outline, by_y[:, -1])
         return Gradient(
             by_inputs,
-            Multipliers(
-                by_start, sketcher.by_element(by_varied[:, inputs:]), by_final, by_backward
-            ),
+            Multipliers(by_start, sketcher.by_piece(by_varied[:, inputs:]), by_final, by_backward),
             Multipliers(start_spending, spending, 0 * by_final, backward_spending),
         )
 
@@ -232,7 +231,7 @@ class Sketch:
             rates[:, path.slots.nu] = self._steps.remainders(
                 middle, self._inputs[:, 2], sketcher.data[:, 2]
             )[0]
-        return sketcher.by_element(rates * (sketcher.h * (by_rho[1:] + by_rho[:-1]) / 2)[:, None])
+        return sketcher.by_piece(rates * (sketcher.h * (by_rho[1:] + by_rho[:-1]) / 2)[:, None])
 
     @cached_property
     def _nominal_path(self) -> Array:

@@ -17,6 +17,8 @@ from .targets import Target, aim_at
 
 NEAR = 5e-3
 """A limit this close may come to bind, so its bound should be tight."""
+_BROKEN = 0.02
+"""Beyond this a limit fails plainly, and more tubes would only repeat that."""
 _FAR = 0.1
 _TUBES_WHEN_BROKEN = 3
 _REACH = 4
@@ -41,7 +43,7 @@ class Survey:
 
     def plans(self) -> tuple[TubePlan, ...]:
         return tuple(
-            target.outline.multipliers.plan(self.bench.grid.mesh) for target in self.targets
+            target.outline.multipliers.plan(self.bench.sketcher.mesh) for target in self.targets
         )
 
     def excess(self, margins: Margins) -> float:
@@ -53,7 +55,9 @@ class Survey:
         return float(sum(np.clip(each, 0, 1e6) for each in excesses))
 
     def nominal(self, condition: Condition, states: Array | None = None) -> Array:
-        """The condition at each sample under an idle follower."""
+        """The condition at each sample under an idle follower, if the leader's step models that."""
+        if not self.bench.workshop.steps_need_dynamics:
+            return np.zeros(len(self.sketch.u))
         p, sketch = self.bench.workshop.problem, self.sketch
         w, v = (np.zeros((len(sketch.u), each.numel())) for each in (p.w, p.v))
         evaluate = self.bench.workshop.certifier.referee.evaluator(condition)
@@ -69,6 +73,8 @@ class Survey:
         section = outline.end if condition.when == "end" else outline.sections.take([row])
         worst = gauge.sensitivity(section)
         by_steps = sketch.gradient(outline, Seeds(np.array([row]), worst.y, worst.W)).inputs
+        if not workshop.steps_need_dynamics:
+            return by_steps, worst.u
         idle = np.zeros_like(worst.inputs)
         by_x, by_u = gauge.majorant.slopes(sketch.nominal[[row]], section.u, idle, section.d)
         return by_steps - sketch.nominal_gradient(row, by_x[0]), worst.u - by_u
@@ -118,13 +124,10 @@ class _Surveyor:
                 least[open_rows] = np.fmin(
                     least[open_rows], _bounds(bench, limit, aimed, rows[open_rows])
                 )
-            is_broken = least[worst] > 4 * NEAR * self._movable
-            broken += is_broken
-            reach = (
-                len(rows) // 6
-                if is_broken
-                else _REACH * (self._movable and least[worst] > goal[worst])
-            )
+            if least[worst] > _BROKEN:
+                broken, reach = broken + 1, len(rows) // 6
+            else:
+                reach = _REACH * (least[worst] > goal[worst])
             pending[np.abs(rows - row) <= reach] = False
 
 

@@ -59,7 +59,7 @@ def _from_duals(
     bench: Bench, sketch: Sketch, condition: Condition, row: int, known: Outline | None
 ) -> Multipliers | None:
     workshop, layout = bench.workshop, bench.workshop.equations.layout
-    plain = sketch.outline(Multipliers.neutral(workshop.equations, bench.grid), strength=1e-9)
+    plain = sketch.outline(bench.sketcher.neutral, strength=1e-9)
     if plain is None:
         return None
     heading = heading_for(bench, condition, row, known or plain)
@@ -104,7 +104,7 @@ def aim_at(
     if inherited:
         candidates.append(shape(sketch, focus, inherited, _SWEEPS, deadline))
     if not (inherited and any(each and each.strength == 1 for each in candidates)):
-        neutral = Multipliers.neutral(equations, bench.grid)
+        neutral = bench.sketcher.neutral
         candidates.append(shape(sketch, focus, neutral, _SWEEPS, deadline))
     outlines = [each for each in candidates if each]
     if not outlines:

@@ -32,7 +32,7 @@ class Viewer:
         self, mesh: Array, aims: Sequence[Condition] = ()
     ) -> tuple[Bench, Sketch, Multipliers | None]:
         bench = Bench(self._workshop, Grid(mesh), aims)
-        known = Multipliers.of(self._fallback, bench.grid)
+        known = Multipliers.of(self._fallback, bench.sketcher.mesh)
         return (
             bench,
             Sketch(bench.sketcher, self._strategy),
@@ -50,15 +50,15 @@ class Viewer:
             for each in conditions
             for row in rows
         )
-        return [target.outline.multipliers.plan(bench.grid.mesh) for target in targets if target]
+        return [
+            target.outline.multipliers.plan(bench.sketcher.mesh) for target in targets if target
+        ]
 
     def round(self) -> TubePlan:
         """A forward tube that favours no direction, with a backward tube of small volume."""
         equations = self._workshop.equations
         bench, sketch, known = self._sketch(self._mesh)
-        outline = shape(
-            sketch, OVERALL_SIZE, known or Multipliers.neutral(equations, bench.grid), 12, UNLIMITED
-        )
+        outline = shape(sketch, OVERALL_SIZE, known or bench.sketcher.neutral, 12, UNLIMITED)
         if outline is None:
             return self._fallback
         given = outline.multipliers
@@ -70,7 +70,7 @@ class Viewer:
                 given = polish(
                     sketch, start, ["backward", "final"], _log_volume, 150, UNLIMITED
                 ).multipliers
-        return given.plan(bench.grid.mesh)
+        return given.plan(bench.sketcher.mesh)
 
 
 def _log_volume(outline: Outline) -> tuple[float, Seeds]:

@@ -22,7 +22,6 @@ from ..propose.courses import Course
 from ..propose.grid import Grid, StrategyBasis
 from ..propose.replies import ReplyProblem, idle_reply
 from ..propose.simultaneous import is_small, solve_simultaneous
-from ..propose.sketch import Multipliers
 from ..propose.targets import heading_for, polished
 
 logger = logging.getLogger(__name__)
@@ -101,7 +100,8 @@ class Round:
         progress.offer(finding)
         other = offered and self._adopted(offered, iterate, True)
         if self._wants_simultaneous(warm):
-            other = self._simultaneous(iterate)
+            with self._workshop.hurried():
+                other = self._simultaneous(iterate)
         if other:
             insisted = self._options.method == "simultaneous" and other.converged
             if other.rank < finding.rank or (insisted and other.certificate.certified):
@@ -122,12 +122,13 @@ class Round:
 
     def _alternating(self, iterate: Iterate) -> tuple[Finding, Iterate]:
         certificate, iterate = self._settle(iterate)
-        if certificate.certified and not self._workshop.hurry.passed:
-            with self._progress.timed("alternating"):
+        outline = None
+        if certificate.certified:
+            with self._workshop.hurried(), self._progress.timed("alternating"):
                 outline = polished(self._bench, iterate.survey.sketch, iterate.survey.targets[0])
             if outline:
                 tubes = (
-                    outline.multipliers.plan(self._bench.grid.mesh),
+                    outline.multipliers.plan(self._bench.sketcher.mesh),
                     *certificate.proposal.tubes,
                 )
                 sharper = self._certify(replace(certificate.proposal, tubes=tubes))
@@ -158,10 +159,10 @@ class Round:
     def _last_resort(self) -> Proposal:
         """No sketch lasts, so the certificate is asked to say where the tube ends."""
         self._workshop.deadline.check()
-        leader, grid = self._course.leader, self._bench.grid
+        leader, sketcher = self._course.leader, self._bench.sketcher
         if isinstance(leader, StrategyBasis):
             leader = leader.strategy(np.zeros(leader.size))
-        plan = Multipliers.neutral(self._workshop.equations, grid).plan(grid.mesh)
+        plan = sketcher.neutral.plan(sketcher.mesh)
         return Proposal(leader, idle_reply(self._workshop), (plan,))
 
     def _is_legal(self, proposal: Proposal) -> bool:
@@ -183,7 +184,8 @@ class Round:
     def _settle(self, iterate: Iterate, own: Proposal | None = None) -> tuple[Certificate, Iterate]:
         """Certify, and back off from whatever fails narrowly. The tubes of `own` come first."""
         course = self._course
-        for attempt in range(_BACK_OFFS):
+        movable = isinstance(course.leader, StrategyBasis)
+        for remaining in reversed(range(_BACK_OFFS if movable else 2)):
             proposal = iterate.proposal()
             certificate = self._certify(
                 replace(proposal, tubes=own.tubes + proposal.tubes) if own else proposal
@@ -191,8 +193,8 @@ class Round:
             iterate = replace(iterate, witness=certificate.proposal.witness)
             breaches = (*certificate.broken_rules, *certificate.unproven_limits)
             foreseen = iterate.survey.excess(course.margins) + iterate.shortfall > 1e-4
-            stuck = certificate.broken_rules and not isinstance(course.leader, StrategyBasis)
-            if not breaches or foreseen or stuck or attempt == _BACK_OFFS - 1:
+            stuck = certificate.broken_rules and not movable
+            if not breaches or foreseen or stuck or not remaining:
                 break
             for breach in breaches:
                 course.margins.widen(breach)

@@ -18,6 +18,9 @@ logger = logging.getLogger(__name__)
 
 _RESCUES = 2
 """How often the mesh is doubled when a check fails and nothing shows that it must."""
+_WIDE_GAP = 5e-3
+_REFINEMENTS = 2
+"""Unasked, a mesh of our own choice is refined this often while the scaled gap is wide."""
 _HOPELESS = 0.05
 
 
@@ -36,26 +39,32 @@ class Search:
     def run(
         self, mesh: Array, gap_goal: float | None, warm: Proposal | None, offered: Proposal | None
     ) -> None:
-        options, progress, stalls = self.options, self.progress, 0
-        rescues = _RESCUES if options.nfe is None and options.mesh is None else 1
-        gap = math.inf
+        options, progress, workshop = self.options, self.progress, self.workshop
+        our_mesh = options.nfe is None and options.mesh is None
+        rescues, refinements = _RESCUES if our_mesh else 1, math.inf
+        if gap_goal is None:
+            # Only in a linear, convex game is a wide gap sure to be the mesh's fault.
+            refinable = our_mesh and workshop.equations.exact and workshop.convex_follower
+            gap_goal, refinements = _WIDE_GAP if refinable else math.inf, _REFINEMENTS
+        gap, stalls = math.inf, 0
         while True:
             logger.info("Solving on %d elements.", len(mesh) - 1)
-            bench = Bench(self.workshop, Grid(mesh, options.scheme, options.ncp))
-            finding = Round(self._course(bench), options, progress).play(warm, offered)
+            bench = Bench(workshop, Grid(mesh, options.scheme, options.ncp))
+            finding = Round(self._course(bench, gap), options, progress).play(warm, offered)
             certificate = finding.certificate
             if certificate.certified:
                 stalls, gap = (stalls + 1) * (finding.gap > 0.9 * gap), min(gap, finding.gap)
-                if gap_goal is not None and finding.gap <= gap_goal:
+                if finding.gap <= gap_goal and options.gap_tolerance is not None:
                     progress.best = finding
+                if finding.gap <= gap_goal or stalls == 2 or not refinements:
                     return
-                if gap_goal is None or stalls == 2:
-                    return
-            elif not rescues or not self._finer_may_help(finding):
+                refinements -= 1
+            elif rescues and self._finer_may_help(finding):
+                rescues -= 1
+            else:
                 return
-            if 2 * (len(mesh) - 1) > meshes.FINEST or self.workshop.hurry.passed:
+            if 2 * (len(mesh) - 1) > meshes.FINEST or workshop.hurry.passed:
                 return
-            rescues -= not certificate.certified
             mesh = meshes.refined(mesh, certificate, stalls > 0 or not certificate.certified)
             warm = certificate.proposal
 
@@ -65,9 +74,10 @@ class Search:
             return missed < 4 * _HOPELESS
         return status is Status.NO_LEGAL_REPLY and missed < _HOPELESS
 
-    def _course(self, bench: Bench) -> Course:
+    def _course(self, bench: Bench, gap: float) -> Course:
         if self._strategy is not None:
             return GivenStrategy(bench, self._strategy)
         breaks = bench.grid.mesh if self._leader_breaks is None else self._leader_breaks
         linear = self.options.leader_inputs == "linear"
-        return FreeStrategy(bench, StrategyBasis(self.workshop.problem.leader, breaks, linear))
+        basis = StrategyBasis(self.workshop.problem.leader, breaks, linear)
+        return FreeStrategy(bench, basis, gap if gap < math.inf else 0.0)

@@ -56,7 +56,7 @@ def transcribe(game: Game, **options: Any) -> pyo.ConcreteModel:
     job = Job(game, Options.of({**options, "method": "alternating"}))
     job.search()
     finding = job.progress.best
-    guess = finding and make_guess(job.workshop, finding.certificate.proposal)
+    guess = finding and make_guess(job.workshop, finding.certificate.proposal, finding.grid.mesh)
     if finding is None or guess is None:
         reason = job.stopped[1] if job.stopped else finding and finding.certificate.message
         raise ValueError(f"There is no tube to start problem (26) from. {reason}")

@@ -130,12 +130,11 @@ class Certifier:
     def _unproven(self, limit: Condition, tubes: Sequence[Tube], deadline: Deadline) -> Breach:
         gauge, allowance = self.gauge(limit), self.referee.allowance(limit)
         if limit.when == "end":
-            values = np.min([gauge.bound(tube.end, allowance) for tube in tubes], axis=0)
+            values = np.min([gauge.excess(tube.end, _FAR) for tube in tubes], axis=0)
             return Breach(limit, np.ones(1)[values > allowance], values[values > allowance])
 
         def bound_from(tube: Tube) -> Bound:
-            # Bounds far from the limit are not sharpened. The floor keeps them continuous.
-            return lambda *times: np.maximum(gauge.bound(tube.sections(*times), _FAR), _FAR)
+            return lambda *times: gauge.excess(tube.sections(*times), _FAR)
 
         tubes = tubes[:1] if gauge.certain else tubes
         breaks = merge_breaks(*(tube.breaks for tube in tubes))

@@ -68,7 +68,11 @@ class Referee:
         if condition.equality:
             return TOLERANCE
         room = self.room(condition)
-        return TOLERANCE * room if room > _TOLERANCE_ON_BOUNDARY else _TOLERANCE_ON_BOUNDARY
+        return (
+            max(TOLERANCE * room, 1e-12)
+            if room > _TOLERANCE_ON_BOUNDARY
+            else _TOLERANCE_ON_BOUNDARY
+        )
 
     def play(self, strategy: Piecewise, reply: Reply, deadline: Deadline = UNLIMITED) -> Play:
         """The play of the nearest reply inside the follower's box. Raises `Diverged`."""

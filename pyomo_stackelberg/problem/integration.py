@@ -73,7 +73,7 @@ class Flow:
             if samples is None and not stiff:
                 samples = self._advance(state, signals, begin, end, True)
                 stiff = samples is not None
-            if samples is not None and self._resolved(samples[:-1]):
+            if samples is not None and self._resolved(state, samples):
                 state = samples[-1]
                 reached.append(end)
                 values.append(samples[:-1])
@@ -86,9 +86,12 @@ class Flow:
         path = Piecewise.interpolate(reached[::order], np.array(values)[::order, ::order])
         return Solution(path, state)
 
-    def _resolved(self, samples: Array) -> bool:
-        tail = np.abs(Piecewise.interpolate([0, 1], samples[None]).coefficients[0, -3:]).max(0)
-        return bool((tail <= 1e3 * self._tolerance * (np.abs(samples).max(0) + 1e-3)).all())
+    def _resolved(self, start: Array, samples: Array) -> bool:
+        """The series has died out, and meets both ends: a fast transient may precede every node."""
+        series = Piecewise.interpolate([0, 1], samples[None, :-1]).coefficients[0]
+        misses = series.sum(0) - samples[-1], series[::2].sum(0) - series[1::2].sum(0) - start
+        error = np.abs([*series[-3:], *misses]).max(0)
+        return bool((error <= 1e3 * self._tolerance * (np.abs(samples).max(0) + 1e-3)).all())
 
     def _advance(
         self, state: Array, signals: Sequence[Piecewise], begin: float, end: float, stiff: bool

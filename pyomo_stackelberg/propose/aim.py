@@ -1,4 +1,4 @@
-"""The objective of the follower's problems: a concave quadratic at a time of our choice."""
+"""The objective of the follower's problems: a quadratic at a time of our choice."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Heading:
 
 
 class Compass:
-    """Turns a condition into headings. Its convex part is linearised, so that one peak remains."""
+    """Turns a condition into headings."""
 
     def __init__(self, problem: Problem, condition: Condition) -> None:
         p, expression = problem, ca.densify(condition.expression)
@@ -35,11 +35,15 @@ class Compass:
         outputs = [gradient, hessian, ca.gradient(expression, p.w)]
         self._derivatives = dense_function([p.x, p.u, p.w, p.d], outputs)
 
-    def heading(self, element: int, local: float, x: Array, *others: Array) -> Heading:
+    def heading(
+        self, element: int, local: float, concave: bool, x: Array, *others: Array
+    ) -> Heading:
+        """With `concave`, the convex part is linearised, so that one peak remains."""
         gradient, hessian, by_input = map(np.nan_to_num, call(self._derivatives, x, *others))
-        curvatures, axes = np.linalg.eigh(hessian)
-        concave = (axes * np.minimum(curvatures, 0)) @ axes.T
-        return Heading(element, local, x, gradient.ravel(), concave, by_input.ravel())
+        if concave:
+            curvatures, axes = np.linalg.eigh(hessian)
+            hessian = (axes * np.minimum(curvatures, 0)) @ axes.T
+        return Heading(element, local, x, gradient.ravel(), hessian, by_input.ravel())
 
 
 class Aim:

@@ -82,7 +82,7 @@ class Survey:
 
 def _bounds(bench: Bench, limit: Condition, target: Target, rows: Array) -> Array:
     gauge, outline = bench.workshop.certifier.gauge(limit), target.outline
-    return gauge.bound(outline.end if limit.when == "end" else outline.sections.take(rows), -_FAR)
+    return gauge.excess(outline.end if limit.when == "end" else outline.sections.take(rows), -_FAR)
 
 
 class _Surveyor:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..deadline import Deadline
 from ..problem import Condition
 from ..tubes.equations import TubeEquations
 from ..tubes.gauge import Gauge
@@ -13,11 +14,12 @@ from .aim import Heading
 from .context import Bench
 from .grid import SAMPLES
 from .polish import polish
-from .shaping import OVERALL_SIZE, Focus, shape
+from .shaping import OVERALL_SIZE, Focus, shape, sweep
 from .sketch import Multipliers, Outline, Seeds, Sketch
 
 _SWEEPS = 12
 _POLISHES = 100
+_CRUDE = 2e-3
 _NEIGHBOURS = np.array([0, -1, -0.5, 0.5, 1])
 _NEIGHBOUR_WEIGHTS = np.array([1, 0.002, 0.005, 0.005, 0.002])
 """A little weight on nearby times keeps the tube useful there."""
@@ -29,6 +31,8 @@ class Target:
     row: int
     """The sample at which the tube is tight."""
     outline: Outline
+    optimal: bool = False
+    """Whether no better multipliers exist on this mesh."""
 
 
 def focus_on(bench: Bench, condition: Condition, row: int, blur: float | None = None) -> Focus:
@@ -45,13 +49,15 @@ def focus_on(bench: Bench, condition: Condition, row: int, blur: float | None = 
     return Focus(gauge, np.where(times == times[0], row, rows), weights)
 
 
-def heading_for(bench: Bench, condition: Condition, row: int, outline: Outline) -> Heading:
+def heading_for(
+    bench: Bench, condition: Condition, row: int, outline: Outline, concave: bool = True
+) -> Heading:
     """Towards the worst point of the outline."""
     section = outline.end if condition.when == "end" else outline.sections.take([row])
     worst = bench.workshop.certifier.gauge(condition).sensitivity(section)
     element, sample = divmod(row, len(SAMPLES))
     return bench.workshop.compass(condition).heading(
-        element, SAMPLES[sample], worst.states[0], section.u, worst.inputs, section.d
+        element, SAMPLES[sample], concave, worst.states[0], section.u, worst.inputs, section.d
     )
 
 
@@ -81,6 +87,24 @@ def _from_duals(
     return replace(duals, forward=forward, backward=duals.backward if looks_ahead else None)
 
 
+def _is_linear(equations: TubeEquations, gauge: Gauge | None) -> bool:
+    return bool(gauge and equations.exact and gauge.majorant.affine and not gauge.reads_inputs)
+
+
+def _if_optimal(
+    sketch: Sketch, focus: Focus, duals: Multipliers, deadline: Deadline
+) -> Outline | None:
+    """In a linear game the duals cannot be bettered, unless the scheme that gave them is crude."""
+    equations = sketch.sketcher.equations
+    plain = sketch.outline(duals) if _is_linear(equations, focus.gauge) else None
+    if plain is None:
+        return None
+    swept = sweep(sketch, focus, plain, 1 if focus.at_end else 2, deadline)
+    if focus.score(plain, equations) - focus.score(swept, equations) > _CRUDE:
+        return None
+    return plain if focus.at_end else swept
+
+
 def aim_at(
     bench: Bench,
     sketch: Sketch,
@@ -96,31 +120,28 @@ def aim_at(
     if workshop.has_duals and focus.gauge is not None:
         known = inherited and sketch.outline(inherited)
         if duals := _from_duals(bench, sketch, condition, row, known):
-            optimal = _duals_are_optimal(equations, focus.gauge)
-            sweeps = (0 if focus.at_end else 2) if optimal else _SWEEPS
-            candidates.append(shape(sketch, focus, duals, sweeps, deadline))
-            if optimal and candidates[0]:
-                return Target(condition, row, candidates[0])
+            if outline := _if_optimal(sketch, focus, duals, deadline):
+                return Target(condition, row, outline, optimal=True)
+            candidates.append(shape(sketch, focus, duals, _SWEEPS, deadline))
     if inherited:
         candidates.append(shape(sketch, focus, inherited, _SWEEPS, deadline))
-    if not (inherited and any(each and each.strength == 1 for each in candidates)):
+    lasts = inherited and any(each and each.strength == 1 for each in candidates)
+    if not lasts:
         neutral = bench.sketcher.neutral
         candidates.append(shape(sketch, focus, neutral, _SWEEPS, deadline))
     outlines = [each for each in candidates if each]
     if not outlines:
         return None
     best = min(outlines, key=lambda each: (-each.strength, focus.score(each, equations)))
-    return Target(condition, row, best)
+    return Target(
+        condition, row, best, _is_linear(equations, focus.gauge) and not workshop.has_duals
+    )
 
 
 def polished(bench: Bench, sketch: Sketch, target: Target) -> Outline | None:
     """A tighter tube for the payoff, where duals and sweeps are not already the best there is."""
     equations, focus = bench.workshop.equations, focus_on(bench, target.condition, target.row)
-    if (
-        focus.gauge is None
-        or target.outline.strength < 1
-        or _duals_are_optimal(equations, focus.gauge)
-    ):
+    if focus.gauge is None or target.outline.strength < 1 or target.optimal:
         return None
 
     def objective(outline: Outline) -> tuple[float, Seeds]:
@@ -129,7 +150,3 @@ def polished(bench: Bench, sketch: Sketch, target: Target) -> Outline | None:
     parts, deadline = ["start", "forward", "final"], bench.workshop.deadline
     outline = polish(sketch, target.outline, parts, objective, _POLISHES, deadline)
     return None if outline is target.outline else outline
-
-
-def _duals_are_optimal(equations: TubeEquations, gauge: Gauge) -> bool:
-    return equations.exact and gauge.majorant.affine and not gauge.reads_inputs

@@ -165,12 +165,8 @@ class Result:
         if n == 0:
             return []
         referee, proposal = self._frame.certifier.referee, self._proposal
-        anchors = [
-            referee.play(proposal.strategy, reply)
-            for reply in (proposal.witness, self._record.response)
-        ]
-        anchors = [play for play in anchors if not referee.breaches(play, referee.problem.rules)]
-        plays = Sampler(referee, anchors, self._record.mesh, n).sample(n, seed)
+        witness = referee.play(proposal.strategy, proposal.witness)
+        plays = Sampler(referee, witness, self._record.response, self._record.mesh, n).sample(seed)
         return [Trajectory(self._frame, play) for play in plays]
 
     def plot(

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import casadi as ca
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
 from ..certify import Reply
 from ..certify.plays import Play, Referee
 from ..certify.scan import POINTS, ceiling, cell_times, cells
-from ..problem import Array, Piecewise
+from ..problem import Array, Condition, Piecewise
 from ..problem.batch import dense_function
 from ..problem.integration import Diverged, Flow
 from ..problem.piecewise import merge_breaks
 
 _BATCH_STATES = 400
-_SHARES = (1.0, 0.7, 0.45, 0.25, 0.1, 0.03, 0.005)
-"""An illegal draw is pulled towards a legal reply, keeping these shares of itself in turn."""
+_ROUNDS = 6
+_LOCAL = cell_times(*cells(np.array([0.0, 1.0])))[0]
 
 
 def _draw(random: np.random.Generator, count: int, mesh: Array, inputs: int) -> Array:
@@ -28,73 +29,93 @@ def _draw(random: np.random.Generator, count: int, mesh: Array, inputs: int) -> 
         0, 2, (count, 1, 1)
     )
     gain = np.exp(random.uniform(-1, 4, (count, 1, 1)))
-    return np.clip(gain * weights @ waves, -1, 1).transpose(0, 2, 1)
+    reach = 1 - 0.05 * random.random((count, inputs, 1)) ** 3  # keeps saturated draws distinct
+    return (reach * np.clip(gain * weights @ waves, -1, 1)).transpose(0, 2, 1)
 
 
 class Sampler:
-    def __init__(self, referee: Referee, anchors: Sequence[Play], mesh: Array, count: int) -> None:
-        """`anchors` are legal plays under one strategy."""
+    """Draws inputs at random, and pulls those that break a rule towards the witness."""
+
+    def __init__(
+        self, referee: Referee, witness: Play, response: Reply, mesh: Array, count: int
+    ) -> None:
         p = referee.problem
-        self._referee, self._anchors, self._strategy = referee, anchors, anchors[0].strategy
-        self._mesh = merge_breaks(mesh, *(play.reply.inputs.breaks for play in anchors))
+        self._referee, self._witness, self._response, self._count = (
+            referee,
+            witness,
+            response,
+            count,
+        )
+        self._mesh = merge_breaks(mesh, witness.reply.inputs.breaks, response.inputs.breaks)
         self._batch = min(count, max(_BATCH_STATES // p.x.numel(), 1))
         x, w = ca.SX.sym("x", p.x.numel(), self._batch), ca.SX.sym("w", p.w.numel(), self._batch)
         rate = dense_function([p.x, p.u, p.w, p.d], [p.rate])
         rates = [rate(x[:, k], p.u, w[:, k], p.d) for k in range(self._batch)]
-        self._flow = Flow(
-            dense_function([ca.vec(x), p.u, ca.vec(w), p.d], [ca.vertcat(*rates)]), 1e-11
-        )
+        together = dense_function([ca.vec(x), p.u, ca.vec(w), p.d], [ca.vertcat(*rates)])
+        self._flow = Flow(together, 1e-11)
 
-    def sample(self, count: int, seed: int | None) -> list[Play]:
-        p, random = self._referee.problem, np.random.default_rng(seed)
+    def sample(self, seed: int | None) -> list[Play]:
+        p, random, count = self._referee.problem, np.random.default_rng(seed), self._count
         middles = (self._mesh[1:] + self._mesh[:-1]) / 2
-        inputs = _draw(random, count, self._mesh, p.w.numel())
-        constants = np.clip(random.uniform(-1.5, 1.5, (count, p.v.numel())), -1, 1)
-        choice = random.integers(len(self._anchors), size=count)
-        anchor_inputs = np.array([play.reply.inputs(middles) for play in self._anchors])
-        anchor_constants = np.array([play.reply.constants for play in self._anchors])
+        w = _draw(random, count, self._mesh, p.w.numel())
+        v = np.clip(random.uniform(-1.5, 1.5, (count, p.v.numel())), -1, 1)
+        # Some start near the best response, since the worst cases are the ones of interest.
+        near = np.where(np.arange(count) % 5 == 4, random.uniform(0.6, 1, count), 0)
+        w += near[:, None, None] * (self._response.inputs(middles) - w)
+        v += near[:, None] * (self._response.constants - v)
+        safe_w, safe_v = self._witness.reply.inputs(middles), self._witness.reply.constants
         plays: dict[int, Play] = {}
-        for share in _SHARES:
+        for attempt in range(_ROUNDS):
             pending = np.array([k for k in range(count) if k not in plays], int)
             for first in range(0, len(pending), self._batch):
                 batch = np.resize(pending[first : first + self._batch], self._batch)
-                w = share * inputs[batch] + (1 - share) * anchor_inputs[choice[batch]]
-                v = share * constants[batch] + (1 - share) * anchor_constants[choice[batch]]
-                plays |= {int(batch[k]): play for k, play in self._legal(w, v).items()}
-        return [plays.get(k, self._anchors[choice[k]]) for k in range(count)]
+                legal, shares = self._simulate(w[batch], v[batch])
+                plays |= {int(batch[k]): play for k, play in legal.items()}
+                shares *= 0.98 * 0.7**attempt
+                w[batch] = safe_w + shares[:, None, None] * (w[batch] - safe_w)
+                v[batch] = safe_v + shares[:, None] * (v[batch] - safe_v)
+        return [plays.get(k, self._witness) for k in range(count)]
 
-    def _legal(self, w: Array, v: Array) -> dict[int, Play]:
+    def _simulate(self, w: Array, v: Array) -> tuple[dict[int, Play], Array]:
+        """The legal plays, and the share of each reply that convex rules would let stand."""
         referee, p, count = self._referee, self._referee.problem, self._batch
+        strategy, n = self._witness.strategy, p.x.numel()
         inputs = Piecewise.steps(self._mesh, w.transpose(1, 0, 2).reshape(w.shape[1], -1))
-        (start,) = referee.start(np.tile(self._strategy(0.0), (count, 1)), v)
+        (start,) = referee.start(np.tile(strategy(0.0), (count, 1)), v)
         try:
-            path = self._flow.run(start.ravel(), [self._strategy, inputs, p.data]).path
+            path = self._flow.run(start.ravel(), [strategy, inputs, p.data]).path
         except Diverged:
-            return {}
-        legal = np.ones(count, bool)
-        times, within = cell_times(*cells(path.breaks))
-        if p.rules:
-            rows = len(times) * count
-            x, w_now = (
-                each(times, within).reshape(rows, each.size // count) for each in (path, inputs)
-            )
-            u, d = (
-                np.repeat(each(times, within), count, axis=0) for each in (self._strategy, p.data)
-            )
-            arguments = x, u, w_now, np.tile(v, (len(times), 1)), d
-        for rule in p.rules:
-            values = referee.evaluator(rule)(*arguments)[0].reshape(len(times), count)
-            if rule.when == "path":
-                worst = ceiling(values.T.reshape(count, -1, len(POINTS))).max(1)
-            else:
-                worst = values[-1 if rule.when == "end" else 0]
+            return {}, np.full(count, 0.5)
+        legal, shares = np.ones(count, bool), np.ones(count)
+        for rule, values, safe in self._rule_values(path, inputs, v):
+            cell_values = values.reshape(count, -1, len(POINTS)) if rule.when == "path" else None
+            worst = values[:, 0] if cell_values is None else ceiling(cell_values).max(1)
             legal &= worst <= referee.allowance(rule)
-        n = p.x.numel()
-        return {
-            int(k): Play(
-                self._strategy,
-                Reply(v[k], Piecewise.steps(self._mesh, w[k])),
-                path.select(slice(k * n, (k + 1) * n)),
-            )
-            for k in np.flatnonzero(legal)
-        }
+            room = np.maximum(-safe, 1e-12)
+            shares = np.fmin(shares, (room / (room + np.maximum(values, 0))).min(1))
+        plays = {}
+        for k in np.flatnonzero(legal).tolist():
+            reply = Reply(v[k], Piecewise.steps(self._mesh, w[k]))
+            plays[k] = Play(strategy, reply, path.select(slice(k * n, (k + 1) * n)))
+        return plays, shares
+
+    def _rule_values(
+        self, path: Piecewise, inputs: Piecewise, v: Array
+    ) -> Iterator[tuple[Condition, Array, Array]]:
+        """For each rule, its values by reply and time, and the witness's by time."""
+        referee, p, count = self._referee, self._referee.problem, self._batch
+        if not p.rules:
+            return
+        times, within = cell_times(*cells(path.breaks))
+        rows = len(times) * count
+        x = (chebvander(2 * _LOCAL - 1, path.degree) @ path.coefficients).reshape(rows, -1)
+        w = inputs(times, within).reshape(rows, p.w.numel())
+        u, d = (
+            np.repeat(each(times, within), count, axis=0)
+            for each in (self._witness.strategy, p.data)
+        )
+        for rule in p.rules:
+            (values,) = referee.evaluator(rule)(x, u, w, np.tile(v, (len(times), 1)), d)
+            when = {"path": slice(None), "start": slice(1), "end": slice(-1, None)}[rule.when]
+            safe = referee.values(self._witness, rule, times[when], within[when])
+            yield rule, values.reshape(len(times), count).T[:, when], safe

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain, islice
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from ..problem.integration import Diverged
 from ..propose.alternating import Iterate
 from ..propose.courses import Course
 from ..propose.grid import Grid, StrategyBasis
-from ..propose.replies import ReplyProblem, idle_reply
+from ..propose.replies import ReplyProblem, idle_reply, varied_replies
 from ..propose.simultaneous import is_small, solve_simultaneous
 from ..propose.targets import heading_for, polished
 
@@ -211,7 +212,7 @@ class Round:
         gap = certificate.value - self._referee.payoff_of(response)
         finding = replace(finding, response=response, gap=gap)
         for breach in sorted(certificate.unproven_limits, key=lambda each: -each.worst[1])[:3]:
-            for play in (*self._attacks(iterate, breach, witness), response, witness):
+            for play in chain(self._attacks(iterate, breach, witness), (response, witness)):
                 found = self._referee.breaches(play, [breach.condition])
                 if found and found[0].worst[1] > 2 * self._referee.allowance(breach.condition):
                     explained = replace(certificate, message=messages.violated(problem, found[0]))
@@ -221,17 +222,18 @@ class Round:
     def _attacks(self, iterate: Iterate, breach: Breach, witness: Play) -> Iterator[Play]:
         """Legal replies that push a limit where the tubes say that it is weakest."""
         limit, survey, bench = breach.condition, iterate.survey, self._bench
-        if self._workshop.certifier.gauge(limit).certain:
+        gauge = self._workshop.certifier.gauge(limit)
+        if gauge.certain:
             return
         bounds = survey.bounds[limit]
         nearest = int(np.abs(bench.sample_times - breach.worst[0]).argmin())
         aimed = [target.row for target in survey.targets if target.condition is limit]
         rows = [max(aimed, key=lambda row: bounds[row], default=int(bounds.argmax())), nearest]
+        convex = self._workshop.convex_follower and gauge.majorant.affine
+        starts = [witness.reply, *islice(varied_replies(self._workshop), 0 if convex else 3)]
         for row in dict.fromkeys(rows):
-            heading = heading_for(
-                bench, limit, row, survey.targets[survey.owners[limit][row]].outline
-            )
-            if play := self._replies.search(
-                witness.strategy, witness.reply, heading, legal=witness
-            ):
-                yield play
+            outline = survey.targets[survey.owners[limit][row]].outline
+            heading = heading_for(bench, limit, row, outline, concave=False)
+            for start in starts:
+                if play := self._replies.search(witness.strategy, start, heading, legal=witness):
+                    yield play

@@ -91,14 +91,28 @@ class Gauge:
             rules = [rule for rule, z, w in kinds if (self._inputs if w else z)]
         return [_Envelope(equations, rule, self._inputs, -1) for rule in rules]
 
-    def bound(self, sections: Sections, enough: float = -np.inf) -> Array:
-        """Cuts cost time, so they are left out where the bound is `enough` without them."""
+    def bound(self, sections: Sections) -> Array:
         values = self._peak(sections, cut=False)[0].value
-        unsettled = np.flatnonzero(~(values <= enough))
-        if len(unsettled) and not self.certain and (self._rules or sections.W is not None):
-            cut = self._peak(sections.take(unsettled), cut=True)[0].value
-            values[unsettled] = np.fmin(values[unsettled], cut)
+        if not self.certain and (self._rules or sections.W is not None):
+            values = np.fmin(values, self._peak(sections, cut=True)[0].value)
         return np.where(np.isnan(values), np.inf, values)
+
+    def excess(self, sections: Sections, floor: float) -> Array:
+        """The bound, for comparing with zero: it is not sharpened below `floor`.
+
+        It is also `floor` where one of the follower's rules says the same or more. No tube could
+        show that, since the follower may ride the boundary.
+        """
+        values = np.maximum(self._peak(sections, cut=False)[0].value, floor)
+        unsettled = np.flatnonzero(~(values <= floor))
+        if len(unsettled) and self._rules and not self.certain:
+            rest = sections.take(unsettled)
+            own = self.majorant(rest)
+            implied = np.any([own.follows_from(rule(rest)) for rule in self._rules], axis=0)
+            values[unsettled[implied]], unsettled = floor, unsettled[~implied]
+        if len(unsettled):
+            values[unsettled] = np.maximum(self.bound(sections.take(unsettled)), floor)
+        return values
 
     def _peak(self, sections: Sections, cut: bool) -> tuple[Peak, Array]:
         objective = self.majorant(sections)

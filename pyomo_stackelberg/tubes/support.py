@@ -45,6 +45,24 @@ class Quadratic:
         hessian = None if self.hessian is None else transposed @ self.hessian @ factor
         return Quadratic(self.at(centre), _apply(transposed, self.slope_at(centre)), hessian)
 
+    def follows_from(self, other: Quadratic) -> Array:
+        """Where this is a positive multiple of `other`, less a constant, up to rounding."""
+        if (self.hessian is None) != (other.hessian is None):
+            return np.zeros(len(self.value), bool)
+        mine, theirs = (
+            each.gradient
+            if each.hessian is None
+            else np.hstack([each.gradient, each.hessian.reshape(len(each.value), -1)])
+            for each in (self, other)
+        )
+        factor = (mine * theirs).sum(1) / ((theirs**2).sum(1) + _TINY)
+        parallel = np.abs(mine - factor[:, None] * theirs).max(1) <= 1e-13 * np.abs(mine).max(1)
+        return (
+            parallel
+            & (factor > 0)
+            & (self.value - factor * other.value <= 1e-13 * (1 + np.abs(self.value)))
+        )
+
     def finite(self) -> Array:
         finite = np.isfinite(self.value) & np.isfinite(self.gradient).all(-1)
         return finite if self.hessian is None else finite & np.isfinite(self.hessian).all((-1, -2))

@@ -4,6 +4,8 @@ Each player's velocity lies in a disc, and each must stay in the arena. The wall
 escape, and the lion's guarantee makes use of that.
 """
 
+from typing import Any
+
 import pyomo.environ as pyo
 from pyomo import dae
 
@@ -12,7 +14,7 @@ import pyomo_stackelberg as ps
 AXES = ("x", "y")
 
 
-def squared_length(vector: pyo.Var, t: float) -> object:
+def squared_length(vector: pyo.Var, t: float) -> Any:
     return sum(vector[axis, t] ** 2 for axis in AXES)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import difflib
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
@@ -84,9 +83,7 @@ class Options:
                 raise ValueError(f"{name} must be a whole number from 1 to {most}, not {value!r}.")
         for name in ("gap_tolerance", "time_limit"):
             value = getattr(self, name)
-            if value is not None and not (
-                isinstance(value, Real) and value >= 0 and not math.isnan(value)
-            ):
+            if value is not None and not (isinstance(value, Real) and float(value) >= 0):
                 raise ValueError(f"{name} must be a number that is not negative, not {value!r}.")
         if self.mesh is not None and self.nfe is not None:
             raise ValueError("Give either nfe or mesh, not both.")

@@ -24,7 +24,8 @@ from .scan import Bound, excesses
 from .status import Status
 
 _VALUE_PAD = 1e-9
-_INCONSISTENT = 1e-5
+INCONSISTENT = 1e-5
+"""A legal reply that beats the bound by more than this shows that the tube is not to be trusted."""
 _FAR = -1e-2
 
 
@@ -90,8 +91,8 @@ class Certifier:
             status, message = Status.CONSTRAINT_NOT_MET, messages.unproven(problem, unproven)
         elif not math.isfinite(value):
             status, message = Status.TUBE_DIVERGED, messages.OBJECTIVE_UNDEFINED
-        elif value < self.referee.payoff_of(play) - _INCONSISTENT:
-            status, message = Status.TUBE_DIVERGED, messages.WITNESS_OUTSIDE
+        elif value < self.referee.payoff_of(play) - INCONSISTENT:
+            status, message = Status.TUBE_DIVERGED, messages.TUBE_MISSES
         else:
             status, message = Status.CERTIFIED, messages.CERTIFIED
             # A witness that is legal only within the tolerance may lie just outside the tube.

@@ -16,7 +16,7 @@ from .proposal import TubePlan
 CERTIFIED = "The strategy meets the leader's constraints against every legal reply."
 _NARROWER = "Try a larger nfe, a shorter horizon, smaller follower sets, or a feedback law."
 OBJECTIVE_UNDEFINED = f"At the final time the tube leaves the domain of the objective. {_NARROWER}"
-WITNESS_OUTSIDE = (
+TUBE_MISSES = (
     "The tube misses a legal trajectory, so it has lost its accuracy. Try another nfe or method."
 )
 

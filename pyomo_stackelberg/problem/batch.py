@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .piecewise import Array
+
+_LARGEST_CHUNK = 4096
 
 
 def dense_function(inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> ca.Function:
@@ -36,11 +39,19 @@ class Batch:
     """Expressions evaluated at many points at once, with one row of each array for each point."""
 
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
-        self._function = dense_function(inputs, [ca.vec(output) for output in outputs])
+        function = dense_function(inputs, [ca.vec(output) for output in outputs])
+        self._sizes = [output.numel() for output in outputs]
+        self._mapped = cache(function.map)
 
     def __call__(self, *arguments: Array) -> list[Array]:
-        count = len(arguments[0])
-        if count == 0:
-            return [np.zeros((0, self._function.nnz_out(k))) for k in range(self._function.n_out())]
-        results = call(self._function.map(count), *arguments)
-        return [result.reshape(count, result.size // count) for result in results]
+        count, done = len(arguments[0]), 0
+        results = [np.empty((count, size)) for size in self._sizes]
+        while done < count:
+            # Mapping costs as much as evaluating, so a few sizes are used again and again.
+            chunk = min(_LARGEST_CHUNK, 1 << (count - done).bit_length() - 1)
+            rows = slice(done, done + chunk)
+            values = call(self._mapped(chunk), *(argument[rows] for argument in arguments))
+            for result, value in zip(results, values, strict=True):
+                result[rows] = value.reshape(chunk, result.shape[1])
+            done += chunk
+        return results

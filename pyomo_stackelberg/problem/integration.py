@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -17,7 +19,7 @@ TOLERANCE = 1e-12
 _NODES = 17
 _SHORTEST_PIECE = 1e-13
 _FAILURE_RESOLUTION = 1e-4
-_METHODS = {
+_METHODS: dict[bool, dict[str, Any]] = {
     False: {
         "linear_multistep_method": "adams",
         "nonlinear_solver_iteration": "functional",
@@ -45,7 +47,11 @@ class Solution:
 class Flow:
     """The ODE y' = rate(y, *signals) over [0, 1], solved by CVODES."""
 
-    def __init__(self, rate: ca.Function, tolerance: float = TOLERANCE) -> None:
+    def __init__(
+        self, rate: ca.Function, tolerance: float = TOLERANCE, steps: int = 1_000_000
+    ) -> None:
+        """A run gives up after about `steps` steps, as where it chatters on a discontinuity."""
+        self._steps = steps
         self._rate = rate
         self._tolerance = tolerance
         self._integrators: dict[tuple[bool, tuple[int, ...]], ca.Function] = {}
@@ -61,14 +67,17 @@ class Flow:
         """Integrate from time 0, or from time 1 if `backward`. Raises `Diverged`."""
         breaks = merge_breaks(*(signal.breaks for signal in signals))
         ends = breaks[::-1] if backward else breaks
-        pending = list(zip(ends[:-1], ends[1:], strict=True))[::-1]
+        pending = list(pairwise(ends))[::-1]
         state, stiff = np.asarray(start, float), False
         if not np.isfinite(state).all():
             raise Diverged(ends[0], state)
         reached, values = [ends[0]], []
+        self._steps_left = self._steps * (1 + len(pending) // 100)
         while pending:
             deadline.check()
             begin, end = pending.pop()
+            if self._steps_left < 0:
+                raise Diverged(begin, state)
             samples = self._advance(state, signals, begin, end, stiff)
             if samples is None and not stiff:
                 samples = self._advance(state, signals, begin, end, True)
@@ -105,7 +114,9 @@ class Flow:
         except RuntimeError as error:
             if "KeyboardInterrupt" in str(error):  # CasADi turns Ctrl-C into its own error
                 raise KeyboardInterrupt from None
+            self._steps_left -= _METHODS[stiff]["max_num_steps"]
             return None
+        self._steps_left -= integrator.stats()["nsteps"]
         return samples if np.abs(samples).max() < 1e30 else None
 
     def _integrator(self, stiff: bool, degrees: tuple[int, ...]) -> ca.Function:

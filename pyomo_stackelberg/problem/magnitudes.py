@@ -55,13 +55,13 @@ class _Simulator:
             ca.substitute(ca.densify(ca.SX(expression)), ca.vertcat(w, v), boxed)
             for expression in (problem.rate, problem.start, ca.vertcat(problem.payoff, *conditions))
         )
-        self._flow = Flow(dense_function([x, u, w, d], [rate]), tolerance=1e-7)
+        self._flow = Flow(dense_function([x, u, w, d], [rate]), tolerance=1e-7, steps=100_000)
         self._corridors = Batch([x, u, w, v, d], _single_state_limits(problem))
         self._start = Batch([u, v], [start])
         self._measures = Batch([x, u, w, v, d], [measures])
 
     def run(self, base: Array, swing: Array, follower: float, pattern: int) -> _Run:
-        """Both players push one way (patterns 0 and 1) or switch at random, less hard on failure."""
+        """Patterns 0 and 1 push one way, the others switch. A run that fails is softened."""
         problem, leader = self.problem, self.problem.leader
         random = np.random.default_rng(pattern)
         u_signs, w_signs, v_signs = (

@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 
 UNARY = (
-    *("neg", "sq", "twice", "inv", "sqrt", "exp", "log", "fabs"),
+    *("neg", "sq", "twice", "inv", "sqrt", "exp", "log", "fabs", "sign"),
     *("sin", "cos", "tan", "asin", "acos", "atan"),
     *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 )
@@ -55,6 +55,21 @@ class Tape:
                 steps.append((_NAMES[code], *(step_in_register[source] for source in sources)))
             step_in_register[targets[0]] = len(steps) - 1
         return cls(steps, results)
+
+    def has_kink(self, variables: int) -> bool:
+        """Whether an absolute value is taken of anything that the first `variables` inputs move.
+
+        Users cannot write one, but CasADi makes it of sqrt(x**2), and gives it a zero Hessian.
+        """
+        moves: list[bool] = []
+        for name, *operands in self.steps:
+            if name in _CODES:
+                moves.append(any(moves[operand] for operand in operands))
+            else:
+                moves.append(name == "input" and operands[0] < variables)
+            if name in ("fabs", "sign") and moves[-1]:
+                return True
+        return False
 
     def replay(
         self,

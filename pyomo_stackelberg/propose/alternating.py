@@ -9,13 +9,13 @@ import numpy as np
 
 from ..certify import Proposal, Reply
 from ..problem import Array, Condition
-from .context import Bench
 from .grid import SAMPLES, StrategyBasis
 from .leader import BUNDLE, LeaderProblem, Premiums, Step
 from .rows import SLACK_PRICE, Margins
 from .shaping import OVERALL_SIZE
 from .sketch import Sketch
 from .survey import NEAR, Survey, legacy, take_survey
+from .toolkit import Discretisation
 
 _MARGIN = 2e-5
 _ROUNDS = 30
@@ -39,20 +39,22 @@ class Iterate:
 
 
 class Alternation:
-    def __init__(self, bench: Bench, basis: StrategyBasis, resolution: float) -> None:
+    def __init__(
+        self, discretisation: Discretisation, basis: StrategyBasis, resolution: float
+    ) -> None:
         """Gains well below `resolution`, the gap on a coarser mesh, are not pursued."""
-        self.bench, self.basis, self._resolution = bench, basis, resolution
-        workshop, problem = bench.workshop, bench.workshop.problem
+        self.discretisation, self.basis, self._resolution = discretisation, basis, resolution
+        toolkit, problem = discretisation.toolkit, discretisation.toolkit.problem
         conditions = problem.limits + problem.rules
-        self.margins = Margins(workshop.certifier.referee, bench.grid, conditions, _MARGIN)
+        self.margins = Margins(toolkit.certifier.referee, discretisation.grid, conditions, _MARGIN)
         self.solves: list[bool] = []
         """Whether IPOPT solved each of the leader's steps."""
         self._leader: LeaderProblem | None = None
         self._visited: list[Iterate] = []
         # With convex rules the follower's own problem shows when they get hard to keep. Until
         # then the leader's step can do without a witness, which is most of its cost.
-        watchful = workshop.has_duals and not workshop.certifier.gauge(workshop.payoff).certain
-        self._with_witness = bool(problem.rules) and not (watchful and workshop.convex_follower)
+        watchful = toolkit.has_duals and not toolkit.certifier.gauge(toolkit.payoff).certain
+        self._with_witness = bool(problem.rules) and not (watchful and toolkit.convex_follower)
 
     def need_witness(self) -> None:
         if not self._with_witness:
@@ -60,8 +62,10 @@ class Alternation:
 
     def _is_trapped(self) -> bool:
         """Whether the last look, taken without a witness, left the follower no reply."""
-        problem = self.bench.workshop.problem
-        trapped = bool(problem.rules) and not self._with_witness and self.bench.duals.strained
+        problem = self.discretisation.toolkit.problem
+        trapped = (
+            bool(problem.rules) and not self._with_witness and self.discretisation.duals.strained
+        )
         if trapped:
             self.need_witness()
         return trapped
@@ -76,16 +80,18 @@ class Alternation:
         return survey.strength == 1 and survey.excess(self.margins) + iterate.shortfall < 1e-6
 
     def look_at(self, theta: Array, witness: Reply, inherited: Sequence) -> Iterate | None:
-        states = Sketch(self.bench.sketcher, self.basis.strategy(theta)).nominal
+        states = Sketch(self.discretisation.sketcher, self.basis.strategy(theta)).nominal
         return self._look(Step(theta, witness, 0.0, states, 0.0, True), inherited)
 
     def begin(self, theta: Array, witness: Reply, inherited: Sequence = ()) -> Iterate | None:
         """From a start that may leave the follower no reply, or whose trajectory diverges."""
-        bench, flat = self.bench, Premiums([(0.0, np.zeros(self.basis.size))])
-        states = Sketch(bench.sketcher, self.basis.strategy(theta)).nominal
+        discretisation, flat = self.discretisation, Premiums([(0.0, np.zeros(self.basis.size))])
+        states = Sketch(discretisation.sketcher, self.basis.strategy(theta)).nominal
         step = Step(theta, witness, 0.0, states, 0.0, True)
         if self._with_witness:
-            relaxed = {limit: np.full((1, 1), -1e2) for limit in bench.workshop.problem.limits}
+            relaxed = {
+                limit: np.full((1, 1), -1e2) for limit in discretisation.toolkit.problem.limits
+            }
             step = self._solve(theta, replace(flat, offsets=relaxed), None, states, witness)
         iterate = self._look(step, inherited)
         if self._is_trapped():
@@ -97,8 +103,8 @@ class Alternation:
 
     def descend(self, iterate: Iterate) -> Iterator[Iterate]:
         """Ever better points, up to a local optimum or one that an earlier descent passed."""
-        workshop, path = self.bench.workshop, []
-        exact = all(map(workshop.separable, (workshop.payoff, *workshop.problem.limits)))
+        toolkit, path = self.discretisation.toolkit, []
+        exact = all(map(toolkit.separable, (toolkit.payoff, *toolkit.problem.limits)))
         radius = np.inf if exact else 4.0 + np.abs(iterate.theta).max()
         bundle: list[tuple[Array, float, Array]] = []
         price, premiums = 1.0, None
@@ -151,13 +157,15 @@ class Alternation:
         return iterate
 
     def _negligible(self, iterate: Iterate) -> float:
-        equations = self.bench.workshop.equations
+        equations = self.discretisation.toolkit.equations
         width = OVERALL_SIZE.score(iterate.survey.targets[0].outline, equations)
         return max(1e-4 * min(width, 0.5), self._resolution / 50) + 1e-8
 
     def _hoped_gain(self, iterate: Iterate, step: Step, premiums: Premiums, price: float) -> float:
-        survey, payoff = iterate.survey, self.bench.workshop.payoff
-        after = replace(survey, sketch=Sketch(self.bench.sketcher, self.basis.strategy(step.theta)))
+        survey, payoff = iterate.survey, self.discretisation.toolkit.payoff
+        after = replace(
+            survey, sketch=Sketch(self.discretisation.sketcher, self.basis.strategy(step.theta))
+        )
         value = after.nominal(payoff, step.nominal - iterate.defect)[-1]
         gain = survey.value - value - premiums.payoff_at(step.theta - iterate.theta)
         relief = 10 * SLACK_PRICE * (iterate.shortfall - step.shortfall)
@@ -165,7 +173,7 @@ class Alternation:
 
     def _look(self, step: Step, inherited: Sequence) -> Iterate | None:
         strategy = self.basis.strategy(step.theta)
-        survey = take_survey(self.bench, strategy, self.margins, inherited, movable=True)
+        survey = take_survey(self.discretisation, strategy, self.margins, inherited, movable=True)
         if survey is None:
             return None
         defect = np.nan_to_num(step.nominal - survey.sketch.nominal) * step.solved
@@ -182,29 +190,32 @@ class Alternation:
         watched = self._leader.watched if self._leader else set()
         if self._leader is None or not watched.issuperset(premiums.slopes):
             self._leader = LeaderProblem(
-                self.bench, self.basis, watched.union(premiums.slopes), self._with_witness
+                self.discretisation, self.basis, watched.union(premiums.slopes), self._with_witness
             )
         step = self._leader.solve(theta, premiums, self.margins, radius, states, witness)
         self.solves.append(step.solved)
         return step
 
     def _slope(self, survey: Survey, condition: Condition, row: int) -> Array:
-        bench, sketcher = self.bench, self.bench.sketcher
-        if bench.workshop.separable(condition) and bench.workshop.steps_need_dynamics:
+        discretisation, sketcher = self.discretisation, self.discretisation.sketcher
+        if (
+            discretisation.toolkit.separable(condition)
+            and discretisation.toolkit.steps_need_dynamics
+        ):
             return np.zeros(self.basis.size)
         by_steps, by_row = survey.premium_slope(condition, row)
-        times = np.append(sketcher.times, bench.sample_times[row])
-        within = np.append(sketcher.within, bench.sample_within[row])
+        times = np.append(sketcher.times, discretisation.sample_times[row])
+        within = np.append(sketcher.within, discretisation.sample_within[row])
         by_input = np.vstack([by_steps.reshape(len(times) - 1, -1), by_row])
         return np.nan_to_num(self.basis.pull_back(times, within, by_input)).clip(-1e6, 1e6)
 
     def _payoff_cut(self, survey: Survey) -> tuple[float, Array]:
-        payoff, last = self.bench.workshop.payoff, len(self.bench.sample_times) - 1
+        payoff, last = self.discretisation.toolkit.payoff, len(self.discretisation.sample_times) - 1
         premium = np.nan_to_num(survey.value - survey.nominal(payoff)[-1]).clip(-1e6, 1e6)
         return float(premium), self._slope(survey, payoff, last)
 
     def _premiums(self, iterate: Iterate) -> Premiums:
-        survey, workshop = iterate.survey, self.bench.workshop
+        survey, toolkit = iterate.survey, self.discretisation.toolkit
         offsets, slopes = {}, {}
         for limit, flat_bounds in survey.bounds.items():
             collocated = survey.nominal(limit, survey.sketch.nominal + iterate.defect)
@@ -213,9 +224,9 @@ class Alternation:
                 -1e3, 1e3
             )
             close = np.flatnonzero(bounds.max(1) + self.margins[limit] > -10 * NEAR)
-            if len(close) and not workshop.separable(limit):
+            if len(close) and not toolkit.separable(limit):
                 slopes[limit] = np.zeros((len(bounds), self.basis.size))
-                for element in close:
+                for element in close.tolist():
                     row = element * len(SAMPLES) + int(bounds[element].argmax())
                     slopes[limit][element] = self._slope(survey, limit, row)
         return Premiums([self._payoff_cut(survey)], offsets, slopes)

@@ -10,33 +10,35 @@ import numpy as np
 from ..certify import Proposal, Reply
 from ..problem import Array, Piecewise
 from .alternating import Alternation, Iterate
-from .context import Bench
 from .grid import StrategyBasis
 from .replies import idle_reply, varied_replies
 from .rows import Margins
 from .survey import Survey, legacy, take_survey
+from .toolkit import Discretisation
 
 
 class GivenStrategy:
     solver_failed = False
 
-    def __init__(self, bench: Bench, strategy: Piecewise) -> None:
-        workshop = bench.workshop
-        self.bench, self.leader = bench, strategy
+    def __init__(self, discretisation: Discretisation, strategy: Piecewise) -> None:
+        toolkit = discretisation.toolkit
+        self.discretisation, self.leader = discretisation, strategy
         self.margins = Margins(
-            workshop.certifier.referee,
-            bench.grid,
-            workshop.problem.limits + workshop.problem.rules,
+            toolkit.certifier.referee,
+            discretisation.grid,
+            toolkit.problem.limits + toolkit.problem.rules,
             0,
         )
 
     def candidates(self, starts: int | None, warm: Proposal | None) -> list[Iterate]:
-        witness = warm.witness if warm else idle_reply(self.bench.workshop)
+        witness = warm.witness if warm else idle_reply(self.discretisation.toolkit)
         return [each for each in [self._survey(witness, None)] if each]
 
     def _survey(self, witness: Reply, previous: Survey | None) -> Iterate | None:
-        survey = take_survey(self.bench, self.leader, self.margins, legacy(previous), movable=False)
-        return survey and Iterate(np.zeros(0), witness, 0.0, survey, np.zeros(0))
+        survey = take_survey(
+            self.discretisation, self.leader, self.margins, legacy(previous), movable=False
+        )
+        return Iterate(np.zeros(0), witness, 0.0, survey, np.zeros(0)) if survey else None
 
     def adjust(self, iterate: Iterate, trapped: bool) -> Iterate:
         """After the margins have grown. `trapped` says that the follower was left no reply."""
@@ -47,9 +49,11 @@ class GivenStrategy:
 
 
 class FreeStrategy:
-    def __init__(self, bench: Bench, basis: StrategyBasis, resolution: float) -> None:
-        self.bench, self.leader = bench, basis
-        self._alternation = Alternation(bench, basis, resolution)
+    def __init__(
+        self, discretisation: Discretisation, basis: StrategyBasis, resolution: float
+    ) -> None:
+        self.discretisation, self.leader = discretisation, basis
+        self._alternation = Alternation(discretisation, basis, resolution)
         self.margins = self._alternation.margins
 
     @property
@@ -58,7 +62,7 @@ class FreeStrategy:
 
     def _starts(self) -> Iterator[Array]:
         """The user's values or the middle, both extremes, both ramps, then random steps."""
-        basis, leader = self.leader, self.bench.workshop.problem.leader
+        basis, leader = self.leader, self.discretisation.toolkit.problem.leader
         yield np.nan_to_num(leader.guess)[basis.owner]
         shapes = [
             Piecewise.steps([0, 0.5, 1], np.outer(halves, np.ones(len(leader.names))))
@@ -73,9 +77,9 @@ class FreeStrategy:
 
     def candidates(self, starts: int | None, warm: Proposal | None) -> list[Iterate]:
         """Local optima, the best first."""
-        workshop, alternation, basis = self.bench.workshop, self._alternation, self.leader
-        convex = workshop.linear and not workshop.equations.looks_ahead
-        witnesses = [idle_reply(workshop), *islice(varied_replies(workshop), 2, 8)]
+        toolkit, alternation, basis = self.discretisation.toolkit, self._alternation, self.leader
+        convex = toolkit.linear and not toolkit.equations.looks_ahead
+        witnesses = [idle_reply(toolkit), *islice(varied_replies(toolkit), 2, 8)]
         plan: Sequence[tuple[Array, Reply]] = [
             (theta.clip(basis.lower, basis.upper), witnesses[index % len(witnesses)])
             for index, theta in enumerate(islice(self._starts(), 100))
@@ -90,12 +94,12 @@ class FreeStrategy:
             if index >= wanted and enough:
                 break
             first = None if found else alternation.begin(theta, witness)
-            with workshop.hurried():
+            with toolkit.hurried():
                 if first := alternation.begin(theta, witness) if found else first:
                     found.append(first)
                     for iterate in alternation.descend(first):
                         found[-1] = iterate
-            if found and workshop.hurry.passed:
+            if found and toolkit.hurry.passed:
                 break
         return sorted(found, key=alternation.merit)
 

@@ -16,7 +16,7 @@ from ..deadline import Deadline
 from ..problem import Array, Condition, Piecewise
 from ..tubes.equations import Stage, TubeEquations
 from .aim import Aim, Heading
-from .collocation import Collocation, Solver, assign, values_of, weighted_sum
+from .collocation import Collocation, Solver, assign, weighted_sum
 from .grid import Grid
 from .sketch import Multipliers
 from .translate import Translation

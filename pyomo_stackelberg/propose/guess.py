@@ -14,8 +14,8 @@ from ..certify.plays import Play
 from ..problem import Array, Condition, Piecewise, Problem
 from ..problem.integration import Diverged
 from ..tubes.equations import Stage, TubeEquations
-from .context import Workshop
 from .sketch import Multipliers
+from .toolkit import Toolkit
 
 _FLOORS = (0.05, 1e-3, 1e-6)
 """The least alpha and nu, relative to their mean. The smaller are for tubes that need them."""
@@ -49,13 +49,13 @@ def _floored(values: Array, stage: Stage, floor: float) -> Array:
     return np.maximum(values, least)
 
 
-def make_guess(workshop: Workshop, proposal: Proposal, mesh: Array) -> Guess | None:
+def make_guess(toolkit: Toolkit, proposal: Proposal, mesh: Array) -> Guess | None:
     """The alternation's small multipliers would make the collocated tube stiff, so they are raised.
 
     None if the tube does not last.
     """
-    certifier, equations, given = workshop.certifier, workshop.equations, proposal.tubes[0]
-    strategy, deadline = proposal.strategy, workshop.deadline
+    certifier, equations, given = toolkit.certifier, toolkit.equations, proposal.tubes[0]
+    strategy, deadline = proposal.strategy, toolkit.deadline
     found = Multipliers.of(given, mesh)
     typical = _typical(equations, found, np.diff(mesh))
     for floor in _FLOORS:
@@ -69,7 +69,7 @@ def make_guess(workshop: Workshop, proposal: Proposal, mesh: Array) -> Guess | N
             trace, rho = y[:, equations.layout.variances].sum(1).max(), y[:, -1].max()
             balance = float(np.sqrt(trace / rho)) if min(trace, rho) > 1e-10 else 1.0
             plan = raised.times(balance).plan(mesh)
-            if workshop.has_backward_tube:
+            if toolkit.has_backward_tube:
                 ones = np.ones_like(found.forward)
                 plan = replace(
                     plan,
@@ -79,6 +79,6 @@ def make_guess(workshop: Workshop, proposal: Proposal, mesh: Array) -> Guess | N
                 )
             tube = certifier.integrator.integrate(strategy, plan, deadline)
             witness = certifier.referee.play(strategy, proposal.witness, deadline)
-            room, convex = certifier.referee.room, workshop.convex_follower
-            return Guess(workshop.problem, plan, tube, witness, balance * typical, room, convex)
+            room, convex = certifier.referee.room, toolkit.convex_follower
+            return Guess(toolkit.problem, plan, tube, witness, balance * typical, room, convex)
     return None

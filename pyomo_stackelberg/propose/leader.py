@@ -15,9 +15,9 @@ import numpy as np
 from ..certify import Reply
 from ..problem import Array, Condition
 from .collocation import Collocation, assign, values_of, weighted_sum
-from .context import Bench
 from .grid import StrategyBasis
 from .rows import ElasticRows, Margins, Trajectory
+from .toolkit import Discretisation
 from .translate import Translation
 
 BUNDLE = 6
@@ -52,8 +52,8 @@ class Step:
 
 
 def leader_inputs(basis: StrategyBasis, theta: Array, time: float, within: float) -> list[Any]:
-    knot, share = basis.blend(time, within)
-    share = round(float(share), 12)
+    knot, exact_share = basis.blend(time, within)
+    share = round(float(exact_share), 12)
     if share in (0, 1):
         return list(theta[basis.index[knot + int(share)]])
     pairs = zip(theta[basis.index[knot]], theta[basis.index[knot + 1]], strict=True)
@@ -62,12 +62,20 @@ def leader_inputs(basis: StrategyBasis, theta: Array, time: float, within: float
 
 class LeaderProblem:
     def __init__(
-        self, bench: Bench, basis: StrategyBasis, watched: Collection[Condition], witness: bool
+        self,
+        discretisation: Discretisation,
+        basis: StrategyBasis,
+        watched: Collection[Condition],
+        witness: bool,
     ) -> None:
         """Only the `watched` limits get slopes, since those make dense rows."""
-        workshop, grid, p = bench.workshop, bench.grid, bench.workshop.problem
-        self._bench, self._basis, self.watched = bench, basis, set(watched)
-        copies = ["nominal"] * workshop.steps_need_dynamics + ["witness"] * witness
+        toolkit, grid, p = (
+            discretisation.toolkit,
+            discretisation.grid,
+            discretisation.toolkit.problem,
+        )
+        self._discretisation, self._basis, self.watched = discretisation, basis, set(watched)
+        copies = ["nominal"] * toolkit.steps_need_dynamics + ["witness"] * witness
         self._model = model = Collocation(grid, p.x.numel(), *copies)
         self._theta = theta = model.variables("u", basis.size)
         self._centre = model.parameters("centre", basis.size)
@@ -100,7 +108,7 @@ class LeaderProblem:
             if self._witness
         }
         self._cuts = model.parameters(
-            "cut", 1 if workshop.separable(workshop.payoff) else BUNDLE, basis.size + 1
+            "cut", 1 if toolkit.separable(toolkit.payoff) else BUNDLE, basis.size + 1
         )
         (premium,) = model.variables("premium", 1)
         for cut in self._cuts:
@@ -116,7 +124,7 @@ class LeaderProblem:
         if self._witness:  # any legal witness will do, but IPOPT likes a unique one
             objective += 1e-7 * sum(each**2 for each in self._witness.inputs.flat)
         model.minimise(
-            objective, workshop.solver, tol=1e-9, mu_strategy="adaptive", nlp_scaling_method="none"
+            objective, toolkit.solver, tol=1e-9, mu_strategy="adaptive", nlp_scaling_method="none"
         )
 
     def solve(
@@ -129,7 +137,7 @@ class LeaderProblem:
         witness: Reply,
     ) -> Step:
         """Descend within `radius`. If that is None, find the nearest strategy that is allowed."""
-        basis, bench = self._basis, self._bench
+        basis, discretisation = self._basis, self._discretisation
         reach = np.inf if radius is None else radius
         lower, upper = (
             np.maximum(basis.lower, centre - reach),
@@ -156,12 +164,12 @@ class LeaderProblem:
         for rule, rows in self._rules.items():
             rows.set_offsets(margins[rule][:, None])
         if self._nominal:
-            assign(self._nominal.states, bench.at_supports(states))
+            assign(self._nominal.states, discretisation.at_supports(states))
         if self._witness:
             self._witness.start_from(witness, None)
             if not self._witness_has_states:
-                assign(self._witness.states, bench.at_supports(states))
-        outcome = self._model.solve(bench.workshop.deadline)
+                assign(self._witness.states, discretisation.at_supports(states))
+        outcome = self._model.solve(discretisation.toolkit.deadline)
         self._witness_has_states = outcome.acceptable
         shortfalls = (rows.shortfall(margins.initial[rule]) for rule, rows in self._rules.items())
         prices = (np.abs(outcome.multipliers(rows.rows)).sum() for rows in self._limits.values())

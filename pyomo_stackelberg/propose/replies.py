@@ -14,9 +14,9 @@ from ..problem import Array, Piecewise
 from ..problem.integration import Diverged
 from .aim import Aim, Heading
 from .collocation import Collocation, assign
-from .context import Workshop
 from .grid import SAMPLES, Grid
 from .rows import ElasticRows, Margins, Trajectory
+from .toolkit import Toolkit
 from .translate import Translation
 
 _MARGIN = 1e-6
@@ -24,14 +24,14 @@ _ATTEMPTS = 6
 _STARTS = 4
 
 
-def idle_reply(workshop: Workshop) -> Reply:
-    p = workshop.problem
+def idle_reply(toolkit: Toolkit) -> Reply:
+    p = toolkit.problem
     return Reply(np.zeros(p.v.numel()), Piecewise.constant(np.zeros(p.w.numel())))
 
 
-def varied_replies(workshop: Workshop) -> Iterator[Reply]:
+def varied_replies(toolkit: Toolkit) -> Iterator[Reply]:
     """An endless, fixed sequence of starts: both extremes, then random steps."""
-    p, random = workshop.problem, np.random.default_rng(0)
+    p, random = toolkit.problem, np.random.default_rng(0)
     for sign in (0.9, -0.9):
         yield Reply(np.full(p.v.numel(), sign), Piecewise.constant(np.full(p.w.numel(), sign)))
     while True:
@@ -42,8 +42,8 @@ def varied_replies(workshop: Workshop) -> Iterator[Reply]:
 class ReplyProblem:
     """The follower's true problem, with its inputs constant on each element."""
 
-    def __init__(self, workshop: Workshop, mesh: Array) -> None:
-        p, self._workshop = workshop.problem, workshop
+    def __init__(self, toolkit: Toolkit, mesh: Array) -> None:
+        p, self._toolkit = toolkit.problem, toolkit
         self._grid = grid = Grid(mesh)
         self._model = model = Collocation(grid, p.x.numel(), "x")
         self._locals = np.unique([*SAMPLES, *grid.nodes])
@@ -66,7 +66,7 @@ class ReplyProblem:
         price = sum(rows.price for rows in self._rules.values())
         model.minimise(
             price - gain,
-            workshop.solver,
+            toolkit.solver,
             tol=1e-8,
             mu_strategy="adaptive",
             nlp_scaling_method="none",
@@ -85,8 +85,8 @@ class ReplyProblem:
         A reply that breaks a rule between the samples is pulled towards `legal`, or found again
         with wider margins.
         """
-        workshop, grid, trajectory = self._workshop, self._grid, self._trajectory
-        referee, rules = workshop.certifier.referee, workshop.problem.rules
+        toolkit, grid, trajectory = self._toolkit, self._grid, self._trajectory
+        referee, rules = toolkit.certifier.referee, toolkit.problem.rules
         assign(self._u, grid.values(strategy, self._locals))
         self._aim.set(heading)
         self._greed.value = 0.0 if heading else greed
@@ -95,11 +95,11 @@ class ReplyProblem:
             assign(self._by_input[heading.element], heading.by_input)
         margins = Margins(referee, grid, rules, _MARGIN)
         play = legal if legal and legal.reply is start else self._play(strategy, start)
-        trajectory.start_from(start, play and play.states)
+        trajectory.start_from(start, play.states if play else None)
         for attempt in range(_ATTEMPTS):
             for rule, rows in self._rules.items():
                 rows.set_offsets(margins[rule][:, None])
-            self._model.solve(workshop.deadline)
+            self._model.solve(toolkit.deadline)
             play = self._play(strategy, trajectory.reply())
             if play is None or not (breaches := referee.breaches(play, rules)):
                 return play
@@ -118,7 +118,7 @@ class ReplyProblem:
         self, play: Play, breaches: Sequence[Breach], legal: Play, most: float
     ) -> Play | None:
         """A legal blend with at most the share `most` of `legal`. Convex rules always have one."""
-        referee, middles = self._workshop.certifier.referee, self._grid.middles
+        referee, middles = self._toolkit.certifier.referee, self._grid.middles
         share = 0.0
         for breach in breaches:
             room = np.maximum(-referee.values(legal, breach.condition, breach.times), 1e-12)
@@ -138,14 +138,14 @@ class ReplyProblem:
 
     def _play(self, strategy: Piecewise, reply: Reply) -> Play | None:
         try:
-            return self._workshop.certifier.referee.play(strategy, reply, self._workshop.deadline)
+            return self._toolkit.certifier.referee.play(strategy, reply, self._toolkit.deadline)
         except Diverged:
             return None
 
     def witness(self, strategy: Piecewise, start: Reply) -> Play | None:
         """A legal reply that stays well clear of the rules."""
         others = islice(
-            varied_replies(self._workshop), 0 if self._workshop.convex_follower else _STARTS
+            varied_replies(self._toolkit), 0 if self._toolkit.convex_follower else _STARTS
         )
         return next(
             filter(None, (self.search(strategy, each, greed=0) for each in (start, *others))), None
@@ -153,8 +153,8 @@ class ReplyProblem:
 
     def best(self, witness: Play) -> Play:
         """The legal reply with the greatest payoff, from several starts unless one is enough."""
-        workshop, p = self._workshop, self._workshop.problem
-        convex = workshop.convex_follower and ca.is_linear(p.payoff, workshop.equations.layout.z)
-        starts = [witness.reply, *islice(varied_replies(workshop), 0 if convex else _STARTS)]
+        toolkit, p = self._toolkit, self._toolkit.problem
+        convex = toolkit.convex_follower and ca.is_linear(p.payoff, toolkit.equations.layout.z)
+        starts = [witness.reply, *islice(varied_replies(toolkit), 0 if convex else _STARTS)]
         found = (self.search(witness.strategy, start, legal=witness) for start in starts)
-        return max(filter(None, (witness, *found)), key=workshop.certifier.referee.payoff_of)
+        return max(filter(None, (witness, *found)), key=toolkit.certifier.referee.payoff_of)

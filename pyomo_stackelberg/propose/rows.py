@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import casadi as ca
@@ -15,7 +15,7 @@ from .collocation import Collocation, assign, combine, values_of
 from .grid import SAMPLES, Grid
 from .translate import Translation
 
-LeaderAt = Callable[[int, float], Sequence[Any]]
+LeaderAt = Callable[[int, float], Iterable[Any]]
 """The leader's inputs in an element, at a position in [0, 1]."""
 
 SLACK_PRICE = 1e3
@@ -87,7 +87,9 @@ class ElasticRows:
         expression = Translation([p.x, p.u, p.w, p.v, p.d], condition.expression)
         data = grid.values(p.data, SAMPLES)
         self.rows = []
-        for row, (element, sample) in enumerate(zip(elements.tolist(), samples, strict=True)):
+        for row, (element, sample) in enumerate(
+            zip(elements.tolist(), samples.tolist(), strict=True)
+        ):
             (value,) = expression(*trajectory.at(element, sample), data[element, sample])
             value += self.offsets[row] - self.slacks[slack_of[row]]
             self.rows.append(collocation.at_most_zero(value + (shifts[element] if shifts else 0)))

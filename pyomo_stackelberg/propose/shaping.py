@@ -43,8 +43,8 @@ class Focus:
 
     def seeds(self, outline: Outline, equations: TubeEquations) -> Seeds:
         layout, (trace, rho) = equations.layout, _size_factors(outline, equations)
-        weight = (1 if self.gauge is None else _ROUNDNESS) / (2 * len(rho))
-        weight = np.where(rho * trace > 1e-30, weight / np.sqrt(rho * trace), 0)
+        share = (1 if self.gauge is None else _ROUNDNESS) / (2 * len(rho))
+        weight = np.where(rho * trace > 1e-30, share / np.sqrt(rho * trace), 0)
         by_y = np.zeros_like(outline.sections.y)
         by_y[:, layout.variances] = (weight * rho)[:, None]
         by_y[:, -1] = weight * trace

@@ -10,14 +10,14 @@ import pyomo.environ as pyo
 from ..certify import Proposal
 from ..problem import Piecewise
 from .collocation import as_array, assign, discretise, values_of
-from .context import Bench, Workshop
 from .grid import Grid, StrategyBasis
 from .guess import make_guess
+from .toolkit import Discretisation, Toolkit
 from .transcription import Transcription
 
 logger = logging.getLogger(__name__)
 
-OPTIONS = {
+_OPTIONS = {
     "tol": 1e-6,
     "max_iter": 200,
     # The start is good and nearly feasible, so IPOPT is kept from pushing it away.
@@ -31,22 +31,25 @@ SMALL = 1500
 """`method="auto"` runs problem (26) if it has at most this many collocated states."""
 
 
-def is_small(workshop: Workshop, grid: Grid) -> bool:
-    layout = workshop.equations.layout
-    states = layout.size + layout.n * bool(workshop.problem.rules)
-    states += layout.backward_size * workshop.has_backward_tube
+def is_small(toolkit: Toolkit, grid: Grid) -> bool:
+    layout = toolkit.equations.layout
+    states = layout.size + layout.n * bool(toolkit.problem.rules)
+    states += layout.backward_size * toolkit.has_backward_tube
     return states * grid.elements * len(grid.nodes) <= SMALL
 
 
 def solve_simultaneous(
-    bench: Bench, leader: StrategyBasis | Piecewise, start: Proposal, persist: bool
+    discretisation: Discretisation,
+    leader: StrategyBasis | Piecewise,
+    start: Proposal,
+    persist: bool,
 ) -> tuple[Proposal, bool] | None:
     """The solution, and whether IPOPT converged. None if there is no tube to start from.
 
     With `persist`, a failed solve is tried again with the multipliers tied closer to their start.
     """
-    workshop, grid = bench.workshop, bench.grid
-    guess = make_guess(workshop, start, grid.mesh)
+    toolkit, grid = discretisation.toolkit, discretisation.grid
+    guess = make_guess(toolkit, start, grid.mesh)
     if guess is None:
         return None
     labels = np.arange(grid.elements + 1)
@@ -58,8 +61,8 @@ def solve_simultaneous(
     initial = values_of(variables)
     for _ in range(3 if persist else 1):
         assign(variables, initial)
-        outcome = workshop.solver.load(model, **OPTIONS).solve(workshop.deadline.at)
-        workshop.deadline.check()
+        outcome = toolkit.solver.load(model, (), **_OPTIONS).solve(toolkit.deadline.at)
+        toolkit.deadline.check()
         logger.info("IPOPT: %s after %d iterations.", outcome.termination.value, outcome.iterations)
         if outcome.converged:
             break

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..certify import TubePlan
 from ..problem import Array, Condition, Piecewise
-from .context import Bench
 from .grid import SAMPLES
 from .rows import Margins, sample_mask
 from .sketch import Multipliers, Seeds, Sketch
 from .targets import Target, aim_at
+from .toolkit import Discretisation
 
 NEAR = 5e-3
 """A limit this close may come to bind, so its bound should be tight."""
@@ -27,7 +27,7 @@ _REACH = 4
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    bench: Bench
+    discretisation: Discretisation
     sketch: Sketch
     targets: Sequence[Target]
     """The first is the payoff's."""
@@ -43,7 +43,8 @@ class Survey:
 
     def plans(self) -> tuple[TubePlan, ...]:
         return tuple(
-            target.outline.multipliers.plan(self.bench.sketcher.mesh) for target in self.targets
+            target.outline.multipliers.plan(self.discretisation.sketcher.mesh)
+            for target in self.targets
         )
 
     def excess(self, margins: Margins) -> float:
@@ -56,52 +57,57 @@ class Survey:
 
     def nominal(self, condition: Condition, states: Array | None = None) -> Array:
         """The condition at each sample under an idle follower, if the leader's step models that."""
-        if not self.bench.workshop.steps_need_dynamics:
+        if not self.discretisation.toolkit.steps_need_dynamics:
             return np.zeros(len(self.sketch.u))
-        p, sketch = self.bench.workshop.problem, self.sketch
+        p, sketch = self.discretisation.toolkit.problem, self.sketch
         w, v = (np.zeros((len(sketch.u), each.numel())) for each in (p.w, p.v))
-        evaluate = self.bench.workshop.certifier.referee.evaluator(condition)
+        evaluate = self.discretisation.toolkit.certifier.referee.evaluator(condition)
         return evaluate(sketch.nominal if states is None else states, sketch.u, w, v, sketch.d)[0][
             :, 0
         ]
 
     def premium_slope(self, condition: Condition, row: int) -> tuple[Array, Array]:
         """How the bound's lead over `nominal` changes with the inputs at the steps and the row."""
-        workshop, sketch = self.bench.workshop, self.sketch
+        toolkit, sketch = self.discretisation.toolkit, self.sketch
         owner = self.owners[condition][row] if condition in self.owners else 0
-        outline, gauge = self.targets[owner].outline, workshop.certifier.gauge(condition)
+        outline, gauge = self.targets[owner].outline, toolkit.certifier.gauge(condition)
         section = outline.end if condition.when == "end" else outline.sections.take([row])
         worst = gauge.sensitivity(section)
         by_steps = sketch.gradient(outline, Seeds(np.array([row]), worst.y, worst.W)).inputs
-        if not workshop.steps_need_dynamics:
+        if not toolkit.steps_need_dynamics:
             return by_steps, worst.u
         idle = np.zeros_like(worst.inputs)
         by_x, by_u = gauge.majorant.slopes(sketch.nominal[[row]], section.u, idle, section.d)
         return by_steps - sketch.nominal_gradient(row, by_x[0]), worst.u - by_u
 
 
-def _bounds(bench: Bench, limit: Condition, target: Target, rows: Array) -> Array:
-    gauge, outline = bench.workshop.certifier.gauge(limit), target.outline
+def _bounds(discretisation: Discretisation, limit: Condition, target: Target, rows: Array) -> Array:
+    gauge, outline = discretisation.toolkit.certifier.gauge(limit), target.outline
     return gauge.excess(outline.end if limit.when == "end" else outline.sections.take(rows), -_FAR)
 
 
 class _Surveyor:
     def __init__(
-        self, bench: Bench, sketch: Sketch, targets: list[Target], margins: Margins, movable: bool
+        self,
+        discretisation: Discretisation,
+        sketch: Sketch,
+        targets: list[Target],
+        margins: Margins,
+        movable: bool,
     ) -> None:
-        self.bench, self.sketch, self.targets = bench, sketch, targets
+        self.discretisation, self.sketch, self.targets = discretisation, sketch, targets
         self._margins, self._movable = margins, movable
 
     def tighten(self, limit: Condition, rows: Array) -> None:
         """Aim tubes at the worst times of one limit, until what remains is real or harmless."""
-        bench, targets = self.bench, self.targets
+        discretisation, targets = self.discretisation, self.targets
         least = np.full(len(rows), np.inf)
         own_first = sorted(targets, key=lambda target: target.condition is not limit)
         for target in own_first:
             open_rows = np.flatnonzero(least > -_FAR)
             if len(open_rows):
                 least[open_rows] = np.fmin(
-                    least[open_rows], _bounds(bench, limit, target, rows[open_rows])
+                    least[open_rows], _bounds(discretisation, limit, target, rows[open_rows])
                 )
         goal = -self._margins[limit][rows // len(SAMPLES)] - NEAR * self._movable
         stale = {id(target) for target in targets[1:] if target.condition is limit}
@@ -114,7 +120,7 @@ class _Surveyor:
             own = [target for target in targets[1:] if target.condition is limit]
             nearest = min(own, key=lambda target: abs(target.row - row), default=targets[0])
             moved = id(nearest) in stale and abs(nearest.row - row) <= _REACH
-            aimed = aim_at(bench, self.sketch, limit, row, nearest.outline.multipliers)
+            aimed = aim_at(discretisation, self.sketch, limit, row, nearest.outline.multipliers)
             if aimed and aimed.outline.strength == targets[0].outline.strength:
                 if moved:
                     targets[targets.index(nearest)] = aimed
@@ -122,7 +128,7 @@ class _Surveyor:
                     targets.append(aimed)
                 open_rows = np.flatnonzero(least > goal)
                 least[open_rows] = np.fmin(
-                    least[open_rows], _bounds(bench, limit, aimed, rows[open_rows])
+                    least[open_rows], _bounds(discretisation, limit, aimed, rows[open_rows])
                 )
             if least[worst] > _BROKEN:
                 broken, reach = broken + 1, len(rows) // 6
@@ -132,7 +138,7 @@ class _Surveyor:
 
 
 def take_survey(
-    bench: Bench,
+    discretisation: Discretisation,
     strategy: Piecewise,
     margins: Margins,
     inherited: Sequence[tuple[Condition, int, Multipliers]] = (),
@@ -143,9 +149,11 @@ def take_survey(
 
     None means that no tube lasts, however weak its remainder.
     """
-    workshop, sketch = bench.workshop, Sketch(bench.sketcher, strategy)
-    problem, last = workshop.problem, len(bench.sample_times) - 1
-    first = aim_at(bench, sketch, workshop.payoff, last, inherited[0][2] if inherited else None)
+    toolkit, sketch = discretisation.toolkit, Sketch(discretisation.sketcher, strategy)
+    problem, last = toolkit.problem, len(discretisation.sample_times) - 1
+    first = aim_at(
+        discretisation, sketch, toolkit.payoff, last, inherited[0][2] if inherited else None
+    )
     if first is None:
         return None
     targets = [first]
@@ -153,22 +161,23 @@ def take_survey(
         if outline := sketch.outline(multipliers, first.outline.strength):
             targets.append(Target(condition, row, outline))
     rows = {
-        limit: np.flatnonzero(sample_mask(problem, bench.grid, limit)) for limit in problem.limits
+        limit: np.flatnonzero(sample_mask(problem, discretisation.grid, limit))
+        for limit in problem.limits
     }
-    surveyor = _Surveyor(bench, sketch, targets, margins, movable)
+    surveyor = _Surveyor(discretisation, sketch, targets, margins, movable)
     for limit in problem.limits:
-        if first.outline.strength == 1 and not workshop.certifier.gauge(limit).certain:
+        if first.outline.strength == 1 and not toolkit.certifier.gauge(limit).certain:
             surveyor.tighten(limit, rows[limit])
     bounds, owners = {}, {}
     for limit in problem.limits:
         bounds[limit], owners[limit] = np.full(last + 1, -np.inf), np.zeros(last + 1, int)
         bounds[limit][rows[limit]] = np.inf
         for index, target in enumerate(
-            targets[:1] if workshop.certifier.gauge(limit).certain else targets
+            targets[:1] if toolkit.certifier.gauge(limit).certain else targets
         ):
             open_rows = np.flatnonzero(bounds[limit] > -_FAR)
             if len(open_rows):
-                values = _bounds(bench, limit, target, open_rows)
+                values = _bounds(discretisation, limit, target, open_rows)
                 better = values < bounds[limit][open_rows]
                 bounds[limit][open_rows[better]], owners[limit][open_rows[better]] = (
                     values[better],
@@ -176,8 +185,8 @@ def take_survey(
                 )
     used = sorted({0, *(int(index) for each in owners.values() for index in each)})
     owners = {limit: np.searchsorted(used, each) for limit, each in owners.items()}
-    value = float(workshop.certifier.gauge(workshop.payoff).bound(first.outline.end)[0])
-    return Survey(bench, sketch, [targets[index] for index in used], value, bounds, owners)
+    value = float(toolkit.certifier.gauge(toolkit.payoff).bound(first.outline.end)[0])
+    return Survey(discretisation, sketch, [targets[index] for index in used], value, bounds, owners)
 
 
 def legacy(survey: Survey | None) -> list[tuple[Condition, int, Multipliers]]:

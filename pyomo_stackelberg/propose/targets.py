@@ -11,11 +11,11 @@ from ..problem import Condition
 from ..tubes.equations import TubeEquations
 from ..tubes.gauge import Gauge
 from .aim import Heading
-from .context import Bench
 from .grid import SAMPLES
 from .polish import polish
 from .shaping import OVERALL_SIZE, Focus, shape, sweep
 from .sketch import Multipliers, Outline, Seeds, Sketch
+from .toolkit import Discretisation
 
 _SWEEPS = 12
 _POLISHES = 100
@@ -35,51 +35,61 @@ class Target:
     """Whether no better multipliers exist on this mesh."""
 
 
-def focus_on(bench: Bench, condition: Condition, row: int, blur: float | None = None) -> Focus:
-    gauge = bench.workshop.certifier.gauge(condition)
+def focus_on(
+    discretisation: Discretisation, condition: Condition, row: int, blur: float | None = None
+) -> Focus:
+    gauge = discretisation.toolkit.certifier.gauge(condition)
     if gauge.certain:
         return OVERALL_SIZE
     if condition.when == "end":
         return Focus(gauge, np.array([row]), np.ones(1), at_end=True)
     weights = _NEIGHBOUR_WEIGHTS if blur is None else _NEIGHBOUR_WEIGHTS**0.25
     if blur is None:
-        blur = 1.5 * bench.grid.lengths[row // len(SAMPLES)]
-    times = bench.sample_times[row] + blur * _NEIGHBOURS
-    rows = np.abs(bench.sample_times[:, None] - times).argmin(0)
+        blur = 1.5 * discretisation.grid.lengths[row // len(SAMPLES)]
+    times = discretisation.sample_times[row] + blur * _NEIGHBOURS
+    rows = np.abs(discretisation.sample_times[:, None] - times).argmin(0)
     return Focus(gauge, np.where(times == times[0], row, rows), weights)
 
 
 def heading_for(
-    bench: Bench, condition: Condition, row: int, outline: Outline, concave: bool = True
+    discretisation: Discretisation,
+    condition: Condition,
+    row: int,
+    outline: Outline,
+    concave: bool = True,
 ) -> Heading:
     """Towards the worst point of the outline."""
     section = outline.end if condition.when == "end" else outline.sections.take([row])
-    worst = bench.workshop.certifier.gauge(condition).sensitivity(section)
+    worst = discretisation.toolkit.certifier.gauge(condition).sensitivity(section)
     element, sample = divmod(row, len(SAMPLES))
-    return bench.workshop.compass(condition).heading(
+    return discretisation.toolkit.compass(condition).heading(
         element, SAMPLES[sample], concave, worst.states[0], section.u, worst.inputs, section.d
     )
 
 
 def _from_duals(
-    bench: Bench, sketch: Sketch, condition: Condition, row: int, known: Outline | None
+    discretisation: Discretisation,
+    sketch: Sketch,
+    condition: Condition,
+    row: int,
+    known: Outline | None,
 ) -> Multipliers | None:
-    workshop, layout = bench.workshop, bench.workshop.equations.layout
-    plain = sketch.outline(bench.sketcher.neutral, strength=1e-9)
+    toolkit, layout = discretisation.toolkit, discretisation.toolkit.equations.layout
+    plain = sketch.outline(discretisation.sketcher.neutral, strength=1e-9)
     if plain is None:
         return None
-    heading = heading_for(bench, condition, row, known or plain)
+    heading = heading_for(discretisation, condition, row, known or plain)
     direction, Q = heading.gradient[layout.moved], layout.ellipsoids(plain.sections.y[row])[1]
     width = np.sqrt(abs(direction @ Q @ direction)) + np.abs(heading.hessian).max() * np.trace(Q)
     if not width > 1e-9:
         return None
-    states = bench.at_supports(sketch.nominal)
-    duals = bench.duals.solve(sketch.strategy, heading, width, states, workshop.deadline)
+    states = discretisation.at_supports(sketch.nominal)
+    duals = discretisation.duals.solve(sketch.strategy, heading, width, states, toolkit.deadline)
     if duals is None or condition.when == "end":
         return duals and replace(duals, backward=None)
-    slots, later = workshop.equations.path.slots, slice(heading.element + 1, None)
-    spent = bench.grid.lengths[:, None] * duals.forward
-    ahead = spent[heading.element :, slots.beta][:, workshop.equations.path.reads_states].sum()
+    slots, later = toolkit.equations.path.slots, slice(heading.element + 1, None)
+    spent = discretisation.grid.lengths[:, None] * duals.forward
+    ahead = spent[heading.element :, slots.beta][:, toolkit.equations.path.reads_states].sum()
     forward = duals.forward.copy()
     typical = duals.forward[: heading.element + 1, slots.alpha].mean(0)
     forward[later, slots.alpha] = np.maximum(forward[later, slots.alpha], typical)
@@ -106,7 +116,7 @@ def _if_optimal(
 
 
 def aim_at(
-    bench: Bench,
+    discretisation: Discretisation,
     sketch: Sketch,
     condition: Condition,
     row: int,
@@ -114,12 +124,12 @@ def aim_at(
     blur: float | None = None,
 ) -> Target | None:
     """The best tube that can be found, starting also from `inherited`. None if all diverge."""
-    workshop, equations = bench.workshop, bench.workshop.equations
-    focus, deadline = focus_on(bench, condition, row, blur), workshop.deadline
+    toolkit, equations = discretisation.toolkit, discretisation.toolkit.equations
+    focus, deadline = focus_on(discretisation, condition, row, blur), toolkit.deadline
     candidates: list[Outline | None] = []
-    if workshop.has_duals and focus.gauge is not None:
-        known = inherited and sketch.outline(inherited)
-        if duals := _from_duals(bench, sketch, condition, row, known):
+    if toolkit.has_duals and focus.gauge is not None:
+        known = sketch.outline(inherited) if inherited else None
+        if duals := _from_duals(discretisation, sketch, condition, row, known):
             if outline := _if_optimal(sketch, focus, duals, deadline):
                 return Target(condition, row, outline, optimal=True)
             candidates.append(shape(sketch, focus, duals, _SWEEPS, deadline))
@@ -127,26 +137,29 @@ def aim_at(
         candidates.append(shape(sketch, focus, inherited, _SWEEPS, deadline))
     lasts = inherited and any(each and each.strength == 1 for each in candidates)
     if not lasts:
-        neutral = bench.sketcher.neutral
+        neutral = discretisation.sketcher.neutral
         candidates.append(shape(sketch, focus, neutral, _SWEEPS, deadline))
     outlines = [each for each in candidates if each]
     if not outlines:
         return None
     best = min(outlines, key=lambda each: (-each.strength, focus.score(each, equations)))
     return Target(
-        condition, row, best, _is_linear(equations, focus.gauge) and not workshop.has_duals
+        condition, row, best, _is_linear(equations, focus.gauge) and not toolkit.has_duals
     )
 
 
-def polished(bench: Bench, sketch: Sketch, target: Target) -> Outline | None:
+def polished(discretisation: Discretisation, sketch: Sketch, target: Target) -> Outline | None:
     """A tighter tube for the payoff, where duals and sweeps are not already the best there is."""
-    equations, focus = bench.workshop.equations, focus_on(bench, target.condition, target.row)
+    equations, focus = (
+        discretisation.toolkit.equations,
+        focus_on(discretisation, target.condition, target.row),
+    )
     if focus.gauge is None or target.outline.strength < 1 or target.optimal:
         return None
 
     def objective(outline: Outline) -> tuple[float, Seeds]:
         return focus.score(outline, equations), focus.seeds(outline, equations)
 
-    parts, deadline = ["start", "forward", "final"], bench.workshop.deadline
+    parts, deadline = ["start", "forward", "final"], discretisation.toolkit.deadline
     outline = polish(sketch, target.outline, parts, objective, _POLISHES, deadline)
     return None if outline is target.outline else outline

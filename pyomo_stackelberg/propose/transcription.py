@@ -46,6 +46,8 @@ class _Point:
     """True time for each unit of the model's time."""
 
 
+Entry = tuple[str, tuple[str, ...]]
+"""The name of a variable, and its index without time."""
 Values = Callable[[Any, float], Sequence[Any]]
 
 
@@ -103,9 +105,11 @@ class Transcription:
         states = [(name,) for name in p.state_names]
         moved = [p.state_names[i] for i in self.equations.layout.moved]
         pairs = [(a, b) for i, a in enumerate(moved) for b in moved[i:]]
-        self._forward = [("q_F", key) for key in states] + [("Sigma_F", key) for key in pairs]
+        self._forward: list[Entry] = [("q_F", key) for key in states] + [
+            ("Sigma_F", key) for key in pairs
+        ]
         self._forward.append(("rho_F", ()))
-        self._backward = []
+        self._backward: list[Entry] = []
         for i, name in enumerate(moved):
             self._backward += [("P_B", (name, other)) for other in moved[i:]] + [("p_B", (name,))]
         self._backward.append(("r_B", ()))
@@ -116,7 +120,7 @@ class Transcription:
         if p.rules:
             self._declare(self._auxiliary, guess.witness.states)
 
-    def _declare(self, entries: Sequence[tuple[str, tuple[str, ...]]], start: Piecewise) -> None:
+    def _declare(self, entries: Sequence[Entry], start: Piecewise) -> None:
         m, slope = self.model, start.derivative()
         for name in dict.fromkeys(name for name, _ in entries):
             column = {key: k for k, (owner, key) in enumerate(entries) if owner == name}
@@ -135,9 +139,7 @@ class Transcription:
             )
 
     @staticmethod
-    def _vector(
-        m: Any, entries: Sequence[tuple[str, Any]], label: float, prefix: str = ""
-    ) -> list[Any]:
+    def _vector(m: Any, entries: Sequence[Entry], label: float, prefix: str = "") -> list[Any]:
         return [m.component(prefix + name)[(*key, label)] for name, key in entries]
 
     def y(self, m: Any, label: float) -> list[Any]:
@@ -162,7 +164,7 @@ class Transcription:
     def _ode(
         self,
         name: str,
-        entries: Sequence[tuple[str, Any]],
+        entries: Sequence[Entry],
         rate: Values,
         at: float,
         values: Sequence[Any],
@@ -186,7 +188,7 @@ class Transcription:
         rate = Translation.of(equations.clipped_forward if clips else equations.forward)
         shrinking = smooth.stiffness(equations, clips)
 
-        def arguments(m: Any, label: float) -> list[Sequence[Any]]:
+        def arguments(m: Any, label: float) -> list[Any]:
             e = self._locate(label).element
             common = [self.y(m, label), *self.known(m, label), decisions.multipliers(m, "F", e)]
             return (
@@ -237,7 +239,7 @@ class Transcription:
         rate = Translation([p.x, p.u, p.d, p.w], p.rate)
         rules = [Translation([p.x, p.u, p.d, p.w, p.v], rule.expression) for rule in p.rules]
 
-        def arguments(m: Any, label: float) -> list[Sequence[Any]]:
+        def arguments(m: Any, label: float) -> list[Any]:
             w = [m.u2[name, self._locate(label).element] for name in p.follower.names]
             return [self._vector(m, self._auxiliary, label), *self.known(m, label), w]
 

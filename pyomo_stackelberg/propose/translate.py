@@ -21,6 +21,7 @@ _PYOMO: Arithmetic = {
     "twice": lambda value: 2 * value,
     "inv": lambda value: 1 / value,
     "fabs": abs,
+    "sign": lambda value: value / pyo.sqrt(value**2 + 1e-16),
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,

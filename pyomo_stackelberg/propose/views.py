@@ -13,52 +13,56 @@ from ..ipopt import find_ipopt
 from ..problem import Array, Condition, Piecewise
 from ..tubes.layout import pack_gradient, unpack_numbers
 from .collocation import Solver
-from .context import Bench, Workshop
 from .grid import Grid
 from .polish import polish
 from .shaping import OVERALL_SIZE, shape
 from .sketch import Multipliers, Outline, Seeds, Sketch
 from .targets import aim_at
+from .toolkit import Discretisation, Toolkit
 
 
 class Viewer:
     def __init__(
         self, certifier: Certifier, strategy: Piecewise, mesh: Array, fallback: TubePlan
     ) -> None:
-        self._workshop = Workshop(certifier, Solver(find_ipopt(None), {}), UNLIMITED)
+        self._toolkit = Toolkit(certifier, Solver(find_ipopt(None), {}), UNLIMITED)
         self._strategy, self._mesh, self._fallback = strategy, mesh, fallback
 
     def _sketch(
         self, mesh: Array, aims: Sequence[Condition] = ()
-    ) -> tuple[Bench, Sketch, Multipliers | None]:
-        bench = Bench(self._workshop, Grid(mesh), aims)
-        known = Multipliers.of(self._fallback, bench.sketcher.mesh)
+    ) -> tuple[Discretisation, Sketch, Multipliers | None]:
+        discretisation = Discretisation(self._toolkit, Grid(mesh), aims)
+        known = Multipliers.of(self._fallback, discretisation.sketcher.mesh)
         return (
-            bench,
-            Sketch(bench.sketcher, self._strategy),
-            None if self._workshop.equations.exact else known,
+            discretisation,
+            Sketch(discretisation.sketcher, self._strategy),
+            None if self._toolkit.equations.exact else known,
         )
 
     def tight(
         self, conditions: Sequence[Condition], times: Array, mesh: Array, blur: float
     ) -> list[TubePlan]:
         """A tube for each condition at each time, also useful within `blur` of that time."""
-        bench, sketch, known = self._sketch(mesh, conditions)
-        rows = np.abs(bench.sample_times[:, None] - times).argmin(0)
+        discretisation, sketch, known = self._sketch(mesh, conditions)
+        rows = np.abs(discretisation.sample_times[:, None] - times).argmin(0)
         targets = (
-            aim_at(bench, sketch, each, int(row), known, blur)
+            aim_at(discretisation, sketch, each, int(row), known, blur)
             for each in conditions
             for row in rows
         )
         return [
-            target.outline.multipliers.plan(bench.sketcher.mesh) for target in targets if target
+            target.outline.multipliers.plan(discretisation.sketcher.mesh)
+            for target in targets
+            if target
         ]
 
     def round(self) -> TubePlan:
         """A forward tube that favours no direction, with a backward tube of small volume."""
-        equations = self._workshop.equations
-        bench, sketch, known = self._sketch(self._mesh)
-        outline = shape(sketch, OVERALL_SIZE, known or bench.sketcher.neutral, 12, UNLIMITED)
+        equations = self._toolkit.equations
+        discretisation, sketch, known = self._sketch(self._mesh)
+        outline = shape(
+            sketch, OVERALL_SIZE, known or discretisation.sketcher.neutral, 12, UNLIMITED
+        )
         if outline is None:
             return self._fallback
         given = outline.multipliers
@@ -70,7 +74,7 @@ class Viewer:
                 given = polish(
                     sketch, start, ["backward", "final"], _log_volume, 150, UNLIMITED
                 ).multipliers
-        return given.plan(bench.sketcher.mesh)
+        return given.plan(discretisation.sketcher.mesh)
 
 
 def _log_volume(outline: Outline) -> tuple[float, Seeds]:

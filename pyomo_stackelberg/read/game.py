@@ -13,6 +13,7 @@ from .assembly import read_problem
 from .inventory import Family, Inventory
 from .players import as_items
 from .probing import MODEL_LOCK
+from .smoothness import refuse_kinks
 from .summary import summarise
 
 
@@ -48,6 +49,7 @@ class Game:
         with MODEL_LOCK:
             inventory = Inventory(self.model)
             problem = read_problem(inventory, *self._declared)
+        refuse_kinks(problem)
         names = problem.state_names[: problem.user_states]
         self._state_families = [inventory.variables[name] for name in names]
         self._time = inventory.time

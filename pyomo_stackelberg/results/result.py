@@ -152,7 +152,8 @@ class Result:
     def backward(self, t: float) -> Ellipsoid:
         """Holds the states from which the follower can keep its constraints until the end.
 
-        Where that set is unbounded, it holds the part that the follower can also reach.
+        Where that set is unbounded, or the game is nonlinear, it holds the part of it that the
+        follower can also reach.
         """
         return self._reach.backward(self._instant(t))
 

@@ -94,7 +94,8 @@ class Strategy(Mapping[Any, Signal]):
         variable = frame.variable(frame.name(key))
         if ca.depends_on(variable.expression, ca.vertcat(p.x, p.w, p.v)):
             raise KeyError(
-                f"{variable.name} is not set by the leader alone. Look it up in result.response, or ask result.bounds."
+                f"{variable.name} is not set by the leader alone. "
+                "Look it up in result.response, or ask result.bounds."
             )
 
         def evaluate(times: Array) -> Array:
@@ -135,7 +136,7 @@ class Trajectory(Mapping[Any, Signal]):
 
     @cached_property
     def value(self) -> float:
-        """The objective along it. For a best response, that is a lower estimate of the worst case."""
+        """The objective along it. A best response's is a lower estimate of the worst case."""
         frame = self._frame
         return user_value(
             frame.problem, frame.scaling, frame.certifier.referee.payoff_of(self._play)

@@ -16,7 +16,7 @@ from ..problem import Array, Piecewise, Problem
 from ..problem.magnitudes import choose_scaling
 from ..propose import meshes
 from ..propose.collocation import Solver
-from ..propose.context import Workshop
+from ..propose.toolkit import Toolkit
 from ..read import Game
 from ..results import Result
 from .rounds import Progress
@@ -57,7 +57,7 @@ class Job:
             )
             self._warm = self._warm_proposal()
             solver = Solver(self.route, options.solver_options or {}, options.tee)
-            self.workshop = Workshop(Certifier(self.scaling.apply(self.problem)), solver, deadline)
+            self.toolkit = Toolkit(Certifier(self.scaling.apply(self.problem)), solver, deadline)
 
     def _check_size(self) -> None:
         options, states = self.options, self.problem.x.numel()
@@ -104,7 +104,7 @@ class Job:
             strategy = Piecewise.constant([])
         gap_goal = None if tolerance is None else tolerance / self.scaling.payoff_unit
         self.mesh, leader_breaks = self._meshes(strategy)
-        search = Search(self.workshop, options, self.progress, strategy, leader_breaks)
+        search = Search(self.toolkit, options, self.progress, strategy, leader_breaks)
         try:
             search.run(self.mesh, gap_goal, offered or self._warm, offered)
         except OutOfTime:
@@ -119,7 +119,7 @@ class Job:
     def _meshes(self, strategy: Piecewise | None) -> tuple[Array, Array | None]:
         """The first mesh, and the leader's own pieces if it has any."""
         options, points, breaks = self.options, self.problem.knots, None
-        elements = options.nfe or meshes.default_elements(self.workshop.speed)
+        elements = options.nfe or meshes.default_elements(self.toolkit.speed)
         if options.mesh is not None:
             points, elements = meshes.users_mesh(self.problem, options.mesh), 1
         if strategy is None and options.leader_pieces:

@@ -15,6 +15,7 @@ from itertools import chain, islice
 import numpy as np
 
 from ..certify import Breach, Certificate, Proposal, Status, messages
+from ..certify.certificate import INCONSISTENT
 from ..certify.plays import Play
 from ..options import Options
 from ..problem.integration import Diverged
@@ -75,13 +76,13 @@ class Progress:
 class Round:
     def __init__(self, course: Course, options: Options, progress: Progress) -> None:
         self._course, self._options, self._progress = course, options, progress
-        self._bench, self._workshop = course.bench, course.bench.workshop
-        self._referee, problem = self._workshop.certifier.referee, self._workshop.problem
+        self._discretisation, self._toolkit = course.discretisation, course.discretisation.toolkit
+        self._referee, problem = self._toolkit.certifier.referee, self._toolkit.problem
         self._follower_acts = bool(problem.w.numel() + problem.v.numel())
 
     @cached_property
     def _replies(self) -> ReplyProblem:
-        return ReplyProblem(self._workshop, self._bench.grid.mesh)
+        return ReplyProblem(self._toolkit, self._discretisation.grid.mesh)
 
     def play(self, warm: Proposal | None, offered: Proposal | None) -> Finding:
         progress, earlier = self._progress, self._progress.best
@@ -89,7 +90,7 @@ class Round:
             candidates = self._course.candidates(self._options.starts, warm)
         if not candidates:
             finding = Finding(
-                self._certify(self._last_resort()), "alternating", self._bench.grid, True
+                self._certify(self._last_resort()), "alternating", self._discretisation.grid, True
             )
             progress.offer(finding)
             return finding
@@ -101,7 +102,7 @@ class Round:
         progress.offer(finding)
         other = offered and self._adopted(offered, iterate, True)
         if self._wants_simultaneous(warm):
-            with self._workshop.hurried():
+            with self._toolkit.hurried():
                 other = self._simultaneous(iterate)
         if other:
             insisted = self._options.method == "simultaneous" and other.converged
@@ -115,33 +116,37 @@ class Round:
         return finding
 
     def _wants_simultaneous(self, warm: Proposal | None) -> bool:
-        workshop, method = self._workshop, self._options.method
-        if method == "alternating" or workshop.hurry.passed:
+        toolkit, method = self._toolkit, self._options.method
+        if method == "alternating" or toolkit.hurry.passed:
             return False
-        helps = workshop.equations.layout.nz and workshop.problem.sense and not warm
-        return method == "simultaneous" or bool(helps and is_small(workshop, self._bench.grid))
+        helps = toolkit.equations.layout.nz and toolkit.problem.sense and not warm
+        return method == "simultaneous" or bool(
+            helps and is_small(toolkit, self._discretisation.grid)
+        )
 
     def _alternating(self, iterate: Iterate) -> tuple[Finding, Iterate]:
         certificate, iterate = self._settle(iterate)
         outline = None
         if certificate.certified:
-            with self._workshop.hurried(), self._progress.timed("alternating"):
-                outline = polished(self._bench, iterate.survey.sketch, iterate.survey.targets[0])
+            with self._toolkit.hurried(), self._progress.timed("alternating"):
+                outline = polished(
+                    self._discretisation, iterate.survey.sketch, iterate.survey.targets[0]
+                )
             if outline:
                 tubes = (
-                    outline.multipliers.plan(self._bench.sketcher.mesh),
+                    outline.multipliers.plan(self._discretisation.sketcher.mesh),
                     *certificate.proposal.tubes,
                 )
                 sharper = self._certify(replace(certificate.proposal, tubes=tubes))
                 certificate = min(certificate, sharper, key=lambda each: each.value)
         converged = not self._course.solver_failed
-        return Finding(certificate, "alternating", self._bench.grid, converged), iterate
+        return Finding(certificate, "alternating", self._discretisation.grid, converged), iterate
 
     def _simultaneous(self, iterate: Iterate) -> Finding | None:
         logger.info("Solving problem (26).")
         with self._progress.timed("simultaneous"):
             solved = solve_simultaneous(
-                self._bench,
+                self._discretisation,
                 self._course.leader,
                 iterate.proposal(),
                 self._options.method == "simultaneous",
@@ -155,32 +160,32 @@ class Round:
             with self._progress.timed("alternating"):
                 adopted = self._course.adopt(proposal, iterate)
             certificate, _ = self._settle(adopted, proposal)
-        return Finding(certificate, "simultaneous", self._bench.grid, converged)
+        return Finding(certificate, "simultaneous", self._discretisation.grid, converged)
 
     def _last_resort(self) -> Proposal:
         """No sketch lasts, so the certificate is asked to say where the tube ends."""
-        self._workshop.deadline.check()
-        leader, sketcher = self._course.leader, self._bench.sketcher
+        self._toolkit.deadline.check()
+        leader, sketcher = self._course.leader, self._discretisation.sketcher
         if isinstance(leader, StrategyBasis):
             leader = leader.strategy(np.zeros(leader.size))
         plan = sketcher.neutral.plan(sketcher.mesh)
-        return Proposal(leader, idle_reply(self._workshop), (plan,))
+        return Proposal(leader, idle_reply(self._toolkit), (plan,))
 
     def _is_legal(self, proposal: Proposal) -> bool:
         try:
-            play = self._referee.play(proposal.strategy, proposal.witness, self._workshop.deadline)
+            play = self._referee.play(proposal.strategy, proposal.witness, self._toolkit.deadline)
         except Diverged:
             return False
-        return not self._referee.breaches(play, self._workshop.problem.rules)
+        return not self._referee.breaches(play, self._toolkit.problem.rules)
 
     def _certify(self, proposal: Proposal) -> Certificate:
         """With a better witness, if the proposal's own is not legal."""
-        if self._follower_acts and self._workshop.problem.rules and not self._is_legal(proposal):
+        if self._follower_acts and self._toolkit.problem.rules and not self._is_legal(proposal):
             with self._progress.timed("response"):
                 play = self._replies.witness(proposal.strategy, proposal.witness)
             proposal = replace(proposal, witness=play.reply if play else self._replies.attempt())
         with self._progress.timed("certificate"):
-            return self._workshop.certifier.certify(proposal, self._workshop.deadline)
+            return self._toolkit.certifier.certify(proposal, self._toolkit.deadline)
 
     def _settle(self, iterate: Iterate, own: Proposal | None = None) -> tuple[Certificate, Iterate]:
         """Certify, and back off from whatever fails narrowly. The tubes of `own` come first."""
@@ -205,11 +210,21 @@ class Round:
 
     def _explained(self, finding: Finding, iterate: Iterate) -> Finding:
         """With the best response, and a counterexample if a limit really fails."""
-        certificate, problem = finding.certificate, self._workshop.problem
+        certificate, problem = finding.certificate, self._toolkit.problem
         if (witness := certificate.witness) is None:
             return finding
         response = self._replies.best(witness) if self._follower_acts and problem.sense else witness
         gap = certificate.value - self._referee.payoff_of(response)
+        if gap < -INCONSISTENT:
+            lost = replace(
+                certificate,
+                status=Status.TUBE_DIVERGED,
+                message=messages.TUBE_MISSES,
+                value=math.inf,
+                tubes=(),
+            )
+            self._progress.best = finding = replace(finding, certificate=lost, response=response)
+            return finding
         finding = replace(finding, response=response, gap=gap)
         for breach in sorted(certificate.unproven_limits, key=lambda each: -each.worst[1])[:3]:
             for play in chain(self._attacks(iterate, breach, witness), (response, witness)):
@@ -221,19 +236,19 @@ class Round:
 
     def _attacks(self, iterate: Iterate, breach: Breach, witness: Play) -> Iterator[Play]:
         """Legal replies that push a limit where the tubes say that it is weakest."""
-        limit, survey, bench = breach.condition, iterate.survey, self._bench
-        gauge = self._workshop.certifier.gauge(limit)
+        limit, survey, discretisation = breach.condition, iterate.survey, self._discretisation
+        gauge = self._toolkit.certifier.gauge(limit)
         if gauge.certain:
             return
         bounds = survey.bounds[limit]
-        nearest = int(np.abs(bench.sample_times - breach.worst[0]).argmin())
+        nearest = int(np.abs(discretisation.sample_times - breach.worst[0]).argmin())
         aimed = [target.row for target in survey.targets if target.condition is limit]
         rows = [max(aimed, key=lambda row: bounds[row], default=int(bounds.argmax())), nearest]
-        convex = self._workshop.convex_follower and gauge.majorant.affine
-        starts = [witness.reply, *islice(varied_replies(self._workshop), 0 if convex else 3)]
+        convex = self._toolkit.convex_follower and gauge.majorant.affine
+        starts = [witness.reply, *islice(varied_replies(self._toolkit), 0 if convex else 3)]
         for row in dict.fromkeys(rows):
             outline = survey.targets[survey.owners[limit][row]].outline
-            heading = heading_for(bench, limit, row, outline, concave=False)
+            heading = heading_for(discretisation, limit, row, outline, concave=False)
             for start in starts:
                 if play := self._replies.search(witness.strategy, start, heading, legal=witness):
                     yield play

@@ -9,9 +9,9 @@ from ..certify import Proposal, Status
 from ..options import Options
 from ..problem import Array, Piecewise
 from ..propose import meshes
-from ..propose.context import Bench, Workshop
 from ..propose.courses import Course, FreeStrategy, GivenStrategy
 from ..propose.grid import Grid, StrategyBasis
+from ..propose.toolkit import Discretisation, Toolkit
 from .rounds import Finding, Progress, Round
 
 logger = logging.getLogger(__name__)
@@ -27,30 +27,32 @@ _HOPELESS = 0.05
 class Search:
     def __init__(
         self,
-        workshop: Workshop,
+        toolkit: Toolkit,
         options: Options,
         progress: Progress,
         strategy: Piecewise | None,
         leader_breaks: Array | None,
     ) -> None:
-        self.workshop, self.options, self.progress = workshop, options, progress
+        self.toolkit, self.options, self.progress = toolkit, options, progress
         self._strategy, self._leader_breaks = strategy, leader_breaks
 
     def run(
         self, mesh: Array, gap_goal: float | None, warm: Proposal | None, offered: Proposal | None
     ) -> None:
-        options, progress, workshop = self.options, self.progress, self.workshop
+        options, progress, toolkit = self.options, self.progress, self.toolkit
         our_mesh = options.nfe is None and options.mesh is None
         rescues, refinements = _RESCUES if our_mesh else 1, math.inf
         if gap_goal is None:
             # Only in a linear, convex game is a wide gap sure to be the mesh's fault.
-            refinable = our_mesh and workshop.equations.exact and workshop.convex_follower
+            refinable = our_mesh and toolkit.equations.exact and toolkit.convex_follower
             gap_goal, refinements = _WIDE_GAP if refinable else math.inf, _REFINEMENTS
         gap, stalls = math.inf, 0
         while True:
             logger.info("Solving on %d elements.", len(mesh) - 1)
-            bench = Bench(workshop, Grid(mesh, options.scheme, options.ncp))
-            finding = Round(self._course(bench, gap), options, progress).play(warm, offered)
+            discretisation = Discretisation(toolkit, Grid(mesh, options.scheme, options.ncp))
+            finding = Round(self._course(discretisation, gap), options, progress).play(
+                warm, offered
+            )
             certificate = finding.certificate
             if certificate.certified:
                 stalls, gap = (stalls + 1) * (finding.gap > 0.9 * gap), min(gap, finding.gap)
@@ -63,7 +65,7 @@ class Search:
                 rescues -= 1
             else:
                 return
-            if 2 * (len(mesh) - 1) > meshes.FINEST or workshop.hurry.passed:
+            if 2 * (len(mesh) - 1) > meshes.FINEST or toolkit.hurry.passed:
                 return
             mesh = meshes.refined(mesh, certificate, stalls > 0 or not certificate.certified)
             warm = certificate.proposal
@@ -74,10 +76,10 @@ class Search:
             return missed < 4 * _HOPELESS
         return status is Status.NO_LEGAL_REPLY and missed < _HOPELESS
 
-    def _course(self, bench: Bench, gap: float) -> Course:
+    def _course(self, discretisation: Discretisation, gap: float) -> Course:
         if self._strategy is not None:
-            return GivenStrategy(bench, self._strategy)
-        breaks = bench.grid.mesh if self._leader_breaks is None else self._leader_breaks
+            return GivenStrategy(discretisation, self._strategy)
+        breaks = discretisation.grid.mesh if self._leader_breaks is None else self._leader_breaks
         linear = self.options.leader_inputs == "linear"
-        basis = StrategyBasis(self.workshop.problem.leader, breaks, linear)
-        return FreeStrategy(bench, basis, gap if gap < math.inf else 0.0)
+        basis = StrategyBasis(self.toolkit.problem.leader, breaks, linear)
+        return FreeStrategy(discretisation, basis, gap if gap < math.inf else 0.0)

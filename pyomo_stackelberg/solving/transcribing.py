@@ -10,7 +10,6 @@ import numpy as np
 import pyomo.environ as pyo
 
 from ..errors import ModelError
-from .job import Job
 from ..options import Options
 from ..problem import Array, Problem
 from ..problem.scaling import Scaling
@@ -21,6 +20,7 @@ from ..propose.guess import make_guess
 from ..propose.transcription import Transcription
 from ..propose.translate import Translation
 from ..read import Game
+from .job import Job
 
 _LABEL_DIGITS = 6
 
@@ -56,7 +56,11 @@ def transcribe(game: Game, **options: Any) -> pyo.ConcreteModel:
     job = Job(game, Options.of({**options, "method": "alternating"}))
     job.search()
     finding = job.progress.best
-    guess = finding and make_guess(job.workshop, finding.certificate.proposal, finding.grid.mesh)
+    guess = (
+        make_guess(job.toolkit, finding.certificate.proposal, finding.grid.mesh)
+        if finding
+        else None
+    )
     if finding is None or guess is None:
         reason = job.stopped[1] if job.stopped else finding and finding.certificate.message
         raise ValueError(f"There is no tube to start problem (26) from. {reason}")
@@ -64,7 +68,8 @@ def transcribe(game: Game, **options: Any) -> pyo.ConcreteModel:
     labels = mesh.round(_LABEL_DIGITS)
     if np.diff(labels).min() < 1e-4:
         raise ModelError(
-            "Two jumps or mesh points are too close for Pyomo's six-decimal time points. Move them apart, or use ps.solve."
+            "Two jumps or mesh points are too close for Pyomo's six-decimal time points. "
+            "Move them apart, or use ps.solve."
         )
     leader = StrategyBasis(guess.problem.leader, strategy.breaks, strategy.degree > 0)
     transcription = Transcription(guess, mesh, labels, leader, job.options.scheme == "FORWARD")
@@ -75,7 +80,7 @@ def transcribe(game: Game, **options: Any) -> pyo.ConcreteModel:
 
 def _add_views(transcription: Transcription, job: Job) -> None:
     """The variables are scaled. These expressions, and the objective, are in the user's units."""
-    m, p, scaling = transcription.model, job.workshop.problem, job.scaling
+    m, p, scaling = transcription.model, job.toolkit.problem, job.scaling
     begin, end = p.horizon
     m.time = pyo.Expression(m.t, rule=lambda m, t: begin + (end - begin) * t)
 

@@ -43,7 +43,7 @@ def _status(job: Job) -> tuple[Status, str]:
             notes.append("Problem (26) was not solved, so this is the alternation's answer.")
         if stopped:
             notes.append(f"The search ended early. {stopped[1]}")
-        elif job.workshop.hurry.passed:
+        elif job.toolkit.hurry.passed:
             notes.append("The search was cut short to keep the time limit.")
         gap = best.gap * job.scaling.payoff_unit
         if options.gap_tolerance is not None and gap > options.gap_tolerance:
@@ -78,4 +78,4 @@ def result_of(job: Job) -> Result:
     )
     if status is not Status.CERTIFIED:
         logger.warning("Not certified: %s. %s", status.value, message)
-    return Result(record, job.workshop.certifier, certificate.tubes if certificate else ())
+    return Result(record, job.toolkit.certifier, certificate.tubes if certificate else ())

@@ -17,9 +17,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import casadi as ca
-import numpy as np
 
-from ..problem import Array, Condition, Problem
+from ..problem import Condition, Problem
 from ..problem.batch import dense_function
 from .layout import Layout, Slots, pack, unpack
 from .taylor import EXACT, Algebra, Expander

@@ -75,12 +75,13 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     return _even(lambda value: ca.power(value, exponent.low), base)
 
 
-_MONOTONE = ("sqrt", "exp", "log", "asin", "acos", "atan", "sinh", "tanh")
+_MONOTONE = ("sqrt", "exp", "log", "asin", "acos", "atan", "sinh", "tanh", "sign")
 _RULES: dict[str, Callable[..., Interval]] = {
     **{name: _monotone(name) for name in (*_MONOTONE, "asinh", "acosh", "atanh")},
     "neg": lambda a: Interval(-a.high, -a.low),
     "twice": lambda a: Interval(2 * a.low, 2 * a.high),
     "sq": lambda a: _even(lambda value: value * value, a),
+    "fabs": lambda a: _even(ca.fabs, a),  # in the Hessian of a function such as (x**2)**1.5
     "cosh": lambda a: _even(ca.cosh, a),
     "sin": lambda a: _wave(ca.sin, math.pi / 2, a),
     "cos": lambda a: _wave(ca.cos, 0, a),

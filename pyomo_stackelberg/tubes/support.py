@@ -111,7 +111,7 @@ def _on_unit_ball(objective: Quadratic) -> tuple[Array, Array, Array]:
 
 
 def _best_cut(objective: Quadratic, cut: Quadratic) -> tuple[Array, Array, Array, Array]:
-    """The ellipsoid z'z - 1 + b cut(z) <= 0 on which `objective` is least: b, centre, factor, rho."""
+    """The best ellipsoid z'z - 1 + b cut(z) <= 0 for `objective`: b, centre, factor and rho."""
     count, size = cut.gradient.shape
     hessian = np.zeros((count, size, size)) if cut.hessian is None else cut.hessian
     curvatures, axes = np.linalg.eigh(hessian / 2)

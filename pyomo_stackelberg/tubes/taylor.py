@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import casadi as ca
 
+from ..problem.tape import Tape
 from .intervals import interval_function
 
 # The exact remainder is d'Hd / 2, with H the mean of the Hessian along the ray from the centre
 # under the weight 2(1 - s). Most of that weight is near the centre, where the boxes are small.
 _RAY = (0.0, 0.25, 0.55, 1.0)
-_SHELLS = [(b, (1 - a) ** 2 - (1 - b) ** 2) for a, b in zip(_RAY, _RAY[1:], strict=False)]
+_SHELLS = [(b, (1 - a) ** 2 - (1 - b) ** 2) for a, b in pairwise(_RAY)]
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class Expansion:
         return ca.sparsify(form)
 
     def remainder(self, shape: ca.SX, algebra: Algebra) -> tuple[ca.SX, ca.SX]:
-        """The range of d'Hd / 2, where d is a point of E(0, shape) followed by one of a unit box."""
+        """The range of d'Hd / 2, for d in E(0, shape) times a unit box."""
         count = shape.size1()
         involved = sorted(set(self.hessian.sparsity().row()))
         states = [k for k in involved if k < count]
@@ -111,6 +113,8 @@ class Expander:
     """Expands one scalar expression in the `uncertain` symbols, about any centre."""
 
     def __init__(self, expression: ca.SX, uncertain: ca.SX, others: ca.SX) -> None:
+        if Tape.record(ca.vertcat(uncertain, others), expression).has_kink(uncertain.numel()):
+            raise ValueError(f"{expression} is not smooth, so it has no Taylor bound.")
         hessian, gradient = ca.hessian(ca.densify(expression), uncertain)
         hessian = ca.sparsify(hessian)
         self.affine = hessian.nnz() == 0

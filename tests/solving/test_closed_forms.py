@@ -131,3 +131,33 @@ def test_a_better_local_optimum_is_found_from_another_start():
     game = games.make(1, {"x": lambda s: s.u + 0.001 * s.w}, [0], {"u": (-2, 1.5)}, UNIT, payoff)
     assert ps.solve(game, method="alternating", starts=1).value > 0.25
     assert ps.solve(game, method="alternating").value < -0.3
+
+
+@pytest.mark.parametrize(
+    "kinked",
+    [
+        lambda s: pyo.sqrt(s.x**2),
+        lambda s: (s.x**2) ** 0.5,
+        lambda s: pyo.sqrt((s.x - s.w) * (s.x - s.w)),
+    ],
+)
+def test_a_disguised_absolute_value_is_refused(kinked):
+    with pytest.raises(ps.ModelError, match=r"equation of x .* abs"):
+        games.make(1, {"x": lambda s: kinked(s) + s.w}, [-0.1], None, UNIT, lambda s: s.x)
+    with pytest.raises(ps.ModelError, match=r"cap .* abs"):
+        games.make(
+            1, {"x": lambda s: s.w}, [-0.1], None, UNIT, limits={"cap": lambda s: kinked(s) <= 3}
+        )
+
+
+@pytest.mark.parametrize(
+    "kinked",
+    [
+        lambda x: (x**4) ** 0.25,
+        lambda x: pyo.asin(pyo.sin(3 * x)),
+        lambda x: pyo.atan(pyo.tan(3 * x)),
+    ],
+)
+def test_a_kink_or_jump_made_of_smooth_functions_is_never_certified(kinked):
+    game = games.make(1, {"x": lambda s: kinked(s.x) + s.w}, [-0.1], None, UNIT, lambda s: s.x)
+    assert ps.solve(game, method="alternating", nfe=4).status is ps.Status.TUBE_DIVERGED

@@ -20,6 +20,7 @@ FUNCTIONS = {
     "quadratic": a * b - c**2 + 2 * a * w - w**2,
     "quotient": a / (3 + b + w / 4),
     "cube": a**3 - w**3,
+    "power of a square": (MIX**2) ** 1.5,
     "even power": MIX**4,
     "fractional power": (2 + a) ** 1.7,
     "negative power": (b - 3) ** -3,
@@ -90,3 +91,8 @@ def test_leaving_the_domain_gives_no_bound(expression):
     )
     assert np.isfinite(inside[1]).all()
     assert np.isnan(across[0]).all() and np.isnan(across[1]).all()
+
+
+def test_an_absolute_value_has_no_expansion():
+    with pytest.raises(ValueError, match="not smooth"):
+        Expander(ca.sqrt(a**2), z, ca.SX(0, 1))

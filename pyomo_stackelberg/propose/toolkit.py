@@ -34,7 +34,7 @@ def speed_of(problem: Problem) -> float:
     )
 
 
-class Workshop:
+class Toolkit:
     """The parts that do not depend on the grid."""
 
     def __init__(self, certifier: Certifier, solver: Solver, deadline: Deadline) -> None:
@@ -113,21 +113,21 @@ class Workshop:
         return bool(ca.is_linear(maps, ca.vertcat(p.x, p.u, p.w, p.v)))
 
 
-class Bench:
-    """A workshop on one grid."""
+class Discretisation:
+    """A toolkit on one grid."""
 
-    def __init__(self, workshop: Workshop, grid: Grid, aims: Sequence[Condition] = ()) -> None:
+    def __init__(self, toolkit: Toolkit, grid: Grid, aims: Sequence[Condition] = ()) -> None:
         """`aims` are what tubes will be made tight for, if not the leader's limits."""
-        self.workshop, self.grid, self._aims = workshop, grid, aims or workshop.problem.limits
+        self.toolkit, self.grid, self._aims = toolkit, grid, aims or toolkit.problem.limits
         # Multipliers that need no NLP are cheap, so they get a finer mesh than the grid's.
-        parts = 1 if workshop.has_duals else 4 if grid.elements <= 40 else 2
-        self.sketcher = Sketcher(workshop.equations, workshop.steps, grid, workshop.speed, parts)
+        parts = 1 if toolkit.has_duals else 4 if grid.elements <= 40 else 2
+        self.sketcher = Sketcher(toolkit.equations, toolkit.steps, grid, toolkit.speed, parts)
         self.sample_times = grid.times(SAMPLES).ravel()
         self.sample_within = np.repeat(grid.middles, len(SAMPLES))
 
     @cached_property
     def duals(self) -> FollowerDuals:
-        return FollowerDuals(self.workshop.equations, self.grid, self.workshop.solver, self._aims)
+        return FollowerDuals(self.toolkit.equations, self.grid, self.toolkit.solver, self._aims)
 
     def at_supports(self, by_sample: Array) -> Array:
         """Rough values at the scheme's own points, to start IPOPT from."""

@@ -1,0 +1,234 @@
+"""Each benchmark yields the rows of one table."""
+
+from __future__ import annotations
+
+import importlib
+import time
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+import pyomo_stackelberg as ps
+from pyomo_stackelberg.models import paper, pendulum, receding_horizon, spring_chain
+
+from .linear_games import Strategy, random_linear_game
+from .nonlinear_games import bang_bang, random_nonlinear_game
+from .runs import measure
+
+Rows = Iterator[dict[str, Any]]
+PEER_TIME_LIMIT = 120
+
+
+def _row(label: str, model: str, **arguments: Any) -> dict[str, Any]:
+    run = measure("ours", model=model, **arguments)
+    return {
+        "Case": label,
+        "Value": f"{run['value']:.5f}" if run["certified"] else "not certified",
+        "Best response": f"{run['response']:.5f}",
+        "Elements": len(run["breaks"]) - 1,
+        "Process, s": round(run["process"], 1),
+        "MB": round(run["megabytes"]),
+    }
+
+
+def papers_game() -> Rows:
+    yield _row("default", "paper")
+    yield _row("alternating", "paper", method="alternating")
+    yield _row("`gap_tolerance=0.002`", "paper", gap_tolerance=0.002)
+    yield _row("without X2", "paper", build={"follower_constraint": False})
+
+
+def problem_26() -> Rows:
+    for scheme, nfe in product(("LAGRANGE-RADAU", "LAGRANGE-LEGENDRE"), (10, 20, 40)):
+        row: dict[str, Any] = {"Scheme": scheme, "nfe": nfe}
+        for ncp in (2, 3, 4):
+            run = measure(
+                "ours", model="paper", method="simultaneous", scheme=scheme, nfe=nfe, ncp=ncp
+            )
+            solved = run["certified"] and run["converged"] and run["method"] == "simultaneous"
+            row[f"ncp {ncp}"] = f"{run['value']:.4f} in {run['process']:.0f} s" + " (failed)" * (
+                not solved
+            )
+        yield row
+
+
+def scale() -> Rows:
+    for states, nfe in ((4, 40), (8, 40), (12, 40), (24, 40), (48, 80)):
+        yield _row(f"chain, {states} states", "spring_chain", build={"states": states}, nfe=nfe)
+
+
+def elements() -> Rows:
+    for model, build in (("paper", {}), ("spring_chain", {"states": 8}), ("pendulum", {})):
+        few, many = (
+            measure("ours", model=model, build=build, nfe=nfe, method="alternating")["seconds"]
+            for nfe in (40, 400)
+        )
+        yield {
+            "Game": model,
+            "nfe 40, s": round(few, 1),
+            "nfe 400, s": round(many, 1),
+            "Ratio": round(many / few, 1),
+        }
+
+
+def models() -> Rows:
+    for name in (
+        "pendulum",
+        "seesaw",
+        "race",
+        "pursuit",
+        "reactor",
+        "feedback",
+        "platoon",
+        "laub_loomis",
+    ):
+        yield _row(name, name)
+    yield _row("pendulum, disturbance 0.2", "pendulum", build={"disturbance": 0.2})
+    yield _row("feedback, open loop", "feedback", build={"closed_loop": False})
+    yield _row("platoon, x1 ≥ −26.7", "platoon", build={"x1": -26.7})
+    yield _row("laub_loomis, radius 0.1", "laub_loomis", build={"radius": 0.1, "ceiling": 5})
+
+
+def _true_worst_case(game: ps.Game, run: dict[str, Any]) -> str:
+    """Between a legal reply and a certified bound."""
+    if run.get("values") is None:
+        return "no strategy"
+    breaks, values = np.array(run["breaks"]), np.ravel(run["values"]).clip(*game.model.u1[0].bounds)
+    strategy = {"u1": lambda t: values[np.searchsorted(breaks[1:-1], t)]}
+    result = ps.evaluate(game, strategy, method="alternating", nfe=160)
+    if result.certified and result.response:
+        return f"{result.response.value:.4f} to {result.value:.4f}"
+    return "breaks a constraint" if result.counterexample else result.status.value
+
+
+def _contest(
+    label: str, model: str, build: dict[str, Any], nfe: int, rival: str, **task: Any
+) -> Rows:
+    game = importlib.import_module(f"pyomo_stackelberg.models.{model}").build(**build)
+    theirs = measure("peer", patience=PEER_TIME_LIMIT, time_limit=PEER_TIME_LIMIT, **task)
+    runs = {rival: theirs}
+    for method in ("auto", "alternating")[: 1 + (model == "paper")]:
+        runs[f"ours, {method}"] = measure("ours", model=model, build=build, nfe=nfe, method=method)
+    for name, run in runs.items():
+        at_least = "" if theirs["converged"] else "over "
+        yield {
+            "Game": label,
+            "Solver": name,
+            "Value": f"{run['value']:.4f}" if run["converged"] else "did not converge",
+            "True worst case": _true_worst_case(game, run) if run["converged"] else "",
+            "Solve, s": round(run["seconds"], 2),
+            "MB": run["megabytes"] and round(run["megabytes"]),
+            "Times faster": ""
+            if run is theirs
+            else f"{at_least}{theirs['seconds'] / run['seconds']:.1f}",
+        }
+
+
+def peers() -> Rows:
+    cold = {"rival": "CasADi, cold", "module": "cold_casadi"}
+    yield from _contest("paper", "paper", {}, 20, function="solve_paper", **cold)
+    for states in (4, 8, 12):
+        build = {"states": states}
+        yield from _contest(
+            f"chain, {states}", "spring_chain", build, 40, function="solve_chain", **cold, **build
+        )
+    for pieces in (10, 20):
+        label, build = f"paper without X2, {pieces} pieces", {"follower_constraint": False}
+        yield from _contest(
+            label,
+            "paper",
+            build,
+            pieces,
+            "PyROS",
+            module="pyros",
+            function="solve_paper",
+            pieces=pieces,
+        )
+
+
+def _linear_trial(seed: int) -> tuple[ps.Result, float, float]:
+    game = random_linear_game(seed)
+    result = ps.solve(game.build())
+    if not result.certified:
+        return result, np.nan, np.nan
+    strategy = Strategy.of(result)
+    for direction, bound in game.limits:
+        if (
+            max(game.worst(strategy, direction, share, 80) for share in np.linspace(0.1, 1, 10))
+            > bound + 1e-4
+        ):
+            return result, np.inf, -np.inf
+    return result, game.worst(strategy, game.c), -game.worst(strategy, -game.c)
+
+
+def _nonlinear_trial(seed: int) -> tuple[ps.Result, float, float]:
+    game = random_nonlinear_game(seed)
+    result = ps.solve(game.build())
+    if not (result.certified and result.response):
+        return result, np.nan, np.nan
+    payoffs = game.c @ game.simulate(Strategy.of(result), bang_bang(seed, 1000))[-1]
+    payoffs = np.append(payoffs, result.response.value)
+    return result, payoffs.max(), payoffs.min()
+
+
+def random_games() -> Rows:
+    trials: dict[str, tuple[Callable[[int], Any], int]] = {
+        "linear, 2 to 8 states": (_linear_trial, 200),
+        "nonlinear, 2 to 4 states": (_nonlinear_trial, 50),
+    }
+    for label, (trial, count) in trials.items():
+        certified = [outcome for outcome in map(trial, range(count)) if outcome[0].certified]
+        gaps = [100 * result.gap / max(high - low, 1e-12) for result, high, low in certified]
+        yield {
+            "Games": label,
+            "Certified": f"{len(certified)} of {count}",
+            "Unsound": sum(
+                result.value < high - 1e-6 * (1 + abs(high)) or high == np.inf
+                for result, high, _ in certified
+            ),
+            "Median gap": f"{np.median(gaps):.2f}%",
+            "Gap under 2%": sum(gap < 2 for gap in gaps),
+            "Gap under 10%": sum(gap < 10 for gap in gaps),
+            "Median time, s": round(
+                float(np.median([each[0].timings["total"] for each in certified])), 1
+            ),
+        }
+
+
+def _least_time(game: ps.Game, **options: Any) -> float:
+    def once() -> float:
+        began = time.perf_counter()
+        ps.solve(game, **options)
+        return time.perf_counter() - began
+
+    return min(once() for _ in range(3))
+
+
+def warm_starts() -> Rows:
+    moved = receding_horizon.build()
+    moved.model.measured["p"] = 0.95
+    cases: dict[str, tuple[ps.Game, ps.Game, dict[str, Any]]] = {
+        "paper, same grid": (paper.build(), paper.build(), {}),
+        "paper, nfe 20 to 30": (paper.build(), paper.build(), {"nfe": 30}),
+        "pendulum, new start and bounds": (pendulum.build(), pendulum.build(0.12, 0.9), {}),
+        "cart, new Param": (receding_horizon.build(), moved, {}),
+        "chain of 12, nfe 40 to 50": (spring_chain.build(), spring_chain.build(), {"nfe": 50}),
+    }
+    for label, (before, after, options) in cases.items():
+        cold, warm = (
+            _least_time(after, warm_start=start, **options) for start in (None, ps.solve(before))
+        )
+        yield {
+            "Change": label,
+            "Cold, s": round(cold, 2),
+            "Warm, s": round(warm, 2),
+            "Ratio": round(cold / warm, 1),
+        }
+
+
+TABLES = {
+    each.__name__: each
+    for each in (papers_game, problem_26, scale, elements, models, peers, random_games, warm_starts)
+}

@@ -135,7 +135,8 @@ class Certifier:
             return Breach(limit, np.ones(1)[values > allowance], values[values > allowance])
 
         def bound_from(tube: Tube) -> Bound:
-            return lambda *times: gauge.excess(tube.sections(*times), _FAR)
+            # The floor hides the jump where sharpening begins, which the scan would stumble on.
+            return lambda *times: np.maximum(gauge.excess(tube.sections(*times), _FAR), _FAR)
 
         tubes = tubes[:1] if gauge.certain else tubes
         breaks = merge_breaks(*(tube.breaks for tube in tubes))

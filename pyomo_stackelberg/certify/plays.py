@@ -17,7 +17,7 @@ from .scan import excesses
 
 TOLERANCE = 1e-7
 """By how much an inequality may fail, relative to its slack at the start or else its range."""
-_TOLERANCE_ON_BOUNDARY = 1e-9
+_ON_BOUNDARY = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +65,8 @@ class Referee:
         return float(np.fmin(abs(value[0, 0]), 1))
 
     def _allowance(self, condition: Condition) -> float:
-        if condition.equality:
-            return TOLERANCE
         room = self.room(condition)
-        return (
-            max(TOLERANCE * room, 1e-12)
-            if room > _TOLERANCE_ON_BOUNDARY
-            else _TOLERANCE_ON_BOUNDARY
-        )
+        return TOLERANCE * (1 if condition.equality or room < _ON_BOUNDARY else max(room, 1e-5))
 
     def play(self, strategy: Piecewise, reply: Reply, deadline: Deadline = UNLIMITED) -> Play:
         """The play of the nearest reply inside the follower's box. Raises `Diverged`."""

@@ -9,12 +9,13 @@ import numpy as np
 
 from ..certify import Proposal, Reply
 from ..problem import Array, Condition
+from .coverage import NEAR
 from .grid import SAMPLES, StrategyBasis
 from .leader import BUNDLE, LeaderProblem, Premiums, Step
 from .rows import SLACK_PRICE, Margins
 from .shaping import OVERALL_SIZE
 from .sketch import Sketch
-from .survey import NEAR, Survey, legacy, take_survey
+from .survey import Survey, legacy, take_survey
 from .toolkit import Discretisation
 
 _MARGIN = 2e-5
@@ -81,13 +82,13 @@ class Alternation:
 
     def look_at(self, theta: Array, witness: Reply, inherited: Sequence) -> Iterate | None:
         states = Sketch(self.discretisation.sketcher, self.basis.strategy(theta)).nominal
-        return self._look(Step(theta, witness, 0.0, states, 0.0, True), inherited)
+        return self._look(Step(theta, witness, 0.0, 0.0, states, 0.0, True), inherited)
 
     def begin(self, theta: Array, witness: Reply, inherited: Sequence = ()) -> Iterate | None:
         """From a start that may leave the follower no reply, or whose trajectory diverges."""
         discretisation, flat = self.discretisation, Premiums([(0.0, np.zeros(self.basis.size))])
         states = Sketch(discretisation.sketcher, self.basis.strategy(theta)).nominal
-        step = Step(theta, witness, 0.0, states, 0.0, True)
+        step = Step(theta, witness, 0.0, 0.0, states, 0.0, True)
         if self._with_witness:
             relaxed = {
                 limit: np.full((1, 1), -1e2) for limit in discretisation.toolkit.problem.limits
@@ -111,7 +112,7 @@ class Alternation:
         for _ in range(_ROUNDS):
             if any(_same(iterate, other) for other in self._visited):
                 break
-            path.append(iterate)
+            path += [iterate] * (iterate not in path)
             premiums = premiums or self._premiums(iterate)
             premiums = replace(premiums, cuts=_usable_cuts(premiums.cuts[0], bundle, iterate.theta))
             step = self._step_from(iterate, premiums, radius)
@@ -130,6 +131,8 @@ class Alternation:
                 bundle.append((iterate.theta, *premiums.cuts[0]))
                 iterate, premiums = trial, None
                 yield iterate
+                if self._creeps(iterate, path, price):
+                    break
             elif trial and trial.survey.strength == 1:
                 bundle.append((trial.theta, *self._payoff_cut(trial.survey)))
             if gain < 0.25 * hoped:
@@ -156,10 +159,18 @@ class Alternation:
                 break
         return iterate
 
+    def _creeps(self, iterate: Iterate, path: Sequence[Iterate], price: float) -> bool:
+        """Along a kink, small steps can go on for long and come to little."""
+        if len(path) < 4:
+            return False
+        return self.merit(path[-4], price) - self.merit(iterate, price) < 100 * self._negligible(
+            iterate
+        )
+
     def _negligible(self, iterate: Iterate) -> float:
         equations = self.discretisation.toolkit.equations
         width = OVERALL_SIZE.score(iterate.survey.targets[0].outline, equations)
-        return max(1e-4 * min(width, 0.5), self._resolution / 50) + 1e-8
+        return max(1e-4 * min(width, 0.5), self._resolution / 100) + 1e-8
 
     def _hoped_gain(self, iterate: Iterate, step: Step, premiums: Premiums, price: float) -> float:
         survey, payoff = iterate.survey, self.discretisation.toolkit.payoff
@@ -169,7 +180,11 @@ class Alternation:
         value = after.nominal(payoff, step.nominal - iterate.defect)[-1]
         gain = survey.value - value - premiums.payoff_at(step.theta - iterate.theta)
         relief = 10 * SLACK_PRICE * (iterate.shortfall - step.shortfall)
-        return float(np.nan_to_num(gain + price * survey.excess(self.margins) + relief, nan=1.0))
+        return float(
+            np.nan_to_num(
+                gain + price * (survey.excess(self.margins) - step.excess) + relief, nan=1.0
+            )
+        )
 
     def _look(self, step: Step, inherited: Sequence) -> Iterate | None:
         strategy = self.basis.strategy(step.theta)

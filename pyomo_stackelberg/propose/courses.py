@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -15,6 +16,15 @@ from .replies import idle_reply, varied_replies
 from .rows import Margins
 from .survey import Survey, legacy, take_survey
 from .toolkit import Discretisation
+
+
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """Inputs from an earlier solve. Multipliers are quick to find again."""
+
+    strategy: Piecewise
+    witness: Reply
+    response: Reply | None = None
 
 
 class GivenStrategy:
@@ -30,7 +40,7 @@ class GivenStrategy:
             0,
         )
 
-    def candidates(self, starts: int | None, warm: Proposal | None) -> list[Iterate]:
+    def candidates(self, starts: int | None, warm: WarmStart | None) -> list[Iterate]:
         witness = warm.witness if warm else idle_reply(self.discretisation.toolkit)
         return [each for each in [self._survey(witness, None)] if each]
 
@@ -75,7 +85,7 @@ class FreeStrategy:
                 Piecewise.steps(np.linspace(0, 1, 4), random.uniform(-1, 1, (3, len(leader.names))))
             )
 
-    def candidates(self, starts: int | None, warm: Proposal | None) -> list[Iterate]:
+    def candidates(self, starts: int | None, warm: WarmStart | None) -> list[Iterate]:
         """Local optima, the best first."""
         toolkit, alternation, basis = self.discretisation.toolkit, self._alternation, self.leader
         convex = toolkit.linear and not toolkit.equations.looks_ahead
@@ -86,7 +96,7 @@ class FreeStrategy:
         ]
         wanted = starts or (1 if convex else 3)
         if warm:
-            plan, wanted = [(basis.nearest(warm.strategy), warm.witness), *plan], starts or 1
+            plan, wanted = [(basis.nearest(warm.strategy), warm.witness), *plan], 1
         found: list[Iterate] = []
         for index, (theta, witness) in enumerate(plan):
             # While no start has led anywhere feasible, a few more are tried.

@@ -44,6 +44,8 @@ class Step:
     witness: Reply
     shortfall: float
     """By how much the witness breaks a rule."""
+    excess: float
+    """By how much the limits are expected to fail still."""
     nominal: Array
     """The collocated states at the samples."""
     price: float
@@ -177,6 +179,7 @@ class LeaderProblem:
             values_of(self._theta).clip(basis.lower, basis.upper),
             self._witness.reply() if self._witness else witness,
             max(shortfalls, default=0.0),
+            sum(rows.shortfall(margins.initial[limit]) for limit, rows in self._limits.items()),
             self._nominal.sampled_states().reshape(states.shape) if self._nominal else states,
             max(prices, default=0.0),
             outcome.acceptable,

@@ -10,7 +10,7 @@ from ..certify import Certificate
 from ..problem import Array, Problem
 from ..problem.piecewise import merge_breaks
 
-_FEWEST, _MOST = 20, 80
+_FEWEST, _MOST = 20, 200
 FINEST = 640
 """No mesh is refined beyond this many elements."""
 _MOST_PARTS = 8

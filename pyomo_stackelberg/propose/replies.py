@@ -151,10 +151,15 @@ class ReplyProblem:
             filter(None, (self.search(strategy, each, greed=0) for each in (start, *others))), None
         )
 
-    def best(self, witness: Play) -> Play:
-        """The legal reply with the greatest payoff, from several starts unless one is enough."""
+    def best(self, witness: Play, earlier: Reply | None) -> Play:
+        """The legal reply with the greatest payoff, from several starts unless one is enough.
+
+        One is enough in a convex problem, or if there is an `earlier` best response.
+        """
         toolkit, p = self._toolkit, self._toolkit.problem
         convex = toolkit.convex_follower and ca.is_linear(p.payoff, toolkit.equations.layout.z)
         starts = [witness.reply, *islice(varied_replies(toolkit), 0 if convex else _STARTS)]
+        if earlier:
+            starts = [earlier]
         found = (self.search(witness.strategy, start, legal=witness) for start in starts)
         return max(filter(None, (witness, *found)), key=toolkit.certifier.referee.payoff_of)

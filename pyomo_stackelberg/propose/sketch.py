@@ -85,7 +85,7 @@ class Sketcher:
         """The multipliers take `parts` values in each element: 1, 2 or 4."""
         self.equations, self.steps, self.grid = equations, steps, grid
         gaps = len(SAMPLES) - 1
-        wanted = np.minimum(0.7 * speed * grid.lengths, _MOST_STEPS / grid.elements)
+        wanted = np.minimum(2.5 * speed * grid.lengths, _MOST_STEPS / grid.elements)
         counts = gaps * np.maximum(np.ceil(wanted / gaps), 1).astype(int)
         element, first = np.repeat(np.arange(grid.elements), counts), np.cumsum(counts) - counts
         self.h = (grid.lengths / counts)[element]

@@ -162,4 +162,5 @@ def polished(discretisation: Discretisation, sketch: Sketch, target: Target) -> 
 
     parts, deadline = ["start", "forward", "final"], discretisation.toolkit.deadline
     outline = polish(sketch, target.outline, parts, objective, _POLISHES, deadline)
-    return None if outline is target.outline else outline
+    gain = focus.score(target.outline, equations) - focus.score(outline, equations)
+    return outline if gain > 1e-4 * min(OVERALL_SIZE.score(outline, equations), 1) else None

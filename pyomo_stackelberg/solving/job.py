@@ -13,9 +13,11 @@ from ..deadline import Deadline, OutOfTime
 from ..ipopt import SolverError, find_ipopt
 from ..options import Options
 from ..problem import Array, Piecewise, Problem
+from ..problem.costs import with_hidden_costs
 from ..problem.magnitudes import choose_scaling
 from ..propose import meshes
 from ..propose.collocation import Solver
+from ..propose.courses import WarmStart
 from ..propose.toolkit import Toolkit
 from ..read import Game
 from ..results import Result
@@ -38,7 +40,7 @@ def read(game: Game) -> Problem:
             f"Expected a Game, not {type(game).__name__}. "
             "Wrap the model in ps.Game(model, leader=..., follower=...)."
         )
-    return game.read()
+    return with_hidden_costs(game.read())
 
 
 class Job:
@@ -55,13 +57,13 @@ class Job:
             self.scaling = (
                 origin.scaling_for(self.problem) if origin else choose_scaling(self.problem)
             )
-            self._warm = self._warm_proposal()
+            self._warm = self._warm_start()
             solver = Solver(self.route, options.solver_options or {}, options.tee)
             self.toolkit = Toolkit(Certifier(self.scaling.apply(self.problem)), solver, deadline)
 
     def _check_size(self) -> None:
         options, states = self.options, self.problem.x.numel()
-        elements = options.nfe or np.size(options.mesh if options.mesh is not None else range(80))
+        elements = options.nfe or np.size(options.mesh if options.mesh is not None else range(200))
         moved, points = len(self.problem.moved_states()), elements * options.ncp
         if points * (states + moved**2 / 20) > _LARGEST:
             raise ValueError(
@@ -77,8 +79,7 @@ class Job:
                 'points. Use method="alternating".'
             )
 
-    def _warm_proposal(self) -> Proposal | None:
-        """Multipliers are quick to find again, so only the inputs are carried over."""
+    def _warm_start(self) -> WarmStart | None:
         given = self.options.warm_start
         if given is None:
             return None
@@ -95,7 +96,9 @@ class Job:
         if record.proposal is None:
             return None
         strategy = record.scaling.user_strategy(record.proposal.strategy)
-        return Proposal(self.scaling.scaled_strategy(strategy), record.proposal.witness, ())
+        return WarmStart(
+            self.scaling.scaled_strategy(strategy), record.proposal.witness, record.response
+        )
 
     def search(self, strategy: Piecewise | None = None, offered: Proposal | None = None) -> None:
         """Look for a strategy unless one is given. `offered` is a solution of problem (26)."""
@@ -105,8 +108,9 @@ class Job:
         gap_goal = None if tolerance is None else tolerance / self.scaling.payoff_unit
         self.mesh, leader_breaks = self._meshes(strategy)
         search = Search(self.toolkit, options, self.progress, strategy, leader_breaks)
+        warm = WarmStart(offered.strategy, offered.witness) if offered else self._warm
         try:
-            search.run(self.mesh, gap_goal, offered or self._warm, offered)
+            search.run(self.mesh, gap_goal, warm, offered)
         except OutOfTime:
             self.stopped = (
                 Status.OUT_OF_TIME,

@@ -14,13 +14,13 @@ from itertools import chain, islice
 
 import numpy as np
 
-from ..certify import Breach, Certificate, Proposal, Status, messages
+from ..certify import Breach, Certificate, Proposal, Reply, Status, messages
 from ..certify.certificate import INCONSISTENT
 from ..certify.plays import Play
 from ..options import Options
 from ..problem.integration import Diverged
 from ..propose.alternating import Iterate
-from ..propose.courses import Course
+from ..propose.courses import Course, WarmStart
 from ..propose.grid import Grid, StrategyBasis
 from ..propose.replies import ReplyProblem, idle_reply, varied_replies
 from ..propose.simultaneous import is_small, solve_simultaneous
@@ -84,7 +84,7 @@ class Round:
     def _replies(self) -> ReplyProblem:
         return ReplyProblem(self._toolkit, self._discretisation.grid.mesh)
 
-    def play(self, warm: Proposal | None, offered: Proposal | None) -> Finding:
+    def play(self, warm: WarmStart | None, offered: Proposal | None) -> Finding:
         progress, earlier = self._progress, self._progress.best
         with progress.timed("alternating"):
             candidates = self._course.candidates(self._options.starts, warm)
@@ -111,11 +111,11 @@ class Round:
                 progress.offer(finding)
         logger.info("Looking for the follower's best response.")
         with progress.timed("response"):
-            finding = self._explained(finding, iterate)
+            finding = self._explained(finding, iterate, warm.response if warm else None)
         progress.offer(finding)
         return finding
 
-    def _wants_simultaneous(self, warm: Proposal | None) -> bool:
+    def _wants_simultaneous(self, warm: WarmStart | None) -> bool:
         toolkit, method = self._toolkit, self._options.method
         if method == "alternating" or toolkit.hurry.passed:
             return False
@@ -208,12 +208,16 @@ class Round:
                 iterate = course.adjust(iterate, bool(certificate.broken_rules))
         return certificate, iterate
 
-    def _explained(self, finding: Finding, iterate: Iterate) -> Finding:
+    def _explained(self, finding: Finding, iterate: Iterate, earlier: Reply | None) -> Finding:
         """With the best response, and a counterexample if a limit really fails."""
         certificate, problem = finding.certificate, self._toolkit.problem
         if (witness := certificate.witness) is None:
             return finding
-        response = self._replies.best(witness) if self._follower_acts and problem.sense else witness
+        response = (
+            self._replies.best(witness, earlier)
+            if self._follower_acts and problem.sense
+            else witness
+        )
         gap = certificate.value - self._referee.payoff_of(response)
         if gap < -INCONSISTENT:
             lost = replace(

@@ -9,7 +9,7 @@ from ..certify import Proposal, Status
 from ..options import Options
 from ..problem import Array, Piecewise
 from ..propose import meshes
-from ..propose.courses import Course, FreeStrategy, GivenStrategy
+from ..propose.courses import Course, FreeStrategy, GivenStrategy, WarmStart
 from ..propose.grid import Grid, StrategyBasis
 from ..propose.toolkit import Discretisation, Toolkit
 from .rounds import Finding, Progress, Round
@@ -21,6 +21,7 @@ _RESCUES = 2
 _WIDE_GAP = 5e-3
 _REFINEMENTS = 2
 """Unasked, a mesh of our own choice is refined this often while the scaled gap is wide."""
+_VERY_FINE = 100
 _HOPELESS = 0.05
 
 
@@ -37,7 +38,7 @@ class Search:
         self._strategy, self._leader_breaks = strategy, leader_breaks
 
     def run(
-        self, mesh: Array, gap_goal: float | None, warm: Proposal | None, offered: Proposal | None
+        self, mesh: Array, gap_goal: float | None, warm: WarmStart | None, offered: Proposal | None
     ) -> None:
         options, progress, toolkit = self.options, self.progress, self.toolkit
         our_mesh = options.nfe is None and options.mesh is None
@@ -47,6 +48,7 @@ class Search:
             refinable = our_mesh and toolkit.equations.exact and toolkit.convex_follower
             gap_goal, refinements = _WIDE_GAP if refinable else math.inf, _REFINEMENTS
         gap, stalls = math.inf, 0
+        warm = warm or self._coarse_start(mesh)
         while True:
             logger.info("Solving on %d elements.", len(mesh) - 1)
             discretisation = Discretisation(toolkit, Grid(mesh, options.scheme, options.ncp))
@@ -68,7 +70,23 @@ class Search:
             if 2 * (len(mesh) - 1) > meshes.FINEST or toolkit.hurry.passed:
                 return
             mesh = meshes.refined(mesh, certificate, stalls > 0 or not certificate.certified)
-            warm = certificate.proposal
+            response = finding.response.reply if finding.response else None
+            warm = WarmStart(certificate.proposal.strategy, certificate.proposal.witness, response)
+
+    def _coarse_start(self, mesh: Array) -> WarmStart | None:
+        """On a very fine mesh, the several starts are tried on a coarse one first."""
+        elements = meshes.default_elements(self.toolkit.speed)
+        if self._strategy is not None or len(mesh) - 1 <= max(_VERY_FINE, 2 * elements):
+            return None
+        points = self.toolkit.problem.knots
+        if self._leader_breaks is not None:
+            points = meshes.with_points(points, self._leader_breaks)
+        grid = Grid(meshes.spread(points, elements), self.options.scheme, self.options.ncp)
+        with self.progress.timed("alternating"):
+            found = self._course(Discretisation(self.toolkit, grid), math.inf).candidates(
+                self.options.starts, None
+            )
+        return WarmStart(found[0].survey.sketch.strategy, found[0].witness) if found else None
 
     def _finer_may_help(self, finding: Finding) -> bool:
         status, missed = finding.certificate.status, finding.rank[1]

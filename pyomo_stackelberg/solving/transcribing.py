@@ -111,8 +111,9 @@ def _add_views(transcription: Transcription, job: Job) -> None:
         scaling.input_offset,
         scaling.input_unit,
     )
-    view("low", p.state_names, edge(-1), scaling.state_offset, -scaling.state_unit)
-    view("high", p.state_names, edge(1), scaling.state_offset, scaling.state_unit)
+    states = p.state_names[: p.user_states]
+    view("low", states, edge(-1), scaling.state_offset, -scaling.state_unit)
+    view("high", states, edge(1), scaling.state_offset, scaling.state_unit)
     sense = p.sense or 1
     m.objective = pyo.Objective(
         expr=sense * (scaling.payoff_offset + scaling.payoff_unit * (m.worst_case + m.penalty)),

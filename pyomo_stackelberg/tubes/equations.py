@@ -83,7 +83,10 @@ class Stage:
         uncertain = ca.vertcat(layout.z, inputs)
         self._rows = [Expander(mapping[i], uncertain, layout.known) for i in layout.moved]
         self.minorants = [Expander(rule, uncertain, layout.known) for rule in self.rules]
-        self.curved = [i for i, row in zip(layout.moved, self._rows, strict=True) if not row.affine]
+        self.affine = all(row.affine for row in self._rows)
+        rows = zip(layout.moved, self._rows, strict=True)
+        self.curved = [i for i, row in rows if not (row.affine or i in layout.sides)]
+        """The states whose remainder needs a multiplier."""
         self.reads_inputs = [bool(ca.jacobian(rule, inputs).nnz()) for rule in self.rules]
         self.reads_states = [bool(ca.jacobian(rule, layout.z).nnz()) for rule in self.rules]
 
@@ -101,8 +104,11 @@ class Stage:
             slopes = ca.vertcat(slopes, ca.sparsify(expansion.gradient).T)
             if not expander.affine:
                 low, high = expansion.remainder(rho * Sigma, algebra)
-                f[state] += (high + low) / 2
-                r[row] = (high - low) / 2
+                if side := layout.sides.get(state):
+                    f[state] += high if side > 0 else low
+                else:
+                    f[state] += (high + low) / 2
+                    r[row] = (high - low) / 2
         M = ca.diagcat(ca.SX(layout.nz, layout.nz), ca.diag(alpha), -ca.sum1(alpha))
         for weight, expander in zip(beta.elements(), self.minorants, strict=True):
             M += expander(centre, widths, known, algebra).minorant(weight, algebra)
@@ -221,7 +227,7 @@ class TubeEquations:
     def exact(self) -> bool:
         """Whether no equation depends on the width of the tube, as in a linear game."""
         rules = [*self.path.minorants, *self._final]
-        return not self.path.curved and all(rule.quadratic for rule in rules)
+        return self.path.affine and all(rule.quadratic for rule in rules)
 
     @property
     def looks_ahead(self) -> bool:

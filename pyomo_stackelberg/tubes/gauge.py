@@ -100,10 +100,10 @@ class Gauge:
     def excess(self, sections: Sections, floor: float) -> Array:
         """The bound, for comparing with zero: it is not sharpened below `floor`.
 
-        It is also `floor` where one of the follower's rules says the same or more. No tube could
+        It is `floor` where one of the follower's rules says the same or more. No tube could
         show that, since the follower may ride the boundary.
         """
-        values = np.maximum(self._peak(sections, cut=False)[0].value, floor)
+        values = self._peak(sections, cut=False)[0].value
         unsettled = np.flatnonzero(~(values <= floor))
         if len(unsettled) and self._rules and not self.certain:
             rest = sections.take(unsettled)
@@ -111,7 +111,7 @@ class Gauge:
             implied = np.any([own.follows_from(rule(rest)) for rule in self._rules], axis=0)
             values[unsettled[implied]], unsettled = floor, unsettled[~implied]
         if len(unsettled):
-            values[unsettled] = np.maximum(self.bound(sections.take(unsettled)), floor)
+            values[unsettled] = self.bound(sections.take(unsettled))
         return values
 
     def _peak(self, sections: Sections, cut: bool) -> tuple[Peak, Array]:

@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ..problem import Array, Problem
+from ..problem.costs import one_sided_states
 from .taylor import Algebra
 
 
@@ -88,6 +89,8 @@ class Layout:
         self.n = problem.x.numel()
         self.moved = problem.moved_states()
         self.still = [i for i in range(self.n) if i not in self.moved]
+        self.sides = one_sided_states(problem)
+        """For these states the tube holds an overestimate (1) or an underestimate (-1)."""
         self.nz = len(self.moved)
         self.size = self.n + self.nz * (self.nz + 1) // 2 + 1
         self.backward_size = (self.nz + 1) * (self.nz + 2) // 2

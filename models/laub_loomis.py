@@ -1,7 +1,7 @@
 """An enzyme network with seven nonlinear states, verified over a long horizon.
 
-The follower picks the initial state from a box, and nothing else. The data are those of the
-ARCH-COMP benchmark of this name.
+The follower picks the initial state from a box, and nothing else. The model is Laub and
+Loomis's, as in the examples of ReachabilityAnalysis.jl.
 """
 
 import pyomo.environ as pyo

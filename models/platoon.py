@@ -1,7 +1,8 @@
 """Three trucks follow a vehicle that may brake hard, while their radio link comes and goes.
 
 This is verification: there is no leader and no objective, only gaps that must stay safe. The
-data are those of the ARCH-COMP benchmark PLAD01.
+data are those of the ARCH-COMP benchmark PLAD01, from the examples of CORA and
+ReachabilityAnalysis.jl.
 """
 
 import pyomo.environ as pyo

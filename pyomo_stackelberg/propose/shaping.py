@@ -19,6 +19,7 @@ from .sketch import Gradient, Multipliers, Outline, Seeds, Sketch
 
 _ROUNDNESS = 1e-6
 """A little weight on the tube's overall size keeps every multiplier off zero."""
+_SWEEPS = 12
 _WEAKEST = 1e-7
 _SETTLED = 2e-4
 
@@ -116,7 +117,9 @@ def sweep(
     return outline
 
 
-def make_last(sketch: Sketch, multipliers: Multipliers, deadline: Deadline) -> Outline | None:
+def make_last(
+    sketch: Sketch, multipliers: Multipliers, attempts: int, deadline: Deadline
+) -> Outline | None:
     """A tube at full strength, or else at the greatest strength that could be reached."""
     equations, strength = sketch.sketcher.equations, 1.0
     while (outline := sketch.outline(multipliers, strength)) is None:
@@ -124,7 +127,9 @@ def make_last(sketch: Sketch, multipliers: Multipliers, deadline: Deadline) -> O
         if strength < _WEAKEST or equations.exact:
             return None
     growth = 4.0
-    while outline.strength < 1 and growth > 1.02:
+    for _ in range(attempts):
+        if outline.strength == 1 or growth < 1.02:
+            break
         outline = sweep(sketch, OVERALL_SIZE, outline, 3, deadline)
         stronger = sketch.outline(outline.multipliers, min(1.0, growth * outline.strength))
         outline, growth = (stronger, growth) if stronger else (outline, growth**0.6)
@@ -132,11 +137,12 @@ def make_last(sketch: Sketch, multipliers: Multipliers, deadline: Deadline) -> O
 
 
 def shape(
-    sketch: Sketch, focus: Focus, multipliers: Multipliers, sweeps: int, deadline: Deadline
+    sketch: Sketch, focus: Focus, multipliers: Multipliers, deadline: Deadline, persist: bool = True
 ) -> Outline | None:
-    outline = make_last(sketch, multipliers, deadline)
-    if outline is None or outline.strength < 1 or not sweeps:
+    """Without `persist`, a tube that diverges gets only a few attempts at making it last."""
+    outline = make_last(sketch, multipliers, 60 if persist else 3, deadline)
+    if outline is None or outline.strength < 1:
         return outline
-    outline = sweep(sketch, focus, outline, sweeps, deadline)
+    outline = sweep(sketch, focus, outline, _SWEEPS, deadline)
     equations = sketch.sketcher.equations
     return sketch.outline(_normalised(outline, equations)) or outline

@@ -17,7 +17,6 @@ from .shaping import OVERALL_SIZE, Focus, shape, sweep
 from .sketch import Multipliers, Outline, Seeds, Sketch
 from .toolkit import Discretisation
 
-_SWEEPS = 12
 _POLISHES = 100
 _CRUDE = 2e-3
 _NEIGHBOURS = np.array([0, -1, -0.5, 0.5, 1])
@@ -132,13 +131,12 @@ def aim_at(
         if duals := _from_duals(discretisation, sketch, condition, row, known):
             if outline := _if_optimal(sketch, focus, duals, deadline):
                 return Target(condition, row, outline, optimal=True)
-            candidates.append(shape(sketch, focus, duals, _SWEEPS, deadline))
+            candidates.append(shape(sketch, focus, duals, deadline, persist=not inherited))
     if inherited:
-        candidates.append(shape(sketch, focus, inherited, _SWEEPS, deadline))
-    lasts = inherited and any(each and each.strength == 1 for each in candidates)
-    if not lasts:
+        candidates.append(shape(sketch, focus, inherited, deadline, persist=False))
+    if not (inherited and any(candidates)):
         neutral = discretisation.sketcher.neutral
-        candidates.append(shape(sketch, focus, neutral, _SWEEPS, deadline))
+        candidates.append(shape(sketch, focus, neutral, deadline))
     outlines = [each for each in candidates if each]
     if not outlines:
         return None

@@ -60,9 +60,7 @@ class Viewer:
         """A forward tube that favours no direction, with a backward tube of small volume."""
         equations = self._toolkit.equations
         discretisation, sketch, known = self._sketch(self._mesh)
-        outline = shape(
-            sketch, OVERALL_SIZE, known or discretisation.sketcher.neutral, 12, UNLIMITED
-        )
+        outline = shape(sketch, OVERALL_SIZE, known or discretisation.sketcher.neutral, UNLIMITED)
         if outline is None:
             return self._fallback
         given = outline.multipliers

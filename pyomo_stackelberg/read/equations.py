@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import ModelError
 from .data_table import DataTable
+from .quotients import quotient
 from .symbolic import Substitution, column, symbols_in
 
 
@@ -90,7 +91,7 @@ class _Solver:
         matrix, group = -matrix[rows, :], [group[row] for row in rows]
         known = ca.substitute(residuals[rows], symbols, ca.SX.zeros(len(names)))
         if len(names) == 1:
-            values = known / matrix
+            values = quotient(ca.densify(known), matrix)
         elif matrix.is_constant():
             values = ca.mtimes(ca.sparsify(ca.DM(np.linalg.inv(ca.DM(matrix).full()))), known)
         else:

@@ -41,6 +41,15 @@ def state_dependent_mass(m):
     return with_speed(lambda m, t: m.mass[t] * m.dv[t] == m.mass[t] * push(m, t), m)
 
 
+@respelling("speed", table=RESTATEMENTS)
+def mass_in_each_term(m):
+    def rule(m, t):
+        mass = (1 + t) * (1 + m.p[t] ** 2)
+        return mass * m.dv[t] - mass * m.brake[t] == 3 * mass * m.throttle[t] / 3
+
+    return with_speed(rule, m)
+
+
 @respelling("position", "speed")
 def mass_matrix(m):
     m.first = pyo.Constraint(m.t, rule=lambda m, t: m.dp[t] + m.dv[t] == m.v[t] + push(m, t))

@@ -29,7 +29,7 @@ def build(radius: float = 0.05, ceiling: float = 4.5) -> ps.Game:
             2 - 1.3 * x3 * x4,
             0.7 * x1 - x4 * x5,
             0.3 * x1 - 3.1 * x6,
-            1.8 * x6 - 1.5 * x2 * x7,
+            1.8 * x6 - 1.6 * x2 * x7,
         )
         return m.dx[i, t] == rates[i - 1]
 

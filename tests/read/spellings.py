@@ -45,7 +45,7 @@ def state_dependent_mass(m):
 def mass_in_each_term(m):
     def rule(m, t):
         mass = (1 + t) * (1 + m.p[t] ** 2)
-        return mass * m.dv[t] - mass * m.brake[t] == 3 * mass * m.throttle[t] / 3
+        return mass * m.dv[t] - mass * m.brake[t] == mass * m.throttle[t]
 
     return with_speed(rule, m)
 

@@ -396,6 +396,43 @@ CLOSED_FORMS = {
         ),
         2 * math.exp(0.05) - 1,
     ),
+    "quadratic running cost": (
+        lambda: make(
+            1, {"x": lambda s: s.u + s.w}, [0], {"u": (-2, 2)}, UNIT, running_cost=lambda s: s.x**2
+        ),
+        1 / 3,
+    ),
+    "quadratic cost state": (
+        lambda: make(
+            1, {"x": lambda s: s.w, "J": lambda s: s.x**2}, [0, 0], None, UNIT, lambda s: s.J
+        ),
+        1 / 3,
+    ),
+    "start on a limit": (
+        lambda: make(
+            1,
+            {"p": lambda s: s.v, "v": lambda s: s.u + s.w},
+            [0, 0],
+            {"u": (-2, 2)},
+            UNIT,
+            lambda s: s.p,
+            limits={"floor": lambda s: s.p >= 0},
+        ),
+        1.0,
+    ),
+    "minimum time from an unbounded guess": (
+        lambda: make(
+            1,
+            {"p": lambda s: s.T * s.v, "v": lambda s: s.T * s.u},
+            [0, 0],
+            {"u": (-1, 1), "T": (0, None)},
+            None,
+            lambda s: s.T,
+            constants=["T"],
+            final_limits={"there": lambda s: s.p == 100, "still": lambda s: s.v == 0},
+        ),
+        20.0,
+    ),
     "stiff": (
         lambda: make(
             1,

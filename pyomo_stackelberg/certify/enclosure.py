@@ -19,6 +19,7 @@ from ..tubes.layout import Slots, unpack_numbers
 from .proposal import TubePlan
 
 _RELATIVE_PAD = 1e-8
+_PIECE_PAD = 2e-9
 _ABSOLUTE_PAD = 1e-12
 
 
@@ -143,7 +144,10 @@ class TubeIntegrator:
     def _widened(self, path: Piecewise) -> Piecewise:
         layout = self.equations.layout
         padded = np.concatenate([np.zeros(layout.n), _diagonal(layout.nz), [1]])
-        return path.affine(1 + _RELATIVE_PAD * padded, _ABSOLUTE_PAD * padded)
+        # The dense solution's error goes with the largest value on a piece, not the local one.
+        series = path.coefficients * (1 + _RELATIVE_PAD * padded)
+        series[:, 0] += padded * (_PIECE_PAD * np.abs(series).sum(1) + _ABSOLUTE_PAD)
+        return Piecewise(path.breaks, series)
 
     def _check_definite(self, path: Piecewise) -> None:
         """Sigma must not have passed through infinity, nor rho have fallen below zero."""

@@ -15,7 +15,8 @@ from .leader import BUNDLE, LeaderProblem, Premiums, Step
 from .rows import SLACK_PRICE, Margins
 from .shaping import OVERALL_SIZE
 from .sketch import Sketch
-from .survey import Survey, legacy, take_survey
+from .survey import Survey, take_survey
+from .targets import Target
 from .toolkit import Discretisation
 
 _MARGIN = 2e-5
@@ -52,6 +53,7 @@ class Alternation:
         """Whether IPOPT solved each of the leader's steps."""
         self._leader: LeaderProblem | None = None
         self._visited: list[Iterate] = []
+        self._has_solution = False
         # With convex rules the follower's own problem shows when they get hard to keep. Until
         # then the leader's step can do without a witness, which is most of its cost.
         watchful = toolkit.has_duals and not toolkit.certifier.gauge(toolkit.payoff).certain
@@ -80,11 +82,15 @@ class Alternation:
         survey = iterate.survey
         return survey.strength == 1 and survey.excess(self.margins) + iterate.shortfall < 1e-6
 
-    def look_at(self, theta: Array, witness: Reply, inherited: Sequence) -> Iterate | None:
+    def look_at(self, theta: Array, witness: Reply, inherited: Sequence[Target]) -> Iterate | None:
         states = Sketch(self.discretisation.sketcher, self.basis.strategy(theta)).nominal
         return self._look(Step(theta, witness, 0.0, 0.0, states, 0.0, True), inherited)
 
-    def begin(self, theta: Array, witness: Reply, inherited: Sequence = ()) -> Iterate | None:
+    def begin(
+        self,
+        theta: Array,
+        witness: Reply,
+    ) -> Iterate | None:
         """From a start that may leave the follower no reply, or whose trajectory diverges."""
         discretisation, flat = self.discretisation, Premiums([(0.0, np.zeros(self.basis.size))])
         states = Sketch(discretisation.sketcher, self.basis.strategy(theta)).nominal
@@ -94,12 +100,12 @@ class Alternation:
                 limit: np.full((1, 1), -1e2) for limit in discretisation.toolkit.problem.limits
             }
             step = self._solve(theta, replace(flat, offsets=relaxed), None, states, witness)
-        iterate = self._look(step, inherited)
+        iterate = self._look(step, ())
         if self._is_trapped():
-            return self.begin(theta, witness, inherited)
+            return self.begin(theta, witness)
         if iterate is None:
             step = self._solve(theta, flat, np.inf, np.zeros_like(states), witness)
-            iterate = self._look(step, inherited)
+            iterate = self._look(step, ())
         return iterate
 
     def descend(self, iterate: Iterate) -> Iterator[Iterate]:
@@ -121,7 +127,10 @@ class Alternation:
             hoped = self._hoped_gain(iterate, step, premiums, price)
             if step.solved and (hoped < self._negligible(iterate) or length < 1e-7):
                 break
-            trial = self._look(step, legacy(iterate.survey)) if length > 0 else None
+            excess = iterate.survey.excess(self.margins)
+            if self._has_solution and step.excess > max(_HOPELESS, 0.9 * excess):
+                break  # a further start that shows no way into the limits
+            trial = self._look(step, iterate.survey.targets) if length > 0 else None
             if self._is_trapped():
                 continue
             gain = (
@@ -142,6 +151,7 @@ class Alternation:
             if radius < 1e-4 or abs(gain) < self._negligible(iterate) / 10:
                 break
         self._visited += path
+        self._has_solution |= self.feasible(iterate)
         yield self.restore(iterate)
 
     def restore(self, iterate: Iterate, force: bool = False) -> Iterate:
@@ -151,7 +161,7 @@ class Alternation:
             if not force and (excess < 1e-9 or excess > _HOPELESS):
                 break
             step = self._step_from(iterate, self._premiums(iterate), None)
-            trial = self._look(step, legacy(iterate.survey))
+            trial = self._look(step, iterate.survey.targets)
             if trial is None or not (force or self.merit(trial) < self.merit(iterate)):
                 break
             iterate, force = trial, False
@@ -186,7 +196,7 @@ class Alternation:
             )
         )
 
-    def _look(self, step: Step, inherited: Sequence) -> Iterate | None:
+    def _look(self, step: Step, inherited: Sequence[Target]) -> Iterate | None:
         strategy = self.basis.strategy(step.theta)
         survey = take_survey(self.discretisation, strategy, self.margins, inherited, movable=True)
         if survey is None:

@@ -14,7 +14,7 @@ from .alternating import Alternation, Iterate
 from .grid import StrategyBasis
 from .replies import idle_reply, varied_replies
 from .rows import Margins
-from .survey import Survey, legacy, take_survey
+from .survey import Survey, take_survey
 from .toolkit import Discretisation
 
 
@@ -46,7 +46,11 @@ class GivenStrategy:
 
     def _survey(self, witness: Reply, previous: Survey | None) -> Iterate | None:
         survey = take_survey(
-            self.discretisation, self.leader, self.margins, legacy(previous), movable=False
+            self.discretisation,
+            self.leader,
+            self.margins,
+            previous.targets if previous else (),
+            movable=False,
         )
         return Iterate(np.zeros(0), witness, 0.0, survey, np.zeros(0)) if survey else None
 
@@ -121,7 +125,7 @@ class FreeStrategy:
     def adopt(self, proposal: Proposal, like: Iterate) -> Iterate:
         """Survey another method's strategy, and bring it within the margins."""
         theta = self.leader.nearest(proposal.strategy)
-        iterate = self._alternation.look_at(theta, proposal.witness, legacy(like.survey))
+        iterate = self._alternation.look_at(theta, proposal.witness, like.survey.targets)
         return self._alternation.restore(iterate) if iterate else like
 
 

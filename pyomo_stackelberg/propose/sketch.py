@@ -84,6 +84,8 @@ class Sketcher:
     ) -> None:
         """The multipliers take `parts` values in each element: 1, 2 or 4."""
         self.equations, self.steps, self.grid = equations, steps, grid
+        self.resolved = len(grid.nodes) >= 3 and speed * grid.lengths.max() < 2
+        """Whether collocation on this grid is accurate."""
         gaps = len(SAMPLES) - 1
         wanted = np.minimum(2.5 * speed * grid.lengths, _MOST_STEPS / grid.elements)
         counts = gaps * np.maximum(np.ceil(wanted / gaps), 1).astype(int)

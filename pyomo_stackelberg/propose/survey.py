@@ -12,7 +12,7 @@ from ..problem import Array, Condition, Piecewise
 from .coverage import Coverage, needed
 from .grid import SAMPLES
 from .rows import Margins
-from .sketch import Multipliers, Seeds, Sketch
+from .sketch import Seeds, Sketch
 from .targets import Target, aim_at
 from .toolkit import Discretisation
 
@@ -77,7 +77,7 @@ def take_survey(
     discretisation: Discretisation,
     strategy: Piecewise,
     margins: Margins,
-    inherited: Sequence[tuple[Condition, int, Multipliers]] = (),
+    inherited: Sequence[Target],
     *,
     movable: bool,
 ) -> Survey | None:
@@ -85,14 +85,18 @@ def take_survey(
     toolkit, sketch = discretisation.toolkit, Sketch(discretisation.sketcher, strategy)
     problem, last = toolkit.problem, len(discretisation.sample_times) - 1
     first = aim_at(
-        discretisation, sketch, toolkit.payoff, last, inherited[0][2] if inherited else None
+        discretisation,
+        sketch,
+        toolkit.payoff,
+        last,
+        inherited[0].outline.multipliers if inherited else None,
     )
     if first is None:
         return None
     targets = [first]
-    for condition, row, multipliers in inherited[1:]:
-        if outline := sketch.outline(multipliers, first.outline.strength):
-            targets.append(Target(condition, row, outline))
+    for target in inherited[1:]:
+        if outline := sketch.outline(target.outline.multipliers, first.outline.strength):
+            targets.append(Target(target.condition, target.row, outline))
     coverages = {
         limit: Coverage(discretisation, limit, margins[limit], movable) for limit in problem.limits
     }
@@ -110,9 +114,3 @@ def take_survey(
         owners[limit][coverage.rows] = places[np.argmin(list(coverage.bounds.values()), axis=0)]
     value = float(toolkit.certifier.gauge(toolkit.payoff).bound(first.outline.end)[0])
     return Survey(discretisation, sketch, targets, value, bounds, owners)
-
-
-def legacy(survey: Survey | None) -> list[tuple[Condition, int, Multipliers]]:
-    """What the next survey can start from."""
-    targets = survey.targets if survey else ()
-    return [(target.condition, target.row, target.outline.multipliers) for target in targets]

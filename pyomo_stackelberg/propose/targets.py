@@ -59,11 +59,14 @@ def heading_for(
 ) -> Heading:
     """Towards the worst point of the outline."""
     section = outline.end if condition.when == "end" else outline.sections.take([row])
-    worst = discretisation.toolkit.certifier.gauge(condition).sensitivity(section)
-    element, sample = divmod(row, len(SAMPLES))
-    return discretisation.toolkit.compass(condition).heading(
-        element, SAMPLES[sample], concave, worst.states[0], section.u, worst.inputs, section.d
-    )
+    toolkit, (element, sample) = discretisation.toolkit, divmod(row, len(SAMPLES))
+    gauge = toolkit.certifier.gauge(condition)
+    x, w = section.y[0, : toolkit.equations.layout.n], np.zeros(toolkit.problem.w.numel())
+    if not gauge.majorant.affine:
+        worst = gauge.sensitivity(section)
+        x, w = worst.states[0], worst.inputs[0]
+    compass = toolkit.compass(condition)
+    return compass.heading(element, SAMPLES[sample], concave, x, section.u, w, section.d)
 
 
 def _from_duals(
@@ -106,8 +109,8 @@ def _if_optimal(
     """In a linear game the duals cannot be bettered, unless the scheme that gave them is crude."""
     equations = sketch.sketcher.equations
     plain = sketch.outline(duals) if _is_linear(equations, focus.gauge) else None
-    if plain is None:
-        return None
+    if plain is None or (focus.at_end and sketch.sketcher.resolved):
+        return plain
     swept = sweep(sketch, focus, plain, 1 if focus.at_end else 2, deadline)
     if focus.score(plain, equations) - focus.score(swept, equations) > _CRUDE:
         return None

@@ -29,6 +29,8 @@ from ..propose.targets import heading_for, polished
 logger = logging.getLogger(__name__)
 
 _BACK_OFFS = 7
+_WORTHWHILE = 1e-4
+"""What an unconverged problem (26) must gain to be preferred."""
 _NEAREST_FIRST = (Status.CERTIFIED, Status.CONSTRAINT_NOT_MET, Status.NO_LEGAL_REPLY)
 
 
@@ -106,7 +108,9 @@ class Round:
                 other = self._simultaneous(iterate)
         if other:
             insisted = self._options.method == "simultaneous" and other.converged
-            if other.rank < finding.rank or (insisted and other.certificate.certified):
+            stage, size = other.rank
+            better = (stage, size + _WORTHWHILE * (not other.converged)) < finding.rank
+            if better or (insisted and other.certificate.certified):
                 finding, progress.best = other, earlier
                 progress.offer(finding)
         logger.info("Looking for the follower's best response.")

@@ -9,6 +9,7 @@ import resource
 import subprocess
 import sys
 import time
+from pathlib import Path
 from typing import Any
 
 _GRACE = 60
@@ -52,9 +53,13 @@ def peer(module: str, function: str, **arguments: Any) -> dict[str, Any]:
     return getattr(importlib.import_module(f"benchmarks.peers.{module}"), function)(**arguments)
 
 
+def _peak_megabytes() -> float:
+    """On Linux, getrusage would also count the parent that this process was forked from."""
+    if sys.platform == "linux":
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
 if __name__ == "__main__":
     report = {"ours": ours, "peer": peer}[sys.argv[1]](**json.loads(sys.argv[2]))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(
-        json.dumps({**report, "megabytes": peak / (2**20 if sys.platform == "darwin" else 2**10)})
-    )
+    print(json.dumps({**report, "megabytes": _peak_megabytes()}))

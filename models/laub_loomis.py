@@ -1,7 +1,8 @@
 """An enzyme network with seven nonlinear states, verified over a long horizon.
 
 The follower picks the initial state from a box, and nothing else. The model is Laub and
-Loomis's, as in the examples of ReachabilityAnalysis.jl.
+Loomis's, a common reachability benchmark. The start and the limits are those of
+ReachabilityAnalysis.jl's example, which has 1.6 for the 1.5 in the last equation.
 """
 
 import pyomo.environ as pyo
@@ -29,7 +30,7 @@ def build(radius: float = 0.05, ceiling: float = 4.5) -> ps.Game:
             2 - 1.3 * x3 * x4,
             0.7 * x1 - x4 * x5,
             0.3 * x1 - 3.1 * x6,
-            1.8 * x6 - 1.6 * x2 * x7,
+            1.8 * x6 - 1.5 * x2 * x7,
         )
         return m.dx[i, t] == rates[i - 1]
 

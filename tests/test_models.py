@@ -60,7 +60,7 @@ def test_laub_loomis_against_simulation_from_the_corners():
             0.6 * x7 - 0.8 * x2 * x3,
             2 - 1.3 * x3 * x4,
         ]
-        return np.ravel([*rates, 0.7 * x1 - x4 * x5, 0.3 * x1 - 3.1 * x6, 1.8 * x6 - 1.6 * x2 * x7])
+        return np.ravel([*rates, 0.7 * x1 - x4 * x5, 0.3 * x1 - 3.1 * x6, 1.8 * x6 - 1.5 * x2 * x7])
 
     corners = np.array(laub_loomis.START)[:, None] + 0.1 * (
         2 * np.indices([2] * 7).reshape(7, -1) - 1

@@ -267,8 +267,11 @@ def _same(one: Iterate, other: Iterate) -> bool:
 def _usable_cuts(
     own: tuple[float, Array], bundle: Sequence[tuple[Array, float, Array]], centre: Array
 ) -> list[tuple[float, Array]]:
-    """Cuts from other points show a kink, but only those that stay below the premium here."""
-    moved = (
-        (value + float(slope @ (centre - point)), slope) for point, value, slope in bundle[::-1]
-    )
-    return [own, *(cut for cut in moved if cut[0] < own[0] - 1e-9)][:BUNDLE]
+    """Cuts from other points show a kink, unless they pass well above the premium here."""
+    cuts = [own]
+    for point, value, slope in reversed(bundle):
+        here = value + float(slope @ (centre - point))
+        turn = float((slope - own[1]) @ (point - centre))
+        if here - own[0] < 0.2 * turn:
+            cuts.append((min(here, own[0]), slope))
+    return cuts[:BUNDLE]

@@ -98,7 +98,7 @@ class FreeStrategy:
             (theta.clip(basis.lower, basis.upper), witnesses[index % len(witnesses)])
             for index, theta in enumerate(islice(self._starts(), 100))
         ]
-        wanted = starts or (1 if convex else 3)
+        wanted = starts or (1 if convex or not toolkit.problem.sense else 3)
         if warm:
             plan, wanted = [(basis.nearest(warm.strategy), warm.witness), *plan], 1
         found: list[Iterate] = []

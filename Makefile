@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The matrices are small: more BLAS threads only compete with the test workers.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test lint docs figures bench
 
 demo: $(VENV)/installed-runtime
 	$(BIN)/pyomo-stackelberg solve paper --plot paper.png
@@ -20,6 +20,9 @@ lint: $(VENV)/installed-dev
 
 docs: $(VENV)/installed-docs
 	$(BIN)/mkdocs build --strict
+
+figures: $(VENV)/installed-runtime
+	$(BIN)/python docs/figures/draw.py
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks

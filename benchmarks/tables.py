@@ -100,7 +100,7 @@ def _true_worst_case(game: ps.Game, run: dict[str, Any]) -> str:
     result = ps.evaluate(game, strategy, method="alternating", nfe=160)
     if result.certified and result.response:
         return f"{result.response.value:.4f} to {result.value:.4f}"
-    return "breaks a constraint" if result.counterexample else result.status.value
+    return "breaks a constraint" if result.counterexample else "not certified"
 
 
 def _contest(

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,7 @@ class Transcription:
         self.equations = TubeEquations(p, Algebra(SMOOTHING))
         self._guess, self._mesh, self._labels, self._ahead = guess, mesh, labels, ahead
         self._leader = leader
+        self._locate, self._sample = cache(self._point_at), cache(self._signal_at)
         self.model = m = pyo.ConcreteModel(name="ellipsoidal game")
         m.t = dae.ContinuousSet(initialize=labels.tolist())
         self.decisions = Decisions(self.equations, mesh, leader, guess.tube.backward is not None)
@@ -78,14 +80,14 @@ class Transcription:
             self._add_auxiliary_state()
         self._add_bounds()
 
-    def _locate(self, label: float) -> _Point:
+    def _point_at(self, label: float) -> _Point:
         labels, mesh = self._labels, self._mesh
         e = int(np.searchsorted(labels[1:-1], label, side="right" if self._ahead else "left"))
         stretch = (mesh[e + 1] - mesh[e]) / (labels[e + 1] - labels[e])
         time = mesh[e] + (label - labels[e]) * stretch
         return _Point(e, float(time), float(mesh[e] + mesh[e + 1]) / 2, float(stretch))
 
-    def _sample(self, signal: Piecewise, label: float) -> Array:
+    def _signal_at(self, signal: Piecewise, label: float) -> Array:
         point = self._locate(label)
         margin = 1e-9 if point.time < point.within else -1e-9
         return signal(point.time, point.time + margin)

@@ -18,7 +18,6 @@ from ..problem.batch import Batch
 from ..problem.integration import Diverged
 from ..propose.meshes import with_points
 from ..propose.views import Viewer
-from ..tubes.gauge import Sections
 from ..tubes.layout import unpack_numbers
 from .ellipsoid import Ellipsoid
 from .trajectory import Frame
@@ -132,21 +131,21 @@ class Reach:
         centre, Q = self._layout.ellipsoids(section.y[0])
         if section.W is not None:
             centre = centre.copy()
-            centre[self._layout.moved], Q = _closed(section, centre[self._layout.moved], Q)
+            W = unpack_numbers(section.W[0])
+            centre[self._layout.moved], Q = _closed(W, centre[self._layout.moved], Q)
         return self._in_user_units(centre, Q)
 
 
-def _closed(section: Sections, q: Array, Q: Array) -> tuple[Array, Array]:
-    """The backward set. If it is unbounded, as little of the forward tube as closes it is added."""
-    assert section.W is not None
-    W = unpack_numbers(section.W[0])
-    inverse = np.linalg.inv(Q + 1e-6 * np.eye(len(q)) * (np.trace(Q) + 1))
-    forward = np.block([[inverse, -inverse @ q[:, None]], [-q @ inverse, q @ inverse @ q - 1]])
-    for weight in (0, *np.logspace(-3, 6, 10)):
-        level = W / np.abs(W).max() + weight * forward / np.abs(inverse).max()
-        P, p = level[:-1, :-1], level[:-1, -1]
-        spectrum = np.linalg.eigvalsh(P)
-        if spectrum[0] > 1e-6 * max(spectrum[-1], np.abs(p).max()):
-            centre = -np.linalg.solve(P, p)
-            return centre, max(-centre @ p - level[-1, -1], 0) * (1 + 1e-7) * np.linalg.inv(P)
-    return q, Q
+def _closed(W: Array, q: Array, Q: Array) -> tuple[Array, Array]:
+    """The backward set. If it is unbounded, some of the forward tube is added to close it."""
+    P, slope = W[:-1, :-1], W[:-1, :-1] @ q + W[:-1, -1]
+    level = q @ (slope + W[:-1, -1]) + W[-1, -1]
+    spectrum = np.linalg.eigvalsh(P)
+    if spectrum[0] <= 1e-6 * max(spectrum[-1], np.abs(slope).max()):
+        factor = np.linalg.cholesky(Q + 1e-6 * (np.trace(Q) + 1) * np.eye(len(q)))
+        relative = np.linalg.eigvalsh(factor.T @ P @ factor)
+        size = np.abs([*relative, *(slope @ factor), level]).max()
+        weight = 2 * max(-relative[0], 0) + size
+        P, level = P + weight * np.linalg.inv(factor @ factor.T), level - weight
+    shift = -np.linalg.solve(P, slope)
+    return q + shift, max(-shift @ slope - level, 0) * (1 + 1e-7) * np.linalg.inv(P)

@@ -14,6 +14,7 @@ import numpy as np
 from ..problem import Array
 
 _TINY = 1e-150
+_ROUNDING = 1e-14
 _LOG_WEIGHTS = (-9.0, 18.0)
 _GRID = np.linspace(0, 1, 10)
 _ZOOMS = 6
@@ -57,11 +58,16 @@ class Quadratic:
         )
         factor = (mine * theirs).sum(1) / ((theirs**2).sum(1) + _TINY)
         parallel = np.abs(mine - factor[:, None] * theirs).max(1) <= 1e-13 * np.abs(mine).max(1)
-        return (
-            parallel
-            & (factor > 0)
-            & (self.value - factor * other.value <= 1e-13 * (1 + np.abs(self.value)))
-        )
+        # Far from the boundary, rounding would hide the difference between two constants.
+        near = np.abs(self.value) < 1e2
+        return parallel & near & (factor > 0) & (self.value - factor * other.value <= 1e-12)
+
+    def shifted(self, side: int, widths: Array) -> Quadratic:
+        """Raised (1) or lowered (-1) by more than rounding can cost within `widths`."""
+        size = np.abs(self.value) + (np.abs(self.gradient) * widths).sum(-1)
+        if self.hessian is not None:
+            size += (_apply(np.abs(self.hessian), widths) * widths).sum(-1)
+        return Quadratic(self.value + side * _ROUNDING * size, self.gradient, self.hessian)
 
     def finite(self) -> Array:
         finite = np.isfinite(self.value) & np.isfinite(self.gradient).all(-1)
@@ -125,7 +131,7 @@ def _best_cut(objective: Quadratic, cut: Quadratic) -> tuple[Array, Array, Array
         stretch = np.where(bounded[..., None], stretch, 1)
         centre = -b[..., None] * half / stretch
         terms = b * cut.value, b * (half * centre).sum(-1)
-        rho = np.maximum(1 - terms[0] - terms[1], 0) + 1e-15 * (np.abs(terms[0]) - terms[1])
+        rho = np.maximum(1 - terms[0] - terms[1], 0) + _ROUNDING * (np.abs(terms[0]) - terms[1])
         return centre, np.sqrt(rho[..., None] / stretch), rho, bounded
 
     def bound(b: Array) -> Array:
@@ -155,8 +161,10 @@ def maximise(objective: Quadratic, shape: Array, cuts: Sequence[Quadratic] = ())
     It is exact without cuts, and for a linear objective with one convex cut.
     """
     defined = objective.finite()
-    objective = objective.where(defined, 0)
-    cuts = [cut.where(cut.finite(), -1) for cut in cuts]
+    # A wide tube's centre may be far away, and its bound a small difference of large numbers.
+    widths = np.sqrt(np.abs(shape.diagonal(axis1=1, axis2=2)))
+    objective = objective.where(defined, 0).shifted(1, widths)
+    cuts = [cut.where(cut.finite(), -1).shifted(-1, widths) for cut in cuts]
     if objective.hessian is None and not cuts:
         reach = _apply(shape, objective.gradient)
         width = np.sqrt(np.maximum((reach * objective.gradient).sum(-1), 1e-32))

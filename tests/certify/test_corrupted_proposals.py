@@ -55,17 +55,18 @@ def spoil(values, random, kind):
     }[kind]
 
 
+def spoilt(plan, random, kind):
+    return replace(plan, **{key: spoil(value, random, kind) for key, value in vars(plan).items()})
+
+
 @pytest.mark.parametrize(
     "kind", ["noise", "tiny", "huge", "negative", "zero", "nan", "infinite", "spikes"]
 )
 @pytest.mark.parametrize("name", GAMES)
 def test_spoilt_multipliers_never_give_a_false_value(name, kind):
     random, plans = np.random.default_rng(0), solved(name)._record.proposal.tubes
-    spoilt = [
-        replace(plan, **{key: spoil(value, random, kind) for key, value in vars(plan).items()})
-        for plan in plans[:2]
-    ]
-    status, value = certify(name, tubes=(*spoilt, *plans[2:]))
+    tubes = (*(spoilt(plan, random, kind) for plan in plans[:2]), *plans[2:])
+    status, value = certify(name, tubes=tubes)
     assert value >= GAMES[name][2] - 1e-6
     assert (status is Status.CERTIFIED) == np.isfinite(value)
 
@@ -75,15 +76,13 @@ def test_the_unspoilt_proposal_is_certified_again(name):
     assert certify(name) == (Status.CERTIFIED, solved(name).value)
 
 
-def test_no_multipliers_prove_a_false_limit():
-    result = ps.solve(games.funnel(0.598), method="alternating", nfe=10)
+@pytest.mark.parametrize("squared", [False, True])
+def test_no_multipliers_prove_a_false_limit(squared):
+    result = ps.solve(games.funnel(0.598, squared), method="alternating", nfe=10)
     proposal, random = result._record.proposal, np.random.default_rng(1)
-    for kind in ("noise", "tiny", "huge", "negative"):
-        plans = [
-            replace(plan, **{key: spoil(value, random, kind) for key, value in vars(plan).items()})
-            for plan in proposal.tubes[:4]
-        ]
-        assert not result._frame.certifier.certify(replace(proposal, tubes=tuple(plans))).certified
+    for kind in ("noise", "tiny", "huge", "spikes", "negative", "negative", "zero", "zero"):
+        plans = tuple(spoilt(plan, random, kind) for plan in proposal.tubes[:4])
+        assert not result._frame.certifier.certify(replace(proposal, tubes=plans)).certified
 
 
 @pytest.mark.parametrize("scaled", [-1.001, np.nan, np.inf])

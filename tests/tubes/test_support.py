@@ -40,3 +40,12 @@ def test_a_cut_that_is_undefined_is_ignored_and_such_an_objective_is_unbounded()
     disc = np.eye(2)[None]
     assert maximise(one(0, [1, 0]), disc, [one(np.nan, [1, 0])]).value == pytest.approx(1)
     assert maximise(one(np.nan, [1, 0]), disc).value == np.inf
+
+
+@pytest.mark.parametrize("far", [1e3, 1e9, 1e16, 1e23])
+def test_a_far_centre_does_not_round_a_bound_away(far):
+    """The set is x <= 1.4 within a huge interval about -far, and the objective is x - 0.6."""
+    objective, cut = one(-far - 0.6, [1]), one(-far - 1.4, [1])
+    assert maximise(objective, np.array([[[4 * far**2]]]), [cut]).value >= 0.8
+    assert not objective.follows_from(cut)
+    assert one(-2, [2]).follows_from(one(-1, [1]))

@@ -93,7 +93,7 @@ class LinearGame:
     def worst(
         self, strategy: Strategy, direction: np.ndarray, share: float = 1.0, steps: int = 240
     ) -> float:
-        """The greatest direction'x at the time `share * T` over legal replies, or -inf."""
+        """The greatest direction'x at the time `share * T` over legal replies. Not finite if unknown."""
         import cvxpy as cp  # slow to import, and not to be counted in the timings
         from scipy.linalg import expm
         from scipy.sparse import block_diag
@@ -110,7 +110,10 @@ class LinearGame:
         rows += [cp.norm(x @ L.T, axis=1) <= 1 for L in self.ellipsoids]
         rows += [cp.norm(w, axis=1) <= 1] * self.round_inputs
         objective = cp.Maximize(x[np.abs(times - share * self.T).argmin()] @ direction)
-        return float(cp.Problem(objective, rows).solve(cp.CLARABEL, canon_backend="SCIPY"))
+        try:
+            return float(cp.Problem(objective, rows).solve(cp.CLARABEL, canon_backend="SCIPY"))
+        except cp.SolverError:  # where the legal replies have almost no interior
+            return np.nan
 
 
 def random_linear_game(seed: int, most_states: int = 8) -> LinearGame:

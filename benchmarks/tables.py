@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import importlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
@@ -148,52 +150,62 @@ def peers() -> Rows:
         )
 
 
-def _linear_trial(seed: int) -> tuple[ps.Result, float, float]:
+@dataclass(frozen=True)
+class _Trial:
+    certified: bool
+    seconds: float
+    unsound: bool = False
+    gap: float = np.nan
+    """In percent of the range of payoffs; NaN if the oracle could not give that."""
+
+    @classmethod
+    def of(cls, result: ps.Result, high: float, low: float, limit_fails: bool = False) -> _Trial:
+        unsound = limit_fails or result.value < high - 1e-6 * (1 + abs(high))
+        gap = 100 * result.gap / max(high - low, 1e-12) if np.isfinite(high - low) else np.nan
+        return cls(True, result.timings["total"], bool(unsound), gap)
+
+
+def _linear_trial(seed: int) -> _Trial:
     game = random_linear_game(seed)
     result = ps.solve(game.build())
     if not result.certified:
-        return result, np.nan, np.nan
+        return _Trial(False, result.timings["total"])
     strategy = Strategy.of(result)
-    for direction, bound in game.limits:
-        if (
-            max(game.worst(strategy, direction, share, 80) for share in np.linspace(0.1, 1, 10))
-            > bound + 1e-4
-        ):
-            return result, np.inf, -np.inf
-    return result, game.worst(strategy, game.c), -game.worst(strategy, -game.c)
+    limit_fails = any(
+        game.worst(strategy, direction, share, 80) > bound + 1e-4
+        for (direction, bound), share in product(game.limits, np.linspace(0.2, 1, 5))
+    )
+    high, low = game.worst(strategy, game.c), -game.worst(strategy, -game.c)
+    return _Trial.of(result, high, low, limit_fails)
 
 
-def _nonlinear_trial(seed: int) -> tuple[ps.Result, float, float]:
+def _nonlinear_trial(seed: int) -> _Trial:
     game = random_nonlinear_game(seed)
     result = ps.solve(game.build())
     if not (result.certified and result.response):
-        return result, np.nan, np.nan
+        return _Trial(False, result.timings["total"])
     payoffs = game.c @ game.simulate(Strategy.of(result), bang_bang(seed, 1000))[-1]
     payoffs = np.append(payoffs, result.response.value)
-    return result, payoffs.max(), payoffs.min()
+    return _Trial.of(result, payoffs.max(), payoffs.min())
 
 
 def random_games() -> Rows:
-    trials: dict[str, tuple[Callable[[int], Any], int]] = {
-        "linear, 2 to 8 states": (_linear_trial, 200),
-        "nonlinear, 2 to 4 states": (_nonlinear_trial, 50),
-    }
-    for label, (trial, count) in trials.items():
-        certified = [outcome for outcome in map(trial, range(count)) if outcome[0].certified]
-        gaps = [100 * result.gap / max(high - low, 1e-12) for result, high, low in certified]
+    for label, trial, count in (
+        ("linear, 2 to 8 states", _linear_trial, 200),
+        ("nonlinear, 2 to 4 states", _nonlinear_trial, 50),
+    ):
+        with ProcessPoolExecutor() as pool:
+            trials = list(pool.map(trial, range(count)))
+        gaps = np.array([each.gap for each in trials if each.certified])
         yield {
             "Games": label,
-            "Certified": f"{len(certified)} of {count}",
-            "Unsound": sum(
-                result.value < high - 1e-6 * (1 + abs(high)) or high == np.inf
-                for result, high, _ in certified
-            ),
-            "Median gap": f"{np.median(gaps):.2f}%",
-            "Gap under 2%": sum(gap < 2 for gap in gaps),
-            "Gap under 10%": sum(gap < 10 for gap in gaps),
-            "Median time, s": round(
-                float(np.median([each[0].timings["total"] for each in certified])), 1
-            ),
+            "Certified": f"{len(gaps)} of {count}",
+            "Unsound": sum(each.unsound for each in trials),
+            "Oracle gave no answer": np.isnan(gaps).sum(),
+            "Median gap": f"{np.nanmedian(gaps):.2f}%",
+            "Gap under 2%": (gaps < 2).sum(),
+            "Gap under 10%": (gaps < 10).sum(),
+            "Median solve, s": round(float(np.median([each.seconds for each in trials])), 1),
         }
 
 

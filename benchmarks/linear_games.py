@@ -93,7 +93,7 @@ class LinearGame:
     def worst(
         self, strategy: Strategy, direction: np.ndarray, share: float = 1.0, steps: int = 240
     ) -> float:
-        """The greatest direction'x at the time `share * T` over legal replies. Not finite if unknown."""
+        """The greatest direction'x at the time `share * T` over legal replies, or NaN."""
         import cvxpy as cp  # slow to import, and not to be counted in the timings
         from scipy.linalg import expm
         from scipy.sparse import block_diag

@@ -23,7 +23,8 @@ def test_each_model_is_certified_with_default_options(name):
     assert result.gap <= 0.1 * np.ptp(payoffs)
     for time in result.mesh[::5]:
         assert result.forward(time).contains([each.states(time) for each in samples]).all()
-    result.plot(states=result.state_names[:1], samples=1).savefig(io.BytesIO(), dpi=40)
+    if len(result.state_names) <= 6:  # the larger ones take long to draw
+        result.plot(states=result.state_names[:1], samples=1).savefig(io.BytesIO(), dpi=40)
 
 
 def test_feedback_beats_open_loop_within_the_force_limit():

@@ -40,6 +40,14 @@ class Condition:
     """One half of an equality, so no margin can be kept from it."""
     unit: float = 1.0
     """What 1 stands for in the user's own inequality, once the problem is scaled."""
+    windows: tuple[tuple[float, float], ...] | None = None
+    """The spans of time in which a path condition applies, or None if it always does."""
+
+    def applies(self, times: ArrayLike) -> Array:
+        """Whether it applies at each time. The ends of a window belong to it."""
+        spans = np.reshape(((0, 1),) if self.windows is None else self.windows, (-1, 2))
+        column = np.asarray(times, float)[..., None]
+        return ((spans[:, 0] <= column) & (column <= spans[:, 1])).any(-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +107,8 @@ class Problem:
 
     The follower's constants are not among them.
     """
+    assumptions: tuple[str, ...] = ()
+    """What the reader had to take on trust, as sentences that name the component."""
 
     @property
     def u(self) -> ca.SX:

@@ -27,6 +27,7 @@ class OptionArguments(TypedDict, total=False):
     method: str
     starts: int | None
     gap_tolerance: float | None
+    tolerance: float | Mapping[Any, float] | None
     time_limit: float | None
     warm_start: Any
     solver: str | PathLike[str] | None
@@ -45,6 +46,7 @@ class Options:
     method: str = "auto"
     starts: int | None = None
     gap_tolerance: float | None = None
+    tolerance: float | Mapping[Any, float] | None = field(default=None, repr=False)
     time_limit: float | None = None
     warm_start: Any = field(default=None, repr=False)
     solver: str | PathLike[str] | None = None

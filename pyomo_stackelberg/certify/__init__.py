@@ -1,7 +1,11 @@
-"""The certificate: it integrates and checks a proposal, and knows nothing of IPOPT."""
+"""The checker. It proves what it is handed, in arithmetic that rounds outwards.
 
-from .certificate import Breach, Certificate, Certifier
-from .proposal import Proposal, Reply, TubePlan
+It calls no integrator and no optimiser. docs/method.md follows the proof through these files.
+"""
+
+from .checker import Checker, Enclosure, Proof, Witness
+from .conditions import Outcome
+from .game import Known, Unproved
 from .status import Status
 
-__all__ = ["Breach", "Certificate", "Certifier", "Proposal", "Reply", "Status", "TubePlan"]
+__all__ = ["Checker", "Enclosure", "Known", "Outcome", "Proof", "Status", "Unproved", "Witness"]

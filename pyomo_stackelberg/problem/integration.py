@@ -62,10 +62,14 @@ class Flow:
         signals: Sequence[Piecewise],
         *,
         backward: bool = False,
+        breaks: Sequence[float] | Array = (),
         deadline: Deadline = UNLIMITED,
     ) -> Solution:
-        """Integrate from time 0, or from time 1 if `backward`. Raises `Diverged`."""
-        breaks = merge_breaks(*(signal.breaks for signal in signals))
+        """Integrate from time 0, or from time 1 if `backward`, stopping at `breaks` too.
+
+        Raises `Diverged`.
+        """
+        breaks = merge_breaks(breaks, *(signal.breaks for signal in signals))
         ends = breaks[::-1] if backward else breaks
         pending = list(pairwise(ends))[::-1]
         state, stiff = np.asarray(start, float), False

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,17 +56,18 @@ class Tape:
             step_in_register[targets[0]] = len(steps) - 1
         return cls(steps, results)
 
-    def has_kink(self, variables: int) -> bool:
-        """Whether an absolute value is taken of anything that the first `variables` inputs move.
+    def has_kink(self, variables: int | Container[int]) -> bool:
+        """Whether an absolute value is taken of anything that these inputs, or so many, move.
 
         Users cannot write one, but CasADi makes it of sqrt(x**2), and gives it a zero Hessian.
         """
+        inputs = range(variables) if isinstance(variables, int) else variables
         moves: list[bool] = []
         for name, *operands in self.steps:
             if name in _CODES:
                 moves.append(any(moves[operand] for operand in operands))
             else:
-                moves.append(name == "input" and operands[0] < variables)
+                moves.append(name == "input" and operands[0] in inputs)
             if name in ("fabs", "sign") and moves[-1]:
                 return True
         return False

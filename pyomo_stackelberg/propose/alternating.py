@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..certify import Proposal, Reply
 from ..problem import Array, Condition
 from .coverage import NEAR
+from .evidence import Proposal, Reply
 from .grid import SAMPLES, StrategyBasis
 from .leader import BUNDLE, LeaderProblem, Premiums, Step
 from .rows import SLACK_PRICE, Margins

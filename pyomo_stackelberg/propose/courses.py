@@ -8,9 +8,9 @@ from itertools import islice
 
 import numpy as np
 
-from ..certify import Proposal, Reply
 from ..problem import Array, Piecewise
 from .alternating import Alternation, Iterate
+from .evidence import Proposal, Reply
 from .grid import StrategyBasis
 from .replies import idle_reply, varied_replies
 from .rows import Margins

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from ..certify import Proposal, Reply, TubePlan
 from ..problem import Array, Piecewise, Problem
 from ..tubes.equations import Stage, TubeEquations
+from .evidence import Proposal, Reply, TubePlan
 from .grid import StrategyBasis
 from .guess import Guess
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..certify import Proposal, TubePlan
-from ..certify.enclosure import Tube
-from ..certify.plays import Play
 from ..problem import Array, Condition, Piecewise, Problem
 from ..problem.integration import Diverged
 from ..tubes.equations import Stage, TubeEquations
+from .evidence import Proposal, TubePlan
+from .evidence.estimates import Estimate
+from .evidence.plays import Play
 from .sketch import Multipliers
 from .toolkit import Toolkit
 
@@ -25,7 +25,7 @@ _FLOORS = (0.05, 1e-3, 1e-6)
 class Guess:
     problem: Problem
     plan: TubePlan
-    tube: Tube
+    tube: Estimate
     witness: Play
     typical: float
     """The size of a forward multiplier, which is also about the tube's width."""
@@ -65,7 +65,7 @@ def make_guess(toolkit: Toolkit, proposal: Proposal, mesh: Array) -> Guess | Non
             np.maximum(found.final, 1e-4 * typical),
         )
         with suppress(Diverged):
-            y = certifier.integrator.integrate(strategy, raised.plan(mesh), deadline).forward(mesh)
+            y = certifier.estimator.both(strategy, raised.plan(mesh), deadline).forward(mesh)
             trace, rho = y[:, equations.layout.variances].sum(1).max(), y[:, -1].max()
             balance = float(np.sqrt(trace / rho)) if min(trace, rho) > 1e-10 else 1.0
             plan = raised.times(balance).plan(mesh)
@@ -77,7 +77,7 @@ def make_guess(toolkit: Toolkit, proposal: Proposal, mesh: Array) -> Guess | Non
                     backward_final=np.ones_like(plan.final),
                     clip=Piecewise.steps(mesh, 1e-3 * balance * typical * ones[:, :1]),
                 )
-            tube = certifier.integrator.integrate(strategy, plan, deadline)
+            tube = certifier.estimator.both(strategy, plan, deadline)
             witness = certifier.referee.play(strategy, proposal.witness, deadline)
             room, convex = certifier.referee.room, toolkit.convex_follower
             return Guess(toolkit.problem, plan, tube, witness, balance * typical, room, convex)

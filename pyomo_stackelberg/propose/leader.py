@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..certify import Reply
 from ..problem import Array, Condition
 from .collocation import Collocation, assign, values_of, weighted_sum
+from .evidence import Reply
 from .grid import StrategyBasis
 from .rows import ElasticRows, Margins, Trajectory
 from .toolkit import Discretisation

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..certify import Certificate
 from ..problem import Array, Problem
 from ..problem.piecewise import merge_breaks
+from .evidence import Certificate
 
 _FEWEST, _MOST = 20, 200
 FINEST = 640

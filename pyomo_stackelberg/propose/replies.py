@@ -8,12 +8,12 @@ from itertools import islice
 import casadi as ca
 import numpy as np
 
-from ..certify import Breach, Reply
-from ..certify.plays import Play
 from ..problem import Array, Piecewise
 from ..problem.integration import Diverged
 from .aim import Aim, Heading
 from .collocation import Collocation, assign
+from .evidence import Breach, Reply
+from .evidence.plays import Play
 from .grid import SAMPLES, Grid
 from .rows import ElasticRows, Margins, Trajectory
 from .toolkit import Toolkit

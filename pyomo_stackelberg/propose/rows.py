@@ -8,10 +8,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..certify import Breach, Reply
-from ..certify.plays import Referee
 from ..problem import Array, Condition, Piecewise, Problem
 from .collocation import Collocation, assign, combine, values_of
+from .evidence import Breach, Reply
+from .evidence.plays import Referee
 from .grid import SAMPLES, Grid
 from .translate import Translation
 

@@ -7,9 +7,9 @@ import logging
 import numpy as np
 import pyomo.environ as pyo
 
-from ..certify import Proposal
 from ..problem import Piecewise
 from .collocation import as_array, assign, discretise, values_of
+from .evidence import Proposal
 from .grid import Grid, StrategyBasis
 from .guess import make_guess
 from .toolkit import Discretisation, Toolkit

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..certify import TubePlan
 from ..problem import Array, Condition, Piecewise
 from .coverage import Coverage, needed
+from .evidence import TubePlan
 from .grid import SAMPLES
 from .rows import Margins
 from .sketch import Seeds, Sketch

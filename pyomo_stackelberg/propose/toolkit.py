@@ -9,13 +9,13 @@ from functools import cache, cached_property
 import casadi as ca
 import numpy as np
 
-from ..certify import Certifier
 from ..deadline import Deadline, OutOfTime
 from ..problem import Array, Condition, Problem
 from ..problem.batch import Batch
 from .aim import Compass
 from .collocation import Solver
 from .duals import FollowerDuals
+from .evidence import Certifier
 from .grid import SAMPLES, Grid
 from .sketch import Sketcher
 from .steps import Steps

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..certify import Certifier, TubePlan
 from ..deadline import UNLIMITED
 from ..ipopt import find_ipopt
 from ..problem import Array, Condition, Piecewise
 from ..tubes.layout import pack_gradient, unpack_numbers
 from .collocation import Solver
+from .evidence import Certifier, TubePlan
 from .grid import Grid
 from .polish import polish
 from .shaping import OVERALL_SIZE, shape

@@ -28,7 +28,18 @@ def summary(result: Result) -> dict[str, Any]:
         "solver": result.solver,
         "seconds": result.timings.get("total"),
         "message": result.message,
+        "allowances": _allowances(result),
+        "assumptions": " ".join(result.assumptions),
     }
+
+
+def _allowances(result: Result) -> str:
+    """Those that a certified result needed."""
+    return "; ".join(
+        f"{name} may fail by {worst:.3g} of the {allowance:.3g} allowed"
+        for name, (worst, allowance) in result._record.margins.items()
+        if result.certified and worst > 0
+    )
 
 
 def _values(result: Result) -> dict[str, str]:
@@ -56,8 +67,10 @@ def _time(result: Result) -> str:
 
 
 def _rows(result: Result) -> dict[str, str]:
+    caveats = {"allowances": _allowances(result), "assumptions": " ".join(result.assumptions)}
     return {
         **_values(result),
+        **{label: text for label, text in caveats.items() if text},
         "method": f"{result.method}, on {len(result.mesh) - 1} elements",
         "solver": result.solver,
         "time": _time(result),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection
 from typing import Any, NoReturn, TypeVar
 
@@ -120,13 +121,22 @@ class Field:
             self.refuse(f"must have the shape ({lengths}), not {array.shape}")
         return array
 
+    def finite(self, *shape: int | None, least: float = -math.inf) -> Array:
+        """An `array` of numbers that are finite, and above `least`."""
+        array = self.array(*shape)
+        if not (np.isfinite(array) & (array > least)).all():
+            self.refuse("must hold only finite numbers" + " that are positive" * (least == 0))
+        return array
+
     def times(self) -> Array:
         """Scaled times that cover the horizon."""
         times = self.array(None)
         if len(times) < 2 or not (
-            (np.diff(times) > 0).all() and np.abs(times[[0, -1]] - [0, 1]).max() < 1e-12
+            (np.diff([0, *times[1:-1], 1]) > 0).all()
+            and np.abs(times[[0, -1]] - [0, 1]).max() < 1e-12
         ):
             self.refuse("must rise from 0 to 1")
+        times[[0, -1]] = 0, 1
         return times
 
     def piecewise(self, size: int | None = None) -> Piecewise:

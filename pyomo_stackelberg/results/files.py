@@ -18,7 +18,7 @@ from .fields import Document
 FilePath = str | os.PathLike[str]
 
 KIND = "pyomo_stackelberg.result"
-FORMAT = 1
+FORMAT = 2
 
 
 def digest(document: Document) -> str:

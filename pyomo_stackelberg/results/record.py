@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from ..certify import Proposal, Reply, Status
-from ..problem import Array, Problem
+import numpy as np
+
+from ..certify import Status
+from ..problem import Array, Piecewise, Problem
 from ..problem.scaling import Scaling
+from ..propose.evidence import Certifier, Proposal, Reply
+from .margins import Margin
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +34,27 @@ class Record:
     options: Mapping[str, Any]
     timings: Mapping[str, float]
     provenance: Mapping[str, str]
+    strategy: Piecewise | None = None
+    """The proposal's in the user's units, as it was proved. Format 1 has only the scaled one."""
+    margins: Mapping[str, Margin] = field(default_factory=dict)
+    tolerances: Mapping[str, float] = field(default_factory=dict)
+    """The allowances that the user chose."""
+    assumptions: tuple[str, ...] = ()
+    """Those that are not the game's own."""
+    features: Array = field(default_factory=lambda: np.zeros(0))
+    """See `Certifier.features`."""
 
 
-def user_value(problem: Problem, scaling: Scaling, payoff: float) -> float:
-    """A scaled payoff as the user's objective. Without one, it is 0 or infinite."""
+def user_value(problem: Problem, payoff: float) -> float:
+    """A payoff as the user's objective. Without one, it is 0 or infinite."""
     if not problem.sense:
         return 0.0 if payoff < float("inf") else payoff
-    return float(problem.sense * (scaling.payoff_offset + scaling.payoff_unit * payoff))
+    return float(problem.sense * payoff)
+
+
+def certifier_for(record: Record) -> Certifier:
+    certifier = Certifier(record.problem, record.scaling, record.tolerances)
+    certifier.features = record.features
+    if record.proposal and record.strategy:
+        certifier.adopt(record.strategy, record.proposal.strategy)
+    return certifier

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from ..certify import Proposal, Reply, Status, TubePlan
-from ..problem import Problem
+from dataclasses import replace
+
+from ..certify import Status
+from ..problem import Piecewise, Problem
 from ..problem.scaling import Scaling
+from ..propose.evidence import Proposal, Reply, TubePlan
 from .fields import Document, Field, optional, write_numbers, write_piecewise
+from .margins import Margin
 from .problem_format import read_problem, write_problem
 from .record import Record
 
@@ -18,6 +22,7 @@ _STATUSES = {
     "out_of_time": Status.OUT_OF_TIME,
     "mismatch": Status.MISMATCH,
 }
+UNPROVED = "The file is of format 1, whose results were not proved. ps.verify proves it."
 STATUS_NAMES = {status: name for name, status in _STATUSES.items()}
 
 
@@ -38,13 +43,17 @@ def write_record(record: Record) -> Document:
         "proposal": optional(_write_proposal, record.proposal),
         "response": optional(_write_reply, record.response),
         "counterexample": optional(_write_reply, record.counterexample),
+        "margins": {name: write_numbers(margin) for name, margin in record.margins.items()},
+        "tolerances": {name: write_numbers(value) for name, value in record.tolerances.items()},
+        "assumptions": list(record.assumptions),
+        "features": write_numbers(record.features),
     }
 
 
 def read_record(document: Document) -> Record:
     field = Field(document)
     problem = read_problem(field["game"])
-    return Record(
+    record = Record(
         problem=problem,
         scaling=_read_scaling(field["scaling"], problem),
         status=_STATUSES[field["status"].choice(_STATUSES)],
@@ -61,6 +70,34 @@ def read_record(document: Document) -> Record:
         timings=field["timings"].mapping(Field.number),
         provenance=field["provenance"].mapping(Field.text),
     )
+    _refuse_undefined(field, record)
+    if document["format"] == 1:
+        return replace(record, assumptions=(UNPROVED,))
+    return replace(
+        record,
+        strategy=_read_strategy(field["strategy"], record.proposal),
+        margins=field["margins"].mapping(lambda each: Margin(*each.array(2).tolist())),
+        tolerances=field["tolerances"].mapping(lambda each: float(each.finite(least=-5e-324))),
+        assumptions=field["assumptions"].names(),
+        features=field["features"].finite(None).clip(0, 1),
+    )
+
+
+def _refuse_undefined(field: Field, record: Record) -> None:
+    """A failed search may leave NaN behind, but never in a strategy that has a reply."""
+    if record.proposal and (record.response or record.status is Status.CERTIFIED):
+        field["proposal"]["strategy"]["coefficients"].finite(None, None, None)
+        for reply in (field["proposal"]["witness"], field["response"], field["counterexample"]):
+            if reply.value is not None:
+                reply["constants"].finite(None)
+                reply["inputs"]["coefficients"].finite(None, None, None)
+
+
+def _read_strategy(field: Field, proposal: Proposal | None) -> Piecewise | None:
+    if proposal is None:
+        return None
+    scaled = proposal.strategy
+    return Piecewise(scaled.breaks, field["coefficients"].array(*scaled.coefficients.shape))
 
 
 def _write_scaling(scaling: Scaling) -> Document:
@@ -78,14 +115,14 @@ def _write_scaling(scaling: Scaling) -> Document:
 
 def _read_scaling(field: Field, problem: Problem) -> Scaling:
     return Scaling(
-        state_offset=field["state_offset"].array(problem.x.numel()),
-        state_unit=field["state_unit"].array(problem.x.numel()),
-        input_offset=field["input_offset"].array(problem.u.numel()),
-        input_unit=field["input_unit"].array(problem.u.numel()),
-        payoff_offset=field["payoff_offset"].number(),
-        payoff_unit=field["payoff_unit"].number(),
-        limit_unit=field["limit_unit"].array(len(problem.limits)),
-        rule_unit=field["rule_unit"].array(len(problem.rules)),
+        state_offset=field["state_offset"].finite(problem.x.numel()),
+        state_unit=field["state_unit"].finite(problem.x.numel(), least=0),
+        input_offset=field["input_offset"].finite(problem.u.numel()),
+        input_unit=field["input_unit"].finite(problem.u.numel(), least=0),
+        payoff_offset=float(field["payoff_offset"].finite()),
+        payoff_unit=float(field["payoff_unit"].finite(least=0)),
+        limit_unit=field["limit_unit"].finite(len(problem.limits), least=0),
+        rule_unit=field["rule_unit"].finite(len(problem.rules), least=0),
     )
 
 

@@ -12,15 +12,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..certify import Certifier, Proposal, Reply, Status
-from ..certify.enclosure import Tube
+from ..certify import Enclosure, Status
 from ..errors import FileFormatError
 from ..problem import Array
+from ..problem.integration import Diverged
+from ..propose.evidence import Certifier, Proposal, Reply
 from . import display, files, user_units
 from .ellipsoid import Ellipsoid
 from .fields import Document
+from .margins import Margins
 from .reach import Reach
-from .record import Record
+from .record import Record, certifier_for
 from .record_format import read_record, write_record
 from .sampling import Sampler
 from .trajectory import Frame, Strategy, Trajectory
@@ -33,10 +35,10 @@ class Result:
     """A strategy, and what the certificate says of it. It does not change when the model does."""
 
     def __init__(
-        self, record: Record, certifier: Certifier | None = None, tubes: Sequence[Tube] = ()
+        self, record: Record, certifier: Certifier | None = None, enclosure: Enclosure | None = None
     ) -> None:
         """Results come from `solve`, `evaluate`, `load` and `verify`."""
-        self._record, self._certifier, self._tubes = record, certifier, tubes
+        self._record, self._certifier, self._enclosure = record, certifier, enclosure
 
     @property
     def status(self) -> Status:
@@ -65,6 +67,20 @@ class Result:
         return (
             abs(self.value - self.response.value) if self.certified and self.response else math.inf
         )
+
+    @property
+    def margins(self) -> Margins:
+        """For each constraint by name, `(worst, allowance)` in its own units.
+
+        `worst` is a proved bound on by how much it fails: over all legal replies for one of the
+        leader's, and along one legal reply for one of the follower's. Below zero, it has room.
+        """
+        return Margins(self._record.margins)
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What the proof takes on trust, such as data that could only be sampled."""
+        return self._record.problem.assumptions + self._record.assumptions
 
     @property
     def method(self) -> str:
@@ -98,7 +114,7 @@ class Result:
 
     @cached_property
     def _frame(self) -> Frame:
-        return Frame(self._record.problem, self._record.scaling, self._certifier)
+        return Frame(self._certifier or certifier_for(self._record))
 
     @property
     def _proposal(self) -> Proposal:
@@ -113,9 +129,11 @@ class Result:
     def _trajectory(self, reply: Reply | None) -> Trajectory | None:
         if reply is None:
             return None
-        return Trajectory(
-            self._frame, self._frame.certifier.referee.play(self._proposal.strategy, reply)
-        )
+        try:
+            play = self._frame.certifier.referee.play(self._proposal.strategy, reply)
+        except Diverged:  # a reply that was found here has been simulated before
+            raise FileFormatError("The stored reply diverges under the stored strategy.") from None
+        return Trajectory(self._frame, play)
 
     @cached_property
     def response(self) -> Trajectory | None:
@@ -129,8 +147,8 @@ class Result:
 
     @cached_property
     def _reach(self) -> Reach:
-        reach = Reach(self._frame, self._proposal, self._record.mesh, self._tubes)
-        if not reach.tubes:
+        reach = Reach(self._frame, self._proposal, self._record.mesh, self._enclosure)
+        if not reach.own:
             raise ValueError(f"This result has no tube. {self.message}")
         return reach
 
@@ -140,14 +158,14 @@ class Result:
         low, high = self._reach.bounds(self._frame.name(variable), times)
         return (low, high) if times.ndim else (float(low), float(high))
 
-    def _instant(self, t: float) -> float:
+    def _instant(self, t: float) -> Array:
         if np.ndim(t):
             raise TypeError("Give one time. For a band over many times, use bounds().")
-        return float(self._frame.times(t))
+        return self._frame.times(t)[None]
 
     def forward(self, t: float) -> Ellipsoid:
         """The tube that proves `value`: tight for the objective, and perhaps wide otherwise."""
-        return self._reach.forward(self._instant(t))
+        return self._reach.forward(self._instant(t))[0]
 
     def backward(self, t: float) -> Ellipsoid:
         """Holds the states from which the follower can keep its constraints until the end.
@@ -155,7 +173,7 @@ class Result:
         Where that set is unbounded, or the game is nonlinear, it holds the part of it that the
         follower can also reach.
         """
-        return self._reach.backward(self._instant(t))
+        return self._reach.backward(self._instant(t))[0]
 
     def sample(self, n: int, seed: int | None = 0) -> list[Trajectory]:
         """Random legal replies. They favour the extremes, and follow no set distribution."""
@@ -195,14 +213,13 @@ class Result:
     @cached_property
     def _document(self) -> Document:
         record, proposal = self._record, self._record.proposal
-        tubes = self._reach.tubes if self.certified else self._tubes
+        enclosure = self._reach.own[0] if self.certified else self._enclosure
+        strategy = proposal and self._frame.certifier.user_strategy(proposal.strategy)
         return files.sealed(
             {
                 **write_record(record),
-                "strategy": proposal and user_units.write_strategy(record, proposal.strategy),
-                "tubes": user_units.write_tubes(self._frame, tubes[0], record.mesh)
-                if tubes
-                else None,
+                "strategy": strategy and user_units.write_strategy(record.problem, strategy),
+                "tubes": enclosure and user_units.write_tubes(enclosure.tubes[0], record.mesh),
             }
         )
 

@@ -8,13 +8,13 @@ import casadi as ca
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from ..certify import Reply
-from ..certify.plays import Play, Referee
-from ..certify.scan import POINTS, ceiling, cell_times, cells
 from ..problem import Array, Condition, Piecewise
 from ..problem.batch import dense_function
 from ..problem.integration import Diverged, Flow
 from ..problem.piecewise import merge_breaks
+from ..propose.evidence import Reply
+from ..propose.evidence.plays import Play, Referee
+from ..propose.evidence.scan import POINTS, ceiling, cell_times, cells
 
 _BATCH_STATES = 400
 _ROUNDS = 6

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..certify import Breach
+from ..certify.forward import Tube
 from ..problem import Array
 from ..problem.piecewise import merge_breaks
+from ..propose.evidence import Breach
 from .boundaries import Boundaries
 from .ellipsoid import Ellipsoid
 from .trajectory import Trajectory
-from .user_units import forward_sections
 
 if TYPE_CHECKING:
     from .result import Result
@@ -44,6 +44,7 @@ class Scene:
         self.boundaries = Boundaries(self.problem, self.strategy)
         self.scaled_times = around(self.problem.knots)
         self.times = self.problem.user_time(self.scaled_times)
+        self._forward: dict[Tube, list[Ellipsoid]] = {}
         self.samples = result.sample(samples) if result.response and self.follower_acts else []
 
     @property
@@ -53,7 +54,7 @@ class Scene:
     @cached_property
     def has_tube(self) -> bool:
         try:
-            return self.follower_acts and bool(self.result._reach.tubes)
+            return self.follower_acts and bool(self.result._reach.own)
         except ValueError:
             return False
 
@@ -93,7 +94,7 @@ class Scene:
 
     @cached_property
     def _backward(self) -> list[Ellipsoid]:
-        return [self.result.backward(time) for time in self.times]
+        return self.result._reach.backward(self.scaled_times)
 
     def backward_band(self, state: int) -> Array | None:
         if not self.has_backward_tube or state not in self.problem.moved_states():
@@ -104,12 +105,13 @@ class Scene:
 
     def ellipsoids(self, row: int, states: Sequence[int]) -> list[Ellipsoid]:
         """Each holds every legal state at `times[row]`. Some are narrow in these states."""
-        result, shown = self.result, slice(self.problem.user_states)
-        found = [result.backward(self.times[row])] if self.has_backward_tube else []
-        aimed = [tube for k in states for tube in result._reach._band_tubes(result.state_names[k])]
-        for tube in (*result._reach.tubes, *aimed):
-            centres, shapes = forward_sections(result._frame, tube, self.scaled_times[[row]])
-            found.append(Ellipsoid(centres[0, shown], shapes[0, shown, shown]))
+        reach, names = self.result._reach, self.result.state_names
+        found = [self._backward[row]] if self.has_backward_tube else []
+        for enclosure in (*reach.own, *(each for k in states for each in reach.band(names[k]))):
+            for tube in enclosure.tubes:
+                if tube not in self._forward:
+                    self._forward[tube] = reach.forward(self.scaled_times, tube)
+                found.append(self._forward[tube][row])
         return found
 
     @cached_property

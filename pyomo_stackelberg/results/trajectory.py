@@ -10,10 +10,11 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..certify import Certifier
-from ..certify.plays import Play
-from ..problem import Array, Condition, Piecewise, Problem
-from ..problem.scaling import Scaling, from_unit_box
+from ..problem import Array, Condition, Piecewise
+from ..problem.batch import Batch
+from ..problem.scaling import from_unit_box
+from ..propose.evidence import Certifier
+from ..propose.evidence.plays import Play
 from ..read import name_of
 from .record import user_value
 
@@ -21,12 +22,9 @@ from .record import user_value
 class Frame:
     """A scaled problem, and the way from it to the user's names, times and units."""
 
-    def __init__(
-        self, problem: Problem, scaling: Scaling, certifier: Certifier | None = None
-    ) -> None:
-        self.original, self.scaling = problem, scaling
-        self.certifier = certifier or Certifier(scaling.apply(problem))
-        self.problem = self.certifier.problem
+    def __init__(self, certifier: Certifier) -> None:
+        self.certifier, self.scaling, self.problem = certifier, certifier.scaling, certifier.problem
+        self.original = problem = certifier.original
         constants = from_unit_box(problem.follower_constants, problem.v).elements()
         self._expressions = {
             **dict(zip(problem.follower_constants.names, constants, strict=True)),
@@ -87,24 +85,24 @@ class Strategy(Mapping[Any, Signal]):
     """The leader's inputs. `ps.evaluate` takes it as it is."""
 
     def __init__(self, frame: Frame, scaled: Piecewise) -> None:
-        self._frame, self._scaled = frame, scaled
+        self._frame, self._inputs = frame, frame.certifier.user_strategy(scaled)
 
     def __getitem__(self, key: Any) -> Signal:
-        frame, p = self._frame, self._frame.problem
-        variable = frame.variable(frame.name(key))
-        if ca.depends_on(variable.expression, ca.vertcat(p.x, p.w, p.v)):
+        frame, p, name = self._frame, self._frame.original, self._frame.name(key)
+        if name not in p.outputs or ca.depends_on(p.outputs[name], ca.vertcat(p.x, p.w)):
             raise KeyError(
-                f"{variable.name} is not set by the leader alone. "
+                f"{name} is not set by the leader alone. "
                 "Look it up in result.response, or ask result.bounds."
             )
 
-        def evaluate(times: Array) -> Array:
-            x, w, v = (np.zeros((len(times), each.numel())) for each in (p.x, p.w, p.v))
-            u, d = (each(times, _just_after(times)) for each in (self._scaled, p.data))
-            values = frame.certifier.referee.evaluator(variable)(x, u, w, v, d)[0][:, 0]
-            return _within_bounds(frame.original, variable.name, values)
+        output = Batch([p.u, p.d], [p.outputs[name]])
 
-        return Signal(variable.name, frame, evaluate, self._scaled.breaks)
+        def evaluate(times: Array) -> Array:
+            return output(*(each(times, _just_after(times)) for each in (self._inputs, p.data)))[0][
+                :, 0
+            ]
+
+        return Signal(name, frame, evaluate, self._inputs.breaks)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._frame.problem.leader.names)
@@ -116,18 +114,6 @@ class Strategy(Mapping[Any, Signal]):
         return f"<Strategy for {', '.join(self) or 'no inputs'}>"
 
 
-def _within_bounds(problem: Problem, name: str, values: Array) -> Array:
-    """Undoing the scaling may round an input that is on its bound to just outside it."""
-    leader = problem.leader
-    if name not in leader.names:
-        return values
-    index = leader.names.index(name)
-    clipped = values.clip(leader.lower[index], leader.upper[index])
-    return np.where(
-        np.abs(clipped - values) <= 1e-14 * np.abs(values).max(initial=0) + 1e-15, clipped, values
-    )
-
-
 class Trajectory(Mapping[Any, Signal]):
     """A legal reply of the follower: every input, state and defined variable along it."""
 
@@ -137,10 +123,9 @@ class Trajectory(Mapping[Any, Signal]):
     @cached_property
     def value(self) -> float:
         """The objective along it. A best response's is a lower estimate of the worst case."""
-        frame = self._frame
-        return user_value(
-            frame.problem, frame.scaling, frame.certifier.referee.payoff_of(self._play)
-        )
+        frame, scaling = self._frame, self._frame.scaling
+        payoff = frame.certifier.referee.payoff_of(self._play)
+        return user_value(frame.problem, scaling.payoff_offset + scaling.payoff_unit * payoff)
 
     def __getitem__(self, key: Any) -> Signal:
         frame, play = self._frame, self._play

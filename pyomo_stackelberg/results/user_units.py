@@ -4,45 +4,37 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..certify.enclosure import Tube
-from ..problem import Array, Piecewise
-from ..tubes.layout import unpack_numbers
+from ..certify.arithmetic import Cells
+from ..certify.forward import Cut, Tube
+from ..certify.sections import forward_sections
+from ..problem import Array, Piecewise, Problem
 from .fields import Document, write_numbers
-from .record import Record
-from .trajectory import Frame
 
 
-def forward_sections(frame: Frame, tube: Tube, times: Array) -> tuple[Array, Array]:
-    """The centre and shape over all states, at each scaled time."""
-    layout, unit = frame.certifier.equations.layout, frame.scaling.state_unit
-    centres, moved_shapes = layout.ellipsoids(tube.forward(times))
-    embed = np.diag(unit)[:, layout.moved]
-    return frame.scaling.state_offset + unit * centres, embed @ moved_shapes @ embed.T
+def _backward_forms(cut: Cut, times: Array) -> Array:
+    """Matrices W, such that (x, 1)' W (x, 1) <= 0 inside the tube, up to their rounding."""
+    cells, size = Cells.at(times), len(cut.known.game.x)
+    forms = cut.form.on(cells).mean.copy()
+    forms[:, -1, -1] -= cut.level.on(cells).range.high
+    to_own = np.tile(np.eye(size + 1)[[*cut.states, size]], (len(times), 1, 1))
+    to_own[:, :-1, -1] = -cut.centre.on(cells).mean
+    return to_own.swapaxes(1, 2) @ forms @ to_own
 
 
-def _backward_forms(frame: Frame, backward: Piecewise, times: Array) -> Array:
-    """Matrices W, such that (x, 1)' W (x, 1) <= 0 inside the tube."""
-    layout, scaling = frame.certifier.equations.layout, frame.scaling
-    to_scaled = np.diag(np.append(1 / scaling.state_unit, 1))
-    to_scaled[:-1, -1] = -scaling.state_offset / scaling.state_unit
-    to_scaled = to_scaled[[*layout.moved, -1]]
-    return to_scaled.T @ unpack_numbers(backward(times)) @ to_scaled
-
-
-def write_strategy(record: Record, scaled: Piecewise) -> Document:
-    strategy = record.scaling.user_strategy(scaled)
+def write_strategy(problem: Problem, strategy: Piecewise) -> Document:
     return {
-        "names": list(record.problem.leader.names),
-        "times": write_numbers(record.problem.user_time(strategy.breaks)),
+        "names": list(problem.leader.names),
+        "times": write_numbers(problem.user_time(strategy.breaks)),
         "coefficients": write_numbers(strategy.coefficients),
     }
 
 
-def write_tubes(frame: Frame, tube: Tube, mesh: Array) -> Document:
-    centres, shapes = forward_sections(frame, tube, mesh)
-    return {
-        "times": write_numbers(frame.problem.user_time(mesh)),
-        "center": write_numbers(centres),
-        "shape": write_numbers(shapes),
-        "backward": tube.backward and write_numbers(_backward_forms(frame, tube.backward, mesh)),
-    }
+def write_tubes(tube: Tube, mesh: Array) -> Document:
+    with np.errstate(all="ignore"):
+        centres, shapes = forward_sections(tube, mesh)
+        return {
+            "times": write_numbers(tube.known.game.problem.user_time(mesh)),
+            "center": write_numbers(centres),
+            "shape": write_numbers(shapes),
+            "backward": tube.backward and write_numbers(_backward_forms(tube.backward, mesh)),
+        }

@@ -39,5 +39,5 @@ def evaluate(game: Game, strategy: Any, **options: Unpack[OptionArguments]) -> R
         job.search(proposal.strategy, proposal)
     else:
         job = Job(game, given)
-        job.search(job.scaling.scaled_strategy(read_strategy(job.problem, strategy)))
+        job.search(job.toolkit.certifier.adopt(read_strategy(job.problem, strategy)))
     return result_of(job)

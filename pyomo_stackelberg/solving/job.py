@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..certify import Certifier, Proposal, Status
+from ..certify import Status
 from ..deadline import Deadline, OutOfTime
 from ..ipopt import SolverError, find_ipopt
 from ..options import Options
@@ -18,8 +18,10 @@ from ..problem.magnitudes import choose_scaling
 from ..propose import meshes
 from ..propose.collocation import Solver
 from ..propose.courses import WarmStart
+from ..propose.evidence import Certifier, Proposal
 from ..propose.toolkit import Toolkit
 from ..read import Game
+from ..read.constraint_names import read_tolerances
 from ..results import Result
 from .rounds import Progress
 from .search import Search
@@ -54,12 +56,14 @@ class Job:
         with self.progress.timed("reading"):
             self.problem = read(game)
             self._check_size()
+            self.tolerances = read_tolerances(self.problem, options.tolerance)
             self.scaling = (
                 origin.scaling_for(self.problem) if origin else choose_scaling(self.problem)
             )
             self._warm = self._warm_start()
             solver = Solver(self.route, options.solver_options or {}, options.tee)
-            self.toolkit = Toolkit(Certifier(self.scaling.apply(self.problem)), solver, deadline)
+            certifier = Certifier(self.problem, self.scaling, self.tolerances)
+            self.toolkit = Toolkit(certifier, solver, deadline)
 
     def _check_size(self) -> None:
         options, states = self.options, self.problem.x.numel()

@@ -14,13 +14,12 @@ from itertools import chain, islice
 
 import numpy as np
 
-from ..certify import Breach, Certificate, Proposal, Reply, Status, messages
-from ..certify.certificate import INCONSISTENT
-from ..certify.plays import Play
+from ..certify import Status
 from ..options import Options
-from ..problem.integration import Diverged
 from ..propose.alternating import Iterate
 from ..propose.courses import Course, WarmStart
+from ..propose.evidence import Breach, Certificate, Proposal, Reply, messages
+from ..propose.evidence.plays import Play
 from ..propose.grid import Grid, StrategyBasis
 from ..propose.replies import ReplyProblem, idle_reply, varied_replies
 from ..propose.simultaneous import is_small, solve_simultaneous
@@ -176,11 +175,10 @@ class Round:
         return Proposal(leader, idle_reply(self._toolkit), (plan,))
 
     def _is_legal(self, proposal: Proposal) -> bool:
-        try:
-            play = self._referee.play(proposal.strategy, proposal.witness, self._toolkit.deadline)
-        except Diverged:
-            return False
-        return not self._referee.breaches(play, self._toolkit.problem.rules)
+        with self._progress.timed("certificate"):
+            return self._toolkit.certifier.is_legal(
+                proposal.strategy, proposal.witness.within_bounds()
+            )
 
     def _certify(self, proposal: Proposal) -> Certificate:
         """With a better witness, if the proposal's own is not legal."""
@@ -222,23 +220,17 @@ class Round:
             if self._follower_acts and problem.sense
             else witness
         )
-        gap = certificate.value - self._referee.payoff_of(response)
-        if gap < -INCONSISTENT:
-            lost = replace(
-                certificate,
-                status=Status.TUBE_DIVERGED,
-                message=messages.TUBE_MISSES,
-                value=math.inf,
-                tubes=(),
-            )
-            self._progress.best = finding = replace(finding, certificate=lost, response=response)
-            return finding
-        finding = replace(finding, response=response, gap=gap)
+        certifier, strategy = self._toolkit.certifier, witness.strategy
+        if response is not witness and not certifier.is_legal(strategy, response.reply):
+            response = witness
+        finding = replace(
+            finding, response=response, gap=certificate.value - self._referee.payoff_of(response)
+        )
         for breach in sorted(certificate.unproven_limits, key=lambda each: -each.worst[1])[:3]:
             for play in chain(self._attacks(iterate, breach, witness), (response, witness)):
                 found = self._referee.breaches(play, [breach.condition])
-                if found and found[0].worst[1] > 2 * self._referee.allowance(breach.condition):
-                    explained = replace(certificate, message=messages.violated(problem, found[0]))
+                if proved := certifier.refutation(strategy, play.reply, found):
+                    explained = replace(certificate, message=messages.violated(problem, proved))
                     return replace(finding, certificate=explained, counterexample=play)
         return finding
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 import logging
 import math
 
-from ..certify import Proposal, Status
+from ..certify import Status
 from ..options import Options
 from ..problem import Array, Piecewise
 from ..propose import meshes
 from ..propose.courses import Course, FreeStrategy, GivenStrategy, WarmStart
+from ..propose.evidence import Proposal
 from ..propose.grid import Grid, StrategyBasis
 from ..propose.toolkit import Discretisation, Toolkit
 from .rounds import Finding, Progress, Round

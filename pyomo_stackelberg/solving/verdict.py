@@ -11,6 +11,7 @@ from datetime import datetime, timezone
 
 from ..certify import Status
 from ..results import Result
+from ..results.margins import margins_of
 from ..results.record import Record, user_value
 from ..version import __version__
 from .job import Job
@@ -54,7 +55,8 @@ def _status(job: Job) -> tuple[Status, str]:
 def result_of(job: Job) -> Result:
     status, message = _status(job)
     best = job.progress.best
-    certificate = best and best.certificate
+    certificate, certifier = best and best.certificate, job.toolkit.certifier
+    proof = certificate.proof if certificate else None
     response = best and (best.response or best.certificate.witness)
     options = {
         each.name: getattr(job.options, each.name) for each in fields(job.options) if each.repr
@@ -64,7 +66,7 @@ def result_of(job: Job) -> Result:
         scaling=job.scaling,
         status=status,
         message=message,
-        value=user_value(job.problem, job.scaling, certificate.value if certificate else math.inf),
+        value=user_value(job.problem, proof.value if proof else math.inf),
         proposal=certificate.proposal if certificate else None,
         response=response.reply if response else None,
         counterexample=best.counterexample.reply if best and best.counterexample else None,
@@ -75,7 +77,11 @@ def result_of(job: Job) -> Result:
         options={name: str(value) for name, value in options.items() if value is not None},
         timings=dict(job.progress.timings),
         provenance=provenance(),
+        strategy=certifier.user_strategy(certificate.proposal.strategy) if certificate else None,
+        margins=margins_of(proof),
+        tolerances=job.tolerances,
+        features=certifier.features,
     )
     if status is not Status.CERTIFIED:
         logger.warning("Not certified: %s. %s", status.value, message)
-    return Result(record, job.toolkit.certifier, certificate.tubes if certificate else ())
+    return Result(record, certifier, certificate.enclosure if certificate else None)

@@ -23,6 +23,8 @@ from ..problem.batch import dense_function
 from .layout import Layout, Slots, pack, unpack
 from .taylor import EXACT, Algebra, Expander
 
+SLAB_PAD = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
@@ -64,7 +66,7 @@ def rule_for_tubes(rule: Condition, inputs: ca.SX, problem: Problem) -> ca.SX:
     if ca.depends_on(ca.densify(slope), ca.vertcat(inputs, problem.u)):
         return rule.expression
     height = ca.dot(ca.densify(slope.T), inputs) + ca.sum2(ca.fabs(slope))
-    return rule.expression * (height + 1e-3)
+    return rule.expression * (height + SLAB_PAD)
 
 
 class Stage:
@@ -90,6 +92,9 @@ class Stage:
         self.reads_inputs = [bool(ca.jacobian(rule, inputs).nnz()) for rule in self.rules]
         self.reads_states = [bool(ca.jacobian(rule, layout.z).nnz()) for rule in self.rules]
 
+    def at_centre(self, q: ca.SX, u: ca.SX, d: ca.SX) -> ca.SX:
+        return ca.densify(self._mapping(q, u, ca.SX.zeros(self.inputs.numel()), d))
+
     def linearise(
         self, y: ca.SX, u: ca.SX, d: ca.SX, multipliers: ca.SX, algebra: Algebra
     ) -> Linearisation:
@@ -97,7 +102,7 @@ class Stage:
         q, Sigma, rho = layout.split(y)
         centre, widths, known = layout.box(y, u, d, count, algebra)
         alpha, beta, nu = self.slots.split(multipliers)
-        f = ca.densify(self._mapping(q, u, ca.SX.zeros(count), d))
+        f = self.at_centre(q, u, d)
         slopes, r = ca.SX(0, centre.numel()), ca.SX(layout.nz, 1)
         for row, (state, expander) in enumerate(zip(layout.moved, self._rows, strict=True)):
             expansion = expander(centre, widths, known, algebra)

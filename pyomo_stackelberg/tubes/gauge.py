@@ -12,7 +12,7 @@ from ..problem import Array
 from ..problem.batch import Batch
 from .equations import TubeEquations
 from .layout import pack_gradient, unpack_numbers
-from .support import Peak, Quadratic, maximise
+from .support import Peak, Quadratic, box_shares, maximise
 from .taylor import EXACT, Expander
 
 
@@ -163,16 +163,7 @@ class Gauge:
 
 def _with_input_box(Q: Array, objective: Quadratic) -> tuple[Array, Array]:
     """An ellipsoid around E(0, Q) times the unit box, tight for a linear objective."""
-    nz, slope = Q.shape[1], np.nan_to_num(objective.gradient)
-    along = np.einsum("ki,kij,kj->k", slope[:, :nz], Q, slope[:, :nz])
-    sizes = np.column_stack([np.sqrt(np.maximum(along, 0)), np.abs(slope[:, nz:])])
-    if objective.hessian is not None:
-        widths = np.ones_like(slope)
-        widths[:, :nz] = np.sqrt(np.abs(Q.diagonal(axis1=1, axis2=2)))
-        bends = widths * np.einsum("kij,kj->ki", np.abs(np.nan_to_num(objective.hessian)), widths)
-        sizes += np.column_stack([bends[:, :nz].sum(1), bends[:, nz:]])
-    sizes += 1e-8 * sizes.sum(1, keepdims=True) + 1e-30
-    shares = sizes / sizes.sum(1, keepdims=True)
+    nz, slope, shares = Q.shape[1], objective.gradient, box_shares(Q, objective)
     joint = np.zeros((*slope.shape, slope.shape[1]))
     joint[:, :nz, :nz] = Q / shares[:, :1, None]
     inputs = np.arange(nz, slope.shape[1])

@@ -91,7 +91,7 @@ class Peak:
     cut_weights: list[Array]
 
 
-def _on_unit_ball(objective: Quadratic) -> tuple[Array, Array, Array]:
+def on_unit_ball(objective: Quadratic) -> tuple[Array, Array, Array]:
     """The maximum, a maximiser and the multiplier of z'z / 2 <= 1 / 2, by the S-lemma."""
     if objective.hessian is None:
         norm = np.sqrt((objective.gradient**2).sum(-1)) + _TINY
@@ -139,7 +139,7 @@ def _best_cut(objective: Quadratic, cut: Quadratic) -> tuple[Array, Array, Array
         hessian = turned.hessian
         if hessian is not None:
             hessian = radii[..., None] * hessian * radii[..., None, :]
-        values = _on_unit_ball(
+        values = on_unit_ball(
             Quadratic(turned.at(centre), turned.slope_at(centre) * radii, hessian)
         )
         return np.where(bounded, values[0], np.inf)
@@ -180,10 +180,24 @@ def maximise(objective: Quadratic, shape: Array, cuts: Sequence[Quadratic] = ())
         )
         centre, factor = centre + _apply(factor, shift), factor @ stretch
         shares = [share / np.maximum(rho, 1e-12) for share in (*shares, b)]
-    value, point, multiplier = _on_unit_ball(objective.through(centre, factor))
+    value, point, multiplier = on_unit_ball(objective.through(centre, factor))
     point = centre + _apply(factor, point)
     weight, *cut_weights = (multiplier * share / 2 for share in shares)
     normal = objective.slope_at(point)
     for cut, cut_weight in zip(cuts, cut_weights, strict=True):
         normal = normal - cut_weight[:, None] * cut.slope_at(point)
     return Peak(np.where(defined, value, np.inf), point, normal, weight, cut_weights)
+
+
+def box_shares(shape: Array, objective: Quadratic) -> Array:
+    """For an ellipsoid around E(0, shape) times a unit box, tight for a linear objective."""
+    nz, slope = shape.shape[1], np.nan_to_num(objective.gradient)
+    along = np.einsum("ki,kij,kj->k", slope[:, :nz], shape, slope[:, :nz])
+    sizes = np.column_stack([np.sqrt(np.maximum(along, 0)), np.abs(slope[:, nz:])])
+    if objective.hessian is not None:
+        widths = np.ones_like(slope)
+        widths[:, :nz] = np.sqrt(np.abs(shape.diagonal(axis1=1, axis2=2)))
+        bends = widths * np.einsum("kij,kj->ki", np.abs(np.nan_to_num(objective.hessian)), widths)
+        sizes += np.column_stack([bends[:, :nz].sum(1), bends[:, nz:]])
+    sizes += 1e-8 * sizes.sum(1, keepdims=True) + 1e-30
+    return sizes / sizes.sum(1, keepdims=True)

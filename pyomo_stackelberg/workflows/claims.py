@@ -1,43 +1,24 @@
-"""The claims of a stored result, each held against what is known without trusting the file."""
+"""The claims of a stored result, each held against what is proved without trusting the file."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from ..certify import Certificate, Certifier, Proposal, Reply, Status
-from ..problem import Array, Piecewise, Problem
-from ..problem.integration import Diverged
-from ..problem.magnitudes import choose_scaling
-from ..problem.scaling import Scaling
+from ..certify import Status
+from ..problem import Array, Piecewise
+from ..propose.evidence import Certificate, Certifier, Proposal, Reply
 from ..results import files, user_units
 from ..results.fields import Document, Field
+from ..results.margins import margins_of
 from ..results.record import Record, user_value
-from ..results.trajectory import Frame
 
-_SCALING_FACTOR = 4.0
-"""The certificate's tolerances are relative to the scaling, so a file may not choose it freely."""
-_TOLERANCE = 1e-6
-
-
-def _near(stored: Scaling, own: Scaling) -> bool:
-    was, now = (
-        np.hstack([s.state_unit, s.input_unit, s.payoff_unit, s.limit_unit, s.rule_unit])
-        for s in (stored, own)
-    )
-    old, new = (np.hstack([s.state_offset, s.input_offset, s.payoff_offset]) for s in (stored, own))
-    units = (was >= now / _SCALING_FACTOR) & (was <= now * _SCALING_FACTOR)
-    return bool(units.all() and (np.abs(old - new) <= _SCALING_FACTOR * now[: len(new)]).all())
-
-
-def scaling_fits(stored: Scaling, problem: Problem, own: Scaling) -> bool:
-    """`own` depends on the values in the leader's variables, which loading a solution changes."""
-    if _near(stored, own):
-        return True
-    blank = replace(problem.leader, guess=np.full(len(problem.leader.names), np.nan))
-    return _near(stored, choose_scaling(replace(problem, leader=blank)))
+VALUE_SHARE = 1e-4
+"""By this share of the follower's range, a stored value may be better than the proved one."""
+_VALUE_ROUNDING = 1e-8
+_TUBE_SHARE = 2e-3
+"""The same for a stored tube, as a share of its width."""
 
 
 def multipliers_fit(proposal: Proposal, certifier: Certifier) -> bool:
@@ -48,35 +29,46 @@ def multipliers_fit(proposal: Proposal, certifier: Certifier) -> bool:
     )
 
 
-def is_legal(reply: Reply, strategy: Piecewise, certifier: Certifier) -> bool:
-    inputs = np.append(reply.constants, reply.inputs.coefficients)
-    if not (np.abs(inputs) <= 1 + _TOLERANCE).all():
-        return False
-    try:
-        play = certifier.referee.play(strategy, reply)
-    except Diverged:
-        return False
-    return not certifier.referee.breaches(play, certifier.problem.rules)
+def _value_fits(
+    stored: Record, certifier: Certifier, certificate: Certificate, exact: bool
+) -> bool:
+    """Unless `exact`, a stored value may be as much worse as it likes."""
+    assert certificate.proof is not None
+    p, proposal, proved = certifier.original, certificate.proposal, certificate.proof.value
+    better = proved - p.sense * stored.value if p.sense else abs(stored.value)
+    excess = (abs(better) if exact else better) - _VALUE_ROUNDING * abs(proved)
+    extremes = (
+        Reply(np.full(p.v.numel(), sign), Piecewise.constant(np.full(p.w.numel(), sign)))
+        for sign in (-1.0, 1.0, 0.0)
+    )
+    # The follower's range is at least what these legal replies show of it.
+    payoffs = (
+        certifier.payoff_of(proposal.strategy, each) for each in (proposal.witness, *extremes)
+    )
+    return excess <= 0 or any(excess <= VALUE_SHARE * (proved - each) for each in payoffs)
 
 
 def false_claims(
-    document: Document, stored: Record, frame: Frame, certificate: Certificate
+    document: Document, stored: Record, certifier: Certifier, certificate: Certificate
 ) -> Iterator[str]:
     """What the file says that a passing certificate does not bear out."""
-    strategy, scaling = certificate.proposal.strategy, frame.scaling
+    assert certificate.proof is not None and certificate.enclosure is not None
+    scaled, field = certificate.proposal.strategy, Field(document)
+    exact = document["format"] > 1  # the proof may be tighter than what format 1 was made with
     if stored.status is not Status.CERTIFIED:
         yield f"The stored status is not certified, but: {stored.status.value}."
         return
-    value = user_value(frame.original, scaling, certificate.value)
-    if not abs(stored.value - value) <= _TOLERANCE * scaling.payoff_unit + 1e-14 * abs(value):
+    if not _value_fits(stored, certifier, certificate, exact):
+        value = user_value(certifier.original, certificate.proof.value)
         yield f"The stored value is {stored.value:.9g}, but the certificate gives {value:.9g}."
-    field = Field(document)
-    if not _same_strategy(field["strategy"], user_units.write_strategy(stored, strategy), frame):
+    if not _same_strategy(field["strategy"], scaled, certifier):
         yield "The stored strategy in the user's units is not the one in the proposal."
-    tubes = user_units.write_tubes(frame, certificate.tubes[0], stored.mesh)
-    if not _same_tubes(field["tubes"], tubes, frame):
+    tubes = user_units.write_tubes(certificate.enclosure.tubes[0], stored.mesh)
+    if not _tubes_fit(field["tubes"], tubes, certifier, exact):
         yield "The stored tubes are not those that the strategy and the multipliers give."
-    if stored.response is None or not is_legal(stored.response, strategy, frame.certifier):
+    if exact and not _margins_hold(stored, certifier, certificate):
+        yield "The stored margins are not those that can be proved."
+    if stored.response is None or not certifier.is_legal(scaled, stored.response):
         yield "The stored best response is not a legal reply."
     if stored.counterexample is not None:
         yield "A certified result cannot have a counterexample."
@@ -84,38 +76,73 @@ def false_claims(
         yield "The content does not match its digest, so the file was edited."
 
 
-def _agree(stored: Field, own: Array, unit: Array | float, tolerance: float = _TOLERANCE) -> bool:
-    found = stored.array(*own.shape)
-    return bool(np.isclose(found, own, rtol=1e-13, atol=tolerance * unit, equal_nan=True).all())
+def _margins_hold(stored: Record, certifier: Certifier, certificate: Certificate) -> bool:
+    """Another machine may halve other cells, so a margin that differs is proved as it stands."""
+    own = margins_of(certificate.proof)
+    if own.keys() != stored.margins.keys():
+        return False
+    claimed = {
+        name: worst + 1e-3 * abs(worst) + own[name].allowance
+        for name, (worst, _) in stored.margins.items()
+    }
+    if all(own[name].worst <= worst for name, worst in claimed.items()):
+        return True
+    return certifier.proves(certificate, claimed)
 
 
-def _same_times(stored: Field, own: Document, frame: Frame) -> bool:
-    begin, end = frame.problem.horizon
-    return _agree(stored["times"], np.array(own["times"]), end - begin, 1e-10)
-
-
-def _same_strategy(stored: Field, own: Document, frame: Frame) -> bool:
-    series, unit = np.array(own["coefficients"], float), frame.scaling.input_unit
-    return (
-        list(stored["names"].names()) == own["names"]
-        and _same_times(stored, own, frame)
-        and _agree(stored["coefficients"], series, unit, 1e-10)
+def _same_times(stored: Field, own: Array, certifier: Certifier) -> bool:
+    begin, end = certifier.original.horizon
+    return bool(
+        np.allclose(stored["times"].array(len(own)), own, rtol=1e-13, atol=1e-10 * (end - begin))
     )
 
 
-def _same_tubes(stored: Field, own: Document, frame: Frame) -> bool:
+def _same_strategy(stored: Field, scaled: Piecewise, certifier: Certifier) -> bool:
+    problem, scaling = certifier.original, certifier.scaling
+    found = stored["coefficients"].array(*scaled.coefficients.shape)
+    proved, guiding = certifier.user_strategy(scaled), scaling.user_strategy(scaled)
+    size = np.abs(proved.coefficients).max((0, 1))
+    return (
+        stored["names"].names() == problem.leader.names
+        and _same_times(stored, problem.user_time(scaled.breaks), certifier)
+        and np.allclose(found, guiding.coefficients, rtol=1e-13, atol=2e-9 * scaling.input_unit)
+        and any(
+            np.allclose(found, each.coefficients, rtol=0, atol=1e-13 * size)
+            for each in (proved, guiding)
+        )
+    )
+
+
+def _at_most(excess: Array, exact: bool) -> bool:
+    """Whether symmetric matrices are nearly negative, or with `exact` nearly zero."""
+    if not np.isfinite(excess).all():
+        return False
+    spectrum = np.linalg.eigvalsh(excess + excess.swapaxes(1, 2)) / 2
+    return bool(((np.abs(spectrum) if exact else spectrum) <= 2 * _TUBE_SHARE).all())
+
+
+def _tubes_fit(stored: Field, own: Document, certifier: Certifier, exact: bool) -> bool:
+    """Whether the stored tubes hold the proved ones, in the user's own states."""
     centres, shapes = np.array(own["center"], float), np.array(own["shape"], float)
-    widths = frame.scaling.state_unit + np.sqrt(np.abs(shapes.diagonal(axis1=1, axis2=2)))
-    if own["backward"] is None:
-        same_backward = stored["backward"].value is None
-    else:
-        forms = np.array(own["backward"], float)
-        sizes = np.sqrt(np.abs(forms.diagonal(axis1=1, axis2=2)).max(0))
-        unit = np.maximum(np.outer(sizes, sizes), np.abs(forms).max(0))
-        same_backward = _agree(stored["backward"], forms, unit)
-    return (
-        same_backward
-        and _same_times(stored, own, frame)
-        and _agree(stored["center"], centres, widths)
-        and _agree(stored["shape"], shapes, widths[:, :, None] * widths[:, None, :])
+    widths = np.sqrt(shapes.diagonal(axis1=1, axis2=2))
+    widths = widths + 1e-2 * widths.max(0) + 1e-4 * np.abs(centres).max(0) + 1e-70
+    shown = slice(certifier.original.user_states)
+    moved = np.abs(stored["center"].array(*centres.shape) - centres) / widths
+    lacking = (
+        (shapes - stored["shape"].array(*shapes.shape)) / widths[:, :, None] / widths[:, None, :]
     )
+    fits = (moved[:, shown] <= _TUBE_SHARE).all() and _at_most(lacking[:, shown, shown], exact)
+    if stored["backward"].value is not None:
+        if own["backward"] is None:
+            return False
+        forms = np.array(own["backward"], float)
+        change = np.tile(np.eye(forms.shape[1]), (len(forms), 1, 1))
+        change[:, :-1] *= widths[:, :, None]
+        change[:, :-1, -1] = centres
+        local, rounding = (
+            a.swapaxes(1, 2) @ b @ a for a, b in ((change, forms), (abs(change), abs(forms)))
+        )
+        excess = change.swapaxes(1, 2) @ (stored["backward"].array(*forms.shape) - forms) @ change
+        size = (np.abs(local) + 1e-10 * rounding).max((1, 2), keepdims=True)
+        fits = fits and _at_most(excess / (size + 1e-3 * size.max() + 1e-70), exact)
+    return bool(fits) and _same_times(stored, np.array(own["times"]), certifier)

@@ -8,16 +8,17 @@ import os
 import time
 from dataclasses import replace
 
-from ..certify import Status, messages
+from ..certify import Status
 from ..errors import FileFormatError
 from ..problem import Problem
 from ..problem.magnitudes import choose_scaling
+from ..propose.evidence import messages
 from ..read import Game
 from ..results import Result, files
 from ..results.fields import Document
-from ..results.record import Record, user_value
-from ..results.record_format import read_record
-from ..results.trajectory import Frame
+from ..results.margins import margins_of
+from ..results.record import Record, certifier_for, user_value
+from ..results.record_format import UNPROVED, read_record
 from ..solving import provenance, read
 from . import claims
 from .differences import differences
@@ -65,7 +66,7 @@ def _blank_record(problem: Problem) -> Record:
         scaling=scaling,
         status=Status.MISMATCH,
         message="",
-        value=user_value(problem, scaling, math.inf),
+        value=user_value(problem, math.inf),
         proposal=None,
         response=None,
         counterexample=None,
@@ -79,50 +80,46 @@ def _blank_record(problem: Problem) -> Record:
     )
 
 
-def _frame_for(stored: Record, blank: Record) -> Frame:
-    """The game as it was just read, in the units of the stored proposal."""
+def _for_this_game(stored: Record, blank: Record) -> Record:
+    """With the game as it was just read. The stored scaling only guides the candidates."""
     if found := differences(stored.problem, blank.problem, blank.scaling):
         more = len(found) - _NAMED_DIFFERENCES
         listed = ", ".join(found[:_NAMED_DIFFERENCES]) + (f", and {more} more" if more > 0 else "")
         raise _Mismatch(f"The result is for another game. These differ: {listed}.")
-    if not claims.scaling_fits(stored.scaling, blank.problem, blank.scaling):
-        raise _Mismatch("The stored scaling is not positive, or is far from this game's own.")
-    return Frame(blank.problem, stored.scaling)
+    assumptions = tuple(each for each in stored.assumptions if each != UNPROVED)
+    return replace(stored, problem=blank.problem, assumptions=assumptions)
 
 
 def _checked(document: Document, blank: Record) -> Result:
-    stored = read_record(document)
-    frame = _frame_for(stored, blank)
-    proposal, certifier = stored.proposal, frame.certifier
+    stored = _for_this_game(read_record(document), blank)
+    proposal, certifier = stored.proposal, certifier_for(stored)
     if proposal is None:
         raise _Mismatch(f"The result has no strategy to check. {stored.message}")
     if not claims.multipliers_fit(proposal, certifier):
         raise _Mismatch("The stored multipliers have the wrong shape for this game.")
     logger.info("Running the certificate.")
-    certificate = certifier.certify(proposal)
+    certificate, strategy = certifier.certify(proposal), proposal.strategy
     if certificate.certified and (
-        reasons := " ".join(claims.false_claims(document, stored, frame, certificate))
+        reasons := " ".join(claims.false_claims(document, stored, certifier, certificate))
     ):
         raise _Mismatch(reasons)
     response, counterexample = (
-        reply if reply and claims.is_legal(reply, proposal.strategy, certifier) else None
+        reply if reply and certifier.is_legal(strategy, reply) else None
         for reply in (stored.response, stored.counterexample)
     )
-    message = certificate.message
+    breach = None
     if counterexample:
         referee = certifier.referee
-        play = referee.play(proposal.strategy, counterexample)
-        if breaches := referee.breaches(play, certifier.problem.limits):
-            message = messages.violated(certifier.problem, max(breaches, key=lambda b: b.worst[1]))
-        else:
-            counterexample = None
+        breaches = referee.breaches(referee.play(strategy, counterexample), referee.problem.limits)
+        breach = certifier.refutation(strategy, counterexample, breaches)
     record = replace(
         stored,
-        problem=blank.problem,
         status=certificate.status,
-        message=message,
-        value=user_value(blank.problem, stored.scaling, certificate.value),
+        message=messages.violated(certifier.problem, breach) if breach else certificate.message,
+        value=user_value(blank.problem, certificate.proof.value if certificate.proof else math.inf),
+        strategy=certifier.user_strategy(strategy),
+        margins=margins_of(certificate.proof),
         response=response,
-        counterexample=counterexample,
+        counterexample=counterexample if breach else None,
     )
-    return Result(record, certifier, certificate.tubes)
+    return Result(record, certifier, certificate.enclosure)

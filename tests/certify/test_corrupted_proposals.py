@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import pyomo_stackelberg as ps
-from pyomo_stackelberg.certify import Reply, Status
+from pyomo_stackelberg.certify import Status
+from pyomo_stackelberg.propose.evidence import Reply
 from pyomo_stackelberg.problem import Piecewise
 from pyomo_stackelberg.results.record import user_value
 
@@ -34,7 +35,7 @@ def certify(name, **changes):
     result = solved(name)
     record = result._record
     certificate = result._frame.certifier.certify(replace(record.proposal, **changes))
-    return certificate.status, user_value(record.problem, record.scaling, certificate.value)
+    return certificate.status, user_value(record.problem, certificate.proof.value if certificate.proof else np.inf)
 
 
 def spoil(values, random, kind):
@@ -110,7 +111,7 @@ def test_the_certificate_imports_neither_the_search_nor_ipopt():
         "import pyomo_stackelberg.certify; print(*sys.modules)"
     )
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert "pyomo_stackelberg.certify.certificate" in modules
+    assert "pyomo_stackelberg.certify.checker" in modules
     assert not [
-        name for name in modules if name == "pyomo" or name.endswith((".propose", ".ipopt"))
+        name for name in modules if name == "pyomo" or name.endswith((".propose", ".ipopt", ".integration"))
     ]

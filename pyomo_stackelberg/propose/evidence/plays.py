@@ -8,10 +8,10 @@ from functools import cache
 
 import numpy as np
 
-from ..deadline import UNLIMITED, Deadline
-from ..problem import Array, Condition, Piecewise, Problem
-from ..problem.batch import Batch, dense_function
-from ..problem.integration import Flow
+from ...deadline import UNLIMITED, Deadline
+from ...problem import Array, Condition, Piecewise, Problem
+from ...problem.batch import Batch, dense_function
+from ...problem.integration import Flow
 from .proposal import Reply
 from .scan import excesses
 
@@ -52,6 +52,8 @@ class Referee:
         self.evaluator = cache(self._evaluator)
         self.allowance = cache(self._allowance)
         self.payoff = Condition("the objective", p.payoff, "end")
+        self.breaks = np.zeros(0)
+        """Where the checker found features that the integrator would step over."""
 
     def _evaluator(self, condition: Condition) -> Batch:
         p = self.problem
@@ -70,12 +72,10 @@ class Referee:
 
     def play(self, strategy: Piecewise, reply: Reply, deadline: Deadline = UNLIMITED) -> Play:
         """The play of the nearest reply inside the follower's box. Raises `Diverged`."""
-        inputs = Piecewise.steps(reply.inputs.breaks, reply.inputs.coefficients[:, 0].clip(-1, 1))
-        reply = Reply(reply.constants.clip(-1, 1), inputs)
+        reply = reply.within_bounds()
         (start,) = self.start(strategy([0.0]), reply.constants[None])
-        solution = self._flow.run(
-            start[0], [strategy, inputs, self.problem.data], deadline=deadline
-        )
+        signals = [strategy, reply.inputs, self.problem.data]
+        solution = self._flow.run(start[0], signals, breaks=self.breaks, deadline=deadline)
         return Play(strategy, reply, solution.path)
 
     def values(

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..problem import Array, Piecewise
+import numpy as np
+
+from ...problem import Array, Piecewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,6 +15,14 @@ class Reply:
 
     constants: Array
     inputs: Piecewise
+
+    def within_bounds(self) -> Reply:
+        """The nearest one that is constant on each piece."""
+        values = np.append(self.constants, self.inputs.coefficients)
+        if not self.inputs.degree and (np.abs(values) <= 1).all():
+            return self
+        steps = self.inputs.coefficients[:, 0].clip(-1, 1)
+        return Reply(self.constants.clip(-1, 1), Piecewise.steps(self.inputs.breaks, steps))
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +38,11 @@ class TubePlan:
     """The weights that start the backward tube, where they differ from `final`."""
     clip: Piecewise | None = None
     """The paper's kappa_F: how hard the backward tube clips the forward one."""
+
+    @property
+    def opening(self) -> Array:
+        """The weights that start the backward tube."""
+        return np.fmax(self.final if self.backward_final is None else self.backward_final, 0)
 
 
 @dataclass(frozen=True, eq=False)

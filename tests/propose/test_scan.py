@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pyomo_stackelberg.certify.scan import excesses
+from pyomo_stackelberg.propose.evidence.scan import excesses
 
 WHOLE = np.array([0.0, 1.0])
 

@@ -6,19 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..problem import Piecewise, Problem
-from ..problem.batch import call
-from ..problem.integration import Diverged
-from ..tubes.equations import TubeEquations
+from ...certify import Outcome, Unproved
+from ...problem import Piecewise, Problem
+from ...problem.batch import call
+from ...problem.integration import Diverged
+from ...tubes.equations import TubeEquations
 from .plays import Breach
 from .proposal import TubePlan
 
 CERTIFIED = "The strategy meets the leader's constraints against every legal reply."
 _NARROWER = "Try a larger nfe, a shorter horizon, smaller follower sets, or a feedback law."
 OBJECTIVE_UNDEFINED = f"At the final time the tube leaves the domain of the objective. {_NARROWER}"
-TUBE_MISSES = (
-    "The tube misses a legal trajectory, so it has lost its accuracy. Try another nfe or method."
-)
 
 
 def when(problem: Problem, time: float) -> str:
@@ -40,8 +38,21 @@ def _worst_first(problem: Problem, breaches: Sequence[Breach]) -> str:
     return ", ".join(describe(problem, breach) for breach in ordered[:3]) + more
 
 
-def outside_box(problem: Problem, bound: str, time: float) -> str:
-    return f"The strategy breaks the {bound} at {when(problem, time)}. Keep it within its bounds."
+def varies(name: str) -> str:
+    return f"{name} is a constant, but the strategy varies it in time."
+
+
+def outside_box(problem: Problem, bound: Outcome) -> str:
+    time = when(problem, bound.times[bound.values.argmax()])
+    return f"The strategy breaks the {bound.condition.name} at {time}. Keep it within its bounds."
+
+
+def not_enclosed(problem: Problem, what: str, error: Diverged | Unproved) -> str:
+    reason = error if isinstance(error, Unproved) else "no polynomial follows it"
+    return (
+        f"The {what} cannot be enclosed at {when(problem, error.time)}: {reason}. The dynamics "
+        f"must be twice differentiable there, and not too sensitive. {_NARROWER}"
+    )
 
 
 def no_reply(problem: Problem, broken: Sequence[Breach]) -> str:

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..deadline import UNLIMITED, Deadline
-from ..problem import Array
+from ...deadline import UNLIMITED, Deadline
+from ...problem import Array
 
 Bound = Callable[[Array, Array], Array]
 """(times, a time within the same smooth piece for each) -> upper bounds."""

@@ -1,0 +1,117 @@
+"""CasADi expressions, evaluated on intervals and on Chebyshev models."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ...problem.tape import SYMBOLIC, Tape
+from . import functions, intervals
+from .intervals import Interval
+from .models import Model
+
+Value = Interval | Model
+
+
+class Numbers:
+    """Gives each number in an expression a symbol.
+
+    CasADi would otherwise multiply numbers together, and round, as it differentiates.
+    """
+
+    def __init__(self) -> None:
+        self._symbols: dict[float, ca.SX] = {}
+
+    def _symbol(self, value: Any) -> ca.SX:
+        if isinstance(value, ca.SX) or value in (0, 1, -1):
+            return ca.SX(value)
+        return self._symbols.setdefault(value, ca.SX.sym("number"))
+
+    def _operation(self, name: str) -> Callable[..., ca.SX]:
+        def apply(first: Any, *second: Any) -> ca.SX:
+            if name.endswith("pow"):
+                if not isinstance(second[0], ca.SX) and second[0] % 1 == 0:
+                    return SYMBOLIC["constpow"](self._symbol(first), *second)
+                return SYMBOLIC["pow"](self._symbol(first), self._symbol(*second))
+            return SYMBOLIC[name](*map(self._symbol, (first, *second)))
+
+        return apply
+
+    def hidden(self, expressions: ca.SX, variables: ca.SX) -> ca.SX:
+        """A column of expressions in `variables`, with symbols for its numbers."""
+        arithmetic = {name: self._operation(name) for name in SYMBOLIC}
+        results = Tape.record(variables, expressions).replay(variables.elements(), arithmetic)
+        return ca.vertcat(ca.SX(0, 1), *map(self._symbol, results))
+
+    @property
+    def symbols(self) -> ca.SX:
+        return ca.vertcat(ca.SX(0, 1), *self._symbols.values())
+
+    @property
+    def values(self) -> list[float]:
+        return list(self._symbols)
+
+    def restored(self, expressions: ca.SX) -> ca.SX:
+        """With the numbers back in. It is for proposals, since CasADi may then round."""
+        return ca.substitute(expressions, self.symbols, ca.SX(ca.DM(self.values)))
+
+
+def _apply(name: str, operands: Sequence[Value]) -> Value:
+    curved = any(isinstance(operand, Model) for operand in operands)
+    return (functions if curved else intervals).ARITHMETIC[name](*operands)
+
+
+class Formula:
+    """A matrix of expressions. Each variable is given a Value with one entry for each cell."""
+
+    def __init__(self, expressions: ca.SX, variables: ca.SX, numbers: Numbers) -> None:
+        self._shape = expressions.shape
+        self._entries = list(zip(*expressions.sparsity().get_triplet(), strict=True))
+        nonzeros = ca.vertcat(ca.SX(0, 1), *expressions.nonzeros())
+        self.tape = Tape.record(ca.vertcat(variables, numbers.symbols), nonzeros)
+        count, values = variables.numel(), numbers.values
+        self._constants: dict[int, Value] = {}
+        for k, (name, *operands) in enumerate(self.tape.steps):
+            if name == "number":
+                self._constants[k] = Interval.of(operands[0])
+            elif name == "input":
+                if operands[0] >= count:
+                    self._constants[k] = Interval.of(values[operands[0] - count])
+            elif all(operand in self._constants for operand in operands):
+                self._constants[k] = _apply(name, [self._constants[each] for each in operands])
+
+    def _evaluate(self, inputs: Sequence[Value], anywhere: bool = False) -> list[Any]:
+        values: list[Any] = []
+        for k, (name, *operands) in enumerate(self.tape.steps):
+            if k in self._constants:
+                values.append(self._constants[k])
+            elif name == "input":
+                values.append(inputs[operands[0]])
+            else:
+                value = _apply(name, [values[operand] for operand in operands])
+                if anywhere and isinstance(value, Interval):
+                    value = Interval(np.fmax(value.low, -math.inf), np.fmin(value.high, math.inf))
+                values.append(value)
+        return [values[k] for k in self.tape.results]
+
+    def model(self, inputs: Sequence[Value], cells: int) -> Model:
+        """Indexed by cell, row and column."""
+        results = zip(self._entries, self._evaluate(inputs), strict=True)
+        parts = [((slice(None), *entry), Model.of(result)) for entry, result in results]
+        return Model.assemble((cells, *self._shape), parts)
+
+    def range(
+        self, inputs: Sequence[Interval], shape: tuple[int, ...], where_defined: bool = False
+    ) -> Interval:
+        """The inputs broadcast to `shape`, and the row and the column follow.
+
+        With `where_defined`, the points at which an expression is undefined are left out.
+        """
+        low, high = np.zeros((2, *shape, *self._shape))
+        for entry, result in zip(self._entries, self._evaluate(inputs, where_defined), strict=True):
+            low[(..., *entry)], high[(..., *entry)] = result.low, result.high
+        return Interval(low, high)

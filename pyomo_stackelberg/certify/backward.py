@@ -1,0 +1,122 @@
+"""The proof that a backward tube holds every state from which the follower can stay legal.
+
+The form W is handed over. Along a legal trajectory U = (z - q, 1)' W (z - q, 1) ends below a
+level, and cannot fall faster than the residual allows. The level is the integral of that.
+Where the game is not linear, this holds for the trajectories in a forward tube, the host.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arithmetic import Cells, Model, Path, Spline
+from .arithmetic.functions import inverse
+from .arithmetic.models import DEGREE, above
+from .arithmetic.paths import integral
+from .ellipsoids import symmetric
+from .forward import Cut, Tube, centred, rough_host
+from .game import ExactGame, require
+from .stages import ROUGH, Multipliers, Residual, Stage, Stages
+
+END = Cells.at(1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class BackwardCandidate:
+    """Its cells are the pieces of `form`."""
+
+    form: Spline
+    end: Multipliers
+    path: Multipliers
+    middle: Model
+    """An estimate of the remainder of each curved row."""
+    room: Model
+    """The weight with which the form allows for the rest of that remainder."""
+
+
+def steered_states(game: ExactGame) -> tuple[int, ...]:
+    """No rule depends on a cost, and a forward tube holds only an estimate of it."""
+    return tuple(state for state in game.moved if state not in game.sides)
+
+
+def _embedded(stage: Stage, limits: Model) -> Model:
+    """From a form in the states that the rules read, to one in all of the stage's states."""
+    n, size = len(stage.states), len(stage.states + stage.inputs) + 1
+    places = np.array([*map(stage.states.index, stage.read), *range(n, size)])
+    return Model.assemble(
+        (limits.shape[0], size, size), [(np.s_[:, places[:, None], places], limits)]
+    )
+
+
+class Backward:
+    def __init__(self, stages: Stages, host: Tube, candidate: BackwardCandidate) -> None:
+        known, states = host.known, steered_states(stages.game)
+        self._host, self._candidate = host, candidate
+        self._closing, self._stage = (stages.get(each, states, True) for each in ("end", "path"))
+        self._centre = q = host.centre.select([host.states.index(each) for each in states])
+        self.cells = cells = Cells.between(candidate.form.breaks)
+        count, n, size = len(cells), len(states), len(states + self._stage.inputs) + 1
+
+        centre = centred(known.on(END), states, q.values.on(END))
+        limits = _embedded(self._closing, self._closing.limits(centre, candidate.end, END))
+        self.closing = Residual.of(limits - candidate.form.ends[-1:], n, candidate.end.scales)
+
+        centre, curved = (
+            centred(known.on(cells), states, q.values.on(cells)),
+            list(self._stage.dynamics.curved),
+        )
+        value, slopes = self._stage.dynamics.linear(centre, count)
+        middle = Model.assemble((count, n), [(np.s_[:, curved], candidate.middle)])
+        drift = value - q.rates.on(cells) + middle
+        motion = Model.assemble(
+            (count, n, size), [(np.s_[:, :, :-1], slopes), (np.s_[:, :, -1], drift)]
+        )
+        outer = np.array([*range(n), size - 1])
+        rows = symmetric(candidate.form.values.on(cells))[:, :n]
+        own = candidate.form.rates.on(cells)
+        if curved:  # 2 y e >= -room y**2 - e**2 / room, where y is a row times (z - q, 1)
+            own -= rows[:, curved].T @ (rows[:, curved] * candidate.room[:, :, None])
+        form = _embedded(self._stage, self._stage.limits(centre, candidate.path, cells))
+        form += Model.assemble(form.shape, [(np.s_[:, outer[:, None], outer], own)])
+        form += Model.assemble(form.shape, [(np.s_[:, outer], rows.T @ motion * 2)])
+        self.residual = Residual.of(form, n, candidate.path.scales)
+
+    def prove(self) -> Cut:
+        """Raises `Unproved`."""
+        self.closing.check(END)
+        self.residual.check(self.cells)
+        candidate, stage, cells = self._candidate, self._stage, self.cells
+        last, loss = (
+            -each.constant + above(each.costs.sum(1)) for each in (self.closing, self.residual)
+        )
+        if self._closing.inexact:
+            host, beta = (
+                rough_host(self._host, END, self._closing),
+                self._closing.weights(candidate.end.beta, END),
+            )
+            last += self._closing.excess(host, beta, candidate.end.bend).cut_off(DEGREE)
+        if stage.needs_host:
+            cells = Cells.between(cells.breaks, self._host.breaks)
+            host = rough_host(self._host, cells, stage)
+            loss, beta, bend, middle, room = (
+                Path(self.cells.breaks, each).on(cells)
+                for each in (
+                    loss,
+                    Model.of(candidate.path.beta),
+                    candidate.path.bend,
+                    candidate.middle,
+                    candidate.room,
+                )
+            )
+            if stage.inexact:
+                loss += stage.excess(host, stage.weights(beta.mean, cells), bend).cut_off(DEGREE)
+            if stage.dynamics.curved:
+                require(room.range.low > 0, cells, "the remainder has no room")
+                low, high = (each - middle.cut_off(ROUGH) for each in stage.remainders(host))
+                reach = high.maximum(-low)
+                loss += (reach * reach * inverse(room.cut_off(ROUGH))).sum().cut_off(DEGREE)
+        level = integral(last, loss, cells, backward=True)
+        form = Path(self.cells.breaks, symmetric(candidate.form.values.model))
+        return Cut(self._host.known, stage.states, self._centre.values, form, level)

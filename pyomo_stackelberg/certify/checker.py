@@ -1,0 +1,205 @@
+"""From proved tubes to a guaranteed value, with what is proved of each constraint."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+
+import numpy as np
+
+from ..deadline import Deadline
+from ..problem import Array, Condition, Problem
+from .allowances import Allowance, Allowances, Sizes
+from .arithmetic import Cells, Interval
+from .backward import END
+from .ceilings import Ceiling, Guide
+from .conditions import Bounder, Outcome, prove
+from .forward import START, Tube
+from .game import ExactGame, Known, ranges
+from .invariance import kept_box, ruled_box
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """One reply, and what is proved of the follower's rules along it."""
+
+    play: Known
+    rules: Sequence[Outcome]
+
+    @property
+    def legal(self) -> bool:
+        return all(outcome.met for outcome in self.rules)
+
+
+@dataclass(frozen=True, eq=False)
+class Proof:
+    inputs: Sequence[Outcome]
+    witness: Witness
+    limits: Sequence[Outcome]
+    value: float
+    """No legal reply has a greater payoff. It is infinite unless everything is proved."""
+
+
+class Checker:
+    """What all proofs about one game share."""
+
+    def __init__(self, problem: Problem, guide: Guide, tolerances: Mapping[str, float]) -> None:
+        """`tolerances` are the allowances that the user chose, by the name of the constraint."""
+        self.game = game = ExactGame(problem)
+        self.tolerances = tolerances
+        self.ceiling = cache(lambda condition: Ceiling(game, condition, guide))
+        self._sizes = cache(partial(Sizes, game))
+        self.payoff = Condition("the objective", problem.payoff, "end")
+        leader = problem.leader
+        self._bounds = [
+            Condition(f"{side} bound of {name}", sign * (problem.u[k] - level[k]))
+            for k, name in enumerate(leader.names)
+            for side, sign, level in (("lower", -1, leader.lower), ("upper", 1, leader.upper))
+            if math.isfinite(level[k])
+        ]
+
+    def allowance(
+        self, condition: Condition, witness: Known, known: Known, thin: bool
+    ) -> Allowance:
+        if condition.name in self.tolerances:
+            return lambda cells, _: np.full(len(cells), self.tolerances[condition.name])
+        return Allowances(witness, self._sizes).of(condition, known, thin)
+
+    def witness(self, play: Known, deadline: Deadline) -> Witness:
+        """`play` is a reply with all the states that it gives."""
+        outcomes = []
+        for rule in self.game.problem.rules:
+            bounder, allowance = (
+                partial(self.ceiling(rule).along, play),
+                self.allowance(rule, play, play, True),
+            )
+            outcomes.append(prove(rule, play.breaks, [bounder], allowance, deadline))
+        return Witness(play, outcomes)
+
+    def breaks(self, play: Known, limit: Condition, time: float) -> bool:
+        """Whether a play is proved to break a limit at this time, by more than its allowance."""
+        instant = Cells.at(time)
+        value = self.game.value(limit).model(play.on(instant), 1)[:, 0, 0]
+        allowed = self.allowance(limit, play, play, True)(instant, value.radius)
+        return bool(limit.applies(time) and value.range.low[0] > allowed[0])
+
+    def inputs(self, known: Known, deadline: Deadline) -> list[Outcome]:
+        """The strategy against its own bounds."""
+        allowances = Allowances(known, self._sizes)
+        return [
+            prove(
+                each,
+                known.breaks,
+                [partial(self.ceiling(each).along, known)],
+                allowances.of_bound(each),
+                deadline,
+            )
+            for each in self._bounds
+        ]
+
+    def varying_constant(self, known: Known) -> str | None:
+        """The name of a constant of the leader's that the strategy varies."""
+        leader, series = self.game.problem.leader, known.strategy.coefficients
+        varies = (series[:, 0] != series[0, 0]).any(0) | series[:, 1:].any((0, 1))
+        return next((leader.names[k] for k in np.flatnonzero(varies & leader.constant)), None)
+
+
+@dataclass(frozen=True, eq=False)
+class Enclosure:
+    """Everything that is proved of where legal trajectories can be, under one strategy."""
+
+    checker: Checker
+    known: Known
+    """With the states that the follower cannot move."""
+    tubes: Sequence[Tube]
+
+    def __post_init__(self) -> None:
+        game = self.checker.game
+        own = all(tube.known is self.known and tube.states == game.moved for tube in self.tubes)
+        if not (own and self.known.holds(game.still) and self.tubes):
+            raise ValueError("The tubes do not enclose this game under this strategy.")
+
+    @property
+    def breaks(self) -> Array:
+        return np.unique(np.concatenate([self.known.breaks, *(tube.breaks for tube in self.tubes)]))
+
+    @cached_property
+    def kept(self) -> Interval:
+        """Bounds on single states, which the dynamics or the follower's rules keep."""
+        game, cells = self.checker.game, Cells.between(self.breaks)
+        first, later = ranges(self.known.on(START)), ranges(self.known.on(cells))
+        boxes = [tube.host(cells, game.moved).box() for tube in self.tubes]
+        for state in game.moved:
+            low = np.fmax.reduce([box[state].low for box in boxes])
+            later[state] = Interval(low, np.fmin.reduce([box[state].high for box in boxes]))
+        for position in game.w + game.v:
+            first[position] = later[position] = Interval(np.array(-1.0), np.array(1.0))
+        ruled = ruled_box(game)
+        return kept_box(game, first, later).clip(ruled.low, ruled.high)
+
+    def bounders(
+        self,
+        condition: Condition,
+        kept: Interval | None,
+        blend: dict[Condition, float] | None = None,
+    ) -> list[Bounder]:
+        """The cheap ones first."""
+        ceiling = self.checker.ceiling(condition)
+        if ceiling.certain:
+            return [partial(ceiling.along, self.known, kept=kept)]
+        cut = [
+            partial(ceiling.within_rules, tube, blend=blend or {})
+            for tube in self.tubes
+            if ceiling.can_cut(tube)
+        ]
+        return [*(partial(ceiling.over, tube, kept=kept) for tube in self.tubes), *cut]
+
+    def top(
+        self,
+        condition: Condition,
+        cells: Cells,
+        kept: Interval | None,
+        blend: dict[Condition, float] | None = None,
+    ) -> Array:
+        return np.min(
+            [bounder(cells).top for bounder in self.bounders(condition, kept, blend)], axis=0
+        )
+
+    def limit(self, limit: Condition, witness: Known, deadline: Deadline) -> Outcome:
+        checker = self.checker
+        allowance = checker.allowance(limit, witness, self.known, checker.ceiling(limit).certain)
+        if self._is_a_rule(limit):
+            return Outcome(limit, 0.0, 0.0, np.zeros(0), np.zeros(0))
+        outcome = prove(limit, self.breaks, self.bounders(limit, None), allowance, deadline)
+        if outcome.worst > 0 and np.isfinite([self.kept.low, self.kept.high]).any():
+            outcome = prove(
+                limit, self.breaks, self.bounders(limit, self.kept), allowance, deadline
+            )
+        return outcome
+
+    def _is_a_rule(self, limit: Condition) -> bool:
+        """No tube could prove that, since the follower may ride the boundary."""
+        game = self.checker.game
+        return any(
+            rule.when == limit.when
+            and rule.windows in (None, limit.windows)
+            and game.value(rule).tape == game.value(limit).tape
+            for rule in game.problem.rules
+        )
+
+    def proof(self, witness: Witness, blend: dict[Condition, float], deadline: Deadline) -> Proof:
+        """The first tube bounds the payoff, and all of them the leader's limits."""
+        checker, play = self.checker, witness.play
+        if play.strategy is not self.known.strategy or checker.varying_constant(self.known):
+            raise ValueError(
+                "The witness and the tubes need one strategy, with constant constants."
+            )
+        inputs = checker.inputs(self.known, deadline)
+        limits = [self.limit(each, play, deadline) for each in checker.game.problem.limits]
+        tops = replace(self, tubes=self.tubes[:1]).top(checker.payoff, END, None, blend)
+        # A witness that is legal only within its allowance may lie just outside the tubes.
+        value = float(max(tops[0], checker.ceiling(checker.payoff).along(play, END).top[0]))
+        met = all(outcome.met for outcome in (*inputs, *witness.rules, *limits))
+        return Proof(inputs, witness, limits, value if met else math.inf)

@@ -1,0 +1,265 @@
+"""The proof that a forward tube holds every legal trajectory.
+
+The tube is V = (z - q)' inv(Sigma) (z - q) <= rho. The centre q and the shape Sigma are handed
+over. With z - q = Sigma y, the rate of V is at most a form in (y, w, 1), and the level rho is the
+integral of that form's largest value. So an error in q or Sigma only raises rho.
+
+Sigma stays positive definite. It starts so, and the residual makes y' Sigma y rise at any y with
+Sigma y = 0. Remainders are bounded on a host, the same tube with a level that is handed over. No
+trajectory can be the first to leave the host, since rho stays strictly below that level.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..problem import Array
+from .arithmetic import Cells, Model, Path, Spline, Value
+from .arithmetic.functions import inverse
+from .arithmetic.models import DEGREE, above
+from .arithmetic.paths import integral
+from .ellipsoids import Quadratic
+from .expansions import Host
+from .game import Known, Unproved, require
+from .stages import ROUGH, Multipliers, Residual, Stage, Stages
+
+START = Cells.at(0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class ForwardCandidate:
+    """Its cells are the pieces of the two splines."""
+
+    centre: Spline
+    shape: Spline
+    start: Multipliers
+    path: Multipliers
+    clip: tuple[Cut, Array] | None = None
+    """A proved cut, taken as one more rule, and its weight on each cell."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """Legal trajectories keep (z - centre, 1)' form (z - centre, 1) <= level."""
+
+    known: Known
+    states: tuple[int, ...]
+    centre: Path
+    form: Path
+    level: Path
+
+    def about(self, centre: list[Value], states: tuple[int, ...], cells: Cells) -> Quadratic:
+        """What legal trajectories keep at or below zero, in `states` less their `centre`."""
+        count, places = len(cells), np.array([states.index(each) for each in self.states])
+        parts = [(np.s_[:, k], Model.of(centre[each])) for k, each in enumerate(self.states)]
+        shift = Model.assemble((count, len(places)), parts) - self.centre.on(cells)
+        own = Quadratic.of(self.form.on(cells)).about(shift)
+        assert own.bend is not None
+        size = len(states)
+        return Quadratic(
+            own.value - self.level.on(cells),
+            Model.assemble((count, size), [(np.s_[:, places], own.gradient)]),
+            Model.assemble((count, size, size), [(np.s_[:, places[:, None], places], own.bend)]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Tube:
+    """A proved forward tube."""
+
+    known: Known
+    states: tuple[int, ...]
+    centre: Spline
+    shape: Path
+    level: Path
+    shift: Path | None
+    """What the estimates of cost states add to the centre."""
+    backward: Cut | None = None
+
+    @classmethod
+    def of_nothing(cls, known: Known) -> Tube:
+        """For a game in which the follower moves no state."""
+        whole = np.array([0.0, 1.0])
+        shape, level = (Path(whole, Model.of(np.zeros(each))) for each in ((1, 0, 0), (1,)))
+        return cls(
+            known, (), Spline(whole, np.zeros((2, 0)), np.zeros((1, 0, 0))), shape, level, None
+        )
+
+    @property
+    def breaks(self) -> Array:
+        return np.union1d(self.level.breaks, (self.backward or self).level.breaks)
+
+    def host(self, cells: Cells, states: tuple[int, ...], inputs: tuple[int, ...] = ()) -> Host:
+        """Its shadow on some of its states."""
+        places = np.array([self.states.index(each) for each in states], int)
+        centre = self.centre.values.select(places).on(cells)
+        centre += self.shift.select(places).on(cells) if self.shift else 0.0
+        shape = self.shape.select(places[:, None], places).on(cells)
+        Q = shape * self.level.on(cells).positive_part()[:, None, None]
+        return Host(centred(self.known.on(cells), states, centre), states, inputs, Q)
+
+    def as_known(self) -> Known:
+        """For a tube so thin that its states may be taken as functions of time, with a radius."""
+        cells = Cells.between(self.level.breaks)
+        squares = self.shape.on(cells).diagonal().magnitude * self.level.model.magnitude[:, None]
+        centre = self.centre.values.on(cells).widened(np.sqrt(above(squares)))
+        return self.known.including(self.states, Path(cells.breaks, centre))
+
+
+def is_free(known: Known, states: tuple[int, ...]) -> bool:
+    """Whether a tube of these states has to hold all legal replies, rather than one trajectory."""
+    game = known.game
+    return bool(set(states) & set(game.moved)) and not known.holds(game.w + game.v)
+
+
+def centred(values: list[Value], states: tuple[int, ...], centre: Model) -> list[Value]:
+    return [centre[:, states.index(k)] if k in states else v for k, v in enumerate(values)]
+
+
+def rough(values: list[Value]) -> list[Value]:
+    return [each.cut_off(ROUGH) if isinstance(each, Model) else each for each in values]
+
+
+def _residual(
+    stage: Stage,
+    cells: Cells,
+    centre: list[Value],
+    shape: Model,
+    rates: tuple[Model, Model],
+    given: Multipliers,
+    clip: Quadratic | None = None,
+) -> Residual:
+    """Of the follower's limits less the rate of V, remainders aside. `rates` are q' and Sigma'."""
+    count, n, free = len(cells), len(stage.states), len(stage.inputs)
+    size, read = n + free + 1, [stage.states.index(each) for each in stage.read]
+    lift = Model.assemble(
+        (count, len(read) + free + 1, size),
+        [
+            (np.s_[:, : len(read), :n], shape[:, read]),
+            (np.s_[:, len(read) :, n:], Model.of(np.eye(free + 1))),
+        ],
+    )
+    value, slopes = stage.dynamics.linear(centre, count)
+    squares, drift = rates[1] - slopes[:, :, :n] @ shape * 2, (rates[0] - value) * 2
+    constant = Model.of(0.0)
+    if clip and clip.bend:
+        squares, constant = squares + shape @ clip.bend @ shape, clip.value
+        drift += (shape @ clip.gradient[:, :, None])[:, :, 0]
+    parts = [(np.s_[:, :n, :n], squares), (np.s_[:, :n, n:-1], slopes[:, :, n:] * -2)]
+    parts += [(np.s_[:, :n, -1], drift), (np.s_[:, -1, -1], constant)]
+    form = lift.T @ (stage.limits(centre, given, cells) @ lift)
+    return Residual.of(form + Model.assemble((count, size, size), parts), n, given.scales)
+
+
+class Forward:
+    """One candidate, for the states that `known` does not hold."""
+
+    def __init__(
+        self, stages: Stages, known: Known, states: tuple[int, ...], candidate: ForwardCandidate
+    ) -> None:
+        game, q, Sigma = known.game, candidate.centre, candidate.shape
+        free = is_free(known, states)
+        self._opening, self._stage = (stages.get(each, states, free) for each in ("start", "path"))
+        for stage in (self._opening, self._stage):
+            used = game.reads(stage.dynamics.expressions, game.x + game.w + game.v)
+            used += game.reads(stage.rules.expressions, game.x + game.w + game.v)
+            if not known.holds([each for each in used if each not in states + stage.inputs]):
+                raise Unproved("the tube leaves out a variable that it depends on")
+        if not all(np.array_equal(a, a.swapaxes(1, 2)) for a in (Sigma.ends, Sigma.bubbles)):
+            raise Unproved("the shape is not symmetric")
+        self._known, self._states, self._candidate = known, states, candidate
+        self._sides = game.sides if free else {}
+        self.cells = cells = Cells.between(q.breaks)
+        # The start is a step from Sigma = 0, with q(0) and Sigma(0) in the place of the rates.
+        first = Model.of(q.ends[:1]), Model.of(Sigma.ends[:1])
+        self._nothing = Model.of(np.zeros_like(Sigma.ends[:1]))
+        self.opening = _residual(
+            self._opening, START, known.on(START), self._nothing, first, candidate.start
+        )
+        centre, clip = centred(known.on(cells), states, q.values.on(cells)), None
+        if candidate.clip:
+            cut, weight = candidate.clip
+            if cut.known is not known:
+                raise Unproved("the cut belongs to another strategy")
+            own = cut.about(centre, states, cells)
+            clip = Quadratic(Model.of(0.0), Model.of(0.0)).plus(own, np.maximum(weight, 0))
+        rates = q.rates.on(cells), Sigma.rates.on(cells)
+        self.residual = _residual(
+            self._stage, cells, centre, Sigma.values.on(cells), rates, candidate.path, clip
+        )
+
+    def _growth(
+        self, stage: Stage, residual: Residual, given: Multipliers, host: Host | None, cells: Cells
+    ) -> tuple[Model, Model]:
+        """The rates of rho and of the shift, on cells that divide the residual's own."""
+
+        def on_cells(model: Model) -> Model:
+            return model if cells is START else Path(self.cells.breaks, model).on(cells)
+
+        curved = list(stage.dynamics.curved)
+        flat = np.delete(residual.costs, curved, axis=1)
+        growth = on_cells(-residual.constant + above(flat.sum(1)))
+        shift = Model.of(np.zeros((len(cells), len(self._states))))
+        if host and stage.inexact:
+            beta = stage.weights(on_cells(Model.of(given.beta)).mean, cells)
+            growth += stage.excess(host, beta, on_cells(given.bend)).cut_off(DEGREE)
+        if host and curved:
+            drift, spare = (
+                on_cells(each[:, curved]).cut_off(ROUGH)
+                for each in (residual.drift, residual.spare)
+            )
+            low, high = (each - drift for each in stage.remainders(host))
+            sides = np.array([self._sides.get(self._states[row], 0) for row in curved])
+            # An estimate of a cost takes its remainder from one side, and so has none of its own.
+            estimates = high.where(sides > 0, low).where(sides != 0, 0.0)
+            shift = Model.assemble(shift.shape, [(np.s_[:, curved], estimates)]).cut_off(DEGREE)
+            reach = high.maximum(-low)
+            growth += (reach * reach * inverse(spare)).where(sides == 0, 0.0).sum().cut_off(DEGREE)
+        return growth, shift
+
+    def level(self, host_level: Path) -> tuple[Path, Path]:
+        """Rho and the shift, as long as the trajectory stays in the host."""
+        self.opening.check(START)
+        self.residual.check(self.cells)
+        candidate, stage, states = self._candidate, self._stage, self._states
+        origin = Host(self._known.on(START), states, self._opening.inputs, self._nothing)
+        first = self._growth(self._opening, self.opening, candidate.start, origin, START)
+        cells, host = self.cells, None
+        if stage.needs_host:
+            cells = Cells.between(cells.breaks, host_level.breaks)
+            tube = Tube(
+                self._known, states, candidate.centre, candidate.shape.values, host_level, None
+            )
+            host = rough_host(tube, cells, stage)
+        rates = self._growth(stage, self.residual, candidate.path, host, cells)
+        level, shift = (integral(*pair, cells) for pair in zip(first, rates, strict=True))
+        return level, shift
+
+    def prove(self, host_level: Path) -> Tube:
+        """Raises `Unproved`, or `Escapes` if only the host is too small."""
+        level, shift = self.level(host_level)
+        cells, candidate = Cells.between(level.breaks), self._candidate
+        defined = np.isfinite(level.model.magnitude + shift.model.magnitude.sum(1))
+        require(defined, cells, "the tube leaves the domain of the dynamics")
+        if self._stage.needs_host:
+            inside = (host_level.on(cells) - level.model.positive_part()).range.low > 0
+            if not inside.all():
+                raise Escapes(level, float(cells.low[inside.argmin()]))
+        shifted = any(state in self._sides for state in self._states)
+        shape = candidate.shape.values
+        return Tube(
+            self._known, self._states, candidate.centre, shape, level, shift if shifted else None
+        )
+
+
+class Escapes(Unproved):
+    def __init__(self, level: Path, time: float) -> None:
+        super().__init__("the tube outgrows the host of its remainder", time)
+        self.level = level
+
+
+def rough_host(tube: Tube, cells: Cells, stage: Stage) -> Host:
+    host = tube.host(cells, stage.states, stage.inputs)
+    return Host(rough(list(host.centre)), host.states, host.inputs, host.Q.cut_off(ROUGH))

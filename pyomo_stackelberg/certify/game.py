@@ -1,0 +1,128 @@
+"""A game as the proof reads it: in the user's units, with no number rounded any further."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import casadi as ca
+import numpy as np
+
+from ..problem import Array, Condition, FollowerInputs, Piecewise, Problem
+from ..problem.costs import one_sided_states
+from .arithmetic import Cells, Formula, Interval, Numbers, Path, Value
+
+
+class Unproved(Exception):
+    """A step of the proof fails, first at `time`. It never leaves the package."""
+
+    def __init__(self, reason: str, time: float = 0.0) -> None:
+        super().__init__(reason)
+        self.time = time
+
+
+def require(holds: Array, cells: Cells, reason: str) -> None:
+    """`holds` is indexed by cell first."""
+    failed = ~holds.reshape(len(cells), holds.size // len(cells)).all(1)
+    if failed.any():
+        raise Unproved(reason, float(cells.low[failed.argmax()]))
+
+
+class ExactGame:
+    """Variables are named by their position in (x, u, w, v, d). Here w and v run over [-1, 1]."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = p = problem
+        groups = p.x, p.u, p.w, p.v, p.d
+        self.variables, self.numbers = ca.vertcat(*groups), Numbers()
+        positions = np.split(
+            np.arange(self.variables.numel()), np.cumsum([g.numel() for g in groups])
+        )
+        self.x, self.u, self.w, self.v, self.d = (tuple(each.tolist()) for each in positions[:-1])
+        self.moved = tuple(p.moved_states())
+        self.still = tuple(i for i in self.x if i not in self.moved)
+        self.sides = one_sided_states(p)
+        """Cost states that nothing depends on. A tube follows an estimate from this side."""
+        self._boxes = ca.vertcat(self._from_unit(p.follower), self._from_unit(p.follower_constants))
+        self.rate, self.start = self.exact(p.rate), self.exact(p.start)
+        self.expression = cache(lambda condition: self.exact(condition.expression))
+        self.value = cache(lambda condition: self.formula(self.expression(condition)))
+
+    def _from_unit(self, inputs: FollowerInputs) -> ca.SX:
+        low, high = (
+            self.numbers.hidden(ca.SX(side), self.variables)
+            for side in (inputs.lower, inputs.upper)
+        )
+        return low + (high - low) * (1 + inputs.symbols) / 2
+
+    def exact(self, expressions: ca.SX) -> ca.SX:
+        hidden = self.numbers.hidden(ca.SX(expressions), self.variables)
+        return ca.substitute(hidden, self.symbols(self.w + self.v), self._boxes)
+
+    def symbols(self, positions: Sequence[int]) -> ca.SX:
+        return ca.vertcat(ca.SX(0, 1), *(self.variables[k] for k in positions))
+
+    def reads(self, expressions: ca.SX, among: Sequence[int]) -> tuple[int, ...]:
+        if not among:
+            return ()
+        columns = ca.jacobian_sparsity(expressions, self.symbols(among)).get_col()
+        return tuple(among[k] for k in sorted(set(columns)))
+
+    def formula(self, expressions: ca.SX) -> Formula:
+        return Formula(expressions, self.variables, self.numbers)
+
+
+def applies_on(condition: Condition, cells: Cells) -> Array:
+    """Whether each cell lies wholly in one of the condition's windows."""
+    spans = np.reshape(((0, 1),) if condition.windows is None else condition.windows, (-1, 2))
+    return ((spans[:, 0] <= cells.low[:, None]) & (cells.high[:, None] <= spans[:, 1])).any(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """The variables that are enclosed as functions of time. The others are given as zero."""
+
+    game: ExactGame
+    strategy: Piecewise
+    parts: tuple[tuple[tuple[int, ...], Path], ...]
+
+    @classmethod
+    def under(cls, game: ExactGame, strategy: Piecewise) -> Known:
+        return cls(
+            game, strategy, ((game.u, Path.of(strategy)), (game.d, Path.of(game.problem.data)))
+        )
+
+    def replying(self, constants: Array, inputs: Piecewise) -> Known:
+        """With a reply of the follower, whose inputs are constant on each piece."""
+        if inputs.degree or not (np.abs(np.append(constants, inputs.coefficients)) <= 1).all():
+            raise Unproved("the reply leaves the follower's bounds")
+        fixed = Path.of(Piecewise.constant(constants))
+        return self.including(self.game.w, Path.of(inputs)).including(self.game.v, fixed)
+
+    def including(self, positions: tuple[int, ...], path: Path) -> Known:
+        return replace(self, parts=(*self.parts, (positions, path)))
+
+    def holds(self, positions: Sequence[int]) -> bool:
+        return set(positions) <= {k for own, _ in self.parts for k in own}
+
+    @property
+    def breaks(self) -> Array:
+        return np.unique(np.concatenate([path.breaks for _, path in self.parts]))
+
+    def on(self, cells: Cells) -> list[Value]:
+        values: list[Value] = [Interval.of(0.0)] * self.game.variables.numel()
+        for positions, path in self.parts:
+            if not positions:
+                continue
+            model, source = path.on(cells), path.model
+            # Steps stay exact, so that an input on the edge of a function's domain is inside it.
+            steps = ~(source.coefficients[..., 1:].any((0, 2)) | source.radius.any(0))
+            levels = source.mean[path.pieces_of(cells)]
+            for k, position in enumerate(positions):
+                values[position] = Interval.of(levels[:, k]) if steps[k] else model[:, k]
+        return values
+
+
+def ranges(values: Sequence[Value]) -> list[Interval]:
+    return [value if isinstance(value, Interval) else value.range for value in values]

@@ -1,0 +1,87 @@
+"""A proved tube at some instants, as ellipsoids of plain numbers that hold it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..problem import Array
+from .arithmetic import Cells, Interval, Model, Value
+from .arithmetic.intervals import ARITHMETIC as RANGES
+from .arithmetic.models import above
+from .ellipsoids import Quadratic, Region, off_diagonal, symmetric, top_eigenvalue
+from .forward import Tube
+
+_GROWTH = 2.0**-24
+"""By this share an ellipsoid grows, to take in the doubt about its centre."""
+
+
+def _rounded_out(
+    centre: list[Value], states: tuple[int, ...], Q: Model, size: int
+) -> tuple[Array, Array]:
+    """Over the first `size` variables. Q spans `states`, and the centre's radius all of them."""
+    count, places = Q.shape[0], np.array(states, int)
+    middle = Model.assemble(
+        (count, size), [(np.s_[:, k], Model.of(centre[k])) for k in range(size)]
+    )
+    middle, shape = (
+        middle.cut_off(0),
+        Model.assemble((count, size, size), [(np.s_[:, places[:, None], places], Q)]),
+    )
+    # E(A) + E(B) lies in E((1 + g) A + (1 + 1 / g) B), and a box in E(size * its squares).
+    box = above(size * (1 + 1 / _GROWTH) * middle.radius**2)
+    shape = symmetric(shape * (1 + _GROWTH) + box[:, :, None] * np.eye(size)).cut_off(0)
+    radius = np.maximum(shape.radius, shape.T.radius)
+    doubt = off_diagonal(radius, 1 / np.sqrt(shape.diagonal().magnitude))
+    doubt = above(doubt + radius.diagonal(axis1=1, axis2=2))
+    return middle.mean, (Interval.of(shape.mean) + doubt[:, :, None] * np.eye(size)).high
+
+
+def forward_sections(tube: Tube, times: Array) -> tuple[Array, Array]:
+    """The centre and the shape over all states, at each time."""
+    host = tube.host(Cells.at(times), tube.states)
+    return _rounded_out(list(host.centre), tube.states, host.Q, len(tube.known.game.x))
+
+
+def _closed(level: Quadratic, Q: Model, units: Array) -> Quadratic:
+    """Where the set is unbounded, enough of the forward tube is added to close it."""
+    assert level.bend is not None
+    square, size = np.outer(units, units), len(units)
+    P, slope, shape = level.bend.mean * square, level.gradient.mean * units / 2, Q.mean / square
+    spectrum = np.linalg.eigvalsh(P)
+    is_open = spectrum[:, 0] <= 1e-6 * np.maximum(spectrum[:, -1], np.abs(slope).max(1))
+    shape = shape + 1e-6 * (np.trace(shape, axis1=1, axis2=2) + 1)[:, None, None] * np.eye(size)
+    factor = np.linalg.cholesky(shape)
+    relative = np.linalg.eigvalsh(factor.swapaxes(1, 2) @ P @ factor)
+    terms = np.column_stack([relative, (slope[:, None] @ factor)[:, 0], level.value.mean])
+    weight = 2 * np.maximum(-relative[:, 0], 0) + np.abs(terms).max(1)
+    closing = symmetric(Model.of(np.linalg.inv(shape) / square))
+    inside = Quadratic(-top_eigenvalue(closing, Q).positive_part(), level.gradient * 0, closing)
+    return level.plus(inside, weight * is_open)
+
+
+def backward_sections(tube: Tube, times: Array, units: Array) -> tuple[Array, Array]:
+    """As `forward_sections`, for the backward tube. `units` only shape how it is closed.
+
+    Cost states are left at their centre.
+    """
+    assert tube.backward is not None
+    cells, states = Cells.at(times), tube.backward.states
+    host = tube.host(cells, states)
+    level = _closed(
+        tube.backward.about(list(host.centre), states, cells), host.Q, units[list(states)]
+    )
+    assert level.bend is not None
+    scales = 1 / np.sqrt(level.bend.mean.diagonal(axis1=1, axis2=2))[:, :, None]
+    squares, axes = np.linalg.eigh(scales * level.bend.mean * scales.swapaxes(1, 2))
+    factor = scales * axes / np.sqrt(squares)[:, None, :]
+    shift = -(factor @ (factor.swapaxes(1, 2) @ level.gradient.mean[:, :, None]))[:, :, 0] / 2
+    Q, about = Model.of(factor) @ Model.of(factor).T, level.about(Model.of(shift))
+    # At r times the size of E(Q) about that point, the level is at least least r^2 - slope r - depth.
+    least = Interval.of(-top_eigenvalue(-level.bend, Q).range.high).clip(0, np.inf)
+    slope = Region(Q, np.ones((len(cells), 1))).support(about.gradient).range
+    depth = (-about.value).range.clip(0, np.inf)
+    reach = (slope / least + RANGES["sqrt"](depth / least)).magnitude
+    centre = list(host.centre)
+    for k, state in enumerate(states):
+        centre[state] = Model.of(centre[state]) + shift[:, k]
+    return _rounded_out(centre, states, Q * above(reach**2)[:, None, None], len(units))

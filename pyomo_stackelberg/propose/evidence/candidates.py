@@ -1,0 +1,181 @@
+"""Integrating one tube into the polynomials that the checker takes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from ...certify.arithmetic import Cells, Model, Spline, Value
+from ...certify.backward import BackwardCandidate
+from ...certify.forward import Cut, ForwardCandidate, Tube, centred
+from ...certify.game import Known
+from ...certify.stages import Stage
+from ...deadline import Deadline
+from ...problem import Array
+from ...problem.integration import Diverged
+from ...tubes.layout import unpack_numbers
+from . import radau
+from .odes import backward_ode, forward_ode, remainder_estimate
+from .room import Budget, Room
+from .weights import Weights
+
+
+@dataclass(frozen=True, eq=False)
+class Leg:
+    """A stage with its weights on some cells."""
+
+    stage: Stage
+    cells: Cells
+    weights: Weights
+    least_error: Array
+    """See `Budget`."""
+    least_slack: Array
+
+
+def _signals(values: Sequence[Value], extras: Sequence[Model], cells: Cells) -> Model:
+    columns = [
+        Model.of(value)[:, None] if Model.of(value).shape else Model.of(value) for value in values
+    ]
+    edges = np.cumsum([len(values), *(each.shape[1] for each in extras)])
+    parts = [(np.s_[:, k : k + 1], column) for k, column in enumerate(columns)]
+    parts += [(np.s_[:, a:b], each) for a, b, each in zip(edges, edges[1:], extras, strict=False)]
+    return Model.assemble((len(cells), edges[-1]), parts)
+
+
+def _splines(solution: radau.Solution, size: int, backward: bool) -> tuple[Spline, Spline]:
+    """The vector and the matrix."""
+    order = np.s_[:: -1 if backward else 1]
+    breaks, ends = np.array(solution.breaks)[order], np.array(solution.ends)[order]
+    bubbles = np.array(solution.bubbles)[order]
+    if backward:
+        bubbles[:, 1::2] *= -1
+    vector = Spline(breaks, ends[:, :size], np.moveaxis(bubbles[:, :, :size], 1, -1))
+    matrix = np.moveaxis(unpack_numbers(bubbles[:, :, size:]), 1, -1)
+    return vector, Spline(breaks, unpack_numbers(ends[:, size:]), np.ascontiguousarray(matrix))
+
+
+def _step(
+    ode: radau.Ode, signals: Model, budget: Budget, sign: int, time: float
+) -> tuple[Array, Room]:
+    """The value of y at an end of the horizon, where it is what the ODE's rate is at y = 0."""
+    at_nodes, zero = np.tile(signals.mean, (radau.NODES, 1)), np.zeros(ode.function.nnz_in(0))
+    y = sign * ode(zero, at_nodes)
+    if not np.isfinite(y).all():
+        raise Diverged(time, y[0])
+    sizes = np.abs(y[0])
+    for _ in range(2):  # the slack may be all that a state has
+        room = budget.room(
+            budget.sizes(sizes, 0),
+            ode.noise(zero, at_nodes, signals.radius[0]),
+            y,
+            at_nodes,
+            1.0,
+            0,
+        )
+        sizes = np.abs(y[0]) + budget.forcing(room.slack) / 100
+    budget.spend(room)
+    return y[0] + sign * budget.forcing(room.slack), room
+
+
+class Integrator:
+    """It keeps the ODEs of one game."""
+
+    def __init__(self, units: Array) -> None:
+        self._units = units
+        self._forward, self._backward = cache(forward_ode), cache(backward_ode)
+        self._remainder = cache(remainder_estimate)
+
+    def _budget(self, leg: Leg, level: float | None) -> Budget:
+        return Budget(self._units[list(leg.stage.states)], level, leg.least_error, leg.least_slack)
+
+    def forward(
+        self,
+        known: Known,
+        opening: Leg,
+        leg: Leg,
+        level: float | None,
+        clip: tuple[Cut, Array] | None,
+        deadline: Deadline,
+    ) -> tuple[ForwardCandidate, Room, list[Room]]:
+        """With the room of the start, and of each piece. Raises `Diverged`."""
+        states, cells = leg.stage.states, leg.cells
+
+        def signals(own: Leg, *more: Model) -> Model:
+            others = [value for k, value in enumerate(known.on(own.cells)) if k not in states]
+            return _signals(others, [*own.weights.signals(), *more], own.cells)
+
+        first = self._budget(opening, level)
+        start, room = _step(self._forward(opening.stage), signals(opening), first, 1, 0.0)
+        budget, more = replace(self._budget(leg, level), spent=first.spent), []
+        if level is None and leg.stage.needs_host:
+            budget.remainder = self._remainder(leg.stage)
+        if clip:
+            cut, weight = clip
+            form = cut.form.on(cells).coefficients
+            more = [
+                Model.of(weight[:, None]),
+                cut.centre.on(cells),
+                Model.exact(form.reshape(len(cells), -1, form.shape[-1])),
+            ]
+        ode = self._forward(leg.stage, clip[0].states if clip else ())
+        solution = radau.solve(ode, start, cells, signals(leg, *more), budget, False, deadline)
+        centre, shape = _splines(solution, len(states), False)
+        pieces = Cells.between(centre.breaks)
+        path = leg.weights.on(cells, pieces).multipliers(
+            np.array([each.scales for each in solution.rooms])
+        )
+        if clip:
+            clip = clip[0], clip[1][np.searchsorted(cells.high, pieces.high)]
+        candidate = ForwardCandidate(
+            centre, shape, opening.weights.multipliers(room.scales[None]), path, clip
+        )
+        return candidate, room, solution.rooms
+
+    def backward(
+        self, host: Tube, closing: Leg, leg: Leg, level: float, deadline: Deadline
+    ) -> tuple[BackwardCandidate, Room, list[Room]]:
+        states, n = leg.stage.states, len(leg.stage.states)
+        places = [host.states.index(each) for each in states]
+        centre = host.centre.select(places)
+
+        def prepared(own: Leg, motion: Model) -> tuple[Model, Budget]:
+            values = centred(host.known.on(own.cells), states, centre.values.on(own.cells))
+            widths = np.sqrt(host.shape.select(places, places).on(own.cells).magnitude * level)
+            budget = replace(self._budget(own, level), widths=widths)
+            return _signals(values, [*own.weights.signals(), motion], own.cells), budget
+
+        end, room = _step(
+            self._backward(closing.stage), *prepared(closing, Model.of(np.zeros((1, n)))), -1, 1.0
+        )
+        signals, budget = prepared(leg, centre.rates.on(leg.cells))
+        solution = radau.solve(
+            self._backward(leg.stage), end, leg.cells, signals, budget, True, deadline
+        )
+        vector, matrix = _splines(solution, n, True)
+
+        def bordered(square: Array, column: Array) -> Array:
+            form = np.zeros((len(square), n + 1, n + 1, *square.shape[3:]))
+            form[:, :n, :n], form[:, :n, n], form[:, n, :n] = square, column, column
+            return form
+
+        form = Spline(
+            vector.breaks,
+            bordered(matrix.ends, vector.ends),
+            bordered(matrix.bubbles, vector.bubbles),
+        )
+        rooms, weights = solution.rooms[::-1], leg.weights.on(leg.cells, Cells.between(form.breaks))
+        path = weights.multipliers(np.array([each.scales for each in rooms]))
+        return (
+            BackwardCandidate(
+                form,
+                closing.weights.multipliers(room.scales[None]),
+                path,
+                weights.middle,
+                weights.room,
+            ),
+            room,
+            rooms,
+        )

@@ -1,0 +1,253 @@
+"""From a proposal to a guaranteed value, or to the reasons why there is none."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
+
+import numpy as np
+
+from ...certify import Checker, Enclosure, Known, Outcome, Proof, Status, Unproved, Witness
+from ...certify.backward import END
+from ...certify.forward import Tube
+from ...deadline import UNLIMITED, Deadline
+from ...problem import Array, Condition, Piecewise, Problem
+from ...problem.integration import Diverged
+from ...problem.scaling import Scaling
+from ...tubes.equations import TubeEquations
+from ...tubes.gauge import Gauge
+from . import messages
+from .estimates import Estimator
+from .guide import FloatingGuide
+from .kept_limits import without_kept_limits
+from .plays import Breach, Play, Referee
+from .proposal import Proposal, Reply, TubePlan
+from .prover import Prover, Workshop
+from .weights import Converter
+
+_ON_BOUND = 1e-9
+"""A scaled input this little outside its bounds is put on them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    proposal: Proposal
+    status: Status
+    message: str
+    proof: Proof | None = None
+    value: float = math.inf
+    """The proof's value in the search's units."""
+    enclosure: Enclosure | None = None
+    witness: Play | None = None
+    """Set only if it is legal."""
+    broken_rules: Sequence[Breach] = ()
+    unproven_limits: Sequence[Breach] = ()
+
+    @property
+    def certified(self) -> bool:
+        return self.status is Status.CERTIFIED
+
+
+class Certifier:
+    """Puts the search's scaled proposals before the checker, which works in the user's units."""
+
+    def __init__(
+        self, original: Problem, scaling: Scaling, tolerances: Mapping[str, float]
+    ) -> None:
+        self.original, self.scaling = original, scaling
+        with np.errstate(all="ignore"):
+            self.checker = Checker(original, FloatingGuide(), tolerances)
+            self.problem = p = without_kept_limits(scaling.apply(original), self.checker.game)
+        self._scaled = dict(zip(original.limits + original.rules, p.limits + p.rules, strict=True))
+        self.equations = TubeEquations(p)
+        self.estimator, self.referee = Estimator(self.equations), Referee(p)
+        converter = Converter(original, scaling, self.equations)
+        self._workshop = Workshop(self.checker, converter, self.estimator, scaling.state_unit)
+        self.gauge = cache(self._gauge)
+        self._given: dict[Piecewise, Piecewise] = {}
+        self._prover = lru_cache(2)(self._new_prover)
+        self._tube = lru_cache(64)(Prover.tube)
+        self._play = lru_cache(4)(Prover.play)
+
+    def _gauge(self, condition: Condition) -> Gauge:
+        return Gauge(self.equations, condition.expression, at_end=condition.when == "end")
+
+    @property
+    def features(self) -> Array:
+        """Times at which integrators stop, so as not to step over something narrow."""
+        return self._workshop.features
+
+    @features.setter
+    def features(self, times: Array) -> None:
+        self._workshop.features = self.referee.breaks = times
+
+    def adopt(self, strategy: Piecewise, scaled: Piecewise | None = None) -> Piecewise:
+        """A strategy in the search's units. The checker will get the given one, unrounded."""
+        scaled = scaled or self.scaling.scaled_strategy(strategy)
+        self._given[scaled] = strategy
+        return scaled
+
+    def user_strategy(self, scaled: Piecewise) -> Piecewise:
+        """What the checker is handed, and what the user gets."""
+        if scaled in self._given:
+            return self._given[scaled]
+        strategy, leader = self.scaling.user_strategy(scaled), self.original.leader
+        series = strategy.coefficients
+        if strategy.degree <= 1:
+            rise = series[:, 1:].sum(1)
+            ends = np.array([series[:, 0] - rise, series[:, 0] + rise])
+            inside = ends.clip(leader.lower, leader.upper)
+            ends = np.where(
+                np.abs(inside - ends) <= _ON_BOUND * self.scaling.input_unit, inside, ends
+            )
+            series = np.stack([ends[0] / 2 + ends[1] / 2, (ends[1] - ends[0]) / 2], axis=1)
+        return Piecewise(strategy.breaks, series[:, : strategy.degree + 1])
+
+    def _new_prover(self, scaled: Piecewise) -> Prover:
+        return Prover(self._workshop, scaled, self.user_strategy(scaled), UNLIMITED)
+
+    def _breaches(self, outcomes: Iterable[Outcome]) -> list[Breach]:
+        return [
+            Breach(
+                self._scaled[each.condition],
+                each.times,
+                each.values / self._scaled[each.condition].unit,
+            )
+            for each in outcomes
+            if not each.met
+        ]
+
+    def _witness(self, prover: Prover, reply: Reply) -> Witness:
+        try:
+            return self.checker.witness(self._play(prover, reply), prover.deadline)
+        finally:
+            self.referee.breaks = self._workshop.features
+
+    def _legal(self, strategy: Piecewise, reply: Reply) -> Known | None:
+        prover = self._prover(strategy)
+        prover.deadline = UNLIMITED
+        with suppress(Diverged, Unproved):
+            if (witness := self._witness(prover, reply)).legal:
+                return witness.play
+        return None
+
+    @np.errstate(all="ignore")
+    def is_legal(self, strategy: Piecewise, reply: Reply) -> bool:
+        """Whether that is proved."""
+        return self._legal(strategy, reply) is not None
+
+    @np.errstate(all="ignore")
+    def payoff_of(self, strategy: Piecewise, reply: Reply) -> float:
+        """A bound on it in the user's units. It is infinite unless the reply is proved legal."""
+        play, checker = self._legal(strategy, reply), self.checker
+        return float(checker.ceiling(checker.payoff).along(play, END).top[0]) if play else math.inf
+
+    @np.errstate(all="ignore")
+    def refutation(
+        self, strategy: Piecewise, reply: Reply, breaches: Iterable[Breach]
+    ) -> Breach | None:
+        """The worst of the simulated `breaches` that the reply is proved to commit, if it is legal."""
+        originals = {scaled: original for original, scaled in self._scaled.items()}
+        for breach in sorted(breaches, key=lambda each: -each.worst[1]):
+            play, limit = self._legal(strategy, reply), originals[breach.condition]
+            if play and self.checker.breaks(play, limit, breach.worst[0]):
+                return breach
+        return None
+
+    @np.errstate(all="ignore")
+    def proves(self, certificate: Certificate, margins: Mapping[str, float]) -> bool:
+        """Whether each constraint stays below the number under its name."""
+        assert certificate.proof is not None and certificate.enclosure is not None
+        checker = copy(self.checker)
+        checker.tolerances = margins
+        witness = checker.witness(certificate.proof.witness.play, UNLIMITED)
+        proof = replace(certificate.enclosure, checker=checker).proof(witness, {}, UNLIMITED)
+        outcomes = (*proof.inputs, *witness.rules, *proof.limits)
+        return all(each.worst <= margins[each.condition.name] for each in outcomes)
+
+    @np.errstate(all="ignore")
+    def enclosure(self, strategy: Piecewise, plans: Iterable[TubePlan]) -> Enclosure | None:
+        """Of those tubes that can be proved."""
+        prover = self._prover(strategy)
+        prover.deadline = UNLIMITED
+        tubes = self._tubes(prover, plans)
+        return Enclosure(self.checker, prover.known, tubes) if tubes else None
+
+    def _tubes(self, prover: Prover, plans: Iterable[TubePlan]) -> list[Tube]:
+        tubes = []
+        for plan in plans:
+            with suppress(Diverged, Unproved):
+                tubes.append(self._tube(prover, plan))
+        return tubes
+
+    @np.errstate(all="ignore")
+    def certify(self, proposal: Proposal, deadline: Deadline = UNLIMITED) -> Certificate:
+        proposal = replace(proposal, witness=proposal.witness.within_bounds())
+        problem, checker, prover = self.problem, self.checker, self._prover(proposal.strategy)
+        prover.deadline = deadline
+        if name := checker.varying_constant(prover.inputs):
+            return Certificate(proposal, Status.CONSTRAINT_NOT_MET, messages.varies(name))
+        for outcome in checker.inputs(prover.inputs, deadline):
+            if not outcome.met:
+                return Certificate(
+                    proposal, Status.CONSTRAINT_NOT_MET, messages.outside_box(problem, outcome)
+                )
+        try:
+            witness = self._witness(prover, proposal.witness)
+        except (Diverged, Unproved) as error:
+            return Certificate(proposal, Status.TUBE_DIVERGED, self._no_trajectory(proposal, error))
+        broken, play = self._breaches(witness.rules), None
+        if witness.legal:
+            with suppress(Diverged):
+                play = self.referee.play(proposal.strategy, proposal.witness, deadline)
+        try:
+            tubes = [self._tube(prover, proposal.tubes[0])]
+        except (Diverged, Unproved) as error:
+            if broken:
+                return Certificate(
+                    proposal,
+                    Status.NO_LEGAL_REPLY,
+                    messages.no_reply(problem, broken),
+                    broken_rules=broken,
+                )
+            return Certificate(
+                proposal, Status.TUBE_DIVERGED, self._no_tube(proposal, error), witness=play
+            )
+        enclosure = Enclosure(
+            checker, prover.known, tubes + self._tubes(prover, proposal.tubes[1:])
+        )
+        proof = enclosure.proof(
+            witness, self._workshop.converter.final(proposal.tubes[0].final), deadline
+        )
+        unproven = self._breaches(proof.limits)
+        if math.isfinite(proof.value):
+            status, message = Status.CERTIFIED, messages.CERTIFIED
+        elif broken:
+            status, message = Status.NO_LEGAL_REPLY, messages.no_reply(problem, broken)
+        elif unproven:
+            status, message = Status.CONSTRAINT_NOT_MET, messages.unproven(problem, unproven)
+        else:
+            status, message = Status.TUBE_DIVERGED, messages.OBJECTIVE_UNDEFINED
+        value = (proof.value - self.scaling.payoff_offset) / self.scaling.payoff_unit
+        return Certificate(
+            proposal, status, message, proof, value, enclosure, play, broken, unproven
+        )
+
+    def _no_trajectory(self, proposal: Proposal, error: Diverged | Unproved) -> str:
+        try:
+            self.referee.play(proposal.strategy, proposal.witness)
+        except Diverged as plain:
+            return messages.trajectory_ends(self.problem, plain)
+        return messages.not_enclosed(self.problem, "trajectory", error)
+
+    def _no_tube(self, proposal: Proposal, error: Diverged | Unproved) -> str:
+        strategy, plan = proposal.strategy, proposal.tubes[0]
+        try:
+            self.estimator.forward(strategy, plan, self._workshop.features, UNLIMITED)
+        except Diverged as plain:
+            return messages.tube_ends(self.equations, strategy, plan, plain)
+        return messages.not_enclosed(self.problem, "tube", error)

@@ -1,0 +1,111 @@
+"""Tubes as an ordinary integrator sees them. They guide the candidates, and prove nothing."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...deadline import UNLIMITED, Deadline
+from ...problem import Array, Piecewise
+from ...problem.batch import call, dense_function
+from ...problem.integration import Diverged, Flow
+from ...tubes.equations import TubeEquations
+from ...tubes.layout import Slots, unpack_numbers
+from .proposal import TubePlan
+
+_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    forward: Piecewise
+    backward: Piecewise | None
+
+
+def usable(multipliers: Array, slots: Slots) -> Array:
+    """The theory holds for any positive multipliers, so others are replaced rather than refused."""
+    floor = np.full(slots.size, 1e-30)
+    floor[slots.beta] = 0
+    return np.fmax(multipliers, floor)
+
+
+def usable_steps(multipliers: Piecewise, slots: Slots) -> Piecewise:
+    return Piecewise.steps(multipliers.breaks, usable(multipliers.coefficients[:, 0], slots))
+
+
+class Estimator:
+    def __init__(self, equations: TubeEquations) -> None:
+        self.equations = equations
+
+    @cached_property
+    def _forward(self) -> Flow:
+        return Flow(self.equations.forward, _TOLERANCE)
+
+    @cached_property
+    def _backward(self) -> Flow:
+        return Flow(self.equations.backward, _TOLERANCE)
+
+    @cached_property
+    def _clipped(self) -> Flow:
+        return Flow(self.equations.clipped_forward, _TOLERANCE)
+
+    @cached_property
+    def _nominal(self) -> Flow:
+        p = self.equations.problem
+        return Flow(dense_function([p.x, p.u, p.w, p.d], [p.rate]), _TOLERANCE)
+
+    def _start(self, strategy: Piecewise, plan: TubePlan) -> Array:
+        multipliers = usable(plan.start, self.equations.start.slots)
+        return call(self.equations.initial, strategy(0.0), multipliers)[0][0]
+
+    def _signals(self, strategy: Piecewise, multipliers: Piecewise) -> list[Piecewise]:
+        equations = self.equations
+        return [strategy, equations.problem.data, usable_steps(multipliers, equations.path.slots)]
+
+    def forward(
+        self, strategy: Piecewise, plan: TubePlan, breaks: Array, deadline: Deadline
+    ) -> Piecewise:
+        """Without clipping. Raises `Diverged` if it does not last until the final time."""
+        start, signals = self._start(strategy, plan), self._signals(strategy, plan.forward)
+        path = self._forward.run(start, signals, breaks=breaks, deadline=deadline).path
+        self._check_definite(path)
+        return path
+
+    def both(self, strategy: Piecewise, plan: TubePlan, deadline: Deadline = UNLIMITED) -> Estimate:
+        """With the backward tube that clips the forward one, as in problem (26)."""
+        if plan.clip and plan.backward and self.equations.exact:
+            with suppress(Diverged):
+                start = self._start(strategy, plan)
+                backward = self._look_back(strategy, plan, start, deadline)
+                signals = [*self._signals(strategy, plan.forward), backward, plan.clip]
+                return Estimate(self._clipped.run(start, signals, deadline=deadline).path, backward)
+        return Estimate(self.forward(strategy, plan, np.zeros(0), deadline), None)
+
+    def _look_back(
+        self, strategy: Piecewise, plan: TubePlan, start: Array, deadline: Deadline
+    ) -> Piecewise:
+        """No equation depends on a width, so any trajectory can be the centre."""
+        assert plan.backward is not None
+        equations, layout, data = self.equations, self.equations.layout, self.equations.problem.data
+        idle = Piecewise.constant(np.zeros(equations.problem.w.numel()))
+        path = self._nominal.run(start[: layout.n], [strategy, idle, data], deadline=deadline).path
+        padding = [(0, 0), (0, 0), (0, layout.size - layout.n)]
+        host = Piecewise(path.breaks, np.pad(path.coefficients, padding))
+        end = call(equations.terminal, host(1.0), strategy(1.0), data(1.0), plan.opening)[0][0]
+        signals = [*self._signals(strategy, plan.backward), host]
+        return self._backward.run(end, signals, backward=True, deadline=deadline).path
+
+    def _check_definite(self, path: Piecewise) -> None:
+        """Sigma must not have passed through infinity, nor rho have fallen below zero."""
+        layout = self.equations.layout
+        y = path(path.breaks)
+        valid = y[:, -1] >= -1e-5 * np.abs(y[:, -1]).max() - _TOLERANCE
+        if layout.nz:
+            spectrum = np.linalg.eigvalsh(unpack_numbers(y[:, layout.n : -1]))
+            valid &= spectrum[:, 0] >= -1e-5 * spectrum[:, -1] - 100 * _TOLERANCE
+        if not valid.all():
+            first = int(valid.argmin())
+            raise Diverged(path.breaks[first], y[first])

@@ -1,0 +1,35 @@
+"""Sparing the search those limits that the dynamics keep whatever the players do."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from ...certify.arithmetic import Cells, Interval, Path
+from ...certify.game import ExactGame
+from ...certify.invariance import kept_box, plain_bounds
+from ...problem import Problem
+
+
+def without_kept_limits(scaled: Problem, game: ExactGame) -> Problem:
+    """A tube would seem to break them, and no strategy could mend that. They are still proved."""
+    problem = game.problem
+    plain = [each for each in plain_bounds(game, problem.limits) if each[1] in game.moved]
+    if not plain:
+        return scaled
+    data = Path.of(problem.data).on(Cells.between(problem.data.breaks)).range
+    lows = np.concatenate(
+        [np.full(len(game.x), -np.inf), problem.leader.lower, -np.ones(len(game.w + game.v))]
+    )
+    highs = np.concatenate(
+        [np.full(len(game.x), np.inf), problem.leader.upper, np.ones(len(game.w + game.v))]
+    )
+    anywhere = [*map(Interval, lows, highs)]
+    anywhere += [Interval(data.low[:, k].min(), data.high[:, k].max()) for k in range(len(game.d))]
+    box = kept_box(game, anywhere, anywhere)
+    kept = {limit for limit, state, side, level in plain if (box[state] * side).high <= level}
+    pairs = zip(problem.limits, scaled.limits, strict=True)
+    limits = (replace(own, expression=ca.SX(-1)) if limit in kept else own for limit, own in pairs)
+    return replace(scaled, limits=tuple(limits))

@@ -1,0 +1,226 @@
+"""Getting tubes past the checker: integrate, check, repair, and try again."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ...certify import Checker, Known, Unproved
+from ...certify.arithmetic import Cells, Model, Path, Spline, Value
+from ...certify.backward import END, Backward, steered_states
+from ...certify.forward import START, Cut, Escapes, Forward, Tube, centred, is_free
+from ...certify.stages import Stages
+from ...deadline import Deadline
+from ...problem import Array, Piecewise
+from ...problem.integration import Diverged
+from .candidates import Integrator
+from .estimates import Estimator
+from .proposal import Reply, TubePlan
+from .repairs import Repairs
+from .weights import Converter, Weights, fitted
+
+_ATTEMPTS = 16
+_MOST_PIECES = 20_000
+_PIECES = 48
+"""At least so many pieces follow the estimate of a remainder."""
+_CELLS = 400
+"""And at least so many cells bound it."""
+_HOST_PADS = 2e-5 * 2.0 ** np.arange(14)
+_CLOSEST = 1e-9
+
+
+def _divided(breaks: Array, at_least: int) -> Array:
+    """Every piece in equal parts, none longer than 1 / `at_least`."""
+    counts = np.ceil(np.diff(breaks) * at_least * (1 - 1e-9)).astype(int).clip(1)
+    parts = (np.linspace(a, b, n + 1) for a, b, n in zip(breaks, breaks[1:], counts, strict=False))
+    return np.unique(np.concatenate([*parts]))
+
+
+def _joined(exact: Array, *others: Array) -> Array:
+    """All of `exact`, and those other times that are not mere roundings of one."""
+    for times in others:
+        after = np.searchsorted(exact, times).clip(1, len(exact) - 1)
+        apart = np.minimum(times - exact[after - 1], exact[after] - times) > _CLOSEST
+        exact = np.union1d(exact, times[apart])
+    return exact
+
+
+class Workshop:
+    """What the provers of one game share."""
+
+    def __init__(
+        self, checker: Checker, converter: Converter, estimator: Estimator, units: Array
+    ) -> None:
+        self.checker, self.converter, self.estimator = checker, converter, estimator
+        self.stages, self.integrator = Stages(checker.game, converter.pads), Integrator(units)
+        self.features = np.zeros(0)
+        """Times at which integrators must stop, so as not to step over something narrow."""
+
+
+class Prover:
+    """For one strategy. Its methods raise `Unproved` or `Diverged`."""
+
+    def __init__(
+        self, workshop: Workshop, scaled: Piecewise, strategy: Piecewise, deadline: Deadline
+    ) -> None:
+        self._workshop, self._game = workshop, workshop.checker.game
+        self._scaled, self.deadline = scaled, deadline
+        self.inputs = Known.under(self._game, strategy)
+
+    @cached_property
+    def known(self) -> Known:
+        """With the states that the follower cannot move."""
+        return self._thin(self.inputs, self._game.still)
+
+    def play(self, reply: Reply) -> Known:
+        return self._thin(self.known.replying(reply.constants, reply.inputs), self._game.moved)
+
+    def _thin(self, known: Known, states: tuple[int, ...]) -> Known:
+        return self._forward(known, states, None, None).as_known() if states else known
+
+    def tube(self, plan: TubePlan) -> Tube:
+        if not self._game.moved:
+            return Tube.of_nothing(self.known)
+        tube = self._forward(self.known, self._game.moved, plan, None)
+        if plan.backward and steered_states(self._game):
+            with suppress(Diverged, Unproved):  # the forward tube is an enclosure without it
+                tube = replace(tube, backward=(cut := self._backward(tube, plan)))
+                if plan.clip and self._workshop.estimator.equations.exact:
+                    tube = replace(self._forward(self.known, tube.states, plan, cut), backward=cut)
+        return tube
+
+    def _estimate(self, plan: TubePlan) -> Piecewise:
+        workshop = self._workshop
+        if workshop.estimator.equations.exact:
+            return Piecewise.constant(np.zeros(workshop.estimator.equations.layout.size))
+        return workshop.estimator.forward(self._scaled, plan, workshop.features, self.deadline)
+
+    def _cells(self, exact: Array, repairs: Repairs, *others: Array) -> Cells:
+        windows = [np.ravel(rule.windows or ()) for rule in repairs.stage.conditions]
+        workshop = self._workshop
+        workshop.features = np.union1d(workshop.features, repairs.splits)
+        breaks = _joined(
+            np.unique(np.concatenate([exact, repairs.breaks, *windows])), *others, workshop.features
+        )
+        if len(breaks) > _MOST_PIECES:
+            raise Unproved("the dynamics change too quickly to be followed")
+        return Cells.between(
+            _divided(breaks, _PIECES if others and repairs.stage.needs_host else 1)
+        )
+
+    def _forward(
+        self, known: Known, states: tuple[int, ...], plan: TubePlan | None, cut: Cut | None
+    ) -> Tube:
+        workshop = self._workshop
+        first, later = (
+            Repairs(workshop.stages.get(when, states, is_free(known, states)))
+            for when in ("start", "path")
+        )
+        exact = np.union1d(known.breaks, cut.level.breaks) if cut else known.breaks
+        for remaining in reversed(range(_ATTEMPTS)):
+            level, clip, estimate = None, None, None
+            if plan:
+                estimate = self._estimate(plan)
+                cells = self._cells(
+                    exact,
+                    later,
+                    plan.forward.breaks,
+                    estimate.breaks,
+                    (plan.clip or plan.forward).breaks,
+                )
+                convert = partial(workshop.converter.weights, strategy=self._scaled)
+                origin = Piecewise.constant(0 * estimate(0.0))
+                opening = convert(
+                    "start", first.stage, Piecewise.constant(plan.start), START, estimate=origin
+                )
+                weights = convert("path", later.stage, plan.forward, cells, estimate=estimate)
+                level = float(opening.alpha.sum() + (cells.high - cells.low) @ weights.alpha.sum(1))
+                if cut and plan.clip:
+                    clip = cut, np.fmax(plan.clip(cells.inside(0.5))[:, 0], 0)
+            else:
+                cells = self._cells(exact, later)
+                opening, weights = (
+                    Weights.none(first.stage, START),
+                    Weights.none(later.stage, cells),
+                )
+            legs = first.leg(START, opening), later.leg(cells, weights)
+            candidate, room, rooms = workshop.integrator.forward(
+                known, *legs, level, clip, self.deadline
+            )
+            check = Forward(workshop.stages, known, states, candidate)
+            centre = partial(_about, known, states, candidate.centre)
+            faults = [
+                repairs.note(
+                    residual, own, at, centre, list(repairs.stage.dynamics.curved) if plan else []
+                )
+                for repairs, residual, own, at in (
+                    (first, check.opening, [room], START),
+                    (later, check.residual, rooms, check.cells),
+                )
+            ]
+            if not (any(faults) and remaining):
+                break
+        costs = np.cumsum([each.cost.sum() for each in (room, *rooms)])[1:]
+        spent = Path(check.cells.breaks, Model.of(20 * costs))
+        return (
+            self._hosted(check, spent, estimate)
+            if estimate and later.stage.needs_host
+            else check.prove(spent)
+        )
+
+    def _hosted(self, check: Forward, spent: Path, estimate: Piecewise) -> Tube:
+        """The host is a little larger than the estimate, or than the level of an earlier try."""
+        cells = Cells.between(_divided(check.cells.breaks, _CELLS))
+        level = fitted(lambda *times: estimate.select([-1])(*times)[:, 0], cells)
+        for pad in _HOST_PADS:
+            self.deadline.check()
+            level = level.positive_part()
+            padded = (
+                level * (1 + pad * (1 + 2 * cells.high)) + level.magnitude * pad + spent.on(cells)
+            )
+            try:
+                return check.prove(
+                    Path(cells.breaks, Model.exact(padded.coefficients) + padded.radius)
+                )
+            except Escapes as error:
+                if pad == _HOST_PADS[-1]:
+                    raise
+                level = error.level.on(cells)
+        raise AssertionError
+
+    def _backward(self, host: Tube, plan: TubePlan) -> Cut:
+        assert plan.backward is not None
+        workshop, states = self._workshop, steered_states(self._game)
+        last, earlier = (
+            Repairs(workshop.stages.get(when, states, True)) for when in ("end", "path")
+        )
+        estimate, breaks = self._estimate(plan), plan.backward.breaks
+        convert = partial(workshop.converter.weights, strategy=self._scaled, estimate=estimate)
+        slots = workshop.estimator.equations.path.slots
+        spent = np.diff(breaks) @ np.fmax(plan.backward.coefficients[:, 0, : slots.nu.start], 0)
+        level = float(spent.sum() + plan.opening.sum()) + 1e-30
+        centre = partial(_about, host.known, host.states, host.centre)
+        for _ in range(_ATTEMPTS):
+            cells = self._cells(host.centre.breaks, earlier, breaks)
+            closing = last.leg(
+                END, convert("end", last.stage, Piecewise.constant(plan.opening), END)
+            )
+            leg = earlier.leg(cells, convert("path", earlier.stage, plan.backward, cells))
+            candidate, room, rooms = workshop.integrator.backward(
+                host, closing, leg, level, self.deadline
+            )
+            check = Backward(workshop.stages, host, candidate)
+            faults = (
+                last.note(check.closing, [room], END, centre),
+                earlier.note(check.residual, rooms, check.cells, centre),
+            )
+            if not any(faults):
+                break
+        return check.prove()
+
+
+def _about(known: Known, states: tuple[int, ...], centre: Spline, cells: Cells) -> list[Value]:
+    return centred(known.on(cells), states, centre.values.on(cells))

@@ -1,0 +1,88 @@
+"""What to change when the checker finds more error in a candidate than was foreseen."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ...certify.arithmetic import Cells, Value
+from ...certify.stages import Residual, Stage
+from ...problem import Array
+from .candidates import Leg
+from .room import Room
+from .weights import Weights
+
+_PARTS = 4
+_UNRESOLVED = 30
+"""A model of the dynamics this much vaguer on a piece than at an instant misses a feature."""
+
+
+class Repairs:
+    """For one stage of one tube."""
+
+    def __init__(self, stage: Stage) -> None:
+        self.stage = stage
+        self.splits = np.zeros(0)
+        """Times that resolve a feature which the integrator had stepped over."""
+        self._needs: list[tuple[float, float, Array, Array]] = []
+
+    @property
+    def breaks(self) -> Array:
+        return np.append(self.splits, [need[:2] for need in self._needs])
+
+    def leg(self, cells: Cells, weights: Weights) -> Leg:
+        errors, slacks = np.zeros((2, len(cells), len(self.stage.states)))
+        for low, high, error, slack in self._needs:
+            inside = (low <= cells.low) & (cells.high <= high)
+            errors[inside], slacks[inside] = (
+                np.maximum(errors[inside], error),
+                np.maximum(slacks[inside], slack),
+            )
+        return Leg(self.stage, cells, weights, errors, slacks)
+
+    def note(
+        self,
+        residual: Residual,
+        rooms: Sequence[Room],
+        cells: Cells,
+        centre: Callable[[Cells], list[Value]],
+        with_remainder: Sequence[int] = (),
+    ) -> bool:
+        """Whether anything needs repair. In the rows `with_remainder`, a drift is as it should be."""
+        slack, cost = (
+            np.array([getattr(room, name) for room in rooms]) for name in ("slack", "cost")
+        )
+        errors, spare = residual.drift.magnitude, residual.spare.range.low
+        errors[:, with_remainder] = residual.drift.radius[:, with_remainder]
+        lengths = np.array([room.length for room in rooms])[:, None]
+        costly = ~(errors**2 * lengths / np.fmax(spare, slack / 4) <= 4 * cost)
+        (faulty,) = np.nonzero((costly | ~(spare > 0)).any(1))
+        if not len(faulty):
+            return False
+        own = cells[faulty]
+        for k, unresolved in zip(faulty, self._unresolved(own, centre), strict=True):
+            low, high = cells.low[k], cells.high[k]
+            if low < high and (unresolved or not np.isfinite(errors[k] + spare[k]).all()):
+                self.splits = np.append(self.splits, np.linspace(low, high, _PARTS + 1))
+            else:
+                needed = np.where(spare[k] > 0, 0, 4 * (slack[k] - spare[k]))
+                self._needs.append((low, high, 2 * errors[k] * costly[k], needed))
+        return True
+
+    def _unresolved(self, cells: Cells, centre: Callable[[Cells], list[Value]]) -> Array:
+        def doubts(own: Cells) -> Array:
+            values = centre(own)
+            models = (
+                m
+                for each in (self.stage.dynamics, self.stage.rules)
+                for m in each.linear(values, len(own))
+            )
+            return np.hstack(
+                [model.radius.reshape(len(own), model.radius[0].size) for model in models]
+            )
+
+        instants = np.max(
+            [doubts(Cells.at(cells.inside(share))) for share in (0.01, 0.5, 0.99)], axis=0
+        )
+        return ~(doubts(cells) <= _UNRESOLVED * instants + 1e-100).all(1)

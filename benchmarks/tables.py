@@ -15,12 +15,14 @@ import numpy as np
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.models import paper, pendulum, receding_horizon, spring_chain
 
+from .hunt.report import by_family, run_trials
 from .linear_games import Strategy, random_linear_game
 from .nonlinear_games import bang_bang, random_nonlinear_game
 from .runs import measure
 
 Rows = Iterator[dict[str, Any]]
 PEER_TIME_LIMIT = 120
+HUNTED_GAMES = 2000
 
 
 def _row(label: str, model: str, **arguments: Any) -> dict[str, Any]:
@@ -209,6 +211,10 @@ def random_games() -> Rows:
         }
 
 
+def hunt() -> Rows:
+    yield from by_family(list(run_trials(range(HUNTED_GAMES))))
+
+
 def _least_time(game: ps.Game, **options: Any) -> float:
     def once() -> float:
         began = time.perf_counter()
@@ -242,5 +248,15 @@ def warm_starts() -> Rows:
 
 TABLES = {
     each.__name__: each
-    for each in (papers_game, problem_26, scale, elements, models, peers, random_games, warm_starts)
+    for each in (
+        papers_game,
+        problem_26,
+        scale,
+        elements,
+        models,
+        peers,
+        random_games,
+        hunt,
+        warm_starts,
+    )
 }

@@ -1,0 +1,1 @@
+"""A seeded hunt for false certificates, among small games with known answers."""

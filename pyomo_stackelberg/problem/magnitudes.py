@@ -18,6 +18,8 @@ _SWITCHES = np.linspace(0, 1, 5)
 _PATTERNS = 4
 _NOMINAL_BOUND = 1e3
 """A bound that lets the leader move this many times further than all else is no guide to size."""
+_NO_GUIDE = 100
+"""Nor is the leader's range, if it moves a state this many times further than a given strategy."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +62,13 @@ class _Simulator:
         self._start = Batch([u, v], [start])
         self._measures = Batch([x, u, w, v, d], [measures])
 
-    def run(self, base: Array, swing: Array, follower: float, pattern: int) -> _Run:
-        """Patterns 0 and 1 push one way, the others switch. A run that fails is softened."""
+    def run(
+        self, base: Array, swing: Array, follower: float, pattern: int, given: Piecewise | None = None
+    ) -> _Run:
+        """Patterns 0 and 1 push one way, the others switch. A run that fails is softened.
+
+        A `given` strategy takes the place of `base` and `swing`.
+        """
         problem, leader = self.problem, self.problem.leader
         random = np.random.default_rng(pattern)
         u_signs, w_signs, v_signs = (
@@ -71,10 +78,10 @@ class _Simulator:
         u_signs[:, leader.constant] = u_signs[0, leader.constant]
         for effort in (1, 0.25, 0.05, 0):
             inputs = np.clip(base + effort * swing * u_signs, leader.lower, leader.upper)
-            u = Piecewise.steps(_SWITCHES, inputs)
+            u = given or Piecewise.steps(_SWITCHES, inputs)
             w = Piecewise.steps(_SWITCHES, effort * follower * w_signs)
             v = np.tile(effort * follower * v_signs[0], (len(_TIMES), 1))
-            start = self._start(inputs[:1], v[:1])[0][0]
+            start = self._start(u([0.0]), v[:1])[0][0]
             try:
                 states = self._flow.run(start, [u, w, problem.data]).path(_TIMES)
                 break
@@ -136,11 +143,24 @@ def _unit(spread: Array, size: Array) -> Array:
     return np.where(spread > 1e-9 * size, spread, np.where(size > 0, size, 1.0))
 
 
-def choose_scaling(problem: Problem) -> Scaling:
+def choose_scaling(problem: Problem, strategy: Piecewise | None = None) -> Scaling:
+    """For the leader's whole range, unless that is no guide to the given `strategy`."""
     simulator = _Simulator(problem)
-    base, swing = _leader_range(simulator)
-    runs = [simulator.run(base, 0 * swing, 0, 0)]
-    runs += [simulator.run(base, swing, 1, pattern) for pattern in range(_PATTERNS)]
+    general = _from_runs(simulator, *_leader_range(simulator), None)
+    if strategy is None:
+        return general
+    inputs = np.nan_to_num(strategy(_TIMES))
+    swing = np.maximum(np.ptp(inputs, axis=0) / 2, general.input_unit / _NOMINAL_BOUND)
+    own = _from_runs(simulator, inputs.mean(0), swing, strategy)
+    # A state that this strategy leaves alone has the unit 1, which says nothing.
+    ratios = np.where(own.state_unit == 1, 1, own.state_unit / general.state_unit)
+    return own if (np.abs(np.log(ratios)) > np.log(_NO_GUIDE)).any() else general
+
+
+def _from_runs(simulator: _Simulator, base: Array, swing: Array, given: Piecewise | None) -> Scaling:
+    problem = simulator.problem
+    runs = [simulator.run(base, 0 * swing, 0, 0, given)]
+    runs += [simulator.run(base, swing, 1, pattern, given) for pattern in range(_PATTERNS)]
     states = np.array([run.states for run in runs])
     measures = np.array([run.measures for run in runs])
     start = states[0, 0]

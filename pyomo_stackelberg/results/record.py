@@ -56,5 +56,7 @@ def certifier_for(record: Record) -> Certifier:
     certifier = Certifier(record.problem, record.scaling, record.tolerances)
     certifier.features = record.features
     if record.proposal and record.strategy:
-        certifier.adopt(record.strategy, record.proposal.strategy)
+        scaled, given = record.proposal.strategy, record.strategy
+        if certifier.agree(given, scaled):  # or else a file was edited
+            certifier.adopt(given, scaled)
     return certifier

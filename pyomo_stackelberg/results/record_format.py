@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from ..certify import Status
 from ..problem import Piecewise, Problem
 from ..problem.scaling import Scaling
@@ -86,7 +88,9 @@ def read_record(document: Document) -> Record:
 def _refuse_undefined(field: Field, record: Record) -> None:
     """A failed search may leave NaN behind, but never in a strategy that has a reply."""
     if record.proposal and (record.response or record.status is Status.CERTIFIED):
-        field["proposal"]["strategy"]["coefficients"].finite(None, None, None)
+        finite = np.isfinite(record.proposal.strategy.coefficients).all((0, 1))
+        for name in np.array(record.problem.leader.names)[~finite]:
+            field["proposal"]["strategy"].refuse(f"is not finite, and so outside any bound of {name}")
         for reply in (field["proposal"]["witness"], field["response"], field["counterexample"]):
             if reply.value is not None:
                 reply["constants"].finite(None)

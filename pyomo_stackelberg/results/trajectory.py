@@ -123,9 +123,11 @@ class Trajectory(Mapping[Any, Signal]):
     @cached_property
     def value(self) -> float:
         """The objective along it. A best response's is a lower estimate of the worst case."""
-        frame, scaling = self._frame, self._frame.scaling
-        payoff = frame.certifier.referee.payoff_of(self._play)
-        return user_value(frame.problem, scaling.payoff_offset + scaling.payoff_unit * payoff)
+        frame, play, p = self._frame, self._play, self._frame.original
+        x = frame.scaling.state_offset + frame.scaling.state_unit * play.states([1.0])
+        u = frame.certifier.user_strategy(play.strategy)([1.0])
+        payoff = Batch([p.x, p.u, p.d], [p.payoff])(x, u, p.data([1.0]))[0][0, 0]
+        return user_value(p, np.inf if np.isnan(payoff) else payoff)
 
     def __getitem__(self, key: Any) -> Signal:
         frame, play = self._frame, self._play

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..options import OptionArguments, Options
-from ..read import Game, read_strategy
+from ..read import Game
 from ..results import Result
 from .job import Job
 from .transcribing import Origin
@@ -38,6 +38,6 @@ def evaluate(game: Game, strategy: Any, **options: Unpack[OptionArguments]) -> R
         proposal = origin.decisions.proposal(strategy)
         job.search(proposal.strategy, proposal)
     else:
-        job = Job(game, given)
-        job.search(job.toolkit.certifier.adopt(read_strategy(job.problem, strategy)))
+        job = Job(game, given, strategy=strategy)
+        job.search(job.strategy)
     return result_of(job)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from ..propose.collocation import Solver
 from ..propose.courses import WarmStart
 from ..propose.evidence import Certifier, Proposal
 from ..propose.toolkit import Toolkit
-from ..read import Game
+from ..read import Game, read_strategy
 from ..read.constraint_names import read_tolerances
 from ..results import Result
 from .rounds import Progress
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
+_FREE = object()
 _LARGEST = 2e6
 """The most that states times collocation points may come to: several gigabytes of Pyomo model."""
 _LARGEST_SIMULTANEOUS = 2e5
@@ -46,7 +47,8 @@ def read(game: Game) -> Problem:
 
 
 class Job:
-    def __init__(self, game: Game, options: Options, origin: Origin | None = None) -> None:
+    def __init__(self, game: Game, options: Options, origin: Origin | None = None, strategy: Any = _FREE) -> None:
+        """`strategy` is as the user gave it to `evaluate`."""
         self._began, deadline = time.perf_counter(), Deadline.after(options.time_limit)
         self.options, self.route = options, find_ipopt(options.solver)
         self.progress = Progress()
@@ -57,13 +59,15 @@ class Job:
             self.problem = read(game)
             self._check_size()
             self.tolerances = read_tolerances(self.problem, options.tolerance)
+            given = None if strategy is _FREE else read_strategy(self.problem, strategy)
             self.scaling = (
-                origin.scaling_for(self.problem) if origin else choose_scaling(self.problem)
+                origin.scaling_for(self.problem) if origin else choose_scaling(self.problem, given)
             )
             self._warm = self._warm_start()
             solver = Solver(self.route, options.solver_options or {}, options.tee)
             certifier = Certifier(self.problem, self.scaling, self.tolerances)
             self.toolkit = Toolkit(certifier, solver, deadline)
+            self.strategy = given and certifier.adopt(given)
 
     def _check_size(self) -> None:
         options, states = self.options, self.problem.x.numel()

@@ -98,18 +98,11 @@ def _same_times(stored: Field, own: Array, certifier: Certifier) -> bool:
 
 
 def _same_strategy(stored: Field, scaled: Piecewise, certifier: Certifier) -> bool:
-    problem, scaling = certifier.original, certifier.scaling
-    found = stored["coefficients"].array(*scaled.coefficients.shape)
-    proved, guiding = certifier.user_strategy(scaled), scaling.user_strategy(scaled)
-    size = np.abs(proved.coefficients).max((0, 1))
+    problem, found = certifier.original, stored["coefficients"].array(*scaled.coefficients.shape)
     return (
         stored["names"].names() == problem.leader.names
         and _same_times(stored, problem.user_time(scaled.breaks), certifier)
-        and np.allclose(found, guiding.coefficients, rtol=1e-13, atol=2e-9 * scaling.input_unit)
-        and any(
-            np.allclose(found, each.coefficients, rtol=0, atol=1e-13 * size)
-            for each in (proved, guiding)
-        )
+        and certifier.agree(Piecewise(scaled.breaks, found), scaled)
     )
 
 

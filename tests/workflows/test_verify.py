@@ -120,9 +120,10 @@ def test_a_game_is_read_afresh(saved):
         ("proposal.multipliers", lambda plans: [], "is empty"),
         ("response.inputs.coefficients", filled(1.0), "not a legal reply"),
         ("response.inputs.coefficients", filled(-2.0), "not a legal reply"),
-        ("scaling.limit_unit", times(1e6), "scaling"),
         ("scaling.rule_unit", times(-1), "scaling"),
-        ("scaling.payoff_offset", lambda offset: 1e15, "scaling"),
+        ("margins.wall", lambda margin: [margin[0] - 0.1, margin[1]], "stored margins"),
+        ("margins", lambda margins: {}, "stored margins"),
+        ("tolerances", lambda tolerances: {"wall": -1.0}, "tolerances.wall"),
         ("game.sense", lambda sense: -1, "sense of the objective"),
     ],
 )
@@ -130,6 +131,16 @@ def test_an_edit_is_caught_even_with_a_new_digest(game, saved, tmp_path, place, 
     checked = ps.verify(game, edited(saved, tmp_path, place, change))
     assert (checked.certified, checked.value) == (False, math.inf)
     assert reason in checked.message
+
+
+@pytest.mark.parametrize(
+    ("place", "change"),
+    [("scaling.limit_unit", times(1e6)), ("scaling.payoff_offset", lambda offset: 1e15)],
+)
+def test_the_scaling_has_no_say_in_what_is_proved(game, saved, tmp_path, place, change):
+    checked, stored = ps.verify(game, edited(saved, tmp_path, place, change)), ps.load(saved)
+    assert (checked.value, checked.gap) == pytest.approx((stored.value, stored.gap))
+    assert checked.margins["wall"] == pytest.approx(stored.margins["wall"])
 
 
 def test_the_digest_catches_a_harmless_edit_and_saving_does_not_hide_it(game, saved, tmp_path):

@@ -91,6 +91,11 @@ class Certifier:
         self._given[scaled] = strategy
         return scaled
 
+    def agree(self, strategy: Piecewise, scaled: Piecewise) -> bool:
+        """Whether they are one strategy, as far as the search's units can tell."""
+        own, unit = self.scaling.user_strategy(scaled), self.scaling.input_unit
+        return np.allclose(strategy.coefficients, own.coefficients, rtol=1e-13, atol=2 * _ON_BOUND * unit)
+
     def user_strategy(self, scaled: Piecewise) -> Piecewise:
         """What the checker is handed, and what the user gets."""
         if scaled in self._given:

@@ -28,9 +28,10 @@ When = Literal["start", "path", "end"]
 class Condition:
     """The scalar inequality `expression <= 0`.
 
-    A path condition reads (x, u, w, d), and is -1 at times when it does not apply. An end
-    condition reads x at the final time and the constants in u. A start condition reads v and
-    the constants in u, and only the follower has them.
+    A path condition reads (x, u, w, d). Outside its windows the expression is finite and means
+    nothing, but in a scaled problem it is -1 there. An end condition reads x at the final time
+    and the constants in u. A start condition reads v and the constants in u, and only the
+    follower has them.
     """
 
     name: str
@@ -47,7 +48,15 @@ class Condition:
         """Whether it applies at each time. The ends of a window belong to it."""
         spans = np.reshape(((0, 1),) if self.windows is None else self.windows, (-1, 2))
         column = np.asarray(times, float)[..., None]
-        return ((spans[:, 0] <= column) & (column <= spans[:, 1])).any(-1)
+        return np.asarray(((spans[:, 0] <= column) & (column <= spans[:, 1])).any(-1))
+
+
+def windows_of(breaks: Array, applies: Array) -> tuple[tuple[float, float], ...] | None:
+    """The windows that these pieces make up, given one truth value for each."""
+    if applies.all():
+        return None
+    ends = breaks[np.flatnonzero(np.diff(applies, prepend=False, append=False))].tolist()
+    return tuple(zip(ends[::2], ends[1::2], strict=True))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -93,6 +94,19 @@ class Piecewise:
         times = begin + (end - begin) * chebyshev_nodes(self.degree + 1)
         return _values_to_coefficients(self.degree + 1) @ self(times, middle)
 
+    def refined(self, breaks: Array) -> Piecewise:
+        """The same function on breaks that include its own. Constants stay exact."""
+        if len(breaks) == len(self.breaks):
+            return self
+        low, high = breaks[:-1, None], breaks[1:, None]
+        pieces = self.piece_of(breaks[:-1])
+        nodes = low + (high - low) * chebyshev_nodes(self.degree + 1)
+        parts = Piecewise.interpolate(breaks, self(nodes, within=low)).coefficients
+        own = self.coefficients[pieces]
+        whole = (self.breaks[pieces] == breaks[:-1]) & (self.breaks[pieces + 1] == breaks[1:])
+        kept = whole[:, None, None] | ~own[:, 1:].any(axis=1, keepdims=True)
+        return Piecewise(breaks, np.where(kept, own, parts))
+
     def derivative(self) -> Piecewise:
         series = chebder(self.coefficients, axis=1) * 2 / np.diff(self.breaks)[:, None, None]
         return Piecewise(self.breaks, series)
@@ -105,3 +119,16 @@ class Piecewise:
         coefficients = self.coefficients * np.asarray(factor, float)
         coefficients[:, 0] += np.asarray(offset, float)
         return Piecewise(self.breaks, coefficients)
+
+
+def stacked(parts: Sequence[Piecewise]) -> Piecewise:
+    """The components of all parts in their order, on the union of their breaks."""
+    if not parts:
+        return Piecewise.constant([])
+    breaks = np.unique(np.concatenate([part.breaks for part in parts]))
+    degree = max(part.degree for part in parts)
+    blocks = [
+        np.pad(part.refined(breaks).coefficients, [(0, 0), (0, degree - part.degree), (0, 0)])
+        for part in parts
+    ]
+    return Piecewise(breaks, np.dstack(blocks))

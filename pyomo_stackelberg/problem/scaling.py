@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from .batch import Batch
 from .description import Condition, FollowerInputs, Problem
 from .piecewise import Array, Piecewise
 
@@ -40,21 +39,23 @@ class Scaling:
             return ca.substitute(ca.densify(ca.SX(expression)), symbols, in_user_units)
 
         switches: list[tuple[ca.SX, Array]] = []
+        ends = [np.ravel(each.windows or []) for each in problem.limits + problem.rules]
+        data = problem.data.refined(np.unique(np.concatenate([problem.data.breaks, *ends])))
 
         def conditions(originals: Sequence[Condition], units: Array) -> tuple[Condition, ...]:
             scaled = []
             for condition, unit in zip(originals, units, strict=True):
                 expression = convert(condition.expression) / unit
-                idle = _idle_pieces(problem, condition)
-                if idle.any():  # -1 means "does not apply" in any units
-                    switches.append((ca.SX.sym("idle"), idle))
-                    expression += switches[-1][0] * (1 / unit - 1)
+                idle = ~condition.applies((data.breaks[:-1] + data.breaks[1:]) / 2)
+                if idle.any():  # the search reads -1 as met with room to spare
+                    switches.append((switch := ca.SX.sym("idle"), idle))
+                    expression = (1 - switch) * expression - switch
                 scaled.append(replace(condition, expression=expression, unit=float(unit)))
             return tuple(scaled)
 
         limits = conditions(problem.limits, self.limit_unit)
         rules = conditions(problem.rules, self.rule_unit)
-        series = np.zeros((*problem.data.coefficients.shape[:2], len(switches)))
+        series = np.zeros((*data.coefficients.shape[:2], len(switches)))
         for column, (_, idle) in enumerate(switches):
             series[:, 0, column] = idle
         leader = problem.leader
@@ -69,7 +70,7 @@ class Scaling:
             follower=_unit_box(problem.follower),
             follower_constants=_unit_box(problem.follower_constants),
             d=ca.vertcat(problem.d, *(symbol for symbol, _ in switches)),
-            data=Piecewise(problem.data.breaks, np.dstack([problem.data.coefficients, series])),
+            data=Piecewise(data.breaks, np.dstack([data.coefficients, series])),
             rate=convert(problem.rate) / ca.DM(self.state_unit),
             start=(convert(problem.start) - ca.DM(self.state_offset)) / ca.DM(self.state_unit),
             payoff=(convert(problem.payoff) - self.payoff_offset) / self.payoff_unit,
@@ -94,15 +95,3 @@ def from_unit_box(inputs: FollowerInputs, values: ca.SX) -> ca.SX:
 def _unit_box(inputs: FollowerInputs) -> FollowerInputs:
     ones = ca.SX.ones(len(inputs.names))
     return replace(inputs, lower=-ones, upper=ones)
-
-
-def _idle_pieces(problem: Problem, condition: Condition) -> Array:
-    """The pieces of the data on which a condition is the constant -1."""
-    breaks = problem.data.breaks
-    if not ca.depends_on(condition.expression, problem.d):
-        return np.zeros(len(breaks) - 1, bool)
-    symbols = ca.vertcat(problem.x, problem.u, problem.w)
-    times = (breaks[:-1, None] + np.diff(breaks)[:, None] * [0.21, 0.53, 0.87]).ravel()
-    points = np.random.default_rng(0).uniform(0.1, 0.9, (len(times), symbols.numel()))
-    (values,) = Batch([symbols, problem.d], [condition.expression])(points, problem.data(times))
-    return (np.abs(values + 1) < 1e-13).reshape(-1, 3).all(1)

@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..problem.description import Condition, FollowerInputs, LeaderInputs, Problem, When
+from ..problem.description import Condition, FollowerInputs, LeaderInputs, Problem, When, windows_of
 from .boxes import Box, extract_boxes, pin_powerless
 from .draft import Draft, Input, identities
 from .drafting import make_draft
@@ -22,7 +22,7 @@ from .requirements import (
     drop_settled,
     split_equalities,
 )
-from .rows import collect_rows
+from .rows import Rows, collect_rows
 from .symbolic import Substitution, column, symbols_in
 
 
@@ -49,7 +49,7 @@ def read_problem(
     check_start(draft)
     close_boxes(draft, boxes)
     conditions = _conditions(draft, inventory)
-    return _problem(inventory, draft, boxes, conditions, rows.sense)
+    return _problem(inventory, draft, boxes, conditions, rows)
 
 
 def _conditions(draft: Draft, inventory: Inventory) -> dict[bool, list[Condition]]:
@@ -66,7 +66,11 @@ def _conditions(draft: Draft, inventory: Inventory) -> dict[bool, list[Condition
     conditions: dict[bool, list[Condition]] = {True: [], False: []}
     for item, when in zip(draft.requirements, timing, strict=True):
         expression = item.expression if when == "start" else carried(item.expression)
-        conditions[item.followers].append(Condition(item.name, expression, when, item.equality))
+        windows = None
+        if when == "path" and item.applies is not None:
+            windows = windows_of(draft.data.breaks, item.applies)
+        condition = Condition(item.name, expression, when, item.equality, windows=windows)
+        conditions[item.followers].append(condition)
     return conditions
 
 
@@ -95,7 +99,7 @@ def _problem(
     draft: Draft,
     boxes: dict[Input, Box],
     conditions: dict[bool, list[Condition]],
-    sense: int,
+    rows: Rows,
 ) -> Problem:
     start, end = inventory.horizon
     rate = (end - start) * column(state.rate for state in draft.states)
@@ -126,10 +130,11 @@ def _problem(
         rate=rate,
         start=column(state.start for state in draft.states),
         payoff=draft.payoff,
-        sense=sense,
+        sense=rows.sense,
         limits=tuple(conditions[False]),
         rules=tuple(conditions[True]),
         outputs=draft.outputs,
+        assumptions=rows.assumptions,
     )
 
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..errors import ModelError
 from ..problem.piecewise import Array
+from .discs import EPSILON
 from .draft import Draft, Input, Requirement, identities
-from .symbolic import Substitution, symbols_in
+from .symbolic import ROUNDING, Substitution, column, symbols_in
 
 
 @dataclass
@@ -32,7 +33,7 @@ class Box:
 
 
 def ceiling(samples: Array) -> float:
-    """A number above a smooth function, from dense samples by piece."""
+    """A first guess at a number above a smooth function, from dense samples by piece."""
     return float((samples.max(axis=1) + 0.02 * np.ptp(samples, axis=1)).max())
 
 
@@ -66,38 +67,43 @@ def _tightest(
     draft: Draft, item: Input, bounds: dict[Requirement, ca.SX]
 ) -> tuple[ca.SX, list[Requirement]]:
     """One side of a box, and the bounds that it implies."""
-    expressions = list(bounds.values())
-    samples = np.moveaxis(draft.data.sample(ca.vertcat(*expressions)), -1, 0)
+    expressions, data = list(bounds.values()), draft.data
+    if all(bound.is_constant() for bound in expressions):
+        return min(expressions, key=float), list(bounds)
+    samples = np.moveaxis(data.sample(column(expressions)), -1, 0)
     if item.timed and item in draft.follower:
         best = int(samples.mean(axis=(1, 2)).argmin())
         side, level = expressions[best], samples[best]
     else:
-        level = min(map(ceiling, samples)) if item.timed else samples.min()
+        level = samples.min()
+        if item.timed:
+            peaks = data.maxima(column(expressions)).max(axis=0)
+            level = np.maximum(list(map(ceiling, samples)), peaks).min()
         side = ca.SX(float(level))
+    # A bound that the side comes close to stays a condition.
     implied = [
         requirement
         for (requirement, bound), values in zip(bounds.items(), samples, strict=True)
-        if bound is side or np.all(level <= (values.min() - _dip(values)))
+        if bound is side
+        or (np.all(level <= -ceiling(-values)) and data.maxima(side - bound).max() <= 0)
     ]
     return side, implied
 
 
-def _dip(samples: Array) -> float:
-    """How far a function may fall below its least sample."""
-    return ceiling(-samples) + float(samples.min())
-
-
-def _width(draft: Draft, box: Box) -> tuple[Array, float]:
-    """At sampled times, with the rounding error that it may hold."""
-    sides = draft.data.sample(ca.vertcat(box.sides[1], box.sides[-1]))
-    exact = box.lower.is_constant() and box.upper.is_constant()
-    return sides.sum(axis=-1), (1e-15 if exact else 1e-11) * float(np.abs(sides).max())
+def _excess(draft: Draft, box: Box, sign: int) -> tuple[Array, Array]:
+    """By piece: the largest width times `sign`, and the largest size of the sides."""
+    width, sides = box.upper - box.lower, [box.lower, box.upper, -box.lower, -box.upper]
+    if box.lower.is_constant() and box.upper.is_constant():
+        return np.array([sign * float(width)]), np.array([max(map(float, sides))])
+    peaks = draft.data.maxima(column([sign * width, *sides]))
+    return peaks[:, 0], np.nan_to_num(peaks[:, 1:], posinf=0.0).max(axis=1)
 
 
 def _refuse_empty(draft: Draft, item: Input, box: Box) -> None:
     if not box.is_open(1) and not box.is_open(-1):
-        width, rounding = _width(draft, box)
-        if not (width >= -rounding).all():
+        overlap, size = _excess(draft, box, -1)
+        error = draft.data.fit_errors(box.upper - box.lower, column(box.sides.values()))
+        if not (overlap <= ROUNDING * size + error).all():
             raise ModelError(
                 f"The bounds and constraints on {item.choice.name} leave it no value: its lower "
                 "bound exceeds its upper bound. Widen them."
@@ -110,8 +116,8 @@ def pin_powerless(draft: Draft, boxes: dict[Input, Box]) -> None:
     for item in draft.follower:
         box = boxes[item]
         if not box.is_open(1) and not box.is_open(-1):
-            width, rounding = _width(draft, box)
-            if (width <= rounding).all():
+            width, size = _excess(draft, box, 1)
+            if (width <= 2 * EPSILON * size).all():
                 values.define(item.symbol, box.upper)
     draft.follower = [item for item in draft.follower if item.symbol not in values]
     draft.rewrite(values)

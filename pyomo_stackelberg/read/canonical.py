@@ -13,6 +13,7 @@ from pyomo.dae import Integral
 
 from .forms import Form, Ref, Term
 from .size_limits import MAX_NODES
+from .stand_in import StandIn, apply_function, as_number, value_of
 
 _SMOOTH = {name: name for name in ("sqrt", "exp", "log", "sin", "cos", "tan")}
 _SMOOTH |= {name: name for name in ("sinh", "cosh", "tanh")}
@@ -79,7 +80,7 @@ class Canonicaliser:
                 "uses an Expression that has no value between the time points. Give it a rule."
             )
         if type(node) in native_types or not node.is_potentially_variable():
-            form.constant += factor * _number(node)
+            form.constant += factor * number_of(node)
         elif node.is_variable_type() or _is_integral(node):
             leaf = self._resolve(node)
             if isinstance(leaf, Ref):
@@ -95,7 +96,7 @@ class Canonicaliser:
         elif isinstance(node, nodes.NegationExpression):
             self._add(form, node.args[0], -factor)
         elif isinstance(node, nodes.MonomialTermExpression):
-            self._add(form, node.args[1], factor * _number(node.args[0]))
+            self._add(form, node.args[1], factor * number_of(node.args[0]))
         elif isinstance(node, nodes.Expr_ifExpression):
             condition = self._form(node.args[0])
             if not condition.is_number:
@@ -106,10 +107,10 @@ class Canonicaliser:
 
     def _operation(self, node: Any) -> Form:
         if isinstance(node, nodes.ExternalFunctionExpression) and node.is_fixed():
-            return Form(_number(node))
+            return Form(number_of(node))
         arguments = [self._form(item) for item in node.args if not isinstance(item, str)]
         if all(argument.is_number for argument in arguments):
-            return Form(_number(node._apply_operation([a.constant for a in arguments])))
+            return Form(number_of(_compute(node, [a.constant for a in arguments])))
         first, last = arguments[0], arguments[-1]
         if isinstance(node, nodes.ProductExpression):
             if first.is_number or last.is_number:
@@ -121,7 +122,7 @@ class Canonicaliser:
                 return Form().add(first, 1 / last.constant)
             return _apply("divide", first, last)
         if isinstance(node, nodes.PowExpression):
-            if last.is_number and last.constant.is_integer():
+            if last.is_number and not isinstance(last.constant, StandIn) and last.constant % 1 == 0:
                 exponent = int(last.constant)
                 return {0: Form(1.0), 1: first}.get(exponent) or _apply(exponent, first)
             return _apply("power", first, last)
@@ -141,8 +142,25 @@ def _is_integral(node: Any) -> bool:
     return node.is_named_expression_type() and isinstance(node.parent_component(), Integral)
 
 
-def _number(node: Any) -> float:
-    return float(node if type(node) in native_types else pyo.value(node))
+def number_of(node: Any) -> Any:
+    """Like `pyomo.value`, which would hand a stand-in for time to `math` and so lose its trace."""
+    return as_number(_evaluate(node))
+
+
+def _evaluate(node: Any) -> Any:
+    if type(node) in native_types:
+        return node
+    if isinstance(node, (nodes.NumericExpression, nodes.RelationalExpression)) and not isinstance(
+        node, nodes.ExternalFunctionExpression
+    ):
+        return _compute(node, [_evaluate(argument) for argument in node.args])
+    return pyo.value(node)
+
+
+def _compute(node: Any, arguments: list[Any]) -> Any:
+    if isinstance(node, nodes.UnaryFunctionExpression):
+        return apply_function(node.getname(), node._fcn, arguments[0])
+    return node._apply_operation(arguments)
 
 
 def _apply(function: str | int, *arguments: Form) -> Form:
@@ -156,14 +174,15 @@ def _without_zeros(form: Form) -> Form:
 
 def _difference(left: Any, right: Any) -> Form:
     difference = _finite(_without_zeros(Form().add(left).add(right, -1.0)))
-    if abs(difference.constant) < 1e-15 * abs(left.constant):
+    rest, whole = difference.constant, left.constant
+    if not isinstance(rest, StandIn) and abs(rest) < 1e-15 * abs(whole):
         difference.constant = 0.0
     return difference
 
 
 def _finite(form: Form) -> Form:
     numbers = (form.constant, *form.linear.values(), *(term.coefficient for term in form.terms))
-    if not all(map(math.isfinite, numbers)):
+    if not all(math.isfinite(value_of(number)) for number in numbers):
         raise UnreadableError("holds a number that is NaN or infinite. Check the data it uses.")
     return form
 

@@ -6,9 +6,14 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.polynomial.chebyshev import chebder, chebval
 
-from ..problem.piecewise import Array, Piecewise, chebyshev_nodes
-from .symbolic import column, symbols_in
+from ..problem.piecewise import Array, Piecewise, stacked
+from ..problem.tape import Tape
+from .discs import EPSILON, ON_DISCS, Disc, as_disc
+from .enclosures import NODES, Formula, enclose, maxima
+from .fitting import fit_error
+from .symbolic import ROUNDING, column, symbols_in
 
 
 class DataTable:
@@ -17,22 +22,27 @@ class DataTable:
     def __init__(self, breaks: Array) -> None:
         self.breaks = breaks
         self._entries: dict[int, tuple[ca.SX, Piecewise]] = {}
-        self._by_shape: dict[bytes, tuple[ca.SX, float]] = {}
+        self._by_shape: dict[bytes, list[tuple[ca.SX, Array]]] = {}
 
     def number(self, series: Any) -> Any:
         """A float if the series is constant, or else a multiple of a symbol."""
         if not isinstance(series, np.ndarray):
             return series
         levels = series[:, 0]
-        if not series[:, 1:].any() and np.ptp(levels) <= 1e-14 * np.abs(levels).max():
+        if not series[:, 1:].any() and np.ptp(levels) <= 8 * EPSILON * np.abs(levels).max():
             return float(np.median(levels))
-        size = float(series.flat[np.abs(series).argmax()])
-        shape = (np.round(series / size, 13) + 0.0).tobytes()
-        if shape not in self._by_shape:
-            self._by_shape[shape] = self._add(Piecewise(self.breaks, series[:, :, None])), size
-        symbol, own_size = self._by_shape[shape]
-        ratio = size / own_size
-        return (round(ratio) if abs(abs(ratio) - 1) < 1e-13 else ratio) * symbol
+        peak = np.abs(series).argmax()
+        shape = (np.round(series / series.flat[peak], 13) + 0.0).tobytes()
+        allowed = ROUNDING * np.abs(series).max(axis=1, keepdims=True)
+        for symbol, own in self._by_shape.setdefault(shape, []):
+            ratio = float(series.flat[peak] / own.flat[peak])
+            ratio = round(ratio) if abs(abs(ratio) - 1) < 8 * EPSILON else ratio
+            # Piece by piece, since two series may differ only where both are small.
+            if (np.abs(series - ratio * own) <= allowed).all():
+                return ratio * symbol
+        symbol = self._add(Piecewise(self.breaks, series[:, :, None]))
+        self._by_shape[shape].append((symbol, series))
+        return symbol
 
     def until(self, place: float) -> ca.SX:
         """One before this time, and zero after it."""
@@ -57,8 +67,7 @@ class DataTable:
         if not used:
             return expression
         values = np.array([float(series(place)[0]) for _, series in used])
-        sizes = np.array([np.abs(series.coefficients).max() for _, series in used])
-        values[np.abs(values) < 1e-11 * sizes] = 0.0
+        values[np.abs(values) <= [_error_at(series, place) for _, series in used]] = 0.0
         return ca.substitute(expression, column(s for s, _ in used), ca.SX(values))
 
     def sample(self, expression: ca.SX) -> Array:
@@ -76,18 +85,67 @@ class DataTable:
         used = self._used(expression)
         if not used:
             return column([]), Piecewise.constant([])
-        symbols, parts = column(s for s, _ in used), [series for _, series in used]
-        breaks = np.unique(np.concatenate([series.breaks for series in parts]))
-        stacked = np.zeros((len(breaks) - 1, max(s.degree for s in parts) + 1, len(parts)))
-        for place, series in enumerate(parts):
-            stacked[:, : series.degree + 1, place] = _refined(series, breaks)[:, :, 0]
-        degree = np.flatnonzero(stacked.any(axis=(0, 2))).max(initial=0)
-        return symbols, Piecewise(breaks, stacked[:, : degree + 1])
+        series = stacked([series for _, series in used])
+        degree = np.flatnonzero(series.coefficients.any(axis=(0, 2))).max(initial=0)
+        kept = Piecewise(series.breaks, series.coefficients[:, : degree + 1])
+        return column(s for s, _ in used), kept
+
+    def maxima(self, expressions: ca.SX) -> Array:
+        """Of a column of data by piece and row, between the samples too, up to rounding."""
+        symbols, series = self.select(expressions)
+        if not series.degree:
+            return self.sample(expressions)[:, 0]
+        formulas = (_formula(row, symbols, series) for row in ca.vertsplit(expressions))
+        return np.column_stack([maxima(formula, series.breaks) for formula in formulas])
+
+    def expand(self, expressions: ca.SX, low: Array, high: Array) -> tuple[Array, Array]:
+        """A column of data on cells within pieces: series by cell, degree and row, and errors."""
+        symbols, data = self.select(expressions)
+        series = np.zeros((len(low), NODES, expressions.numel()))
+        errors = np.zeros((len(low), expressions.numel()))
+        for place, row in enumerate(ca.vertsplit(ca.densify(expressions))):
+            if row.is_constant():
+                series[:, 0, place] = float(row)
+                continue
+            cells = enclose(_formula(row, symbols, data), low, high)
+            series[:, :, place] = cells.series
+            errors[:, place] = cells.error if data.degree else 0.0
+        return series, errors
+
+    def fit_errors(self, expression: ca.SX, pieces_of: ca.SX) -> Array:
+        """How far the errors of the fit may move an expression, on the pieces of a column."""
+        symbols, series = self.select(pieces_of)
+        if not series.degree:
+            return np.zeros(len(series.breaks) - 1)
+        slopes = self.sample(column([ca.jacobian(expression, symbols).T, symbols]))
+        steepest = np.nan_to_num(np.abs(slopes[..., : series.size]), posinf=0.0).max(axis=1)
+        return (steepest * fit_error(np.moveaxis(series.coefficients, 1, 0))).sum(axis=1)
 
 
-def _refined(series: Piecewise, breaks: Array) -> Array:
-    if len(breaks) == len(series.breaks):
-        return series.coefficients
-    low, high = breaks[:-1, None], breaks[1:, None]
-    nodes = low + (high - low) * chebyshev_nodes(series.degree + 1)
-    return Piecewise.interpolate(breaks, series(nodes, within=(low + high) / 2)).coefficients
+def _error_at(series: Piecewise, place: float) -> float:
+    return float(fit_error(series.coefficients[series.piece_of(place)])[0])
+
+
+def _formula(expression: ca.SX, symbols: ca.SX, data: Piecewise) -> Formula:
+    tape = Tape.record(symbols, expression)
+    used = {step[1] for step in tape.steps if step[0] == "input"}
+
+    def formula(time: Disc) -> Disc:
+        pieces = data.piece_of(time.centre[:, -1:])
+        low, high = data.breaks[pieces], data.breaks[pieces + 1]
+        local, radius = (
+            (2 * time.centre - low - high) / (high - low),
+            2 * time.radius / (high - low),
+        )
+
+        def datum(index: int) -> Disc:
+            series = np.moveaxis(data.coefficients[pieces, :, index], -1, 0)
+            # Within its interval, no Chebyshev polynomial or its derivatives is larger than at 1.
+            slope = chebval(1 + radius, chebder(np.abs(series)), tensor=False)
+            rounding = 2 * EPSILON * np.abs(series).sum(axis=0) * series[1:].any(axis=0)
+            return Disc(chebval(local, series, tensor=False), slope * radius + rounding)
+
+        inputs = [datum(index) if index in used else None for index in range(data.size)]
+        return as_disc(tape.replay(inputs, ON_DISCS)[0])
+
+    return formula

@@ -47,7 +47,7 @@ class Requirement:
     on_rate: bool = False
     """Written on the derivative of a state, whichever variables that comes down to."""
     applies: Array | None = None
-    """The pieces on which an equality holds, unless that is all of them. Elsewhere it is zero."""
+    """The pieces on which it holds, unless that is all of them. Elsewhere it is zero."""
 
 
 @dataclass

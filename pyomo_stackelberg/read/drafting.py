@@ -14,8 +14,7 @@ from .instants import InputAtPointError, Instants
 from .inventory import Inventory
 from .players import Choice, FollowerConstraints
 from .rows import Row, Rows
-from .symbolic import Substitution, column, rounding_allowance, symbols_in
-from .templates import filled
+from .symbolic import ROUNDING, Substitution, column, rounding_allowance, symbols_in
 
 
 def make_draft(
@@ -69,11 +68,10 @@ def _path_requirements(
         on_path=True,
         followers=followers,
         on_rate=on_rate,
+        applies=row.applies,
     )
     if row.equality:
-        return [requirement(values(plain), equality=True, applies=row.applies)]
-    if row.applies is not None:
-        plain = dynamics.expression(filled(row.form, ~row.applies, -1.0), row.name)
+        return [requirement(values(plain), equality=True)]
     requirements = [requirement(values(plain))]
     for item in (*draft.leader, *draft.follower):
         if row.kind == "bounds" and (item.choice.kind, item.choice.variable) == (
@@ -100,7 +98,7 @@ def _add_point_requirements(
             if row.on_path and not instants.holds_states(row.form):
                 continue
             raise
-        allowance = rounding_allowance(expression) + 1e-12 * abs(row.form.constant)
+        allowance = rounding_allowance(expression) + ROUNDING * abs(row.form.constant)
         followers = followers_rows.holds(row)
         requirement = Requirement(row.name, expression, allowance, False, followers, row.equality)
         draft.requirements.append(requirement)

@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ..errors import ModelError
+from ..problem.piecewise import Array
 from .data_table import DataTable
 from .quotients import quotient
 from .symbolic import Substitution, column, symbols_in
@@ -93,7 +94,7 @@ class _Solver:
         if len(names) == 1:
             values = quotient(ca.densify(known), matrix)
         elif matrix.is_constant():
-            values = ca.mtimes(ca.sparsify(ca.DM(np.linalg.inv(ca.DM(matrix).full()))), known)
+            values = ca.mtimes(ca.sparsify(ca.DM(_inverse(ca.DM(matrix).full()))), known)
         else:
             values = ca.solve(matrix, known)
         for name, value in zip(names, ca.vertsplit(ca.densify(values)), strict=True):
@@ -125,9 +126,18 @@ class _Solver:
         if not matrix.is_constant() and self._data.covers(matrix):
             values = self._data.sample(ca.vec(matrix[rows, :]))
             sizes = np.linalg.det(values.reshape(*values.shape[:2], len(rows), len(rows)))
-            if (sizes * np.sign(sizes[:, :1]) <= 1e-13 * np.abs(sizes).max()).any():
+            if (sizes * np.sign(sizes[:, :1]) <= 1e-13 * np.abs(sizes).max(1, keepdims=True)).any():
                 raise _unsolvable(group, names, "at some times it is singular in")
         return rows
+
+
+def _inverse(matrix: Array) -> Array:
+    """Refined, since elimination alone gets small entries right only relative to large ones."""
+    inverse = np.linalg.inv(matrix)
+    for _ in range(3):
+        residual = np.eye(len(matrix)) - matrix.astype(np.longdouble) @ inverse
+        inverse = inverse + inverse @ residual.astype(float)
+    return inverse
 
 
 def _unsolvable(group: list[Equation], names: list[str], reason: str) -> ModelError:

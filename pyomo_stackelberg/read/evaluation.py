@@ -11,12 +11,13 @@ from typing import Any
 import pyomo.environ as pyo
 
 from ..errors import ModelError
-from .canonical import Canonicaliser, UnreadableError
+from .canonical import Canonicaliser, UnreadableError, number_of
 from .forms import NOW, Ref
 from .inventory import Family, Inventory
 from .names import member_name
 from .parameters import is_uniform, same_value
 from .probing import Probe
+from .stand_in import as_number, value_of
 
 
 @contextmanager
@@ -105,7 +106,7 @@ class Evaluator:
             return fixed_value(leaf) if leaf.fixed else Ref(name, None)
         if name in self.data:
             return self.data[name](time)
-        if self._on_path and time == self.probe.now:
+        if self._on_path and _is_now(time, self.probe.now):
             return Ref(name, NOW)
         if self._on_path and time != inventory.points[0]:
             raise UnreadableError(
@@ -137,13 +138,14 @@ class Evaluator:
             rule = family.anchor._rule_init
             if rule is None or rule.constant() or rule.contains_indices():
                 return None
-            return pyo.value(rule(family.anchor.parent_block(), family.index(time)))
+            value = rule(family.anchor.parent_block(), family.index(time))
+            return None if value is None else number_of(value)
 
         def following(time: Any) -> float:
             value = by_rule(time)
             if value is None:
                 raise partly_fixed(family.name)
-            return float(value)
+            return as_number(value)
 
         if all(same_value(value, by_rule(time)) for time, value in values.items()):
             return following
@@ -157,16 +159,20 @@ class Evaluator:
         )
 
 
+def _is_now(time: Any, now: Any) -> bool:
+    return time is now or bool(value_of(time) == value_of(now))
+
+
 def is_fixed_throughout(family: Family) -> bool:
     return len(family.members) > 1 and all(member.fixed for member in family.members.values())
 
 
 def fixed_value(member: Any) -> float:
-    if member.value is None or not math.isfinite(member.value):
+    if member.value is None or not math.isfinite(value_of(member.value)):
         raise ModelError(
             f"{member_name(member)} is fixed to {member.value}. Fix it to a finite number."
         )
-    return float(member.value)
+    return as_number(member.value)
 
 
 def sum_over_points(name: str, inventory: Inventory) -> ModelError:

@@ -4,26 +4,36 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from ..problem.piecewise import Array, Piecewise, chebyshev_nodes
+from .enclosures import NODES
+from .guide import Guide, Miss
+from .noise import measured_noise
 from .sampling import (
     DENSE_SCAN_POINTS,
     SCAN_POINTS,
     RoughDataError,
     Sampled,
     Samples,
+    TooManyPiecesError,
     between,
     scattered,
 )
 from .size_limits import MAX_PIECES
 
-NODES = 16
 TOLERANCE = 1e-11
+"""Relative to a number's size on a piece."""
+_LOCAL_TOLERANCE = 1e-9
+"""Relative to its least size there, unless it passes through zero."""
+_ROUNDING = 2e-15
+"""What a series loses to rounding, relative to its largest value."""
+_DEPTH, _SHALLOW = 1e-50, 1e-13
+"""How far below its peak a tail is followed, and how far if that takes too many pieces."""
 _JUMP = 1e-8
 """A smaller step at a break, relative to the size of the data, is an error of the fit."""
 
@@ -40,6 +50,8 @@ class Fit:
     jumps: list[float]
     switches: list[float]
     """Where the function branches, whether or not its value jumps."""
+    shallow: bool = False
+    """The errors are small only relative to each number's peak."""
 
 
 def fit(
@@ -48,6 +60,7 @@ def fit(
     *,
     points: Iterable[float] = (),
     breaks: Iterable[float] = (),
+    guide: Guide,
     group: Callable[[Any], Hashable] = lambda key: key,
 ) -> Fit:
     """Fits a function of the user's time.
@@ -55,25 +68,27 @@ def fit(
     Breaks are snapped to `points`, and `breaks` are known beforehand. Keys of one `group` are
     added together by their user, so one may be the rounding noise of the others.
     """
-    points = [*horizon, *points]
-    samples = Samples(function, horizon, points)
-    samples.note(breaks, samples.switches)
-    samples.note(points, samples.landmarks)
-    samples.explore(scattered(SCAN_POINTS))
-    fitter = _Fitter(samples, _noise(samples, group))
-    series = fitter.run()
-    return Fit(list(samples.keys), series, _jumps(series, samples), samples.switches)
+    points, breaks = [*horizon, *points], [*breaks, *guide.switches]
+
+    def attempt(depth: float) -> Fit:
+        samples = Samples(function, horizon, points, traced=guide.wants_hints)
+        samples.note(breaks, samples.switches)
+        samples.note(points, samples.landmarks)
+        samples.explore(scattered(SCAN_POINTS))
+        series = _Fitter(samples, guide, group, depth).run()
+        jumps = _jumps(series, samples)
+        return Fit(list(samples.keys), series, jumps, samples.switches, depth == _SHALLOW)
+
+    try:
+        return attempt(_DEPTH)
+    except TooManyPiecesError:
+        return attempt(_SHALLOW)
 
 
-def _noise(samples: Samples, group: Callable[[Any], Hashable]) -> list[int]:
-    """The columns that are zero but for rounding, such as the cross terms of a rotated disc."""
-    largest: dict[Hashable, float] = {}
-    for key, size in zip(samples.keys, samples.magnitudes, strict=True):
-        largest[group(key)] = max(largest.get(group(key), 0.0), size)
-    tiny = samples.magnitudes < [1e-14 * largest[group(key)] for key in samples.keys]
-    steps = np.diff(samples.at(scattered(SCAN_POINTS)), axis=0)
-    erratic = (steps[1:] * steps[:-1] < 0).mean(axis=0) > 0.05
-    return list(np.flatnonzero(tiny & erratic))
+def fit_error(series: Array) -> Array:
+    """About how far the series of one piece may be off, with its degree on the first axis."""
+    varies = series[1:].any(axis=0)
+    return varies * (8 * _ROUNDING * np.abs(series).sum(0) + 4 * np.abs(series[NODES - 2 :]).sum(0))
 
 
 def _jumps(series: Piecewise, samples: Samples) -> list[float]:
@@ -86,8 +101,12 @@ def _jumps(series: Piecewise, samples: Samples) -> list[float]:
 
 
 class _Fitter:
-    def __init__(self, samples: Samples, noise: list[int]) -> None:
-        self._samples, self._noise = samples, noise
+    def __init__(
+        self, samples: Samples, guide: Guide, group: Callable[[Any], Hashable], depth: float
+    ) -> None:
+        self._samples, self._guide, self._group, self._depth = samples, guide, group, depth
+        self._noise: dict[tuple[Interval, int], tuple[float, float]] = {}
+        self._guided: set[Interval] = set()
         self._untraced_edges: list[float] = []
         self._singular_ends: set[float] = set()
         """Breaks at which a derivative is infinite, so that only halving helps."""
@@ -98,19 +117,24 @@ class _Fitter:
             count = len(self._samples.taken(0, 1))
             pieces = self._refine(pieces)
             # The trace missed a branch, or cannot tell what time was for. Others may be narrow.
-            if self._untraced_edges or self._is_silent():
+            if not self._guide.is_complete and (self._untraced_edges or self._is_silent()):
                 self._samples.explore(scattered(DENSE_SCAN_POINTS))
             # New samples may have pointed into pieces that had already passed.
             if count == len(self._samples.taken(0, 1)):
                 break
         values = np.array([self._values(piece) for piece in pieces])
-        values[:, :, self._noise] = 0.0
+        places = {piece: place for place, piece in enumerate(pieces)}
+        for (piece, column), (_, noise) in self._noise.items():
+            # Nothing but noise, such as the cross terms of a rotated disc.
+            if piece in places and np.abs(values[places[piece], :, column]).max() <= noise / 4:
+                values[places[piece], :, column] = 0.0
         breaks = [0.0, *(high for _, high in pieces)]
         return Piecewise(np.array(breaks), _tidy_coefficients(breaks, values))
 
     def _is_silent(self) -> bool:
         samples = self._samples
-        return not samples.switches and not np.ptp(samples.at(scattered(SCAN_POINTS)), axis=0).any()
+        varies = np.ptp(samples.at(scattered(SCAN_POINTS)), axis=0) > 0
+        return self._guide.has_silent_function(compress(samples.keys, varies))
 
     def _refine(self, pieces: list[Interval]) -> list[Interval]:
         samples, done, waiting = self._samples, [], pieces[::-1]
@@ -127,42 +151,111 @@ class _Fitter:
         return done
 
     def _values(self, piece: Interval) -> Array:
-        return self._samples.at(piece[0] + (piece[1] - piece[0]) * chebyshev_nodes(NODES))
+        return self._samples.at(_nodes(piece))
 
     def _cut(self, piece: Interval) -> list[float]:
-        """Where to split the piece; nowhere if one series meets every sample in it."""
+        """Where to split the piece; nowhere if one series meets the function all over it."""
         samples, (low, high) = self._samples, piece
         self._values(piece)
         samples.explore()
-        excess = self._excess(piece)
-        if not excess.size or excess.max() <= 1:
-            return []
-        column = int(excess.argmax())
-        self._check_bounded(column)
         margin = 32 * samples.resolution
-        if high - low < 2 * margin:
-            return []
-        edge = None if self._singular_ends & {low, high} else self._find_edge(piece, column)
-        if edge is not None and low + margin < edge < high - margin:
+        shortest = high - low < 2 * margin
+        error, excess, steep = self._judge(piece)
+        if not excess.size or excess.max() <= 1:
+            failed = (steep and not shortest) or self._hides_feature(piece, shortest)
+            return [(low + high) / 2] if failed and not shortest else []
+        gross = (excess > 1) & (error > _SHALLOW * samples.magnitudes)
+        column = int(np.where(gross | ~gross.any(), excess, 0).argmax())
+        if gross.any():
             self._check_bounded(column)
-            self._note_untraced(edge, column)
+        if shortest:
+            self._hides_feature(piece, shortest)
+            return []
+        values = self._values(piece)[:, column]
+        size = samples.magnitudes[column] if gross.any() else np.abs(values).max()
+        # A traced branch has no edge, except where a factor underflows and Pyomo drops its term.
+        smooth = self._guide.is_complete and samples.at(samples.taken(low, high))[:, column].all()
+        singular = self._singular_ends & {low, high}
+        edge = None if smooth or singular else self._find_edge(piece, column, size)
+        if edge is not None and low + margin < edge < high - margin:
+            if gross.any():
+                self._check_bounded(column)
+                self._note_untraced(edge, column)
             return [edge]
         if edge is not None:
             self._singular_ends.add(low if edge <= low + margin else high)
         return [(low + high) / 2]
 
-    def _excess(self, piece: Interval) -> Array:
-        """Each column's error over its tolerance."""
+    def _judge(self, piece: Interval) -> tuple[Array, Array, bool]:
+        """Each column's error, that over its tolerance, and whether any spans too many digits."""
         samples, (low, high) = self._samples, piece
         values = self._values(piece)
         series = Piecewise.interpolate(piece, values[None]).coefficients[0]
         places = np.array(samples.taken(low + samples.resolution, high - samples.resolution))
+        seen = samples.at(places)
         fitted = chebvander((2 * places - low - high) / (high - low), NODES - 1) @ series
-        error = np.abs(np.vstack([fitted - samples.at(places), series[-1:]])).max(axis=0)
-        error[self._noise] = 0.0
-        size = np.maximum(np.abs(values).max(axis=0), 1e-2 * samples.magnitudes)
-        rounding_of_time = 32 * samples.rounding * np.ptp(values, axis=0) / (high - low)
-        return error / (TOLERANCE * size + rounding_of_time + 1e-300)
+        errors = np.abs(np.vstack([fitted - seen, series[-1:]]))
+        error, size = errors.max(axis=0), np.abs(values).max(axis=0)
+        everywhere = np.vstack([values, seen, chebvander([-1, 1], NODES - 1) @ series])
+        least = np.maximum(everywhere.min(axis=0), -everywhere.max(axis=0))
+        clear = least > 8 * (error + _ROUNDING * size)
+        # Around a zero, the size that counts is that at the nodes nearby.
+        nearby = np.max([np.abs(values[k : NODES - 2 + k]) for k in range(3)], axis=0).min(axis=0)
+        floor = self._depth * samples.magnitudes + 1e-300
+        rounding = _ROUNDING * size
+        steep = rounding > floor + np.where(clear, _LOCAL_TOLERANCE * least, 1e-7 * nearby)
+        allowed = np.minimum(TOLERANCE * size, np.where(clear, _LOCAL_TOLERANCE * least, np.inf))
+        allowed += floor + rounding + 32 * samples.rounding * np.ptp(values, axis=0) / (high - low)
+        doubtful = np.flatnonzero((error > allowed) | steep)
+        caps = self._noise_caps(size) if len(doubtful) else size
+        for column in doubtful[error[doubtful] <= caps[doubtful]]:
+            worst = places[errors[:-1, column].argmax()] if len(places) else (low + high) / 2
+            faintest, loudest = self._noise_of(piece, column, worst)
+            allowed[column] += loudest
+            steep[column] &= rounding[column] > faintest
+        return error, error / allowed, bool(steep.any())
+
+    def _noise_caps(self, size: Array) -> Array:
+        """The errors that may be put down to noise, once noise has been shown."""
+        samples, largest = self._samples, dict[Hashable, float]()
+        groups = [self._group(key) for key in samples.keys]
+        for group, peak in zip(groups, samples.magnitudes, strict=True):
+            largest[group] = max(largest.get(group, 0.0), peak)
+        return np.maximum(TOLERANCE * size, _SHALLOW * np.array([largest[g] for g in groups]))
+
+    def _noise_of(self, piece: Interval, column: int, worst: float) -> tuple[float, float]:
+        """The least and the largest error that the function's own rounding may cause."""
+        samples = self._samples
+        if (piece, column) not in self._noise:
+            known = self._guide.rounding(list(samples.keys)[column], *map(samples.time, piece))
+            if known is None:
+                known = np.array([measured_noise(samples, column, _nodes(piece), worst) / 4])
+            self._noise[piece, column] = 4 * known.min(), 4 * known.max()
+        return self._noise[piece, column]
+
+    def _hides_feature(self, piece: Interval, shortest: bool) -> bool:
+        """Whether a traced formula does something on the piece that no sample has shown."""
+        if piece in self._guided:
+            return False
+        samples, (low, high), hides = self._samples, piece, False
+        peaks = dict(zip(samples.keys, samples.magnitudes, strict=True))
+        floors = {key: self._depth * peak for key, peak in peaks.items()}
+        for miss in self._guide.misses(samples.time(low), samples.time(high), TOLERANCE, floors):
+            if not shortest:
+                samples.explore([samples.exact_place(miss.time)])
+                hides |= miss.certain and bool(np.isfinite(miss.error))
+            elif miss.certain and self._is_impulse(miss, piece):
+                raise RoughDataError(miss.key, miss.time, "change faster than time can resolve")
+        if not hides:
+            self._guided.add(piece)
+        return hides
+
+    def _is_impulse(self, miss: Miss, piece: Interval) -> bool:
+        """Whether what is lost on a piece that cannot be split counts beside all the rest."""
+        samples, (low, high) = self._samples, piece
+        others = samples.at(samples.taken(0, 2 * low - high) + samples.taken(2 * high - low, 1))
+        rest = np.abs(others[:, samples.keys[miss.key]]).max() if miss.key in samples.keys else 0
+        return bool(miss.error * (high - low) > TOLERANCE * rest)
 
     def _check_bounded(self, column: int) -> None:
         """A pole towers over its neighbours, and unlike a pulse it has no flat top."""
@@ -184,7 +277,7 @@ class _Fitter:
             key, time = list(self._samples.keys)[column], self._samples.time(edge)
             raise RoughDataError(key, time, "change in tiny steps, as rounded numbers do,")
 
-    def _find_edge(self, piece: Interval, column: int) -> float | None:
+    def _find_edge(self, piece: Interval, column: int, size: float) -> float | None:
         """A jump in the value or in one of the first three derivatives.
 
         Zooms in on the largest fourth difference, which shrinks sixteenfold with each step if the
@@ -198,7 +291,7 @@ class _Fitter:
             grid = np.insert(stencil, [1, 2, 3, 4], (stencil[:-1] + stencil[1:]) / 2)
             bends = np.abs(np.diff(samples.at(grid)[:, column], 4))
             worst = int(bends.argmax())
-            if bends[worst] <= 2e-14 * samples.magnitudes[column]:
+            if bends[worst] <= 2e-14 * size:
                 break
             sizes.append(bends[worst])
             if len(sizes) > 2 and all(13 < a / b < 19 for a, b in pairwise(sizes[-3:])):
@@ -207,11 +300,15 @@ class _Fitter:
         return samples.place(samples.time(float(stencil[2]))) if len(sizes) > 4 else None
 
 
+def _nodes(piece: Interval) -> Array:
+    return piece[0] + (piece[1] - piece[0]) * chebyshev_nodes(NODES)
+
+
 def _tidy_coefficients(breaks: list[float], values: Array) -> Array:
     """Interpolates, so that constants stay exact and rounding does not raise the degree."""
     coefficients = Piecewise.interpolate(breaks, values).coefficients
     size = np.abs(values).max(axis=1, keepdims=True)
-    coefficients[np.abs(coefficients) <= 1e-14 * size] = 0.0
+    coefficients[np.abs(coefficients) <= _ROUNDING * size] = 0.0
     flat = ~coefficients[:, 1:].any(axis=1)
     coefficients[:, 0][flat] = np.median(values, axis=1)[flat]
     degree = np.flatnonzero(coefficients.any(axis=(0, 2))).max(initial=0)

@@ -88,22 +88,38 @@ class Form:
         return [*parts, number(self.constant)]
 
 
+_SIZES = 10.0 ** np.arange(-36, 37, 3)
+
+
 def _test_values(ref: Ref) -> Any:
-    # Complex values lie in every function's domain, and three sizes bring out small terms.
+    # Complex values lie in every function's domain. Each term is the largest at some of the sizes,
+    # which are first the same for all variables and then each variable's own.
     time = ref.time if ref.time in (None, NOW) else float(ref.time)
-    seed = zlib.crc32(f"{ref.name} {time}".encode()) / 2**32
-    return np.array([1e-5, 1.0, 1e5]) * complex(0.5 + seed, 0.1 + 0.2 * seed)
+    seed = zlib.crc32(f"{ref.name} {time}".encode())
+    sizes = np.append(_SIZES, np.random.default_rng(seed).choice(_SIZES, 100))
+    return sizes * complex(0.5 + seed / 2**32, 0.1 + 0.2 * seed / 2**32)
+
+
+def _rough_values(ref: Ref) -> Any:
+    return _test_values(ref)[len(_SIZES) // 2] * np.array([1e-5, 1.0, 1e5])
 
 
 def equivalent(first: Form | None, second: Form | None) -> bool:
     """Whether two forms of floats are one function, even if Pyomo simplified them differently."""
     if first is None or second is None:
         return first is second
-    if first == second:
-        return True
+    return first == second or _agree(first, second, _test_values, 1e-14)
+
+
+def resembles(first: Form, second: Form, tolerance: float) -> bool:
+    """Whether they agree where the variables are of ordinary size. Small terms may differ."""
+    return first == second or _agree(first, second, _rough_values, tolerance)
+
+
+def _agree(first: Form, second: Form, values: Callable[[Ref], Any], tolerance: float) -> bool:
     with np.errstate(all="ignore"):
-        left, right = (form.summands(_test_values, np.complex128, np) for form in (first, second))
+        left, right = (form.summands(values, np.complex128, np) for form in (first, second))
         error = np.abs(np.atleast_1d(sum(left) - sum(right)))
         size = np.atleast_1d(sum(np.abs(part) for part in left + right))
     finite = np.isfinite(error) & np.isfinite(size)
-    return bool(finite.any() and (error[finite] <= 1e-9 * size[finite]).all())
+    return bool(finite.any() and (error[finite] <= tolerance * size[finite]).all())

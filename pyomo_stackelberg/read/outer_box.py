@@ -10,52 +10,109 @@ import numpy as np
 from ..errors import ModelError
 from ..problem.piecewise import Array
 from .boxes import Box, ceiling
+from .convex_sets import SIGNS, estimate_reach, prove_reach, variation
 from .draft import Draft, Input, identities
-from .symbolic import column, symbols_in
+from .enclosures import split
+from .symbolic import ROUNDING, column, symbols_in
 
-_SIGNS = (1, -1)
+_CELLS = 8
+"""To begin with, for each piece of the data."""
+_MAX_CELLS, _SHORTEST_CELL = 4_000, 1e-13
+_MARGIN = 0.02
 
 
 def close_boxes(draft: Draft, boxes: dict[Input, Box]) -> None:
     """Bounds each open side by a number. The constraints that imply it stay rules."""
     inputs = draft.follower
-    open_sides = [
-        (place, side)
-        for place, item in enumerate(inputs)
-        for side, sign in enumerate(_SIGNS)
-        if boxes[item].is_open(sign)
-    ]
-    if not open_sides:
+    is_open = np.array([[boxes[item].is_open(sign) for sign in SIGNS] for item in inputs])
+    if not is_open.any():
         return
-    reach = _reach(draft, boxes, open_sides)
-    for place, side in open_sides:
-        item, values = inputs[place], reach[:, :, place, side]
-        if not np.isfinite(values).all():
+    sides = column(boxes[item].sides[sign] for item in inputs for sign in SIGNS)
+    numbers = column([sides, *_quadratic_rows(draft)])
+    reach = _estimate(draft, numbers)
+    if np.isfinite(reach).all():
+        reach = _prove(draft, numbers, reach, is_open)
+    for place, side in np.argwhere(is_open):
+        item = inputs[place]
+        if not np.isfinite(reach[place, side]):
             raise ModelError(
                 f"The follower's {item.choice.name} has no {('upper', 'lower')[side]} bound at "
                 "some or all times, so the worst case is unbounded. Give it bounds=(low, high), or "
                 "linear or ellipsoidal constraints on the follower's variables alone."
             )
-        boxes[item].sides[_SIGNS[side]] = ca.SX(ceiling(values))
+        boxes[item].sides[SIGNS[side]] = ca.SX(reach[place, side])
 
 
-def _reach(draft: Draft, boxes: dict[Input, Box], open_sides: list[tuple[int, int]]) -> Array:
-    """Upper bounds on each variable and on its negative, by piece, time, variable and side."""
-    count = len(draft.follower)
-    sides = column(boxes[item].sides[sign] for item in draft.follower for sign in _SIGNS)
-    rows = list(_quadratic_rows(draft))
-    samples = draft.data.sample(column([sides, *rows]))
+def _unpack(numbers: Array, count: int) -> tuple[Array, Array]:
+    """The sides and the rows, from the last axis."""
+    front, rows = numbers.shape[:-1], (numbers.shape[-1] - 2 * count) // (1 + count + count**2)
+    return (
+        numbers[..., : 2 * count].reshape(*front, count, 2),
+        numbers[..., 2 * count :].reshape(*front, rows, 1 + count + count**2),
+    )
+
+
+def _estimate(draft: Draft, numbers: ca.SX) -> Array:
+    """A reach over all times, from samples."""
+    count, samples = len(draft.follower), draft.data.sample(numbers)
     distinct, which = np.unique(samples.reshape(-1, samples.shape[-1]), axis=0, return_inverse=True)
-    reaches = []
-    for numbers in distinct:
-        reach = numbers[: 2 * count].reshape(count, 2).copy()
-        quadratics = numbers[2 * count :].reshape(len(rows), 1 + count + count * count)
-        curved = quadratics[:, 1 + count :].any(axis=1)
-        for row in quadratics[curved]:
-            _clip_to_ellipsoid(reach, row[0], row[1 : 1 + count], row[1 + count :])
-        _clip_to_polytope(reach, quadratics[~curved, : 1 + count], open_sides)
-        reaches.append(reach)
-    return np.array(reaches)[which.ravel()].reshape(*samples.shape[:2], count, 2)
+    reaches = np.array([estimate_reach(*_unpack(each, count)) for each in distinct])
+    by_time = reaches[which.ravel()].reshape(*samples.shape[:2], 2 * count)
+    bounds = [ceiling(v) if np.isfinite(v).all() else np.inf for v in np.moveaxis(by_time, -1, 0)]
+    return np.reshape(bounds, (count, 2))
+
+
+def _prove(draft: Draft, numbers: ca.SX, reach: Array, is_open: Array) -> Array:
+    """Widens a reach until it holds between the samples too, on whole cells of time."""
+    data = draft.data.select(numbers)[1]
+    low, high = split(data.breaks[:-1], data.breaks[1:], _CELLS if data.degree else 1)
+    while len(low):
+        unsettled = np.zeros((len(low), *reach.shape), bool)
+        for cell, (series, error) in enumerate(
+            zip(*draft.data.expand(numbers, low, high), strict=True)
+        ):
+            width = reach.sum(axis=1, keepdims=True)
+            middle, bound = _on_cell(series, error, width[:, 0])
+            with np.errstate(invalid="ignore"):
+                beyond = is_open & ~(bound <= reach + ROUNDING * width)
+                close = bound <= middle + _MARGIN / 4 * width
+            close |= np.isfinite(bound) & (not series[1:].any())
+            higher = beyond & np.isfinite(middle) & (middle > reach)
+            reach = np.where(beyond & close, bound, np.where(higher, middle, reach))
+            unsettled[cell] = beyond & ~close
+        again = unsettled.any(axis=(1, 2))
+        hopeless = not data.degree or (high - low)[again].min(initial=1) < _SHORTEST_CELL
+        if hopeless or 2 * again.sum() > _MAX_CELLS:
+            return np.where(unsettled.any(axis=0), np.inf, reach)
+        low, high = split(low[again], high[again], 2)
+    return reach
+
+
+def _on_cell(series: Array, error: Array, width: Array) -> tuple[Array, Array]:
+    """An estimate of the reach in the middle of a cell, and a bound on it throughout.
+
+    Within a trial box the rows are loosened by all that they vary. If what is left keeps off the
+    walls of that box then, being convex, the set has no part outside it.
+    """
+    (sides, rows), (side_errors, row_errors) = (_unpack(x, len(width)) for x in (series, error))
+    sides = sides[0] + np.abs(sides[1:]).sum(axis=0) + side_errors
+    unknown = np.full(sides.shape, np.inf)
+    if not np.isfinite(row_errors).all():
+        return unknown, unknown
+    middle = bound = estimate_reach(sides, rows[0])
+    for attempt in range(3 if series[1:].any() else 12):
+        if not np.isfinite(bound).all():
+            break
+        centre = (bound[:, 0] - bound[:, 1]) / 2
+        radius = 0.55 * 2**attempt * np.abs(bound.sum(axis=1))
+        radius += _MARGIN * np.abs(width) + 1e-9 * np.abs(centre)
+        radius[radius == 0] = 1.0
+        loosened = rows[0].copy()
+        loosened[:, 0] -= variation(rows, row_errors, centre, radius)
+        bound = prove_reach(sides, loosened, centre, radius)
+        if (bound < np.outer(centre, SIGNS) + 0.99 * radius[:, None]).all():
+            return middle, bound
+    return middle, unknown
 
 
 def _quadratic_rows(draft: Draft) -> Iterator[ca.SX]:
@@ -68,45 +125,3 @@ def _quadratic_rows(draft: Draft) -> Iterator[ca.SX]:
             if not ca.depends_on(hessian, symbols):
                 stacked = ca.densify(column([item.expression, gradient, ca.vec(hessian)]))
                 yield ca.substitute(stacked, symbols, ca.SX.zeros(symbols.numel()))
-
-
-def _clip_to_ellipsoid(reach: Array, value: float, gradient: Array, hessian: Array) -> None:
-    hessian = hessian.reshape(len(gradient), -1)
-    held = np.flatnonzero(hessian.any(axis=0) | (gradient != 0))
-    hessian, gradient = hessian[np.ix_(held, held)], gradient[held]
-    if (np.diag(hessian) <= 0).any():
-        return
-    sizes = np.sqrt(np.diag(hessian))
-    if np.linalg.eigvalsh(hessian / np.outer(sizes, sizes))[0] < 1e-10:
-        return
-    inverse = np.linalg.inv(hessian)
-    centre = -inverse @ gradient
-    radii = np.sqrt(np.maximum(-gradient @ centre - 2 * value, 0.0) * np.diag(inverse))
-    reach[held] = np.minimum(reach[held], _widened(np.outer(centre, _SIGNS) + radii[:, None]))
-
-
-def _clip_to_polytope(reach: Array, faces: Array, open_sides: list[tuple[int, int]]) -> None:
-    """Each face is a value at zero followed by a gradient."""
-    faces = faces[faces[:, 1:].any(axis=1)]
-    wanted = [(place, side) for place, side in open_sides if np.isinf(reach[place, side])]
-    if not wanted or not len(faces):
-        return
-    # SciPy takes half a second to import, and few models need it here.
-    from scipy.optimize import linprog
-
-    # The solver's tolerances are absolute, so faces and variables are brought to size one.
-    faces = faces / np.abs(faces[:, 1:]).max(axis=1, keepdims=True)
-    units = np.abs(faces[:, 1:]).max(axis=0)
-    units = (np.abs(faces[:, 0]).max() or 1.0) / np.where(units > 0, units, 1.0)
-    matrix, limits = faces[:, 1:] * units, -faces[:, 0]
-    sizes = np.abs(matrix).max(axis=1)
-    bounds = np.column_stack([-reach[:, 1], reach[:, 0]]) / units[:, None]
-    for place, side in wanted:
-        cost = -_SIGNS[side] * np.eye(len(units))[place]
-        result = linprog(cost, matrix / sizes[:, None], limits / sizes, bounds=bounds)
-        if result.status == 0:
-            reach[place, side] = _widened(-result.fun * units[place])
-
-
-def _widened(bound: Array) -> Array:
-    return bound + 1e-9 * np.abs(bound)

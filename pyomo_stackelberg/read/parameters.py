@@ -18,7 +18,7 @@ def same_value(first: Any, second: Any) -> bool:
         return True
     if not all(isinstance(item, (int, float)) for item in (first, second)):
         return False
-    return abs(first - second) <= 1e-12 * min(abs(first), abs(second))
+    return abs(first - second) <= 4e-15 * min(abs(first), abs(second))
 
 
 def is_uniform(values: Iterable[Any]) -> bool:

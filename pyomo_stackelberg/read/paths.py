@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +13,15 @@ from numpy.polynomial.chebyshev import chebvander
 
 from ..errors import ModelError
 from ..problem.piecewise import Array, Piecewise
-from .canonical import Parts
+from .branches import Branches, Tracer
+from .canonical import EQUAL, Parts
+from .discs import as_disc
 from .evaluation import Evaluator, blaming
-from .fitting import Fit, fit
-from .forms import NOW, Form
-from .sampling import RoughDataError, scattered
+from .fitting import TOLERANCE, Fit, fit, fit_error
+from .forms import NOW, Form, equivalent, resembles
+from .formulas import Node
+from .guide import Guide
+from .sampling import RESOLUTION, RoughDataError, rounding_of, scattered
 from .slivers import without_slivers
 from .sources import Source
 from .templates import flatten, nest, presence, sum_of, unflatten
@@ -37,10 +44,16 @@ class Paths:
         self._evaluator = evaluator
         self._start, end = evaluator.inventory.horizon
         self._span = end - self._start
+        self.shortest = 4 * RESOLUTION * rounding_of((self._start, end)) * self._span
+        """A branch that lasts less long is an instant."""
         steady = self._steady_parts(sources)
         varying = [source for source in sources if source not in steady]
+        self.traces = self._trace(varying)
         points = {self.place(time): time for time in evaluator.inventory.own_points}
-        self.fit = without_slivers(self._fit(varying), points)
+        whole = self._fit(varying)
+        self._refuse_lost_pulses(whole)
+        self.fit, self.moved = without_slivers(whole, points, self._span, self._is_window)
+        """`moved` holds the sources that name a point within a tolerance, with that point."""
         everywhere = np.ones(len(self.fit.series.breaks) - 1, bool)
         self.of: dict[Source, dict[str, Path]] = {
             source: {part: Path(form, everywhere) for part, form in steady.get(source, {}).items()}
@@ -54,68 +67,176 @@ class Paths:
     def place(self, time: float) -> float:
         return (time - self._start) / self._span
 
-    def limits(self, path: Path | None, time: float) -> list[Form]:
-        """The path's row as it comes up to a time from either side, where it applies."""
+    def rounded(self, time: float) -> float:
+        """The point or round number that a time stands for."""
+        candidates = (*self._evaluator.inventory.points, float(f"{time:.10g}"), time)
+        return next(other for other in candidates if abs(other - time) <= self.shortest)
+
+    def limits(self, path: Path | None, time: float) -> list[int]:
+        """The pieces on either side of a time on which the path's row applies."""
         if path is None:
             return []
-        if not isinstance(path.form.constant, np.ndarray):
-            return [path.form.moved(NOW, time)]
         place = self.place(time)
         pieces = set(self.fit.series.piece_of([place - _NEAR, place + _NEAR]))
-        return [self._limit(path.form, piece, time) for piece in pieces if path.applies[piece]]
+        return [piece for piece in pieces if path.applies[piece]]
+
+    def implies(
+        self, source: Source, part: str, time: float, row: Form, slack: float | None = None
+    ) -> bool:
+        """Whether a row at one time is the path's row as it comes up to that time.
+
+        Numbers may differ by `slack` times their peak. By default that is the error of the fit.
+        """
+        path, trace = self.of[source].get(part), self.traces.get(source)
+        if path is None:
+            return False
+        if not isinstance(path.form.constant, np.ndarray):
+            return equivalent(row, path.form.moved(NOW, time))
+        limits = [self._limit(path.form, piece, time, slack) for piece in self.limits(path, time)]
+        if any(_numbers_agree(row, *limit) for limit in limits):
+            return True
+        if not limits or trace is None or (time, part) in source.edited:
+            return False
+        same_code = trace.is_exact and not trace.stands_alone(time)
+        if same_code and self._is_inside(trace, time):
+            return True
+        # Pyomo writes a row differently where one of its numbers happens to be zero or one.
+        return (part == EQUAL or same_code or not trace.is_exact) and any(
+            resembles(row, limit, slack or 1e-9)
+            and _numbers_agree(row, limit, errors, outermost=True)
+            for limit, errors in limits
+        )
+
+    def _is_inside(self, trace: Branches, time: float) -> bool:
+        near = 4 * _NEAR * self._span
+        return len(trace.within(time - near, time + near)) == 1
 
     def changes_at(self, time: float) -> bool:
         """Whether any rule branches or jumps here."""
         changes = np.array([*self.fit.jumps, *self.fit.switches])
         return bool((np.abs(changes - self.place(time)) < _NEAR).any())
 
-    def _limit(self, form: Form, piece: int, time: float) -> Form:
+    def _limit(self, form: Form, piece: int, time: float, slack: float | None) -> tuple[Form, Form]:
+        """The row, and in the same places how far each of its numbers may be off."""
         low, high = self.fit.series.breaks[piece : piece + 2]
         local = (2 * self.place(time) - low - high) / (high - low)
         basis = chebvander(local, self.fit.series.degree)[0]
 
-        def value(series: Array) -> float:
-            number = float(series[piece] @ basis)
-            return 0.0 if abs(number) < 1e-11 * np.abs(series[piece]).max() else number
+        def error(series: Array) -> float:
+            drift = np.abs(series[piece, 1:]).sum() * self.shortest / self._span / (high - low) / 64
+            own = fit_error(series[piece]) + drift + 1e-15 * abs(series[piece, 0])
+            return float(own + (slack or 1e-50) * np.abs(series).max())
 
-        return form.moved(NOW, time, value)
+        def value(series: Array) -> float:
+            return float(series[piece] @ basis)
+
+        return form.moved(NOW, time, value), form.moved(NOW, time, error)
 
     def _steady_parts(self, sources: list[Source]) -> dict[Source, Parts]:
         """The rows of the sources that do nothing with time but index by it."""
         evaluator, steady = self._evaluator, {}
-        evaluator.on_path(opaque := OpaqueTime())
+        opaque, needy = OpaqueTime(set(evaluator.inventory.points)), set()
+        evaluator.on_path(opaque)
         for source in sources:
-            try:
-                steady[source] = source.along(opaque)
-            except Exception:
-                # The rule needs a number. Any other failure shows again when it is sampled.
-                continue
+            # If the rule needs a number, any other failure shows again when it is traced.
+            with suppress(Exception):
+                if source.block not in needy:
+                    steady[source] = source.along(opaque)
+            if opaque.needed:
+                steady.pop(source, None)
+                needy |= {source.block} - {None}
+                opaque.needed = False
+                evaluator.on_path(opaque)
         # A rule may catch the error, or ask for the type, so real times have to agree.
         for place in scattered(3):
             evaluator.on_path(time := self._start + self._span * place)
             steady = {s: parts for s, parts in steady.items() if _parts(s, time) == parts}
         return steady
 
+    def _numbers(self, sources: list[Source], time: Any) -> dict[Any, Any]:
+        self._evaluator.on_path(time)
+        slots: dict[Any, Any] = {}
+        for source in sources:
+            for part, form in _parts(source, time).items():
+                flatten(form, (source, part), slots)
+        return slots
+
+    def _trace(self, sources: list[Source]) -> dict[Source, Branches]:
+        """One at a time, to know whose each test is, unless one rule builds them together."""
+        tracer = Tracer(self._evaluator.inventory.horizon, self._evaluator.probe.building)
+        groups: dict[Any, list[Source]] = defaultdict(list)
+        for source in sources:
+            groups[source.block or source].append(source)
+        traces: dict[Source, Branches] = {}
+        for group in groups.values():
+            traces |= dict.fromkeys(group, Branches(partial(self._numbers, group), tracer))
+        return traces
+
+    def _is_window(self, source: Source, place: float) -> bool:
+        """Whether a plain comparison ends a row there, rather than a test for nearness."""
+        trace = self.traces[source]
+        ends = (abs(self.place(time) - place) < _NEAR for time in trace.switches)
+        return not trace.measures_distance and any(ends)
+
+    def _refuse_lost_pulses(self, whole: Fit) -> None:
+        """A branch may be too short for a piece of its own, and still move a state."""
+        columns = {key: column for column, key in enumerate(whole.keys)}
+        longer = np.diff(whole.series.breaks) * self._span > 64 * self.shortest
+        peaks = np.abs(whole.series.coefficients[longer]).max(axis=(0, 1))
+        rates = set(self._evaluator.inventory.derivatives.values())
+        for trace in dict.fromkeys(self.traces.values()):
+            for branch in trace.found:
+                share, middle = branch.high - branch.low, (branch.high + branch.low) / 2
+                if not 8 * np.spacing(abs(middle)) < share < 64 * self.shortest:
+                    continue
+                fitted = whole.series(self.place(middle))
+                odes = {key[:2] for key in branch.numbers if getattr(key[2], "name", "") in rates}
+                for key, number in branch.numbers.items():
+                    if key[0].kind != "integral" and key[:2] not in odes:
+                        continue
+                    value = number(as_disc(middle)).centre if isinstance(number, Node) else number
+                    known = key in columns
+                    read, peak = (fitted[columns[key]], peaks[columns[key]]) if known else (0, 0)
+                    if abs(value - read) * share / self._span > TOLERANCE * peak:
+                        raise too_short(key[0], middle)
+
     def _fit(self, sources: list[Source]) -> Fit:
         if not sources:
             return Fit([], Piecewise.constant([]), [], [])
         inventory = self._evaluator.inventory
-
-        def numbers(time: Any) -> dict[Any, float]:
-            self._evaluator.on_path(time)
-            slots: dict[Any, float] = {}
-            for source in sources:
-                for part, form in _parts(source, time).items():
-                    flatten(form, (source, part), slots)
-            return slots
-
+        blocks = (trace for source, trace in self.traces.items() if source.block)
+        guide = Guide(dict.fromkeys(self.traces.values()), inventory.horizon, blocks)
+        numbers, points = partial(self._numbers, sources), inventory.own_points
         try:
-            return fit(numbers, inventory.horizon, points=inventory.own_points, group=sum_of)
+            return fit(numbers, inventory.horizon, points=points, guide=guide, group=sum_of)
         except RoughDataError as error:
             raise ModelError(
                 f"{error.key[0].subject} holds data that {error.reason} near t = {error.time:.6g}. "
                 "Make them a finite, piecewise smooth function of time, with fewer pieces."
             ) from None
+
+
+def too_short(source: Source, time: float) -> ModelError:
+    return ModelError(
+        f"{source.subject} changes near t = {time:.6g} for less than about 1e-11 of the horizon, "
+        "which time cannot resolve. Make that span longer, or the horizon shorter."
+    )
+
+
+def _numbers_agree(row: Form, limit: Form, errors: Form, outermost: bool = False) -> bool:
+    """Number by number. If `outermost`, only the constant and the linear part count."""
+    if outermost:
+        ours, theirs, allowed = (
+            {None: form.constant, **form.linear} for form in (row, limit, errors)
+        )
+    else:
+        ours, theirs, allowed = {}, {}, {}
+        for form, slots in ((row, ours), (limit, theirs), (errors, allowed)):
+            flatten(form, (), slots)
+    return all(
+        abs(ours.get(key, 0.0) - theirs.get(key, 0.0)) <= allowed.get(key, 0.0)
+        for key in ours.keys() | theirs.keys()
+    )
 
 
 def _parts(source: Source, time: float) -> Parts:

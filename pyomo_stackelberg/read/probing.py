@@ -20,6 +20,7 @@ from ..errors import ModelError
 from .inventory import Family, Inventory
 from .names import as_tuple, time_position
 from .parameters import TimedParameter
+from .stand_in import StandIn, value_of
 from .tracing import OpaqueTime
 
 MODEL_LOCK = threading.RLock()
@@ -49,8 +50,8 @@ class _EveryTime(dict[Any, Any]):
         self._first, self._last = min(points), max(points)
 
     def __contains__(self, time: Any) -> bool:
-        if isinstance(time, float):
-            return self._first <= float(time) <= self._last
+        if isinstance(time, (float, StandIn)):
+            return self._first <= float(value_of(time)) <= self._last
         return isinstance(time, OpaqueTime) or super().__contains__(time)
 
 
@@ -80,7 +81,7 @@ class _Scratch(dict[Any, Any]):
         if self._sparse or len(as_tuple(index)) <= self._position:
             return False
         time = as_tuple(index)[self._position]
-        return isinstance(time, (float, OpaqueTime)) and (
+        return isinstance(time, (float, OpaqueTime, StandIn)) and (
             self.at_time(index, self._first_time) in self.real
         )
 
@@ -101,6 +102,7 @@ class Probe:
         self._scratch: dict[int, _Scratch] = {}
         self._used: list[_Scratch] = []
         self.now: Any = None
+        self._building: list[str] = []
 
     @contextmanager
     def open(self) -> Iterator[None]:
@@ -118,11 +120,17 @@ class Probe:
                 replace(component, "add", partial(_refuse_side_effect, component.name))
             for component in inventory.anchors:
                 scratch = self._scratch[id(component)] = _Scratch(component, inventory.points[0])
-                build = partial(self._build, scratch, self._builder(component, scratch))
+                build = partial(
+                    self._build, component.name, scratch, self._builder(component, scratch)
+                )
                 replace(component, "_getitem_when_not_present", build)
                 replace(component, "keys", lambda *_, s=scratch, **__: s.indices(self.now))
                 replace(component, "_data", scratch)
             yield
+
+    def building(self) -> str:
+        """The innermost component whose rule is running for another's sake, if any."""
+        return self._building[-1] if self._building else ""
 
     def move_to(self, time: Any) -> None:
         self.now = time
@@ -157,13 +165,18 @@ class Probe:
             rule()
         return any(scratch.has_time(extra) for scratch in self._used)
 
-    def _build(self, scratch: _Scratch, builder: Callable[[Any], Any], index: Any) -> Any:
+    def _build(
+        self, name: str, scratch: _Scratch, builder: Callable[[Any], Any], index: Any
+    ) -> Any:
         self._used.append(scratch)
+        self._building.append(name)
         try:
             return builder(index)
         except BaseException:
             scratch.pop(index, None)
             raise
+        finally:
+            self._building.pop()
 
     def _builder(self, component: Any, scratch: _Scratch) -> Callable[[Any], Any]:
         if component.ctype is pyo.Param:

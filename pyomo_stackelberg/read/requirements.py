@@ -11,6 +11,9 @@ from ..errors import ModelError
 from .draft import Draft, Requirement, identities
 from .symbolic import Substitution, column, symbols_in, vanishes
 
+_CLEARLY = 1e5
+"""A start that breaks a limit by fewer roundings than this is left to the certificate."""
+
 
 def assign_owners(draft: Draft) -> None:
     """What limits the follower's variables alone is the follower's, declared or not."""
@@ -28,10 +31,7 @@ def split_equalities(draft: Draft) -> None:
         if not item.equality:
             requirements.append(item)
         elif not vanishes(item.expression, item.allowance):
-            idle = 0.0
-            if item.applies is not None:
-                idle = draft.data.number((~item.applies).astype(float)[:, None])
-            requirements += [replace(item, expression=s * item.expression - idle) for s in (1, -1)]
+            requirements += [replace(item, expression=sign * item.expression) for sign in (1, -1)]
     draft.requirements = requirements
 
 
@@ -43,12 +43,14 @@ def drop_settled(draft: Draft) -> None:
             kept.append(item)
             continue
         allowance = item.allowance if draft.data.covers(item.allowance) else ca.SX(0)
-        values = draft.data.sample(column([item.expression, allowance]))
-        rounding = np.nan_to_num(values[..., 1]).max()
-        if not (values[..., 0] <= rounding).all():
+        pair = column([item.expression, allowance])
+        rounding = np.nan_to_num(draft.data.sample(pair)[..., 1], posinf=0.0).max(axis=1)
+        # The allowance's data take part only so that both have the same pieces.
+        peaks = draft.data.maxima(column([item.expression, *ca.symvar(allowance)]))[:, 0]
+        if not (peaks <= rounding + draft.data.fit_errors(item.expression, pair)).all():
             raise ModelError(
                 f"{item.name} cannot hold: the initial conditions, fixed values and other "
-                f"equalities break it by {np.abs(values[..., 0].max()):.3g}, whatever the players "
+                f"equalities break it by {peaks.max():.3g}, whatever the players "
                 "do. Change one of them."
             )
     draft.requirements = kept
@@ -67,7 +69,7 @@ def check_start(draft: Draft) -> None:
         if item.on_path:
             pair = draft.data.at(start(column([item.expression, item.allowance])), 0.0)
             allowance = np.nan_to_num(float(pair[1])) if pair[1].is_constant() else 0.0
-            if pair[0].is_constant() and float(pair[0]) > allowance:
+            if pair[0].is_constant() and float(pair[0]) > _CLEARLY * allowance:
                 raise ModelError(
                     f"The initial state breaks {item.name}, by {float(pair[0]):.3g}. Change the "
                     "initial condition, or let the constraint begin at a later time."

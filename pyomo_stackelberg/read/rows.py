@@ -9,15 +9,17 @@ import pyomo.environ as pyo
 
 from ..errors import ModelError
 from ..problem.piecewise import Array
+from .assumptions import assumptions_of
 from .canonical import EQUAL, LOWER, UPPER, Parts
 from .evaluation import Evaluator, blaming, fixed_value, is_fixed_throughout
-from .forms import NOW, Form, Ref, equivalent
+from .forms import NOW, Form, Ref
 from .inventory import Inventory
 from .names import member_name
 from .parameters import is_uniform
 from .paths import Paths
 from .probing import Probe
 from .sources import Kind, Source, bound_parts, bounds_of, integral_source, timed_sources
+from .unlisted import add_unlisted_rows
 
 
 @dataclass(eq=False)
@@ -69,6 +71,7 @@ class Rows:
     jumps: list[float]
     data_variables: set[str]
     """Those that are fixed at all times. Other rows hold their values rather than their names."""
+    assumptions: tuple[str, ...]
 
 
 def collect_rows(inventory: Inventory) -> Rows:
@@ -81,14 +84,31 @@ def collect_rows(inventory: Inventory) -> Rows:
         sources = list(timed_sources(evaluator))
         integrals = [integral_source(evaluator, name) for name in list(evaluator.integrals)]
         paths = Paths(evaluator, sources + integrals)
-    path: list[Row] = []
-    for source in sources:
-        own_path, own_points = _split(source, paths, inventory)
-        path += own_path
-        point += own_points
+        path: list[Row] = []
+        for source in sources:
+            add_unlisted_rows(evaluator, paths, source)
+            own_path, own_points = _split(source, paths, inventory)
+            path += own_path
+            point += own_points
+    _refuse_empty_constraints(sources, inventory)
     integrands = {s.name: row.form for s in integrals for row in paths.of[s].values()}
     breaks, jumps = paths.fit.series.breaks, paths.fit.jumps
-    return Rows(path, point, integrands, objective, name, sense, breaks, jumps, set(evaluator.data))
+    data, trusted = set(evaluator.data), assumptions_of(paths)
+    return Rows(path, point, integrands, objective, name, sense, breaks, jumps, data, trusted)
+
+
+def _refuse_empty_constraints(sources: list[Source], inventory: Inventory) -> None:
+    """Some of a Constraint's indices may be skipped at all times, but not all of them."""
+    families = [f for f in inventory.constraints.values() if not f.route]
+    yielding = {source.name for source in sources if source.yields}
+    used = {id(f.anchor) for f in families if f.members or f.name in yielding}
+    for family in families:
+        if id(family.anchor) not in used:
+            raise ModelError(
+                f"{family.anchor.name} is active, but no row of it was found at any time from "
+                f"{inventory.points[0]:g} to {inventory.points[-1]:g}. Add a time at which it "
+                f"holds to {inventory.time.name}, or deactivate it."
+            )
 
 
 def _objective(evaluator: Evaluator) -> tuple[Form, str, int]:
@@ -144,7 +164,7 @@ def _split(source: Source, paths: Paths, inventory: Inventory) -> tuple[list[Row
     for time, parts in source.at_points.items():
         for part, form in parts.items():
             limits = paths.limits(own.get(part), time)
-            if any(equivalent(form, limit) for limit in limits):
+            if paths.implies(source, part, time, form):
                 path_rows[part].gaps.discard(time)
                 continue
             row = Row(
@@ -152,7 +172,8 @@ def _split(source: Source, paths: Paths, inventory: Inventory) -> tuple[list[Row
             )
             row.on_path = bool(limits) and (time, part) not in source.edited
             row.at_change = paths.changes_at(time)
-            if not limits and (source.kind == "constraint" or (time, part) not in source.edited):
+            by_rule = source.kind == "constraint" or (time, part) not in source.edited
+            if not limits and by_rule:
                 row.listed_in = source.name
             point_rows.append(row)
     return list(path_rows.values()), point_rows

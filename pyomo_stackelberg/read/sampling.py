@@ -18,6 +18,8 @@ Sampled = Callable[[Any], Mapping[Any, float]]
 
 SCAN_POINTS = 96
 DENSE_SCAN_POINTS = 2048
+RESOLUTION = 512
+"""Places that are closer than this many roundings count as one."""
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -29,25 +31,33 @@ class RoughDataError(Exception):
         self.key, self.time, self.reason = key, time, reason
 
 
+class TooManyPiecesError(RoughDataError):
+    """Or too many samples."""
+
+
 def scattered(count: int) -> list[float]:
     """Evenly spread places in (0, 1) that no round number or period lines up with."""
     return [(cell + 0.1 + 0.8 * ((cell + 1) * _GOLDEN % 1)) / count for cell in range(count)]
+
+
+def rounding_of(horizon: tuple[float, float]) -> float:
+    span = float(horizon[1] - horizon[0])
+    return float(np.finfo(float).eps) * max(1.0, *(abs(time) / span for time in horizon))
 
 
 class Samples:
     """Places run over [0, 1], and stand for the user's times."""
 
     def __init__(
-        self, function: Sampled, horizon: tuple[float, float], points: Iterable[float]
+        self, function: Sampled, horizon: tuple[float, float], points: Iterable[float], traced: bool
     ) -> None:
-        self._function = function
+        """If `traced`, each sample also looks for the function's switches and landmarks."""
+        self._function, self._traced = function, traced
         self._start, self._span = float(horizon[0]), float(horizon[1] - horizon[0])
         self._points = sorted(points)
-        self.rounding = float(np.finfo(float).eps) * max(
-            1.0, *(abs(t) / self._span for t in horizon)
-        )
+        self.rounding = rounding_of(horizon)
         """The distance between places that the user's times can just tell apart."""
-        self.resolution = 512 * self.rounding
+        self.resolution = RESOLUTION * self.rounding
         self.keys: dict[Hashable, int] = {}
         self.magnitudes: Array = np.zeros(0)
         self.peaks: Array = np.zeros(0)
@@ -62,14 +72,17 @@ class Samples:
     def time(self, place: float) -> float:
         return self._start + self._span * place
 
+    def exact_place(self, time: float) -> float:
+        return (time - self._start) / self._span
+
     def place(self, time: float) -> float:
         """The place of a time, moved to a user's point or a round number within rounding."""
         after = bisect.bisect(self._points, time)
         digits = 9 - math.floor(math.log10(self._span))
         for candidate in (*self._points[max(after - 1, 0) : after + 1], round(time, digits)):
             if abs(candidate - time) <= self.resolution * self._span / 4:
-                return (candidate - self._start) / self._span
-        return (time - self._start) / self._span
+                return self.exact_place(candidate)
+        return self.exact_place(time)
 
     def note(self, times: Iterable[float], notes: list[float]) -> None:
         """Remembers these times, and plans a sample on each side of them."""
@@ -108,7 +121,7 @@ class Samples:
         values = self.at(self._places[max(middle - 200, 0) : middle + 200])
         bends = np.abs(np.diff(values, 2, axis=0)).sum(axis=0) / (self.magnitudes + 1e-300)
         reason = f"need more than {MAX_PIECES:,} polynomial pieces or {MAX_SAMPLES:,} samples"
-        return RoughDataError(list(self.keys)[int(bends.argmax())], self.time(place), reason)
+        return TooManyPiecesError(list(self.keys)[int(bends.argmax())], self.time(place), reason)
 
     def _sample(self, place: float) -> Array:
         if place in self._values:
@@ -116,7 +129,7 @@ class Samples:
         if len(self._places) > MAX_SAMPLES or len(self.switches) > MAX_PIECES:
             raise self.too_rough(place)
         trace = Trace(self.time(place))
-        numbers = self._function(trace.start())
+        numbers = self._function(trace.start() if self._traced else trace.time)
         columns = [self.keys.setdefault(key, len(self.keys)) for key in numbers]
         row = np.zeros(len(self.keys))
         row[columns] = list(numbers.values())

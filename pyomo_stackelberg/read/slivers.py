@@ -2,60 +2,84 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..problem.piecewise import Piecewise, chebyshev_nodes
-from .fitting import Fit
+from .canonical import EQUAL
+from .fitting import TOLERANCE, Fit
 from .templates import nest, presence
 
 _WIDTH = 1e-7
+"""As a share of the horizon."""
+_TOLERANCE, _RELATIVE_TOLERANCE = 1.001e-6, 2e-9
+"""In the user's time: Pyomo's own rounding of points, and that of `math.isclose`."""
 
 
-def without_slivers(fit: Fit, points: dict[float, float]) -> Fit:
+def without_slivers(
+    fit: Fit, points: dict[float, float], span: float, is_window: Callable[[Any, float], bool]
+) -> tuple[Fit, dict[Any, float]]:
     """Moves each break that is just beside a point onto it, if rows only start or stop there.
 
     `points` gives the user's time for each place. A sliver in which numbers change is kept, since
-    it may hold an impulse.
+    it may hold an impulse. So is an inequality that holds only from a point to a place for which
+    `is_window` is true. Also returns the sources whose inequalities were moved, with the point.
     """
+    moved: dict[Any, float] = {}
     for place, time in points.items():
+        width = min(_WIDTH, max(_TOLERANCE, _RELATIVE_TOLERANCE * abs(time)) / span)
         for step in (-1, 1):
             breaks = fit.series.breaks
             far = int(np.searchsorted(breaks, place, "right" if step > 0 else "left")) - (step < 0)
-            if not 0 < far < len(breaks) - 1 or abs(breaks[far] - place) > _WIDTH:
+            if not 0 < far < len(breaks) - 1 or abs(breaks[far] - place) > width:
                 continue
             sliver = far - (step > 0)
-            if breaks[far] not in points and _is_instant(fit, sliver, sliver + step, time):
-                fit = _moved_break(fit, far, place, sliver + step)
-    return fit
+            switched = _switched(fit, sliver, sliver + step, time)
+            limits = {
+                source: inside for (source, part), inside in switched.items() if part != EQUAL
+            }
+            if step > 0 and any(is_window(s, breaks[far]) for s in limits if limits[s]):
+                continue
+            if breaks[far] not in points and _changed(fit, sliver, sliver + step) <= set(switched):
+                fit = _moved_break(fit, far, place)
+                moved |= dict.fromkeys(limits, time)
+    return fit, moved
 
 
-def _is_instant(fit: Fit, sliver: int, neighbour: int, time: float) -> bool:
-    series = fit.series
-    switched = set()
-    for source, parts in nest(fit.keys, series.coefficients).items():
+def _switched(fit: Fit, sliver: int, neighbour: int, time: float) -> dict[Any, bool]:
+    """The rows that are in the sliver as at its point, and otherwise beside it."""
+    switched = {}
+    for source, parts in nest(fit.keys, fit.series.coefficients).items():
         for part, node in parts.items():
             inside, beside = presence(node)[[sliver, neighbour]]
             if inside != beside and inside == (part in source.at_points.get(time, {})):
-                switched.add((source, part))
+                switched[source, part] = bool(inside)
+    return switched
+
+
+def _changed(fit: Fit, sliver: int, neighbour: int) -> set[Any]:
+    series = fit.series
     middles = (series.breaks[:-1] + series.breaks[1:]) / 2
     steps = series(middles[sliver]) - series(middles[sliver], within=middles[neighbour])
-    changed = np.abs(steps) > 1e-8 * np.abs(series.coefficients).max(axis=(0, 1))
-    return all(fit.keys[column][:2] in switched for column in np.flatnonzero(changed))
+    changed = np.abs(steps) > TOLERANCE * np.abs(series.coefficients[neighbour]).sum(axis=0)
+    return {fit.keys[column][:2] for column in np.flatnonzero(changed)}
 
 
-def _moved_break(fit: Fit, index: int, place: float, neighbour: int) -> Fit:
-    """Stretches the neighbour's polynomials to `place`, and drops a piece that this empties."""
+def _moved_break(fit: Fit, index: int, place: float) -> Fit:
+    """Keeps the polynomials on either side as they are, and drops a piece that this empties."""
     series = fit.series
     breaks, coefficients = series.breaks.copy(), series.coefficients.copy()
     breaks[index] = place
-    low, high = breaks[neighbour : neighbour + 2]
-    nodes = low + (high - low) * chebyshev_nodes(series.degree + 1)
-    values = series(nodes, within=series.breaks[neighbour : neighbour + 2].mean())
-    varying = coefficients[neighbour, 1:].any(axis=0)
-    stretched = Piecewise.interpolate([low, high], values[None]).coefficients[0]
-    coefficients[neighbour][:, varying] = stretched[:, varying]
+    for piece in (index - 1, index):
+        low, high = breaks[piece : piece + 2]
+        nodes = low + (high - low) * chebyshev_nodes(series.degree + 1)
+        values = series(nodes, within=series.breaks[piece : piece + 2].mean())
+        varying = coefficients[piece, 1:].any(axis=0)
+        stretched = Piecewise.interpolate([low, high], values[None]).coefficients[0]
+        coefficients[piece][:, varying] = stretched[:, varying]
     jumps = [place if jump == series.breaks[index] else jump for jump in fit.jumps]
     kept = Piecewise(np.unique(breaks), coefficients[np.diff(breaks) > 0])
     return replace(fit, series=kept, jumps=jumps)

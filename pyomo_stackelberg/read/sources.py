@@ -15,12 +15,13 @@ from typing import Any, Literal
 import pyomo.environ as pyo
 
 from ..errors import ModelError
-from .canonical import EQUAL, LOWER, UPPER, Parts, UnreadableError
+from .canonical import EQUAL, LOWER, UPPER, Parts, UnreadableError, number_of
 from .evaluation import Evaluator, blaming, partly_fixed
 from .forms import NOW, Form, Ref, equivalent
 from .inventory import Family, is_active, refuse_unknown_type
 from .names import as_tuple, member_name
 from .parameters import hides_variation, is_uniform, same_value
+from .stand_in import value_of
 
 Kind = Literal["constraint", "bounds", "fix", "integral"]
 INTEGRAND = "integrand"
@@ -39,6 +40,10 @@ class Source:
     """Those among them that the rule did not make."""
     objection: str = ""
     """Why the source cannot be read if it has rows between the points."""
+    block: Any = None
+    """Stands for the Block, indexed by time, whose rule builds it along with other sources."""
+    yields: bool = False
+    """Whether its rule has returned a row, even one that always holds."""
 
     @property
     def subject(self) -> str:
@@ -63,7 +68,7 @@ def timed_sources(evaluator: Evaluator) -> Iterator[Source]:
 
 def _data_source(name: str, value: Callable[[Any], float]) -> Source:
     def along(time: Any) -> Parts:
-        if not math.isfinite(number := value(time)):
+        if not math.isfinite(value_of(number := value(time))):
             raise UnreadableError("is fixed to NaN or infinity. Check its initialize rule.")
         return {EQUAL: Form(-number, {Ref(name, NOW): 1.0})}
 
@@ -87,7 +92,7 @@ def _block_guard(evaluator: Evaluator, family: Family) -> Source:
                 )
         return {}
 
-    return Source(family.name, "constraint", along)
+    return Source(family.name, "constraint", along, block=(id(family.anchor), family.rest))
 
 
 def _constraint_source(evaluator: Evaluator, family: Family) -> Source | None:
@@ -100,9 +105,10 @@ def _constraint_source(evaluator: Evaluator, family: Family) -> Source | None:
         member = evaluator.probe.member(family, time)
         if member is None or (family.route and not _is_active_within(member, family.anchor)):
             return {}
+        source.yields = True
         return evaluator.canonical.constraint(member.expr)
 
-    source, switched_off = Source(family.name, "constraint", along), []
+    source, switched_off = Source(family.name, "constraint", along, block=_block(family)), []
     for time in inventory.points:
         evaluator.at_point(time)
         with blaming(family.name, time):
@@ -132,6 +138,10 @@ def _constraint_source(evaluator: Evaluator, family: Family) -> Source | None:
     return source
 
 
+def _block(family: Family) -> Any:
+    return (id(family.anchor), family.rest) if family.route else None
+
+
 def _is_active_within(data: Any, anchor: Any) -> bool:
     while data.active and data.parent_component() is not anchor:
         data = data.parent_block()
@@ -145,10 +155,10 @@ def bounds_of(member: Any, is_data: bool = False) -> dict[str, float]:
             f"{member_name(member)} has the domain {member.domain}, and a game cannot hold "
             "integer variables. Fix it, or give it a continuous domain with bounds."
         )
-    lower, upper = member.bounds
+    lower, upper = member.lower, member.upper
     return {
-        LOWER: -math.inf if lower is None else float(lower),
-        UPPER: math.inf if upper is None else float(upper),
+        LOWER: -math.inf if lower is None else number_of(lower),
+        UPPER: math.inf if upper is None else number_of(upper),
     }
 
 
@@ -158,7 +168,7 @@ def bound_parts(ref: Ref, bounds: dict[str, float]) -> Parts:
         for side, bound in bounds.items()
         if _SIGNS[side] * bound != math.inf
     }
-    if not all(math.isfinite(form.constant) for form in parts.values()):
+    if not all(math.isfinite(value_of(form.constant)) for form in parts.values()):
         raise UnreadableError("is NaN, or infinite on the wrong side. Check the data it uses.")
     return parts
 
@@ -184,6 +194,7 @@ def _bounds_source(evaluator: Evaluator, family: Family) -> Source | None:
             held[time], ruled[time] = bounds_of(member), by_rule(time)
     carried: dict[str, float] = {}
     source = Source(name, "bounds", lambda t: bound_parts(Ref(name, NOW), by_rule(t) | carried))
+    source.block = _block(family)
     with blaming(f"A bound of {name}"):
         for side in _SIGNS:
             edits = [t for t in held if not same_value(held[t][side], ruled[t][side])]

@@ -12,43 +12,75 @@ from pyomo.core.expr.numvalue import NumericValue
 
 from ..errors import ModelError
 from ..problem.description import Problem
-from ..problem.piecewise import Piecewise
+from ..problem.piecewise import Piecewise, stacked
+from .branches import Branches, Tracer
 from .fitting import fit
+from .guide import Guide
 from .names import names_of
 from .sampling import RoughDataError
+from .stand_in import as_number, value_of
 
 
 def read_strategy(problem: Problem, strategy: Any) -> Piecewise:
     """The leader's inputs in their order and the user's units, over the time [0, 1].
 
     `strategy` is pairs or a mapping from variables to numbers or functions of the user's time.
+    A function that has a `series` over [0, 1] and the game's `horizon` is taken over as it is.
     """
     values = _values_by_name(problem, strategy)
-    functions = {name: _function(name, values[name]) for name in problem.leader.names}
-    if not any(map(_is_function, values.values())):
-        return Piecewise.constant([function(problem.horizon[0]) for function in functions.values()])
+    names = problem.leader.names
+    parts = {name: _as_series(problem, name, values[name]) for name in names}
+    if sampled := {name: values[name] for name in names if parts[name] is None}:
+        fitted = _fit(problem, sampled)
+        parts |= {name: fitted.select([place]) for place, name in enumerate(sampled)}
+    series = stacked([part for part in parts.values() if part is not None])
+    for place in np.flatnonzero(problem.leader.constant):
+        own = series.coefficients[:, :, place]
+        if max(np.abs(own[:, 1:]).max(initial=0), np.ptp(own[:, 0])) > 1e-14 * np.abs(own).max():
+            raise ModelError(
+                f"{names[place]} is constant in time, but its strategy varies. Give it a number."
+            )
+        own[:, 0], own[:, 1:] = own[0, 0], 0.0
+    return series
+
+
+def strategy_assumptions(problem: Problem, strategy: Any) -> tuple[str, ...]:
+    """What `read_strategy` takes on trust, with a sentence for each input that it samples."""
+    values = _values_by_name(problem, strategy)
+    return tuple(
+        f"The strategy for {name} is a function that could only be sampled."
+        for name in problem.leader.names
+        if _as_series(problem, name, values[name]) is None
+    )
+
+
+def _as_series(problem: Problem, name: str, value: Any) -> Piecewise | None:
+    if not _is_function(value):
+        return Piecewise.constant([_function(name, value)(problem.horizon[0])])
+    series = getattr(value, "series", None)
+    exact = isinstance(series, Piecewise) and getattr(value, "horizon", None) == problem.horizon
+    return series if exact else None
+
+
+def _fit(problem: Problem, values: dict[str, Any]) -> Piecewise:
+    functions = {name: _function(name, value) for name, value in values.items()}
     breaks = [float(time) for value in values.values() for time in getattr(value, "breaks", ())]
     start, end = problem.horizon
+
+    def numbers(time: Any) -> dict[str, Any]:
+        return {name: function(time) for name, function in functions.items()}
+
+    # The trace only helps to find narrow features: the function may have a state of its own.
+    trace = Branches(numbers, Tracer(problem.horizon))
+    trace.hidden_in.add("")
+    points, guide = start + (end - start) * problem.knots, Guide([trace], problem.horizon)
     try:
-        series = fit(
-            lambda time: {name: function(time) for name, function in functions.items()},
-            problem.horizon,
-            points=start + (end - start) * problem.knots,
-            breaks=breaks,
-        ).series
+        return fit(numbers, problem.horizon, points=points, breaks=breaks, guide=guide).series
     except RoughDataError as error:
         raise ModelError(
             f"The strategy for {error.key} has values that {error.reason} near "
             f"t = {error.time:.6g}. Make it a finite, piecewise smooth function of time."
         ) from None
-    for place in np.flatnonzero(problem.leader.constant):
-        own = series.coefficients[:, :, place]
-        if own[:, 1:].any() or np.ptp(own[:, 0]) > 1e-12 * np.abs(own).max():
-            raise ModelError(
-                f"{problem.leader.names[place]} is constant in time, but its strategy varies. "
-                "Give it a number."
-            )
-    return series
 
 
 def _is_function(value: Any) -> bool:
@@ -98,16 +130,16 @@ def _pairs(strategy: Any) -> list[tuple[Any, Any]]:
 
 def _function(name: str, value: Any) -> Callable[[float], float]:
     def checked(time: float) -> float:
-        when = f" at t = {time:.6g}" if _is_function(value) else ""
+        when = f" at t = {value_of(time):.6g}" if _is_function(value) else ""
         try:
             result = value(time) if _is_function(value) else value
-            number = float(pyo.value(result) if isinstance(result, NumericValue) else result)
+            number = as_number(pyo.value(result) if isinstance(result, NumericValue) else result)
         except Exception as error:
             raise ModelError(
                 f"The strategy for {name} gives no number{when} ({type(error).__name__}: {error}). "
                 "Give a number, or a function from one time to one number."
             ) from error
-        if not math.isfinite(number):
+        if not math.isfinite(value_of(number)):
             raise ModelError(f"The strategy for {name} is {number}{when}. Make it finite.")
         return number
 

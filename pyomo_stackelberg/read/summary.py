@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import casadi as ca
 import numpy as np
@@ -15,7 +15,7 @@ _WHEN = {"start": "at the start", "path": "along the path", "end": "at the end"}
 
 def summarise(problem: Problem) -> str:
     variables = column([problem.x, problem.u, problem.w, problem.v])
-    sections = {
+    sections: dict[str, Iterable[str]] = {
         "States": _states(problem, variables),
         "Leader chooses": _leader_inputs(problem),
         "Follower chooses": [
@@ -25,6 +25,8 @@ def summarise(problem: Problem) -> str:
         "Leader must ensure": _conditions(problem.limits, variables),
         "Follower must keep": _conditions(problem.rules, variables),
     }
+    if problem.assumptions:
+        sections["Taken on trust"] = problem.assumptions
     start, end = problem.horizon
     lines = [f"Stackelberg game from t = {start:g} to {end:g}", _objective(problem, variables)]
     for title, entries in sections.items():

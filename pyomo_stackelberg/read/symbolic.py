@@ -8,6 +8,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ..problem.tape import SYMBOLIC, Tape
+
+ROUNDING = 1e-14
+"""What a few dozen operations may lose, relative to the numbers that they work on."""
+
 
 def column(items: Iterable[Any]) -> ca.SX:
     return ca.vertcat(ca.SX(0, 1), *items)
@@ -41,16 +46,31 @@ class Substitution:
 def rounding_allowance(expression: ca.SX) -> ca.SX:
     """How far from zero rounding may take an expression, as an expression of the same symbols."""
     symbols = column(ca.symvar(expression))
-    return ca.densify(1e-9 * ca.mtimes(ca.fabs(ca.jacobian(expression, symbols)), ca.fabs(symbols)))
+    slopes = ca.fabs(ca.jacobian(expression, symbols))
+    return ca.densify(ROUNDING * ca.mtimes(slopes, ca.fabs(symbols)))
 
 
 def vanishes(expression: ca.SX, allowance: ca.SX) -> bool:
-    """Whether the expression is zero whatever its symbols are, judged at random points."""
-    pair = column([expression, allowance])
-    symbols = column(ca.symvar(pair))
-    points = np.random.default_rng(0).uniform(-1, 1, (symbols.numel(), 12))
-    points[:, :6] = np.abs(points[:, :6])
-    points *= np.tile([1e-4, 1.0, 1e4], 4)
-    values, allowed = ca.Function("residual", [symbols], [pair]).map(12)(points).full()
-    defined = np.isfinite(values)
-    return bool(defined.any() and (np.abs(values) <= np.nan_to_num(allowed))[defined].all())
+    """Whether the expression is zero whatever its symbols are, judged at random points.
+
+    Their sizes range so widely that each term is the largest at some. A function that is flat
+    nearly everywhere would still hide, so the terms must also cancel with another in its place.
+    """
+    if expression.is_zero():
+        return True
+    symbols = column(ca.symvar(column([expression, allowance])))
+    tape = Tape.record(symbols, expression)
+    unflattened = {**SYMBOLIC, "exp": lambda x: 2 + ca.sin(ca.atan(x)), "tanh": ca.asinh}
+    steps = Tape(tape.steps, range(len(tape.steps))).replay(symbols.elements(), unflattened)
+    twin, twins_allowance = steps[tape.results[0]], ROUNDING * ca.mmax(ca.fabs(column(steps)))
+    random = np.random.default_rng(0)
+    points = random.uniform(-1, 1, (symbols.numel(), 400))
+    points[:, ::2] = np.abs(points[:, ::2])
+    points[:, 50:200] *= 10 ** random.uniform(-40, 40, 150)
+    points[:, 200:] *= 10 ** random.uniform(-40, 40, (symbols.numel(), 200))
+    rows = column([expression, twin, allowance, ca.fmax(allowance, twins_allowance)])
+    values, allowed = np.split(
+        ca.Function("residual", [symbols], [rows]).map(400)(points).full(), 2
+    )
+    defined = np.isfinite(values) & ~np.isinf(allowed)
+    return bool(defined[0].any() and (np.abs(values) <= np.nan_to_num(allowed))[defined].all())

@@ -1,23 +1,55 @@
-"""Stand-ins for time that reveal what a user's rule does with it.
+"""Cheap stand-ins for time: one that shows that a rule ignores it, and one that guides sampling.
 
-Sampling alone would miss a narrow pulse. A rule that builds one has to say where it is, by
-comparing time with a number or subtracting one from it, and `TracedTime` notes those places.
+Where a rule cannot be traced in full, sampling alone would miss a narrow pulse. A rule that builds
+one mostly says where it is, by comparing time with a number or subtracting one from it, and
+`TracedTime` notes those places.
 """
 
 from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from pyomo.common.numeric_types import RegisterNumericType
 
+from . import callers
+
 
 class OpaqueTime:
     """A time that can only be an index. A rule that accepts it is the same at all times."""
+
+    def __init__(self, points: Collection[float]) -> None:
+        self._points = points
+        self.needed = False
+        """A rule asked for more, even if it then caught the error."""
+
+    def _refuse(self, *_: Any) -> Any:
+        self.needed = True
+        raise TypeError("This time is only an index.")
+
+    def __eq__(self, other: object) -> bool:
+        # The rows at the model's own points are read anyway. Any other instant has to be found.
+        if isinstance(other, _NUMBERS) and other not in self._points:
+            self._refuse()
+        return other is self
+
+    def __hash__(self) -> int:
+        return self._refuse() if callers.looks_up(sys._getframe(1)) else id(self)
+
+    def __bool__(self) -> bool:
+        return self != 0
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        self.needed |= not callers.is_library(sys._getframe(1))
+        return type(self)
+
+    __float__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
 
 
 @dataclass
@@ -65,13 +97,20 @@ def _subtract(left: Any, right: Any) -> Any:
 
 def _multiply(left: Any, right: Any) -> Any:
     slopes = _slope(left), _slope(right)
-    slope = 0.0 if all(slopes) else slopes[0] * float(right) + slopes[1] * float(left)
+    slope = math.nan if all(slopes) else slopes[0] * float(right) + slopes[1] * float(left)
     return _traced(float(left) * float(right), slope, left, right)
 
 
 def _divide(left: Any, right: Any) -> Any:
     quotient = float(left) / float(right)
-    return _traced(quotient, 0.0 if _slope(right) else _slope(left) / float(right), left, right)
+    return _traced(
+        quotient, math.nan if _slope(right) else _slope(left) / float(right), left, right
+    )
+
+
+def _power(left: Any, right: Any) -> Any:
+    power = float(left) ** float(right)
+    return _traced(power, math.nan, left, right) if isinstance(power, float) else power
 
 
 def _floor_divide(left: Any, right: Any) -> Any:
@@ -124,7 +163,7 @@ _CROSSINGS = (np.less, np.less_equal, np.greater, np.greater_equal, np.maximum, 
 
 
 class TracedTime(float):
-    """A float that is locally affine in time, and knows its slope."""
+    """A float that knows its slope in time, which is NaN unless it is locally affine."""
 
     slope: float
     trace: Trace
@@ -159,6 +198,7 @@ class TracedTime(float):
     __sub__, __rsub__ = _method(_subtract), _method(_subtract, True)
     __mul__, __rmul__ = _method(_multiply), _method(_multiply, True)
     __truediv__, __floordiv__, __mod__ = _method(_divide), _method(_floor_divide), _method(_modulo)
+    __pow__ = _method(_power)
     __lt__, __le__ = _method(_comparison(operator.lt)), _method(_comparison(operator.le))
     __gt__, __ge__ = _method(_comparison(operator.gt)), _method(_comparison(operator.ge))
     __floor__, __ceil__ = _rounding(math.floor), _rounding(math.ceil)

@@ -35,22 +35,24 @@ class Boundaries:
         ]
 
     def varies(self, condition: Condition) -> bool:
-        return bool(ca.depends_on(condition.expression, self._problem.d))
+        return condition.windows is not None or ca.depends_on(condition.expression, self._problem.d)
 
     def values(self, condition: Condition, times: Array, variables: dict[int, Array]) -> Array:
-        """The arrays are broadcast against each other."""
+        """The arrays are broadcast against each other. NaN where the condition does not apply."""
         p = self._problem
         times, *columns = np.broadcast_arrays(times, *variables.values())
         flat, free = times.ravel(), ca.vertcat(*(self._symbols[k] for k in variables))
         # The variables that the condition does not read are left out, to keep the arrays small.
         known = [k - p.x.numel() for k in sorted(self._constants)]
         constants = ca.vertcat(ca.SX(0, 1), *(p.u[k] for k in known))
+        # The end of a window takes its data from inside.
+        within = np.where(condition.applies(np.nextafter(flat, 2)), flat, np.nextafter(flat, -1))
         (values,) = Batch([free, constants, p.d], [condition.expression])(
             np.column_stack([column.ravel() for column in columns]),
             np.tile(self._strategy(0.0)[known], (len(flat), 1)),
-            p.data(flat),
+            p.data(flat, within),
         )
-        return values.reshape(times.shape)
+        return np.where(condition.applies(times), values.reshape(times.shape), np.nan)
 
     def edges(
         self, condition: Condition, variable: int, times: Array, view: tuple[float, float]

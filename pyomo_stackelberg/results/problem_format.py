@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -11,8 +12,9 @@ import casadi as ca
 import numpy as np
 
 from ..problem import Condition, FollowerInputs, LeaderInputs, Problem
+from ..problem.description import windows_of
 from ..problem.tape import BINARY, SYMBOLIC, UNARY, Tape
-from .fields import Document, Field, write_numbers, write_piecewise
+from .fields import Document, Field, optional, write_numbers, write_piecewise
 
 
 def write_problem(problem: Problem) -> Document:
@@ -40,6 +42,7 @@ def write_problem(problem: Problem) -> Document:
             "expression": next(results),
             "when": each.when,
             "equality": bool(each.equality),
+            "windows": optional(write_numbers, each.windows),
         }
 
     return {
@@ -63,6 +66,7 @@ def write_problem(problem: Problem) -> Document:
         "limits": [condition(each) for each in p.limits],
         "rules": [condition(each) for each in p.rules],
         "outputs": [{"name": name, "expression": next(results)} for name in p.outputs],
+        "assumptions": list(p.assumptions),
         "data": write_piecewise(p.data),
         "tape": [
             ["number", write_numbers(step[1])] if step[0] == "number" else list(step)
@@ -100,16 +104,25 @@ class _Expressions:
         lower, upper = (self.vector(field[side], symbols.numel()) for side in ("lower", "upper"))
         return FollowerInputs(symbols, field["names"].names(), lower, upper)
 
-    def conditions(self, field: Field) -> tuple[Condition, ...]:
+    def conditions(self, field: Field, marked: bool) -> tuple[Condition, ...]:
         return tuple(
             Condition(
                 name=entry["name"].text(),
                 expression=self.scalar(entry["expression"]),
                 when=entry["when"].choice(("start", "path", "end")),
                 equality=entry["equality"].flag(),
+                windows=entry["windows"].optional(_read_windows) if marked else None,
             )
             for entry in field.entries()
         )
+
+
+def _read_windows(field: Field) -> tuple[tuple[float, float], ...]:
+    windows = np.reshape([entry.array(2) for entry in field.entries()], (-1, 2))
+    ends = windows.ravel()
+    if not ((ends >= 0) & (ends <= 1)).all() or not (np.diff(ends) > 0).all():
+        field.refuse("must be separate spans that rise from 0 to 1")
+    return tuple((low, high) for low, high in windows.tolist())
 
 
 def _read_leader(field: Field, symbols: ca.SX) -> LeaderInputs:
@@ -135,7 +148,8 @@ def read_problem(field: Field) -> Problem:
         for letter, player in (("u", "leader"), ("w", "follower"), ("v", "follower_constants"))
     )
     expressions = _Expressions(field["tape"], ca.vertcat(x, u, w, v, d))
-    return Problem(
+    marked = "assumptions" in field.value
+    problem = Problem(
         horizon=(begin, end),
         knots=field["knots"].times(),
         x=x,
@@ -150,10 +164,36 @@ def read_problem(field: Field) -> Problem:
         start=expressions.vector(field["start"], len(states)),
         payoff=expressions.scalar(field["payoff"]),
         sense=field["sense"].whole(range(-1, 2)),
-        limits=expressions.conditions(field["limits"]),
-        rules=expressions.conditions(field["rules"]),
+        limits=expressions.conditions(field["limits"], marked),
+        rules=expressions.conditions(field["rules"], marked),
         outputs={
             entry["name"].text(): expressions.scalar(entry["expression"])
             for entry in field["outputs"].entries()
         },
+        assumptions=field["assumptions"].names() if marked else (),
     )
+    if marked:
+        return problem
+    limits, rules = (
+        tuple(replace(each, windows=_windows_of_format_1(problem, each)) for each in conditions)
+        for conditions in (problem.limits, problem.rules)
+    )
+    return replace(problem, limits=limits, rules=rules)
+
+
+def _windows_of_format_1(
+    problem: Problem, condition: Condition
+) -> tuple[tuple[float, float], ...] | None:
+    """There a condition is the constant -1 on the pieces of the data where it does not apply."""
+    data = problem.data
+    used = sorted(set(ca.jacobian_sparsity(condition.expression, problem.d).get_col()))
+    if condition.when != "path" or not used:
+        return None
+    applies = np.ones(len(data.breaks) - 1, bool)
+    for piece, series in enumerate(data.coefficients):
+        # Refining the pieces left rounding errors in the higher coefficients of constants.
+        steady = [k for k in used if np.abs(series[1:, k]).sum() <= 1e-14 * abs(series[0, k])]
+        if steady:
+            rest = ca.substitute(condition.expression, problem.d[steady], ca.SX(series[0, steady]))
+            applies[piece] = not (rest.is_constant() and abs(float(rest) + 1) < 1e-13)
+    return windows_of(data.breaks, applies)

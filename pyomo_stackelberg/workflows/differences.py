@@ -7,22 +7,21 @@ from collections.abc import Iterator, Sequence
 import casadi as ca
 import numpy as np
 
-from ..problem import Array, Problem
+from ..problem import Array, Condition, Problem
 from ..problem.batch import Batch
-from ..problem.piecewise import merge_breaks
 from ..problem.scaling import Scaling, from_unit_box
+from .comparison import Comparison
 
-_LEAST_POINTS = 200
-_TOLERANCE = 1e-8
-"""Relative to a quantity's range. Another machine may fit the data with other rounding."""
+_ROOM = 0.03
+"""Reading leaves up to this much room around a set that varies in time, relative to its width."""
 
 
 def differences(stored: Problem, fresh: Problem, scaling: Scaling) -> list[str]:
     """What differs. `scaling` belongs to `fresh`, and says where to compare them."""
-    return list(_in_layout(stored, fresh)) or [
-        *_in_settings(stored, fresh, scaling),
-        *_in_expressions(stored, fresh, scaling),
-    ]
+    if layout := list(_in_layout(stored, fresh)):
+        return layout
+    found = [*_in_settings(stored, fresh, scaling), *_in_expressions(stored, fresh, scaling)]
+    return list(dict.fromkeys(found))
 
 
 def _names(problem: Problem) -> dict[str, Sequence[str]]:
@@ -58,14 +57,57 @@ def _in_settings(stored: Problem, fresh: Problem, scaling: Scaling) -> Iterator[
         yield "the number of states"
     old, new = stored.leader, fresh.leader
     for k, name in enumerate(new.names):
-        was, now = ([each.lower[k], each.upper[k]] for each in (old, new))
-        if not np.allclose(was, now, rtol=1e-12, atol=1e-12 * scaling.input_unit[k]):
+        width = np.nan_to_num(new.upper[k] - new.lower[k], posinf=scaling.input_unit[k])
+        sides = (old.lower[k], new.lower[k]), (old.upper[k], new.upper[k])
+        if not all(_same_side(fresh, scaling, fresh.u[k], pair, width) for pair in sides):
             yield f"the bounds of {name}"
         if old.constant[k] != new.constant[k]:
             yield f"whether {name} is constant in time"
+    for was, now in (
+        (stored.follower, fresh.follower),
+        (stored.follower_constants, fresh.follower_constants),
+    ):
+        for k, name in enumerate(now.names):
+            pairs = [(was.lower[k], now.lower[k]), (was.upper[k], now.upper[k])]
+            numbers = [(float(a), float(b)) for a, b in pairs if _are_numbers(a, b)]
+            width = numbers[1][1] - numbers[0][1] if len(numbers) == 2 else 0.0
+            if not all(_same_side(fresh, scaling, now.symbols[k], p, width) for p in numbers):
+                yield f"the bounds of {name}"
     for before, after in zip(stored.limits + stored.rules, fresh.limits + fresh.rules, strict=True):
         if (before.when, before.equality) != (after.when, after.equality):
             yield f"the kind of the constraint {after.name}"
+
+
+def _are_numbers(*expressions: ca.SX) -> bool:
+    return all(expression.is_constant() for expression in expressions)
+
+
+def _same_side(
+    problem: Problem, scaling: Scaling, symbol: ca.SX, values: tuple[float, float], width: float
+) -> bool:
+    """Whether two values of one side of an input's box leave it the same set."""
+    if np.isclose(*values, rtol=1e-14, atol=1e-13 * width):
+        return True
+    if not abs(values[0] - values[1]) <= _ROOM * (width or abs(values[1])):
+        return False
+    # Where varying constraints keep the input off a side, its place depends on the fit's pieces.
+    p, times = problem, np.linspace(0, 1, 4001)
+    inputs = [p.x, p.u, p.w, p.v, p.d]
+    own = p.limits if ca.depends_on(symbol, p.u) else p.rules
+    others = ca.vertcat(p.x, p.w if own is p.limits else p.u)
+    conditions = [c for c in own if c.when == "path" and not ca.depends_on(c.expression, others)]
+    conditions = [c for c in conditions if ca.depends_on(c.expression, symbol)]
+    if not any(ca.depends_on(c.expression, p.d) for c in conditions):
+        return False
+    points = _points(p, scaling, times)
+    idle = np.column_stack([~c.applies(times) for c in conditions])
+    for value in values:
+        on_side = ca.substitute(
+            ca.vertcat(*(c.expression for c in conditions)), symbol, ca.SX(value)
+        )
+        if (idle | (Batch(inputs, [on_side])(*points, p.data(times))[0] < 0)).all(axis=1).any():
+            return False
+    return True
 
 
 def _expressions(problem: Problem) -> list[tuple[str, ca.SX]]:
@@ -75,12 +117,10 @@ def _expressions(problem: Problem) -> list[tuple[str, ca.SX]]:
         *((f"the start of {name}", p.start[k]) for k, name in enumerate(p.state_names)),
         *(
             (f"the bounds of {name}", side[k])
-            for inputs in (p.follower, p.follower_constants)
-            for side in (inputs.lower, inputs.upper)
-            for k, name in enumerate(inputs.names)
+            for side in (p.follower.lower, p.follower.upper)
+            for k, name in enumerate(p.follower.names)
         ),
         ("the objective", p.payoff),
-        *((f"the constraint {each.name}", each.expression) for each in p.limits + p.rules),
     ]
 
 
@@ -100,29 +140,26 @@ def _points(problem: Problem, scaling: Scaling, times: Array) -> list[Array]:
 
 
 def _in_expressions(stored: Problem, fresh: Problem, scaling: Scaling) -> list[str]:
-    breaks = merge_breaks(stored.data.breaks, fresh.data.breaks, gap=1e-9)
-    count = max(5, _LEAST_POINTS // (len(breaks) - 1))
-    times = (
-        breaks[:-1, None] + np.diff(breaks)[:, None] * (np.arange(count) + 0.5) / count
-    ).ravel()
-    points = _points(fresh, scaling, times)
-
-    def values(p: Problem, expressions: Sequence[ca.SX]) -> Array:
-        batch = Batch([p.x, p.u, p.w, p.v, p.d], [ca.vertcat(*map(ca.SX, expressions))])
-        return batch(*points, p.data(times))[0]
-
-    def differing(old: Sequence[ca.SX], new: Sequence[ca.SX]) -> Array:
-        was, now = values(stored, old), values(fresh, new)
-        finite = np.nan_to_num(now, posinf=0, neginf=0)
-        # Quartiles, because one point near a pole would hide differences at all the others.
-        spread = np.ptp(np.percentile(finite, [25, 75], axis=0), axis=0)
-        close = np.isclose(was, now, rtol=1e-10, atol=_TOLERANCE * spread, equal_nan=True)
-        return np.flatnonzero(~close.all(0))
-
-    (_, old), (labels, new) = (zip(*_expressions(p), strict=True) for p in (stored, fresh))
-    if found := dict.fromkeys(labels[k] for k in differing(old, new)):
-        return list(found)
+    comparison = Comparison(stored, fresh, lambda times: np.hstack(_points(fresh, scaling, times)))
+    pairs = [
+        (label, Condition(label, old), Condition(label, new))
+        for (_, old), (label, new) in zip(_expressions(stored), _expressions(fresh), strict=True)
+        # Sides that are numbers are settings.
+        if not (label.startswith("the bounds of") and _are_numbers(old, new))
+    ]
+    conditions = zip(stored.limits + stored.rules, fresh.limits + fresh.rules, strict=True)
+    pairs += [(f"the constraint {new.name}", old, new) for old, new in conditions]
+    if found := comparison.differing(pairs):
+        return found
     # Derivatives are outputs too, so these would only repeat a difference in the dynamics.
-    shared = [name for name in fresh.outputs if name in stored.outputs]
-    outputs = ([p.outputs[name] for name in shared] for p in (stored, fresh))
-    return [f"the definition of {shared[k]}" for k in differing(*outputs)] if shared else []
+    return comparison.differing(
+        [
+            (
+                f"the definition of {name}",
+                Condition(name, stored.outputs[name]),
+                Condition(name, new),
+            )
+            for name, new in fresh.outputs.items()
+            if name in stored.outputs
+        ]
+    )

@@ -182,7 +182,11 @@ def test_bound_that_stops_and_bounds_that_cross():
     problem = Game(m, m.brake, m.throttle).read()
     assert box_of(problem, problem.follower).tolist() == [[-1, 1]]
     rules = conditions_at(problem, problem.rules, t=1.5, w=[-0.5])
-    assert rules == pytest.approx({("early", "path"): -1, ("fade", "path"): -1.4})
+    assert rules["fade", "path"] == pytest.approx(-1.4)
+    assert {rule.name: rule.windows for rule in problem.rules} == {
+        "early": ((0, 0.5),),
+        "fade": None,
+    }
 
 
 def _two_inputs(rules):
@@ -226,7 +230,7 @@ def test_equality_among_the_followers_inputs_on_an_interval():
     )
     halves = [rule.expression for rule in problem.rules if rule.equality]
     assert sorted(value_at(problem, half, 0.5, w=[3, 1])[0] for half in halves) == [-2, 2]
-    assert [value_at(problem, half, 1.5, w=[3, 1])[0] for half in halves] == [-1, -1]
+    assert [rule.windows for rule in problem.rules if rule.equality] == [((0, 0.5),)] * 2
 
 
 def test_start_on_a_bound_up_to_rounding():

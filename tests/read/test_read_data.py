@@ -11,6 +11,8 @@ from scipy.interpolate import CubicSpline, interp1d
 from speed_limit_game import play, speed_limit_model
 from wind_spellings import windy
 
+from pyomo_stackelberg.problem.magnitudes import choose_scaling
+
 TABLE = np.linspace(0, 2, 7), np.sin(np.arange(7))
 LINES, SPLINE = interp1d(*TABLE), CubicSpline(*TABLE)
 CENTRE, WIDTH = 1.2345, 1e-6
@@ -148,7 +150,11 @@ def test_condition_on_an_interval():
     problem = play(m).read()
     assert list(problem.knots) == [0, 0.25, 0.5, 1]
     assert conditions_at(problem, problem.limits, t=0.7, x=[25, 0]) == {("gate", "path"): 3}
-    assert conditions_at(problem, problem.limits, t=1.5, x=[-4, 0]) == {("gate", "path"): -1}
+    assert problem.limits[0].windows == ((0.25, 0.5),)
+    assert np.isfinite(value_at(problem, problem.limits[0].expression, t=1.5, x=[-4, 0]))
+    scaled = choose_scaling(problem).apply(problem)
+    assert scaled.limits[0].windows == ((0.25, 0.5),)
+    assert conditions_at(scaled, scaled.limits, t=1.5, x=[-4, 0]) == {("gate", "path"): -1}
 
 
 TRIGONOMETRIC = [

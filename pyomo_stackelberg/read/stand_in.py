@@ -1,0 +1,257 @@
+"""A stand-in for time that writes down the formulas that a rule computes and the tests it makes.
+
+It is no float, so its value cannot be had unnoticed: `float(t)`, `math` and compiled code all
+have to ask for it, and the run is then marked as one that hides something.
+"""
+
+from __future__ import annotations
+
+import math
+import numbers
+import operator
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from types import FrameType
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.common.numeric_types import RegisterNumericType
+from pyomo.core.expr import numeric_expr
+
+from . import callers, numpy_calls
+from .formulas import Formulas, Node
+
+_PLAIN = (int, float, np.integer, np.floating, np.bool_)
+_MAX_DIGITS = 3
+"""Rounding to more digits makes too many steps to follow."""
+
+
+class Test(NamedTuple):
+    """A comparison of a formula with zero."""
+
+    gap: Node
+    outcome: bool
+    equality: bool
+
+
+@dataclass
+class Run:
+    """What one call of a rule did with time."""
+
+    formulas: Formulas
+    building: Callable[[], str] = str
+    """The name of the component that the rule is having built, if any."""
+    tests: list[Test] = field(default_factory=list)
+    hidden_in: set[str] = field(default_factory=set)
+    """For each time that the value was taken out of the trace, what was being built."""
+    looked_up_in: set[str] = field(default_factory=set)
+    """The same for look-ups in a table, which can single out instants but no interval."""
+    measures_distance: bool = False
+    mentioned: dict[Any, set[float]] = field(default_factory=dict)
+    """The numbers in reach of each function that hid or looked up time."""
+
+    def lose(self, frame: FrameType, where: set[str]) -> None:
+        where.add(self.building())
+        if frame.f_code not in self.mentioned:
+            self.mentioned[frame.f_code] = callers.numbers_in_reach(frame)
+
+
+def value_of(number: Any) -> Any:
+    """For the reader's own checks, which do not change what a rule computes."""
+    return number.number if isinstance(number, StandIn) else number
+
+
+def as_number(number: Any) -> Any:
+    return number if isinstance(number, StandIn) else float(number)
+
+
+def _binary(name: str, compute: Callable[[Any, Any], Any], reflected: bool = False) -> Any:
+    def method(self: StandIn, other: Any) -> Any:
+        if not isinstance(other, _NUMBERS):
+            return NotImplemented
+        operands = (other, self) if reflected else (self, other)
+        return self.derive(name, compute(*map(value_of, operands)), *operands)
+
+    return method
+
+
+def _comparison(compare: Callable[[Any, Any], Any]) -> Any:
+    def method(self: StandIn, other: Any) -> Any:
+        return self.test(compare, other) if isinstance(other, _NUMBERS) else NotImplemented
+
+    return method
+
+
+def _division(part: int | slice, reflected: bool = False) -> Any:
+    def method(self: StandIn, other: Any) -> Any:
+        if not isinstance(other, _NUMBERS):
+            return NotImplemented
+        left, right = (other, self) if reflected else (self, other)
+        whole, rest = divmod(value_of(left), value_of(right))
+        ratio: Any = left / right
+        ratio.stays_within(whole, whole + 1, whole)
+        return (whole, self.derive("sub", rest, left, whole * right))[part]
+
+    return method
+
+
+class StandIn:
+    def __init__(self, number: float, node: Node, run: Run) -> None:
+        self.number, self.node, self.run = number, node, run
+
+    def derive(self, operation: str, value: Any, *operands: Any) -> Any:
+        nodes = (item.node if isinstance(item, StandIn) else float(item) for item in operands)
+        return type(self)(value, self.run.formulas.apply(operation, *nodes), self.run)
+
+    def test(self, compare: Callable[[Any, Any], Any], other: Any) -> bool:
+        outcome = bool(compare(self.number, value_of(other)))
+        if isinstance(other, StandIn) or math.isfinite(other):
+            gap = (self - other).node
+            self.run.tests.append(Test(gap, outcome, compare is operator.eq))
+        return outcome
+
+    def stays_within(self, low: float, high: float, result: Any) -> Any:
+        """Notes that `result` is what comes out while this number is in the range."""
+        self.run.tests += [Test((self - level).node, True, False) for level in (low, high)]
+        return result
+
+    def hide(self, frame: FrameType) -> float:
+        self.run.lose(frame, self.run.hidden_in)
+        return self.number
+
+    __add__, __radd__ = _binary("add", operator.add), _binary("add", operator.add, True)
+    __sub__, __rsub__ = _binary("sub", operator.sub), _binary("sub", operator.sub, True)
+    __mul__, __rmul__ = _binary("mul", operator.mul), _binary("mul", operator.mul, True)
+    __pow__, __rpow__ = _binary("pow", operator.pow), _binary("pow", operator.pow, True)
+    __truediv__ = _binary("div", operator.truediv)
+    __rtruediv__ = _binary("div", operator.truediv, True)
+    __floordiv__, __rfloordiv__ = _division(0), _division(0, True)
+    __mod__, __rmod__ = _division(1), _division(1, True)
+    __divmod__, __rdivmod__ = _division(slice(2)), _division(slice(2), True)
+    __lt__, __le__ = _comparison(operator.lt), _comparison(operator.le)
+    __gt__, __ge__ = _comparison(operator.gt), _comparison(operator.ge)
+
+    def _equals(self, other: Any, frame: FrameType) -> Any:
+        if not isinstance(other, _NUMBERS):
+            return NotImplemented
+        if isinstance(other, StandIn) and other.node is self.node:
+            return True
+        return not callers.only_simplifies(frame) and self.test(operator.eq, other)
+
+    def __eq__(self, other: object) -> Any:
+        return self._equals(other, sys._getframe(1))
+
+    def __ne__(self, other: object) -> Any:
+        equal = self._equals(other, sys._getframe(1))
+        return equal if equal is NotImplemented else not equal
+
+    def __bool__(self) -> bool:
+        return not self._equals(0, sys._getframe(1))
+
+    def __hash__(self) -> int:
+        if callers.looks_up(frame := sys._getframe(1)):
+            self.run.lose(frame, self.run.looked_up_in)
+        # Not the value's hash, or a user's cache would hand what it stores to later callers.
+        return id(self)
+
+    def __float__(self) -> float:
+        return float(self.hide(sys._getframe(1)))
+
+    def __format__(self, specification: str) -> str:
+        return format(self.hide(sys._getframe(1)), specification)
+
+    def __repr__(self) -> str:
+        frame = sys._getframe(1)
+        return repr(self.number if callers.is_library(frame) else self.hide(frame))
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """What `isinstance` asks last. The user's code has to take the branch for a float."""
+        return type(self) if callers.is_library(sys._getframe(1)) else float
+
+    def __deepcopy__(self, memo: Any) -> StandIn:
+        return self
+
+    def __pos__(self) -> StandIn:
+        return self
+
+    def __neg__(self) -> Any:
+        return self.derive("neg", -self.number, self)
+
+    def __abs__(self) -> Any:
+        self.run.measures_distance = True
+        return -self if self < 0 else self
+
+    def __floor__(self) -> int:
+        whole = math.floor(self.number)
+        return self.stays_within(whole, whole + 1, whole)
+
+    def __ceil__(self) -> int:
+        whole = math.ceil(self.number)
+        return self.stays_within(whole - 1, whole, whole)
+
+    def __trunc__(self) -> int:
+        return math.ceil(self) if self < 0 else math.floor(self)
+
+    __int__ = __trunc__
+
+    def __round__(self, digits: Any = None) -> Any:
+        if (digits or 0) > _MAX_DIGITS:
+            return round(self.hide(sys._getframe(1)), digits)
+        step = 10.0 ** -(digits or 0)
+        count = round(round(self.number, digits) / step)
+        return self.stays_within(
+            (count - 0.5) * step, (count + 0.5) * step, round(self.number, digits)
+        )
+
+    def is_integer(self) -> bool:
+        return self._equals(math.floor(self), sys._getframe(1))
+
+    def __getattr__(self, name: str) -> Any:
+        # On an array of objects, NumPy calls the method that is named as its function.
+        if name in numpy_calls.SMOOTH:
+            return lambda: getattr(np, name)(self)
+        raise AttributeError(name)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if method == "__call__" and not options and ufunc.__name__ in numpy_calls.UFUNCS:
+            return numpy_calls.elementwise(ufunc, inputs, StandIn)
+        frame = sys._getframe(1)
+        plain = (item.hide(frame) if isinstance(item, StandIn) else item for item in inputs)
+        return getattr(ufunc, method)(*plain, **options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        return numpy_calls.call(function, args, options, StandIn)
+
+
+class FloatStandIn(StandIn, float):  # type: ignore[misc]
+    """For rules that insist on a float. Its tests are seen, but it may be read unnoticed."""
+
+    def __new__(cls, number: float, node: Node, run: Run) -> FloatStandIn:
+        return float.__new__(cls, number)
+
+
+_NUMBERS = (StandIn, *_PLAIN)
+
+
+def _pyomo_function(argument: StandIn, name: str, function: Callable[[Any], Any]) -> Any:
+    if name in ("floor", "ceil"):
+        return function(argument)
+    if name == "log10":
+        return np.log10(argument)
+    return argument.derive(name, function(argument.number), argument)
+
+
+def apply_function(name: str, function: Callable[[Any], Any], argument: Any) -> Any:
+    """One of Pyomo's functions of a number, which `function` alone would take out of the trace."""
+    if isinstance(argument, StandIn) and name != "abs":
+        return _pyomo_function(argument, name, function)
+    return function(argument)
+
+
+numbers.Real.register(StandIn)
+for _kind in (StandIn, FloatStandIn):
+    RegisterNumericType(_kind)
+    # Pyomo picks the code for exp, sin and the like by the type of their argument.
+    getattr(numeric_expr, "_fcn_dispatcher", {})[_kind] = _pyomo_function

@@ -51,32 +51,44 @@ class Comparison:
         if not pairs:
             return []
         labels, *sides = zip(*pairs, strict=True)
-        was, now = (self._values(*each) for each in zip(self._problems, sides, strict=True))
         with np.errstate(all="ignore"):
-            differs = (np.abs(was.centre - now.centre) > 2 * (was.radius + now.radius)).any(axis=0)
-            old, new = was.centre[self._ordinary], now.centre[self._ordinary]
-            # Quartiles, because one point near a pole would hide differences at all the others.
-            quartiles = np.percentile(np.nan_to_num(new, posinf=0, neginf=0), [25, 75], axis=0)
-            room = _TOLERANCE * np.ptp(quartiles, axis=0)
-            differs |= ~np.isclose(old, new, rtol=1e-10, atol=room, equal_nan=True).all(axis=0)
+            differs = self._anywhere(sides) | self._ordinarily(sides)
         return [labels[k] for k in np.flatnonzero(differs)]
 
-    def _values(self, problem: Problem, conditions: Sequence[Condition]) -> Disc:
-        """By point and condition, with their errors. It is -1 where a condition does not apply."""
+    def _anywhere(self, sides: Sequence[Sequence[Condition]]) -> Array:
+        """Shows a change in any one number, relative to that number."""
+        was, now = (self._values(*each, True) for each in zip(self._problems, sides, strict=True))
+        return (np.abs(was.centre - now.centre) > 2 * (was.radius + now.radius)).any(axis=0)
+
+    def _ordinarily(self, sides: Sequence[Sequence[Condition]]) -> Array:
+        """Shows a change that is small beside the numbers, where they nearly cancel."""
+        was, now = (self._values(*each, False) for each in zip(self._problems, sides, strict=True))
+        old, new = was.centre[self._ordinary], now.centre[self._ordinary]
+        # Quartiles, because one point near a pole would hide differences at all the others.
+        quartiles = np.percentile(np.nan_to_num(new, posinf=0, neginf=0), [25, 75], axis=0)
+        room = np.nan_to_num((was.radius + now.radius)[self._ordinary], posinf=0)
+        room += _TOLERANCE * np.ptp(quartiles, axis=0)
+        return ~np.isclose(old, new, rtol=1e-10, atol=room, equal_nan=True).all(axis=0)
+
+    def _values(self, problem: Problem, conditions: Sequence[Condition], loose: bool) -> Disc:
+        """By point and condition, with their errors. It is -1 where a condition does not apply.
+
+        If `loose`, the expression's own numbers count as uncertain too, and not only the data.
+        """
         p, times = problem, self._times
         expressions = ca.vertcat(*(ca.SX(each.expression) for each in conditions))
         tape = Tape.record(ca.vertcat(p.x, p.u, p.w, p.v, p.d), expressions)
-        hooks = {k: _uncertain for k, step in enumerate(tape.steps) if step[0] == "number"}
+        hooks = {
+            k: _uncertain for k, step in enumerate(tape.steps) if loose and step[0] == "number"
+        }
         centres = np.hstack([self._points, p.data(times)])
         radii = np.hstack([0 * self._points, _data_errors(p.data, times, self._shift)])
         values = np.zeros((2, len(times), len(conditions)))
         size = max(_MAX_NUMBERS // len(tape.steps), 1)
         for rows in (slice(first, first + size) for first in range(0, len(times), size)):
             inputs = list(map(Disc, centres[rows].T, radii[rows].T))
-            with np.errstate(all="ignore"):
-                results = tape.replay(inputs, ON_DISCS, hooks)
-            for place, result in enumerate(results):
-                values[0, rows, place], values[1, rows, place] = result
+            for place, result in enumerate(tape.replay(inputs, ON_DISCS, hooks)):
+                values[0, rows, place], values[1, rows, place] = as_disc(result)
         applies = np.column_stack([each.applies(times) for each in conditions])
         return Disc(np.where(applies, values[0], -1.0), np.where(applies, values[1], 0.0))
 

@@ -39,7 +39,7 @@ def build(follower_constraint: bool = True) -> ps.Game:
     @m.Constraint(m.t)
     def ellipse(m: pyo.ConcreteModel, t: float) -> object:
         # The paper's R(t) stretches the ellipse and then turns it; this undoes both.
-        cos, sin = math.cos(math.pi * t / 2), math.sin(math.pi * t / 2)
+        cos, sin = pyo.cos(math.pi * t / 2), pyo.sin(math.pi * t / 2)
         a = (cos * m.x1[t] + sin * m.x2[t]) / 1.05 - CENTRE[0]
         b = (cos * m.x2[t] - sin * m.x1[t]) / 0.95 - CENTRE[1]
         return p11 * a**2 + 2 * p12 * a * b + p22 * b**2 <= 1

@@ -20,6 +20,8 @@ RELATIVE = 1e-8
 _FITTED = 1e-10
 """For the bounds of the leader's inputs: a strategy that is given as a function is fitted."""
 _ROUNDING = 1e-12
+_NOTHING = 1e-45
+"""The enclosure of a state that is zero throughout is narrower than this."""
 _NEARBY = 0.1
 """The share of the horizon that counts as near an instant where a constraint is forced."""
 
@@ -71,7 +73,7 @@ class Allowances:
         """The change if every variable had its largest size up to the time `until`."""
         values = ranges(self._witness.on(Cells.at(cells.inside(0.5))))
         slopes = sizes.slopes.range(values, (len(cells),)).least_magnitude[:, :, 0]
-        largest = self._largest_so_far[max(np.searchsorted(self._cells.low, until) - 1, 0)]
+        largest = self._largest_so_far[max(int(np.searchsorted(self._cells.low, until)) - 1, 0)]
         return np.nan_to_num(slopes * largest, posinf=0).sum(1)
 
     def _departure(self, condition: Condition, sizes: Sizes) -> float | None:
@@ -114,7 +116,8 @@ class Allowances:
             if not sizes.at_zero:
                 return RELATIVE * size
             return np.fmax(
-                RELATIVE * size, np.minimum(3 * doubt, _ROUNDING * self._widest(sizes, cells))
+                RELATIVE * size,
+                np.minimum(3 * doubt, _ROUNDING * self._widest(sizes, cells) + _NOTHING),
             )
 
         return allowance

@@ -13,7 +13,7 @@ import numpy as np
 
 from .arithmetic import Cells, Model, Path, Spline
 from .arithmetic.functions import inverse
-from .arithmetic.models import DEGREE, above
+from .arithmetic.models import DEGREE
 from .arithmetic.paths import integral
 from .ellipsoids import symmetric
 from .forward import Cut, Tube, centred, rough_host
@@ -88,15 +88,11 @@ class Backward:
         self.closing.check(END)
         self.residual.check(self.cells)
         candidate, stage, cells = self._candidate, self._stage, self.cells
-        last, loss = (
-            -each.constant + above(each.costs.sum(1)) for each in (self.closing, self.residual)
-        )
+        last, loss = (-each.constant + each.flat_costs for each in (self.closing, self.residual))
         if self._closing.inexact:
-            host, beta = (
-                rough_host(self._host, END, self._closing),
-                self._closing.weights(candidate.end.beta, END),
-            )
-            last += self._closing.excess(host, beta, candidate.end.bend).cut_off(DEGREE)
+            host = rough_host(self._host, END, self._closing)
+            weights = self._closing.weights(candidate.end.beta, END)
+            last += self._closing.excess(host, weights, candidate.end.bend).cut_off(DEGREE)
         if stage.needs_host:
             cells = Cells.between(cells.breaks, self._host.breaks)
             host = rough_host(self._host, cells, stage)

@@ -171,7 +171,7 @@ class Enclosure:
         checker = self.checker
         allowance = checker.allowance(limit, witness, self.known, checker.ceiling(limit).certain)
         if self._is_a_rule(limit):
-            return Outcome(limit, 0.0, 0.0, np.zeros(0), np.zeros(0))
+            return Outcome(limit, True, 0.0, 0.0, np.zeros(0), np.zeros(0))
         outcome = prove(limit, self.breaks, self.bounders(limit, None), allowance, deadline)
         if outcome.worst > 0 and np.isfinite([self.kept.low, self.kept.high]).any():
             outcome = prove(

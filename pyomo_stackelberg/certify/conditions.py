@@ -17,6 +17,8 @@ Bounder = Callable[[Cells], Bound]
 
 _DEPTH = 45
 _MOST_CELLS = 20_000
+_REPORTED = np.linspace(0.1, 0.9, 5)
+"""Where in each undecided cell a failure is looked for, once one is known."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,17 +26,14 @@ class Outcome:
     """What is proved of one condition, in the user's units."""
 
     condition: Condition
+    met: bool
     worst: float
     """It is at most this, at all times."""
     allowance: float
     """Where it is worst."""
     times: Array
-    """Where it is not shown to be within its allowance. It is met if there are none."""
+    """Some at which it is not shown to be within its allowance, with its bound there."""
     values: Array
-
-    @property
-    def met(self) -> bool:
-        return not len(self.times)
 
 
 def cells_of(condition: Condition, breaks: Array) -> Cells:
@@ -49,25 +48,30 @@ def cells_of(condition: Condition, breaks: Array) -> Cells:
     return Cells(np.concatenate(lows), np.concatenate(highs))
 
 
-def _least(
-    bounders: Sequence[Bounder],
-    hopeful: Array,
-    cells: Cells,
-    allowance: Allowance,
-    deadline: Deadline,
-) -> tuple[Array, Array, Array]:
-    """The least bound, its allowance, and which bounders may yet decide a part of each cell."""
-    top, dips = np.full(len(cells), np.inf), np.full(hopeful.shape, np.inf)
-    allowed = np.zeros(len(cells))
-    for k, bounder in enumerate(bounders):
-        (own,) = np.nonzero(hopeful[k] & ~(top <= allowed))
-        if len(own):
-            deadline.check()
-            bound = bounder(cells[own])
-            top[own], dips[k, own] = np.minimum(top[own], bound.top), bound.dip
-            if len(fresh := np.flatnonzero(hopeful[:k, own].sum(0) == 0)):
-                allowed[own[fresh]] = allowance(cells[own[fresh]], bound.radius[fresh])
-    return top, allowed, hopeful & (dips <= top)
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    bounders: Sequence[Bounder]
+    allowance: Allowance
+    deadline: Deadline
+
+    def on(self, cells: Cells, hopeful: Array) -> tuple[Array, Array, Array]:
+        """The least bound, its allowance, and the bounders that come close to it on each cell."""
+        top, dips = np.full(len(cells), np.inf), np.full(hopeful.shape, np.inf)
+        allowed = np.full(len(cells), np.nan)
+        for k, bounder in enumerate(self.bounders):
+            (own,) = np.nonzero(hopeful[k] & ~(top <= allowed))
+            if len(own):
+                self.deadline.check()
+                bound, fresh = bounder(cells[own]), np.isnan(allowed[own])
+                top[own], dips[k, own] = np.minimum(top[own], bound.top), bound.dip
+                if fresh.any():
+                    allowed[own[fresh]] = self.allowance(cells[own[fresh]], bound.radius[fresh])
+        return top, allowed, hopeful & (dips <= top)
+
+    def failures(self, times: Array, hopeful: Array) -> tuple[Array, Array]:
+        """At which instants no bound will do, and the bounds. Instants only ever refuse."""
+        top, allowed, _ = self.on(Cells.at(times), hopeful)
+        return ~(top <= allowed), top
 
 
 def prove(
@@ -77,33 +81,32 @@ def prove(
     allowance: Allowance,
     deadline: Deadline,
 ) -> Outcome:
-    cells = cells_of(condition, breaks)
+    trial, cells = _Trial(bounders, allowance, deadline), cells_of(condition, breaks)
     hopeful = np.ones((len(bounders), len(cells)), bool)
-    tops, allowances = [np.array([-np.inf])], [np.zeros(1)]
-    times = values = np.zeros(0)
-
-    def failures(shares: Array) -> tuple[Array, Array]:
-        """Instants at which no bound will do. They only ever refuse."""
-        instants = Cells.at(np.concatenate([cells.inside(share) for share in shares]))
-        top, allowed, _ = _least(
-            bounders, np.tile(hopeful, len(shares)), instants, allowance, deadline
-        )
-        return instants.low[~(top <= allowed)], top[~(top <= allowed)]
-
-    for depth in range(_DEPTH if len(cells) else 0):
-        top, allowed, hopeful = _least(bounders, hopeful, cells, allowance, deadline)
+    decided = [np.array([[-np.inf], [0.0]])]
+    for depth in range(_DEPTH):
+        top, allowed, hopeful = trial.on(cells, hopeful)
         undecided = ~(top <= allowed)
-        cells, hopeful = cells[undecided], hopeful[:, undecided]
-        if len(cells) and depth % 2 and len(failures(np.array([0.5]))[0]):
-            times, values = failures(np.linspace(0.1, 0.9, 5))
-        last = depth == _DEPTH - 1 or len(cells) > _MOST_CELLS or (cells.low == cells.high).all()
-        if last and not len(times):
-            times, values = cells.inside(0.5), top[undecided]
-        kept = ~undecided | bool(len(times))
-        tops.append(top[kept])
-        allowances.append(allowed[kept])
-        if len(times) or not len(cells):
+        decided.append(np.array([top, allowed])[:, ~undecided])
+        cells, hopeful, rest = (
+            cells[undecided],
+            hopeful[:, undecided],
+            np.array([top, allowed])[:, undecided],
+        )
+        times, values = cells.inside(0.5), top[undecided]
+        if len(cells) > _MOST_CELLS or (cells.low == cells.high).all() or depth == _DEPTH - 1:
             break
+        if depth % 2:
+            # A bound that was poor on a wide cell may yet be the one that holds.
+            doubtful = trial.failures(times, hopeful)[0]
+            hopeful[:, doubtful] = True
+            if trial.failures(times[doubtful], hopeful[:, doubtful])[0].any():
+                times = np.concatenate([cells.inside(share) for share in _REPORTED])
+                failed, values = trial.failures(times, np.ones((len(bounders), len(times)), bool))
+                times, values = times[failed], values[failed]
+                break
         cells, hopeful = cells.halves(), np.tile(hopeful, 2)
-    top, allowed = np.concatenate(tops), np.concatenate(allowances)
-    return Outcome(condition, float(top.max()), float(allowed[top.argmax()]), times, values)
+    top, allowed = np.hstack([*decided, rest])
+    return Outcome(
+        condition, not len(cells), float(top.max()), float(allowed[top.argmax()]), times, values
+    )

@@ -16,7 +16,7 @@ from .arithmetic import Interval, Model
 from .arithmetic.models import above
 
 _THINNEST = 1e-7
-"""No basis resolves an axis whose square is thinner than this, since it would be ill conditioned."""
+"""No basis resolves an axis whose square is thinner: it would be ill conditioned."""
 
 
 def symmetric(matrix: Model) -> Model:
@@ -115,10 +115,11 @@ class Quadratic:
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """An ellipsoid of states, times the unit box of as many inputs as there are `shares`, less one."""
+    """An ellipsoid of states, times a unit box of inputs."""
 
     Q: Model
     shares: Array
+    """How `hull` weighs the ellipsoid, and then each input."""
 
     @property
     def hull(self) -> Model:

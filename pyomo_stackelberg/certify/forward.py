@@ -12,6 +12,7 @@ trajectory can be the first to leave the host, since rho stays strictly below th
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -147,10 +148,14 @@ def _residual(
     if clip and clip.bend:
         squares, constant = squares + shape @ clip.bend @ shape, clip.value
         drift += (shape @ clip.gradient[:, :, None])[:, :, 0]
-    parts = [(np.s_[:, :n, :n], squares), (np.s_[:, :n, n:-1], slopes[:, :, n:] * -2)]
+    parts: list[tuple[Any, Model]] = [
+        (np.s_[:, :n, :n], squares),
+        (np.s_[:, :n, n:-1], slopes[:, :, n:] * -2),
+    ]
     parts += [(np.s_[:, :n, -1], drift), (np.s_[:, -1, -1], constant)]
     form = lift.T @ (stage.limits(centre, given, cells) @ lift)
-    return Residual.of(form + Model.assemble((count, size, size), parts), n, given.scales)
+    form += Model.assemble((count, size, size), parts)
+    return Residual.of(form, n, given.scales, stage.dynamics.curved)
 
 
 class Forward:
@@ -198,9 +203,7 @@ class Forward:
         def on_cells(model: Model) -> Model:
             return model if cells is START else Path(self.cells.breaks, model).on(cells)
 
-        curved = list(stage.dynamics.curved)
-        flat = np.delete(residual.costs, curved, axis=1)
-        growth = on_cells(-residual.constant + above(flat.sum(1)))
+        curved, growth = residual.curved, on_cells(-residual.constant + residual.flat_costs)
         shift = Model.of(np.zeros((len(cells), len(self._states))))
         if host and stage.inexact:
             beta = stage.weights(on_cells(Model.of(given.beta)).mean, cells)

@@ -76,7 +76,8 @@ class ExactGame:
 def applies_on(condition: Condition, cells: Cells) -> Array:
     """Whether each cell lies wholly in one of the condition's windows."""
     spans = np.reshape(((0, 1),) if condition.windows is None else condition.windows, (-1, 2))
-    return ((spans[:, 0] <= cells.low[:, None]) & (cells.high[:, None] <= spans[:, 1])).any(1)
+    inside = (spans[:, 0] <= cells.low[:, None]) & (cells.high[:, None] <= spans[:, 1])
+    return np.asarray(inside.any(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +118,7 @@ class Known:
                 continue
             model, source = path.on(cells), path.model
             # Steps stay exact, so that an input on the edge of a function's domain is inside it.
-            steps = ~(source.coefficients[..., 1:].any((0, 2)) | source.radius.any(0))
+            steps = np.abs(source.coefficients[..., 1:]).sum((0, 2)) + source.radius.sum(0) == 0
             levels = source.mean[path.pieces_of(cells)]
             for k, position in enumerate(positions):
                 values[position] = Interval.of(levels[:, k]) if steps[k] else model[:, k]

@@ -76,7 +76,7 @@ def backward_sections(tube: Tube, times: Array, units: Array) -> tuple[Array, Ar
     factor = scales * axes / np.sqrt(squares)[:, None, :]
     shift = -(factor @ (factor.swapaxes(1, 2) @ level.gradient.mean[:, :, None]))[:, :, 0] / 2
     Q, about = Model.of(factor) @ Model.of(factor).T, level.about(Model.of(shift))
-    # At r times the size of E(Q) about that point, the level is at least least r^2 - slope r - depth.
+    # At r times E(Q) from that point, the level is no less than least r^2 - slope r - depth.
     least = Interval.of(-top_eigenvalue(-level.bend, Q).range.high).clip(0, np.inf)
     slope = Region(Q, np.ones((len(cells), 1))).support(about.gradient).range
     depth = (-about.value).range.clip(0, np.inf)

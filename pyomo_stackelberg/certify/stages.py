@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import casadi as ca
@@ -43,9 +43,11 @@ class Residual:
     constant: Model
     pivots: Array
     """Lower bounds on the weights of the inputs that were eliminated. They must be positive."""
+    curved: list[int]
+    """The states whose drift is part of a remainder, and is charged with that."""
 
     @classmethod
-    def of(cls, form: Model, states: int, scales: Array) -> Residual:
+    def of(cls, form: Model, states: int, scales: Array, curved: Iterable[int] = ()) -> Residual:
         """From a form in (y, inputs, 1), by its least value over the inputs."""
         form, pivots = symmetric(form), np.empty((form.shape[0], 0))
         while form.shape[1] > states + 1:
@@ -54,16 +56,17 @@ class Residual:
             pivots = np.column_stack([pivots, pivot.range.low[:, 0]])
             form = form[:, rest[:, None], rest] - column @ (column * inverse(pivot)).T
         spare = form.diagonal()[:, :-1] - off_diagonal(form.magnitude[:, :-1, :-1], 1 / scales)
-        return cls(spare, form[:, :-1, -1], form[:, -1, -1], pivots)
+        return cls(spare, form[:, :-1, -1], form[:, -1, -1], pivots, list(curved))
 
     def check(self, cells: Cells) -> None:
         require(self.pivots > 0, cells, "the follower's inputs are not bounded by its multipliers")
         require(self.spare.range.low > 0, cells, "the tube does not absorb the dynamics")
 
     @property
-    def costs(self) -> Array:
-        """By state: how far below zero spare * y**2 + 2 drift * y can fall."""
-        return above(self.drift.magnitude**2 / self.spare.range.low)
+    def flat_costs(self) -> Array:
+        """How far below zero spare * y**2 + 2 drift * y can fall, summed over the other states."""
+        costs = self.drift.magnitude**2 / self.spare.range.low
+        return above(np.delete(costs, self.curved, axis=1).sum(1))
 
 
 def slab(game: ExactGame, rule: ca.SX, inputs: tuple[int, ...], pad: float) -> ca.SX:

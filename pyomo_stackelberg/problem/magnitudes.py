@@ -63,7 +63,12 @@ class _Simulator:
         self._measures = Batch([x, u, w, v, d], [measures])
 
     def run(
-        self, base: Array, swing: Array, follower: float, pattern: int, given: Piecewise | None = None
+        self,
+        base: Array,
+        swing: Array,
+        follower: float,
+        pattern: int,
+        given: Piecewise | None = None,
     ) -> _Run:
         """Patterns 0 and 1 push one way, the others switch. A run that fails is softened.
 
@@ -157,7 +162,9 @@ def choose_scaling(problem: Problem, strategy: Piecewise | None = None) -> Scali
     return own if (np.abs(np.log(ratios)) > np.log(_NO_GUIDE)).any() else general
 
 
-def _from_runs(simulator: _Simulator, base: Array, swing: Array, given: Piecewise | None) -> Scaling:
+def _from_runs(
+    simulator: _Simulator, base: Array, swing: Array, given: Piecewise | None
+) -> Scaling:
     problem = simulator.problem
     runs = [simulator.run(base, 0 * swing, 0, 0, given)]
     runs += [simulator.run(base, swing, 1, pattern, given) for pattern in range(_PATTERNS)]

@@ -27,6 +27,9 @@ logger = logging.getLogger(__name__)
 _BAND_TIMES = np.linspace(0.125, 1, 6)
 _BAND_STATES = 12
 """With more moved states, a band comes from one round tube rather than from tubes of its own."""
+_PAD = 1e-9
+"""What is reported is widened by this share, so that it also holds simulated trajectories."""
+_GRID = np.linspace(0, 1, 9)
 
 
 class Reach:
@@ -62,14 +65,27 @@ class Reach:
             raise KeyError(f"{name} is one of the follower's constants. Ask for a state instead.")
         return [Condition(name, sign * outputs[name]) for sign in (-1, 1)]
 
-    def _make_scaled_sides(self, name: str) -> list[Condition]:
-        """The same for the search, with slopes of order one."""
+    def _unit(self, name: str) -> float:
         p, expression = self._frame.problem, self._frame.variable(name).expression
         slopes = Batch([p.x, p.u, p.w, p.d], [ca.gradient(expression, ca.vertcat(p.x, p.w))])
         x, w = (np.zeros((1, each.numel())) for each in (p.x, p.w))
         (slope,) = slopes(x, self._proposal.strategy([0.5]), w, p.data([0.5]))
-        unit = float(np.nan_to_num(np.abs(slope).max(), posinf=0)) or 1.0
-        return [Condition(name, sign * expression / unit) for sign in (-1, 1)]
+        return float(np.nan_to_num(np.abs(slope).max(), posinf=0)) or 1.0
+
+    def _make_scaled_sides(self, name: str) -> list[Condition]:
+        """The same for the search, with slopes of order one."""
+        expression = self._frame.variable(name).expression / self._unit(name)
+        return [Condition(name, sign * expression) for sign in (-1, 1)]
+
+    @cached_property
+    def _extents(self) -> Array:
+        """About how large each state has been by the next of the times `_GRID`, in its units."""
+        centres, shapes = forward_sections(self.own[0].tubes[0], _GRID)
+        extents = np.abs(centres) + np.sqrt(shapes.diagonal(axis1=1, axis2=2))
+        return np.fmin(np.maximum.accumulate(extents, axis=0) / self._frame.scaling.state_unit, 1)
+
+    def _pads(self, times: Array) -> Array:
+        return _PAD * self._extents[np.searchsorted(_GRID[:-1], times, side="right")]
 
     def _aimed(self, name: str, times: Array, mesh: Array, blur: float) -> list[Enclosure]:
         sides = self._scaled_sides(name)
@@ -98,20 +114,25 @@ class Reach:
         with np.errstate(all="ignore"):
             kept = self.own[0].kept
             tops = [[each.top(side, instants, kept) for each in self.own + extra] for side in sides]
-        low, high = np.min(tops, axis=1).reshape(2, *times.shape)
+            pad = self._unit(name) * self._pads(instants.low).max(1)
+        low, high = (np.min(tops, axis=1) + pad).reshape(2, *times.shape)
         return 0 - low, high
 
-    def _shown(self, centres: Array, shapes: Array) -> list[Ellipsoid]:
+    def _shown(self, times: Array, centres: Array, shapes: Array) -> list[Ellipsoid]:
+        pads = 100 * self._pads(times) * self._frame.scaling.state_unit
+        shapes = shapes + pads[:, :, None] ** 2 * np.eye(pads.shape[1])
         shown = slice(self._frame.problem.user_states)
         return [Ellipsoid(c[shown], Q[shown, shown]) for c, Q in zip(centres, shapes, strict=True)]
 
     def forward(self, times: Array, tube: Tube | None = None) -> list[Ellipsoid]:
         with np.errstate(all="ignore"):
-            return self._shown(*forward_sections(tube or self.own[0].tubes[0], times))
+            return self._shown(times, *forward_sections(tube or self.own[0].tubes[0], times))
 
     def backward(self, times: Array) -> list[Ellipsoid]:
         tube = self._round[0].tubes[0]
         if tube.backward is None:
             return self.forward(times, tube)
         with np.errstate(all="ignore"):
-            return self._shown(*backward_sections(tube, times, self._frame.scaling.state_unit))
+            return self._shown(
+                times, *backward_sections(tube, times, self._frame.scaling.state_unit)
+            )

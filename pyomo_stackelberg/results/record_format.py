@@ -90,7 +90,9 @@ def _refuse_undefined(field: Field, record: Record) -> None:
     if record.proposal and (record.response or record.status is Status.CERTIFIED):
         finite = np.isfinite(record.proposal.strategy.coefficients).all((0, 1))
         for name in np.array(record.problem.leader.names)[~finite]:
-            field["proposal"]["strategy"].refuse(f"is not finite, and so outside any bound of {name}")
+            field["proposal"]["strategy"].refuse(
+                f"is not finite, and so outside any bound of {name}"
+            )
         for reply in (field["proposal"]["witness"], field["response"], field["counterexample"]):
             if reply.value is not None:
                 reply["constants"].finite(None)

@@ -53,11 +53,18 @@ class Signal:
     """One variable over time. Call it with a time or an array. At a jump it takes the new value."""
 
     def __init__(
-        self, name: str, frame: Frame, evaluate: Callable[[Array], Array], breaks: Array
+        self,
+        name: str,
+        frame: Frame,
+        evaluate: Callable[[Array], Array],
+        breaks: Array,
+        series: Piecewise | None = None,
     ) -> None:
         self.name = name
         self.breaks = frame.problem.user_time(breaks)
         """The times between which it is smooth."""
+        self.series, self.horizon = series, frame.problem.horizon
+        """A leader's input as it was proved, so that `evaluate` can take it over exactly."""
         self._frame, self._evaluate = frame, evaluate
 
     def __call__(self, t: ArrayLike) -> Any:
@@ -102,7 +109,8 @@ class Strategy(Mapping[Any, Signal]):
                 :, 0
             ]
 
-        return Signal(name, frame, evaluate, self._inputs.breaks)
+        own = self._inputs.select([p.leader.names.index(name)]) if name in p.leader.names else None
+        return Signal(name, frame, evaluate, self._inputs.breaks, own)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._frame.problem.leader.names)

@@ -20,7 +20,7 @@ from ..propose.collocation import Solver
 from ..propose.courses import WarmStart
 from ..propose.evidence import Certifier, Proposal
 from ..propose.toolkit import Toolkit
-from ..read import Game, read_strategy
+from ..read import Game, read_strategy, strategy_assumptions
 from ..read.constraint_names import read_tolerances
 from ..results import Result
 from .rounds import Progress
@@ -47,7 +47,9 @@ def read(game: Game) -> Problem:
 
 
 class Job:
-    def __init__(self, game: Game, options: Options, origin: Origin | None = None, strategy: Any = _FREE) -> None:
+    def __init__(
+        self, game: Game, options: Options, origin: Origin | None = None, strategy: Any = _FREE
+    ) -> None:
         """`strategy` is as the user gave it to `evaluate`."""
         self._began, deadline = time.perf_counter(), Deadline.after(options.time_limit)
         self.options, self.route = options, find_ipopt(options.solver)
@@ -60,6 +62,7 @@ class Job:
             self._check_size()
             self.tolerances = read_tolerances(self.problem, options.tolerance)
             given = None if strategy is _FREE else read_strategy(self.problem, strategy)
+            self.assumptions = strategy_assumptions(self.problem, strategy) if given else ()
             self.scaling = (
                 origin.scaling_for(self.problem) if origin else choose_scaling(self.problem, given)
             )

@@ -80,6 +80,7 @@ def result_of(job: Job) -> Result:
         strategy=certifier.user_strategy(certificate.proposal.strategy) if certificate else None,
         margins=margins_of(proof),
         tolerances=job.tolerances,
+        assumptions=job.assumptions,
         features=certifier.features,
     )
     if status is not Status.CERTIFIED:

@@ -12,7 +12,7 @@ from ..certify import Status
 from ..errors import FileFormatError
 from ..problem import Problem
 from ..problem.magnitudes import choose_scaling
-from ..propose.evidence import messages
+from ..propose.evidence import Certificate, messages
 from ..read import Game
 from ..results import Result, files
 from ..results.fields import Document
@@ -26,6 +26,7 @@ from .differences import differences
 logger = logging.getLogger(__name__)
 
 _NAMED_DIFFERENCES = 6
+_FORMAT_1_EQUALITIES = 100
 
 
 class _Mismatch(Exception):
@@ -90,6 +91,16 @@ def _for_this_game(stored: Record, blank: Record) -> Record:
     return replace(stored, problem=blank.problem, assumptions=assumptions)
 
 
+def _format_1_tolerances(certificate: Certificate) -> dict[str, float]:
+    """For the equalities that are not met, since format 1 did not hold them as tightly."""
+    proof = certificate.proof
+    return {
+        each.condition.name: _FORMAT_1_EQUALITIES * each.allowance
+        for each in ((*proof.limits, *proof.witness.rules) if proof else ())
+        if each.condition.equality and not each.met
+    }
+
+
 def _checked(document: Document, blank: Record) -> Result:
     stored = _for_this_game(read_record(document), blank)
     proposal, certifier = stored.proposal, certifier_for(stored)
@@ -99,6 +110,10 @@ def _checked(document: Document, blank: Record) -> Result:
         raise _Mismatch("The stored multipliers have the wrong shape for this game.")
     logger.info("Running the certificate.")
     certificate, strategy = certifier.certify(proposal), proposal.strategy
+    if document["format"] == 1 and (wider := _format_1_tolerances(certificate)):
+        stored = replace(stored, tolerances=wider)
+        certifier = certifier_for(stored)
+        certificate = certifier.certify(proposal)
     if certificate.certified and (
         reasons := " ".join(claims.false_claims(document, stored, certifier, certificate))
     ):

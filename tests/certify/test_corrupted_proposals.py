@@ -11,8 +11,8 @@ import pytest
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.certify import Status
-from pyomo_stackelberg.propose.evidence import Reply
 from pyomo_stackelberg.problem import Piecewise
+from pyomo_stackelberg.propose.evidence import Reply
 from pyomo_stackelberg.results.record import user_value
 
 # Each has the least value that is true of its certified strategy.
@@ -35,7 +35,9 @@ def certify(name, **changes):
     result = solved(name)
     record = result._record
     certificate = result._frame.certifier.certify(replace(record.proposal, **changes))
-    return certificate.status, user_value(record.problem, certificate.proof.value if certificate.proof else np.inf)
+    return certificate.status, user_value(
+        record.problem, certificate.proof.value if certificate.proof else np.inf
+    )
 
 
 def spoil(values, random, kind):
@@ -113,5 +115,7 @@ def test_the_certificate_imports_neither_the_search_nor_ipopt():
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "pyomo_stackelberg.certify.checker" in modules
     assert not [
-        name for name in modules if name == "pyomo" or name.endswith((".propose", ".ipopt", ".integration"))
+        name
+        for name in modules
+        if name == "pyomo" or name.endswith((".propose", ".ipopt", ".integration"))
     ]

@@ -124,7 +124,7 @@ def test_a_file_that_an_editor_saved_again_still_verifies(path, encoding):
         (lambda text: b"[1, 2]", "not a result"),
         (lambda text: b'{"format": 1}', "not a result"),
         (lambda text: b"[" * 200_000, "nested"),
-        (lambda text: text.replace(b'"format": 1', b'"format": 2'), "newer.*Upgrade"),
+        (lambda text: text.replace(b'"format": 1', b'"format": 3'), "newer.*Upgrade"),
         (lambda text: text.replace(b'"format": 1', b'"format": "1"'), "format number"),
         (lambda text: text.replace(b'"nan"', b"NaN"), "NaN"),
         (lambda text: text.replace(b'"nan"', b"1e999"), "1e999"),

@@ -68,12 +68,11 @@ def _step(
     sizes = np.abs(y[0])
     for _ in range(2):  # the slack may be all that a state has
         room = budget.room(
-            budget.sizes(sizes, 0),
+            budget.sizes(sizes),
             ode.noise(zero, at_nodes, signals.radius[0]),
             y,
             at_nodes,
             1.0,
-            0,
         )
         sizes = np.abs(y[0]) + budget.forcing(room.slack) / 100
     budget.spend(room)

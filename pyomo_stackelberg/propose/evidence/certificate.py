@@ -94,7 +94,9 @@ class Certifier:
     def agree(self, strategy: Piecewise, scaled: Piecewise) -> bool:
         """Whether they are one strategy, as far as the search's units can tell."""
         own, unit = self.scaling.user_strategy(scaled), self.scaling.input_unit
-        return np.allclose(strategy.coefficients, own.coefficients, rtol=1e-13, atol=2 * _ON_BOUND * unit)
+        return np.allclose(
+            strategy.coefficients, own.coefficients, rtol=1e-13, atol=2 * _ON_BOUND * unit
+        )
 
     def user_strategy(self, scaled: Piecewise) -> Piecewise:
         """What the checker is handed, and what the user gets."""
@@ -155,7 +157,7 @@ class Certifier:
     def refutation(
         self, strategy: Piecewise, reply: Reply, breaches: Iterable[Breach]
     ) -> Breach | None:
-        """The worst of the simulated `breaches` that the reply is proved to commit, if it is legal."""
+        """The worst of the simulated `breaches` that is proved, if the reply is proved legal."""
         originals = {scaled: original for original, scaled in self._scaled.items()}
         for breach in sorted(breaches, key=lambda each: -each.worst[1]):
             play, limit = self._legal(strategy, reply), originals[breach.condition]

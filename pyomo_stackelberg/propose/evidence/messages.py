@@ -49,10 +49,7 @@ def outside_box(problem: Problem, bound: Outcome) -> str:
 
 def not_enclosed(problem: Problem, what: str, error: Diverged | Unproved) -> str:
     reason = error if isinstance(error, Unproved) else "no polynomial follows it"
-    return (
-        f"The {what} cannot be enclosed at {when(problem, error.time)}: {reason}. The dynamics "
-        f"must be twice differentiable there, and not too sensitive. {_NARROWER}"
-    )
+    return f"The {what} cannot be enclosed at {when(problem, error.time)}: {reason}. {_NARROWER}"
 
 
 def no_reply(problem: Problem, broken: Sequence[Breach]) -> str:

@@ -20,6 +20,7 @@ from .candidates import Integrator
 from .estimates import Estimator
 from .proposal import Reply, TubePlan
 from .repairs import Repairs
+from .room import THIN_HOST
 from .weights import Converter, Weights, fitted
 
 _ATTEMPTS = 16
@@ -28,7 +29,7 @@ _PIECES = 48
 """At least so many pieces follow the estimate of a remainder."""
 _CELLS = 400
 """And at least so many cells bound it."""
-_HOST_PADS = 2e-5 * 2.0 ** np.arange(14)
+_HOST_PAD, _MOST_HOST_PAD = 1e-5, 1e-2
 _CLOSEST = 1e-9
 
 
@@ -153,9 +154,7 @@ class Prover:
             check = Forward(workshop.stages, known, states, candidate)
             centre = partial(_about, known, states, candidate.centre)
             faults = [
-                repairs.note(
-                    residual, own, at, centre, list(repairs.stage.dynamics.curved) if plan else []
-                )
+                repairs.note(residual, own, at, centre, thin=not plan)
                 for repairs, residual, own, at in (
                     (first, check.opening, [room], START),
                     (later, check.residual, rooms, check.cells),
@@ -163,32 +162,36 @@ class Prover:
             ]
             if not (any(faults) and remaining):
                 break
+        if estimate and later.stage.needs_host:
+            return self._hosted(check, estimate)
         costs = np.cumsum([each.cost.sum() for each in (room, *rooms)])[1:]
-        spent = Path(check.cells.breaks, Model.of(20 * costs))
-        return (
-            self._hosted(check, spent, estimate)
-            if estimate and later.stage.needs_host
-            else check.prove(spent)
-        )
+        return check.prove(Path(check.cells.breaks, Model.of(THIN_HOST * costs)))
 
-    def _hosted(self, check: Forward, spent: Path, estimate: Piecewise) -> Tube:
+    def _hosted(self, check: Forward, estimate: Piecewise) -> Tube:
         """The host is a little larger than the estimate, or than the level of an earlier try."""
         cells = Cells.between(_divided(check.cells.breaks, _CELLS))
         level = fitted(lambda *times: estimate.select([-1])(*times)[:, 0], cells)
-        for pad in _HOST_PADS:
+        # The estimate knows nothing of what rounding costs, which may be all there is at first.
+        lengths = np.append(1, np.diff(check.cells.breaks))
+        costs = check.opening.flat_costs, check.residual.flat_costs
+        spent = Path(
+            check.cells.breaks, Model.of(2 * np.cumsum(np.concatenate(costs) * lengths)[1:])
+        )
+        pads = _HOST_PAD * (1 + 2 * cells.high)
+        for remaining in reversed(range(_ATTEMPTS)):
             self.deadline.check()
             level = level.positive_part()
-            padded = (
-                level * (1 + pad * (1 + 2 * cells.high)) + level.magnitude * pad + spent.on(cells)
-            )
+            padded = level * (1 + pads) + level.magnitude * _HOST_PAD + spent.on(cells)
+            host = Model.exact(padded.coefficients) + padded.radius
             try:
-                return check.prove(
-                    Path(cells.breaks, Model.exact(padded.coefficients) + padded.radius)
-                )
+                return check.prove(Path(cells.breaks, host))
             except Escapes as error:
-                if pad == _HOST_PADS[-1]:
+                if not remaining:
                     raise
+                # A wider host widens the tube in turn, so the pad must grow with time too.
                 level = error.level.on(cells)
+                excess = np.fmax((level - host).range.high / host.magnitude, 0)
+                pads = pads + np.minimum(np.maximum.accumulate(excess), _MOST_HOST_PAD)
         raise AssertionError
 
     def _backward(self, host: Tube, plan: TubePlan) -> Cut:

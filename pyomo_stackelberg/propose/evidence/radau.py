@@ -8,7 +8,7 @@ than its rounding needs, and is halved until that slack dominates the residual.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import casadi as ca
@@ -18,7 +18,7 @@ from numpy.polynomial import chebyshev, legendre
 from ...certify.arithmetic import Cells, Model
 from ...deadline import Deadline
 from ...problem import Array
-from ...problem.batch import dense_function
+from ...problem.batch import call, dense_function
 from ...problem.integration import Diverged
 from .room import NOISE, Budget, Room
 
@@ -36,9 +36,14 @@ _TO_MODES = np.linalg.inv(_MODES)[_UPPER]
 _FROM_MODES = (_MODES * np.where(_POLES.imag > 0, 2, 1))[:, _UPPER]
 
 _LONGEST = 1 / 16
-_MOST_TRIALS = 20_000
+_SHORTEST = 1e-15
+_MOST_PIECES = 20_000
+_ROUGHLY = 1e-7
 _STIFF = 20
 """A piece this many time constants long cannot follow a jump in the slack."""
+_RAMP = 3
+"""So there the slack changes along the piece, by at most this factor."""
+_RAMPS = [(s[:, None] + 1) / 2 for s in (_POINTS, _CHECKS)]
 
 
 class Ode:
@@ -67,16 +72,23 @@ class Ode:
         """About how far rounding, and the `doubt` in the signals, can move each rate."""
         rates, (by_y, by_signals) = self(y, signals), self._signs
         shaken = signals + by_signals * (NOISE * np.abs(signals) + 4 * doubt)
-        # A signal on the edge of a function's domain must not be shaken out of it.
-        change = np.fmax(
-            *(np.abs(self(y * (1 + NOISE * by_y), s) - rates) for s in (shaken, signals))
-        )
+        change = np.abs(self(y * (1 + NOISE * by_y), shaken) - rates)
+        if np.isnan(change).any():  # a signal was shaken out of a function's domain
+            change = np.abs(self(y * (1 + NOISE * by_y), signals) - rates)
         return (change + NOISE * np.abs(rates)).max(0)
 
     @cached_property
-    def jacobian(self) -> ca.Function:
+    def _jacobian(self) -> tuple[ca.Function, Array]:
+        """Its entries that are not zero, and where they stand."""
         y, signals, rate = self._symbolic
-        return ca.Function("J", [y, signals], [ca.jacobian(rate, y)])
+        J = ca.jacobian(rate, y)
+        entries = ca.sparsity_cast(J, ca.Sparsity.dense(J.nnz(), 1))
+        return dense_function([y, signals], [entries]), np.array(J.sparsity().get_triplet(), int)
+
+    def jacobian(self, y: Array, signals: Array) -> Array:
+        (function, (rows, columns)), J = self._jacobian, np.zeros((len(y), len(y)))
+        J[rows, columns] = call(function, y, signals)[0][0]
+        return np.where(np.isfinite(J), J, 0)
 
 
 @dataclass
@@ -88,62 +100,128 @@ class Solution:
     bubbles: list[Array] = field(default_factory=list)
     rooms: list[Room] = field(default_factory=list)
 
+    def add(self, time: float, end: Array, bubbles: Array, room: Room) -> None:
+        self.breaks.append(time)
+        self.ends.append(end)
+        self.bubbles.append(bubbles)
+        self.rooms.append(room)
+
 
 class _Piece:
     """One attempt at one piece. The unknowns are the rates at the nodes."""
 
-    def __init__(self, ode: Ode, start: Array, step: float, signals: Array, implicit: bool) -> None:
-        self._ode, self._start, self._step = ode, start, step
+    def __init__(
+        self, ode: Ode, budget: Budget, start: Array, step: float, signals: Array, seen: Array
+    ) -> None:
+        """`seen` is how large y was in longer attempts, so that a rise from zero is not chased."""
+        self._ode, self._budget, self._start, self._step = ode, budget, start, step
         self._at_nodes, self._at_checks = signals[:NODES], signals[NODES:]
-        self._rates = np.zeros((NODES, len(start)))
-        self._implicit, self.stiff = implicit, False
-        self._correct: Callable[[Array], Array] = lambda residual: residual
-        self._slack = self._checked_slack = np.zeros((NODES, len(start)))
+        self._seen, self._rates = np.maximum(seen, np.abs(start)), np.zeros((NODES, len(start)))
+        self._slack = self._checked_slack = np.zeros_like(self._rates)
+        self._correct: Callable[[Array], Array] | None = None
+        self.settled = False
 
-    def linearise(self, units: Array) -> None:
-        """Newton's method in place of plain iteration, with one Jacobian for all nodes."""
-        J = self._ode.jacobian(self._start, self._at_nodes[NODES // 2]).full()
-        J = np.nan_to_num(self._step * J * units / units[:, None], posinf=0, neginf=0)
-        self.stiff = bool(np.abs(J.diagonal()).max() > _STIFF)
-        inverses = np.linalg.inv(np.eye(len(J)) - _POLES[_UPPER, None, None] * J)
-        self._correct = lambda residual: (
-            units
-            * (_FROM_MODES @ (inverses @ (_TO_MODES @ (residual / units))[..., None])[..., 0]).real
-        )
-
-    @property
-    def values(self) -> Array:
+    def _values(self) -> Array:
         return self._start + self._step * (_RISE @ self._rates)
 
-    def settle(self, enough: Callable[[], Array]) -> bool:
-        """Iterates until the residual at the nodes is within `enough()`."""
-        for _ in range(8 if self._implicit else 20):
-            for _ in range(2 if self._implicit else 3):
-                residual = self._rates - self._ode(self.values, self._at_nodes) - self._slack
-                self._rates -= self._correct(residual)
-            if (np.abs(residual).max(0) <= enough()).all():
+    def sizes(self) -> Array:
+        return self._budget.sizes(np.maximum(np.abs(self._values()).max(0), self._seen))
+
+    def _linearise(self) -> bool:
+        """Newton's method, with one Jacobian for all nodes. Returns whether the piece is stiff."""
+        units = self.sizes()
+        J = (
+            self._ode.jacobian(self._start, self._at_nodes[NODES // 2])
+            * self._step
+            * units
+            / units[:, None]
+        )
+        inverses = np.linalg.inv(np.eye(len(J)) - _POLES[_UPPER, None, None] * J)
+
+        def correct(residual: Array) -> Array:
+            modes = inverses @ (_TO_MODES @ (residual / units))[..., None]
+            return units * (_FROM_MODES @ modes[..., 0]).real
+
+        self._correct = correct
+        return bool(np.abs(J.diagonal()).max() > _STIFF)
+
+    def _settle(self, enough: Array | None) -> bool:
+        """Iterates until the residual at the nodes is within `enough`, or else roughly zero."""
+        for _ in range(8 if self._correct else 20):
+            for _ in range(2 if self._correct else 3):
+                residual = self._rates - self._ode(self._values(), self._at_nodes) - self._slack
+                self._rates -= self._correct(residual) if self._correct else residual
+            missed = np.abs(residual).max(0)
+            if (
+                missed <= (self.sizes() * _ROUGHLY / abs(self._step) if enough is None else enough)
+            ).all():
                 return True
-            if not np.abs(residual).max() < 1e200:
+            if not missed.max() < 1e200:
                 break
         return False
 
-    def noise(self, doubt: Array) -> Array:
-        return self._ode.noise(self.values, self._at_nodes, doubt)
+    def _set_slack(self, first: Array, last: Array) -> None:
+        first, last = self._budget.forcing(first), self._budget.forcing(last)
+        self._slack, self._checked_slack = (first + (last - first) * s for s in _RAMPS)
 
-    def set_slack(self, first: Array, last: Array) -> None:
-        self._slack, self._checked_slack = (
-            first + (last - first) * (s[:, None] + 1) / 2 for s in (_POINTS, _CHECKS)
+    def _residual(self) -> Array:
+        """Between the nodes."""
+        values = self._start + self._step * (_CHECKED_RISE @ self._rates)
+        return (
+            _CHECKED_RATE @ self._rates - self._ode(values, self._at_checks) - self._checked_slack
         )
 
-    def residual(self) -> Array:
-        """Between the nodes, with the slack in it."""
-        values = self._start + self._step * (_CHECKED_RISE @ self._rates)
-        return _CHECKED_RATE @ self._rates - self._ode(values, self._at_checks)
+    def attempt(self, doubt: Array, previous: Room | None, implicit: bool) -> Room | None:
+        """The room with which it passes, if it does."""
+        budget, length = self._budget, abs(self._step)
+        try:
+            stiff = implicit and self._linearise()
+        except np.linalg.LinAlgError:
+            return None
+        if previous:
+            self._set_slack(*[previous.slack * min(1, previous.length / length)] * 2)
+        self.settled = self._settle(None)
+        for _ in range(2 * self.settled):
+            values, sizes = self._values(), self.sizes()
+            noise = self._ode.noise(values, self._at_nodes, doubt)
+            room = budget.room(sizes, noise, values, self._at_nodes, length)
+            first = room.slack
+            if previous and stiff:
+                room = replace(room, slack=np.maximum(room.slack, previous.slack / _RAMP))
+                first = np.maximum(previous.slack, room.slack / _RAMP)
+            self._set_slack(first, room.slack)
+            self._settle(room.enough)
+            if budget.passes(room, self._residual(), np.minimum(first, room.slack)):
+                return room
+            if not (self.sizes() > 2 * sizes).any():  # or else the slack is all that a state has
+                break
+        return None
 
     def finish(self) -> tuple[Array, Array]:
         """The end, and the coefficients from degree 2 on."""
         rise = self._step * (_TO_RISE @ self._rates)
         return self._start + 2 * rise[1::2].sum(0), rise[2:]
+
+
+class _Lengths:
+    """Halves after a failure, and doubles after a success unless doubling has just failed."""
+
+    def __init__(self) -> None:
+        self.next = self._opening = _LONGEST
+        self._first, self._grown, self._wait = True, False, 0
+
+    def restart(self) -> None:
+        """A signal jumps, and is likely to set off the same transient as the last time."""
+        self.next, self._first, self._grown = self._opening, True, False
+
+    def failed(self, length: float) -> None:
+        self.next, self._wait, self._grown = length / 2, 4 if self._grown else self._wait, False
+
+    def passed(self, length: float, whole: bool) -> None:
+        self._grown, self._wait = not self._wait, max(self._wait - 1, 0)
+        self.next = min((1 + self._grown) * (self.next if whole else length), _LONGEST)
+        if self._first:
+            self._opening, self._first = self.next, False
 
 
 def solve(
@@ -158,85 +236,42 @@ def solve(
     """Over `cells`, on each of which the signals are smooth. Raises `Diverged`."""
     sign, orders = -1 if backward else 1, np.arange(signals.degree + 1)
     time, points = float(backward), (np.append(_POINTS, _CHECKS) + 1) / 2
-    solution = Solution([time], [start])
-    implicit, opening, trials = False, _LONGEST, 0
+    solution, lengths, implicit = Solution([time], [start]), _Lengths(), False
     for cell in range(len(cells))[::sign]:
-        low, high = cells.low[cell], cells.high[cell]
-        goal, length, first = low if backward else high, opening, True
-        # What longer attempts saw. It keeps a state that rises from zero from being chased.
-        seen, seen_until = np.zeros_like(start), time
+        budget.cell, low, high = cell, cells.low[cell], cells.high[cell]
+        goal, seen, seen_until = low if backward else high, np.zeros_like(start), time
+        lengths.restart()
         while time != goal:
             deadline.check()
-            trials += 1
-            parts = np.ceil(abs(goal - time) / length * (1 - 1e-9))
+            parts = np.ceil(abs(goal - time) / lengths.next * (1 - 1e-9))
             end = goal if parts <= 1 else time + (goal - time) / parts
-            if end == time or trials > _MOST_TRIALS + len(cells):
+            if (
+                end == time
+                or lengths.next < _SHORTEST
+                or len(solution.rooms) > _MOST_PIECES + len(cells)
+            ):
                 raise Diverged(time, solution.ends[-1])
             local = 2 * ((time - low) + (end - time) * points) / (high - low) - 1
-            basis = np.cos(np.arccos(local.clip(-1, 1))[:, None] * orders)
-            piece = _Piece(
-                ode, solution.ends[-1], end - time, basis @ signals.coefficients[cell].T, implicit
+            values = (
+                np.cos(np.arccos(local.clip(-1, 1))[:, None] * orders)
+                @ signals.coefficients[cell].T
             )
             seen *= sign * (seen_until - time) > 0
-            previous = solution.rooms[-1] if solution.rooms else None
-            room, sizes = _attempt(
-                piece, budget, cell, abs(end - time), seen, signals.radius[cell], previous
+            piece, length = (
+                _Piece(ode, budget, solution.ends[-1], end - time, values, seen),
+                abs(end - time),
             )
-            if room:
-                last, bubbles = piece.finish()
-                solution.breaks.append(end)
-                solution.ends.append(last)
-                solution.bubbles.append(bubbles)
-                solution.rooms.append(room)
+            if room := piece.attempt(
+                signals.radius[cell], solution.rooms[-1] if solution.rooms else None, implicit
+            ):
+                solution.add(end, *piece.finish(), room)
                 budget.spend(room)
-                if first and end != goal:
-                    opening = 2 * abs(end - time)
-                elif first:
-                    opening = min(2 * opening, _LONGEST)
-                length, time, first = min(2 * abs(end - time), _LONGEST), end, False
-            elif sizes is None and not implicit and abs(end - time) * len(start) < 1:
-                implicit = True
+                lengths.passed(length, length == high - low)
+                time = end
+            elif not (piece.settled or implicit) and length * len(start) < 1:
+                implicit = True  # for a large tube that costs much, so it waits for shorter pieces
             else:
-                length = abs(end - time) / 2
-                if sizes is not None:
-                    seen, seen_until = sizes, seen_until if seen.any() else end
-                if length < 1e-15:
-                    raise Diverged(time, solution.ends[-1])
+                lengths.failed(length)
+                if piece.settled:
+                    seen, seen_until = piece.sizes(), seen_until if seen.any() else end
     return solution
-
-
-def _attempt(
-    piece: _Piece,
-    budget: Budget,
-    cell: int,
-    length: float,
-    seen: Array,
-    doubt: Array,
-    previous: Room | None,
-) -> tuple[Room | None, Array | None]:
-    """The room with which a piece passes, if any, and the sizes of y if the iteration settled."""
-
-    def sizes() -> Array:
-        return budget.sizes(
-            np.maximum(np.abs(piece.values).max(0), seen).clip(np.abs(piece._start)), cell
-        )
-
-    if piece._implicit:
-        try:
-            piece.linearise(sizes())
-        except np.linalg.LinAlgError:
-            return None, None
-    if previous:
-        piece.set_slack(*[budget.forcing(previous.slack) * min(1, previous.length / length)] * 2)
-    if not piece.settle(lambda: 1e-7 * sizes() / length):
-        return None, None
-    for _ in range(2):
-        room = budget.room(sizes(), piece.noise(doubt), piece.values, piece._at_nodes, length, cell)
-        first = previous.slack if previous and piece.stiff else room.slack
-        piece.set_slack(budget.forcing(first), budget.forcing(room.slack))
-        piece.settle(lambda: room.enough)  # noqa: B023
-        if budget.passes(room, piece.residual(), np.minimum(first, room.slack)):
-            return room, None
-        if not (sizes() > 2 * room.sizes).any():
-            break
-    return None, sizes()

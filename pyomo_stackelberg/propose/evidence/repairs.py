@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...certify.arithmetic import Cells, Value
+from ...certify.game import require
 from ...certify.stages import Residual, Stage
 from ...problem import Array
 from .candidates import Leg
@@ -47,14 +48,15 @@ class Repairs:
         rooms: Sequence[Room],
         cells: Cells,
         centre: Callable[[Cells], list[Value]],
-        with_remainder: Sequence[int] = (),
+        thin: bool = False,
     ) -> bool:
-        """Whether anything needs repair. In the rows `with_remainder`, a drift is as it should be."""
+        """Whether anything needs repair."""
         slack, cost = (
             np.array([getattr(room, name) for room in rooms]) for name in ("slack", "cost")
         )
         errors, spare = residual.drift.magnitude, residual.spare.range.low
-        errors[:, with_remainder] = residual.drift.radius[:, with_remainder]
+        if not thin:  # the drift of a curved row holds the middle of its remainder
+            errors[:, residual.curved] = residual.drift.radius[:, residual.curved]
         lengths = np.array([room.length for room in rooms])[:, None]
         costly = ~(errors**2 * lengths / np.fmax(spare, slack / 4) <= 4 * cost)
         (faulty,) = np.nonzero((costly | ~(spare > 0)).any(1))
@@ -83,6 +85,7 @@ class Repairs:
             )
 
         instants = np.max(
-            [doubts(Cells.at(cells.inside(share))) for share in (0.01, 0.5, 0.99)], axis=0
+            [doubts(Cells.at(cells.inside(share))) for share in (0, 0.5, 1 - 1e-6)], axis=0
         )
+        require(np.isfinite(instants), cells, "the dynamics are not differentiable there")
         return ~(doubts(cells) <= _UNRESOLVED * instants + 1e-100).all(1)

@@ -19,10 +19,14 @@ NOISE = 5e-14
 _DOMINANCE = 4
 _LEAST_SHARE, _MOST_SHARE = 1e-8, 1e-5
 """What one state may cost the level on one piece. A thinner state may cost more."""
+THIN_HOST = 20
+"""The level of a thin tube's host, over what its errors are expected to cost."""
 _THIN_NOISE = 1e-6
 """The shape of a thin tube hardly matters."""
 _FLOOR = 1e-25
 """Sizes below this share of a state's unit are not resolved."""
+_FADED = 1e-9
+"""Nor are those below this share of their own earlier size."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +58,16 @@ class Budget:
     remainder: Callable[[Array, Array, Array], Array] | None = None
     """Of a thin tube, from its vector, the signals and its widths."""
     spent: float = 0.0
+    cell: int = 0
+    """Where the integration is."""
 
     def __post_init__(self) -> None:
         self._n = n = len(self.units)
         self._rows, self._columns = np.triu_indices(n)
         self._diagonal = n + np.flatnonzero(self._rows == self._columns)
+        self._square = unpack_numbers(np.arange(len(self._rows))).astype(int)
+        floor = np.maximum(_FLOOR * self.units, 1e-45)
+        self._floors = floor, NOISE * floor
 
     def _outer(self, scales: Array) -> Array:
         return scales[self._rows] * scales[self._columns]
@@ -68,15 +77,14 @@ class Budget:
         rates[self._diagonal] = slack
         return rates
 
-    def sizes(self, largest: Array, cell: int) -> Array:
+    def sizes(self, largest: Array) -> Array:
         """What each entry of y is measured against."""
         vector, matrix = largest[: self._n], largest[self._n :]
         if self.widths is None:
-            floor = np.maximum(_FLOOR * self.units, 1e-45)
-            scales = np.sqrt(np.maximum(largest[self._diagonal], (NOISE * floor) ** 2))
-            return np.concatenate([np.maximum(vector, floor), self._outer(scales)])
-        widths = self.widths[cell]
-        least = (self.level or 1) * _FLOOR
+            scales = np.maximum(np.sqrt(largest[self._diagonal]), self._floors[1])
+            return np.concatenate([np.maximum(vector, self._floors[0]), self._outer(scales)])
+        widths = self.widths[self.cell]
+        least = (self.level or 1) * _FADED
         outer = self._outer(widths)
         return np.concatenate(
             [
@@ -85,12 +93,10 @@ class Budget:
             ]
         )
 
-    def room(
-        self, sizes: Array, noise: Array, y: Array, signals: Array, length: float, cell: int
-    ) -> Room:
+    def room(self, sizes: Array, noise: Array, y: Array, signals: Array, length: float) -> Room:
         n, scales = self._n, np.sqrt(sizes[self._diagonal])
         errors = noise + NOISE * sizes / length
-        error = np.maximum(errors[:n], self.least_error[cell])
+        error = np.maximum(errors[:n], self.least_error[self.cell])
         if self.level is None:
             errors[n:] += _THIN_NOISE * sizes[n:] / length
             if self.remainder:
@@ -99,25 +105,27 @@ class Budget:
         else:
             share = error * length / (scales * np.sqrt(self.level))
             cost = self.level * share.clip(_LEAST_SHARE, _MOST_SHARE)
-        slack = _DOMINANCE * scales * (unpack_numbers(errors[n:]) @ (1 / scales))
-        slack = np.maximum(np.maximum(slack, error**2 * length / cost), self.least_slack[cell])
+        slack = _DOMINANCE * scales * (errors[n:][self._square] @ (1 / scales))
+        slack = np.maximum(np.maximum(slack, error**2 * length / cost), self.least_slack[self.cell])
         slack = np.maximum(slack, 1e-125)
         enough = np.concatenate([error, self._outer(scales) * (slack / scales**2).min() / (4 * n)])
         return Room(length, sizes, slack, scales, error, cost, np.maximum(enough, errors) / 20)
 
     def passes(self, room: Room, residuals: Array, least: Array) -> bool:
-        """Whether residuals at some times are well within what the checker needs."""
+        """Whether the residuals at some times are well within the `least` slack on the piece."""
         worst = np.abs(residuals).max(0)
-        worst[self._diagonal] = 0
-        others = room.scales * (unpack_numbers(worst[self._n :]) @ (1 / room.scales))
-        spare = residuals[:, self._diagonal].min(0) - 1.5 * others
+        errors = room.scales * (worst[self._n :][self._square] @ (1 / room.scales))
         costs = worst[: self._n] ** 2 * room.length / least
-        return bool((spare > least / 2).all() and (costs <= room.cost / 4).all())
+        return bool((errors < least / 5).all() and (costs <= room.cost / 4).all())
 
     def spend(self, room: Room) -> None:
         self.spent += room.cost.sum()
+        now = room.sizes[: self._n], room.scales
+        self._floors = tuple(
+            np.maximum(a, _FADED * b) for a, b in zip(self._floors, now, strict=True)
+        )
 
     @property
     def host_level(self) -> float:
         """Above what the errors can have cost by the end of the next piece."""
-        return 20 * (self.spent + 2 * self._n)
+        return THIN_HOST * (self.spent + 2 * self._n)

@@ -60,7 +60,7 @@ def kept_box(game: ExactGame, first: Sequence[Interval], later: Sequence[Interva
         for side, begin in ((-1, -float(start.low[state])), (1, float(start.high[state]))):
             own = [level for _, *face, level in limits if face == [state, side]]
             held = {level for level in (begin, 0.0, *own) if begin <= level}
-            levels[state, side] = [math.inf, *sorted(() if state in game.sides else held)[::-1]]
+            levels[state, side] = [math.inf, *sorted(held)[::-1]]
 
     def is_kept(state: int, side: int) -> bool:
         level, box = levels[state, side][-1], list(later)
@@ -68,7 +68,9 @@ def kept_box(game: ExactGame, first: Sequence[Interval], later: Sequence[Interva
             box[other] = box[other].clip(-levels[other, -1][-1], levels[other, 1][-1])
         box[state] = Interval.of(side * level)
         outwards = (rates[state].range(box, cells, where_defined=True)[..., 0, 0] * side).high
-        return bool((((later[state] * side).high < level) | (outwards <= 0)).all())
+        # Of a cost state, `later` holds only an estimate from one side.
+        unreached = ((later[state] * side).high < level) & (game.sides.get(state, side) == side)
+        return bool((unreached | (outwards <= 0)).all())
 
     settled = False
     while not settled:

@@ -12,7 +12,9 @@ import pytest
 from results.small_games import QUICK, blow_up, cart, constants, drift
 
 import pyomo_stackelberg as ps
+from pyomo_stackelberg.results.files import digest
 
+FORMAT_2 = Path(__file__).with_name("format_2.json")
 FORMAT_1 = Path(__file__).with_name("format_1.json")
 TIMES = np.linspace(0, 1, 7)
 
@@ -66,7 +68,11 @@ def test_the_file_shows_the_strategy_and_the_tube_in_user_units(solved, path):
 def test_format_1_loads_and_verifies():
     result = ps.load(FORMAT_1)
     assert result.certified
-    assert ps.verify(cart(), result).value == pytest.approx(result.value, abs=1e-7)
+    assert "not proved" in str(result)
+    checked = ps.verify(cart(), result)
+    # The proof bounds the sine's remainder more closely than format 1 did.
+    assert result.response.value <= checked.value <= result.value + 1e-7
+    assert checked.margins["wall"].worst < 0 and "not proved" not in str(checked)
     assert not ps.verify(cart(drag=0.11), result).certified
 
 
@@ -78,10 +84,28 @@ def field_names(value, place=""):
     return {place}.union(*(field_names(entry, f"{place}/{key}") for key, entry in value.items()))
 
 
-def test_the_fields_written_are_still_those_of_format_1(path):
-    ps.Result(ps.load(FORMAT_1)._record).save(path)
-    old, new = (json.loads(each.read_text()) for each in (FORMAT_1, path))
+def test_format_2_loads_and_verifies():
+    result = ps.load(FORMAT_2)
+    checked = ps.verify(cart(), result)
+    assert checked.value == pytest.approx(result.value, abs=1e-7)
+    assert checked.margins["wall"] == pytest.approx(result.margins["wall"], rel=1e-4)
+    assert checked.assumptions == result.assumptions != ()
+
+
+def test_the_fields_written_are_still_those_of_format_2(path):
+    ps.Result(ps.load(FORMAT_2)._record).save(path)
+    old, new = (json.loads(each.read_text()) for each in (FORMAT_2, path))
     assert field_names(new) == field_names(old)
+
+
+@pytest.mark.parametrize(("better", "verifies"), [(-0.1, True), (1e-5, True), (2e-4, False)])
+def test_a_value_of_format_1_may_be_only_a_little_better_than_the_proved_one(
+    path, better, verifies
+):
+    document = json.loads(FORMAT_1.read_text())
+    document["value"] = ps.verify(cart(), FORMAT_1).value - better
+    path.write_text(json.dumps(document | {"digest": digest(document)}))
+    assert ps.verify(cart(), path).certified == verifies
 
 
 def test_constants_and_a_late_start_travel(path):

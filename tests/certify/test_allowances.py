@@ -1,0 +1,131 @@
+"""Allowances are in the user's units, follow the strategy at hand, and are reported."""
+
+import math
+
+import pyomo.environ as pyo
+import pytest
+from games import make
+
+import pyomo_stackelberg as ps
+
+QUICK = {"method": "alternating", "nfe": 4, "starts": 1}
+
+
+def ramp(unit=1.0, start=0.0, follower=None, bounds=(-9, 9), **conditions):
+    odes = {"x": lambda s: unit * (s.u + (s.w if follower else 0))}
+    return make(1, odes, [start * unit], {"u": bounds}, follower, lambda s: s.x, **conditions)
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1, 1e12])
+def test_an_inequality_may_fail_by_a_relative_1e_8(unit):
+    game = ramp(unit, limits={"roof": lambda s: s.x <= 2 * unit})
+    result = ps.evaluate(game, {"u": 2 * (1 + 5e-9)}, **QUICK)
+    assert result.certified
+    assert result.margins["roof"] == pytest.approx((1e-8 * unit, 2e-8 * unit), rel=0.1, abs=0)
+    assert "roof may fail by" in str(result)
+    assert not ps.evaluate(game, {"u": 2 * (1 + 2e-8)}, **QUICK).certified
+
+
+def test_a_margin_is_the_proved_room_and_ignores_other_strategies():
+    margins = []
+    for bounds in ((0, 2), (-1e9, 1e9)):
+        game = ramp(follower={"w": (-1, 1)}, bounds=bounds, limits={"roof": lambda s: s.x <= 3})
+        result = ps.evaluate(game, {"u": 1}, **QUICK)
+        margins.append(result.margins[game.model.roof])
+        assert "allowances" not in str(result)
+    assert margins[0].allowance == margins[1].allowance == pytest.approx(3e-8)
+    assert all(-1 <= margin.worst < -0.999 for margin in margins)
+
+
+def test_a_large_earlier_value_buys_no_allowance():
+    game = ramp(start=1e6, bounds=(-2e6, 0), limits={"floor": lambda s: s.x >= 1})
+    assert ps.evaluate(game, {"u": 1.001 - 1e6}, **QUICK).certified
+    assert not ps.evaluate(game, {"u": 0.999 - 1e6}, **QUICK).certified
+
+
+def test_a_state_may_end_exactly_on_a_bound_at_zero():
+    game = ramp(start=1, limits={"floor": lambda s: s.x >= 0})
+    assert ps.evaluate(game, {"u": -1}, **QUICK).margins["floor"].allowance <= 1e-12
+    assert ps.evaluate(game, {"u": -1}, **QUICK).certified
+    assert not ps.evaluate(game, {"u": -1 - 1e-11}, **QUICK).certified
+
+
+def test_an_equality_may_use_the_largest_size():
+    game = ramp(
+        start=5, final_limits={"home": lambda s: s.x == 0}, limits={"floor": lambda s: s.x >= 0}
+    )
+    result = ps.evaluate(game, {"u": -5 - 2e-8}, **QUICK)
+    assert result.certified
+    assert result.margins["home"] == pytest.approx((2e-8, 5e-8), rel=0.01)
+    for miss in (-1e-7, 1e-7):
+        assert not ps.evaluate(game, {"u": miss - 5}, **QUICK).certified
+
+
+@pytest.mark.parametrize(("dip", "certified"), [(0, True), (0.1, False)])
+def test_a_start_on_the_boundary_gains_nothing_from_later_growth(dip, certified):
+    odes = {"x": lambda s: 30 * s.x + s.y - dip, "y": lambda s: 100}
+    game = make(1, odes, [0, 0], limits={"floor": lambda s: s.x + s.y / 1e9 >= 0})
+    assert ps.solve(game, **QUICK).certified == certified
+
+
+def test_a_tolerance_replaces_the_allowance():
+    limits = {"roof": lambda s: s.x <= 2, "band": lambda s: (-1, s.x, 2.05)}
+    game = ramp(follower={"w": (-1, 1)}, limits=limits)
+    m, given = game.model, {"u": 1.1}
+    for tolerance, certified in (
+        (0.11, True),
+        (0.09, False),
+        ({m.roof: 0.11}, False),
+        ({m.roof: 0.11, "band": 0.06}, True),
+        (pyo.ComponentMap([(m.roof, 0.11), (m.band, 0.06)]), True),
+    ):
+        result = ps.evaluate(game, given, tolerance=tolerance, **QUICK)
+        assert result.certified == certified
+    assert (
+        result.margins["band (upper)"]
+        == result.margins[m.band]
+        == pytest.approx((0.05, 0.06), abs=1e-3)
+    )
+    checked = ps.verify(game, result)
+    assert checked.certified
+    assert "of the 0.11 allowed" in str(checked)
+
+
+def test_a_tolerance_can_be_stricter():
+    game = ramp(limits={"roof": lambda s: s.x <= 2})
+    assert not ps.evaluate(game, {"u": 2 + 1e-9}, tolerance=0, **QUICK).certified
+    assert ps.evaluate(game, {"u": 2 - 1e-9}, tolerance=0, **QUICK).certified
+
+
+def test_a_witness_that_needs_its_tolerance_counts_towards_the_value():
+    game = ramp(follower={"w": (-1, 1)}, final_rules={"roof": lambda s: s.x <= 1})
+    result = ps.evaluate(game, {"u": 2.05}, tolerance=0.1, **QUICK)
+    assert result.certified
+    assert result.value >= 1.05
+
+
+@pytest.mark.parametrize(
+    "tolerance", [-1, math.nan, math.inf, True, "0.1", {"rof": 1}, {"roof": -1}, {3: 1}]
+)
+def test_a_wrong_tolerance_is_refused(tolerance):
+    with pytest.raises(ValueError, match="tolerance"):
+        ps.solve(ramp(limits={"roof": lambda s: s.x <= 2}), tolerance=tolerance)
+
+
+def test_assumptions_name_what_was_only_sampled(tmp_path):
+    def game(cos):
+        return make(1, {"x": lambda s: s.u + cos(s.t)}, [0], {"u": (-1, 1)}, payoff=lambda s: s.x)
+
+    traced = ps.evaluate(game(pyo.cos), {"u": 0.5}, **QUICK)
+    assert (
+        traced.assumptions == ps.evaluate(game(pyo.cos), traced.strategy, **QUICK).assumptions == ()
+    )
+    assert "assumptions" not in str(traced)
+    ps.evaluate(game(math.cos), {"u": math.sin}, **QUICK).save(tmp_path / "sampled.json")
+    for result in (
+        ps.load(tmp_path / "sampled.json"),
+        ps.verify(game(math.cos), tmp_path / "sampled.json"),
+    ):
+        data, strategy = result.assumptions
+        assert result.certified and "x_ode" in data and " u " in strategy
+        assert data in str(result)

@@ -18,6 +18,7 @@ from ..certify import Status
 from ..options import Options
 from ..propose.alternating import Iterate
 from ..propose.courses import Course, WarmStart
+from ..propose.equalities import with_equalities_met
 from ..propose.evidence import Breach, Certificate, Proposal, Reply, messages
 from ..propose.evidence.plays import Play
 from ..propose.grid import Grid, StrategyBasis
@@ -181,7 +182,11 @@ class Round:
             )
 
     def _certify(self, proposal: Proposal) -> Certificate:
-        """With a better witness, if the proposal's own is not legal."""
+        """With equalities met closely, and a better witness if the proposal's own is not legal."""
+        if isinstance(self._course.leader, StrategyBasis):
+            with self._progress.timed("certificate"):
+                strategy = with_equalities_met(self._discretisation, proposal.strategy)
+            proposal = replace(proposal, strategy=strategy)
         if self._follower_acts and self._toolkit.problem.rules and not self._is_legal(proposal):
             with self._progress.timed("response"):
                 play = self._replies.witness(proposal.strategy, proposal.witness)

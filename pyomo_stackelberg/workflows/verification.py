@@ -9,6 +9,8 @@ import time
 from dataclasses import replace
 
 from ..certify import Status
+from ..certify.arithmetic import Cells
+from ..certify.game import ranges
 from ..errors import FileFormatError
 from ..problem import Problem
 from ..problem.magnitudes import choose_scaling
@@ -26,7 +28,6 @@ from .differences import differences
 logger = logging.getLogger(__name__)
 
 _NAMED_DIFFERENCES = 6
-_FORMAT_1_EQUALITIES = 100
 
 
 class _Mismatch(Exception):
@@ -91,12 +92,25 @@ def _for_this_game(stored: Record, blank: Record) -> Record:
     return replace(stored, problem=blank.problem, assumptions=assumptions)
 
 
-def _format_1_tolerances(certificate: Certificate) -> dict[str, float]:
-    """For the equalities that are not met, since format 1 did not hold them as tightly."""
-    proof = certificate.proof
+def _format_1_tolerances(certificate: Certificate, stored: Record) -> dict[str, float]:
+    """For the equalities that are not met: format 1 held them to 1e-7 of a unit of its own.
+
+    That unit may be absurd, so they get at most 1e-6 of the largest state under this strategy.
+    """
+    proof, game, scaling = certificate.proof, stored.problem, stored.scaling
+    if proof is None:
+        return {}
+    units = dict(
+        zip(game.limits + game.rules, (*scaling.limit_unit, *scaling.rule_unit), strict=True)
+    )
+    play = proof.witness.play
+    states = ranges(play.on(Cells.between(play.breaks)))[: game.x.numel()]
+    largest = max(float(state.least_magnitude.max()) for state in states)
     return {
-        each.condition.name: _FORMAT_1_EQUALITIES * each.allowance
-        for each in ((*proof.limits, *proof.witness.rules) if proof else ())
+        each.condition.name: min(
+            1e-7 * units[each.condition], max(1e-6 * largest, 100 * each.allowance)
+        )
+        for each in (*proof.limits, *proof.witness.rules)
         if each.condition.equality and not each.met
     }
 
@@ -110,7 +124,7 @@ def _checked(document: Document, blank: Record) -> Result:
         raise _Mismatch("The stored multipliers have the wrong shape for this game.")
     logger.info("Running the certificate.")
     certificate, strategy = certifier.certify(proposal), proposal.strategy
-    if document["format"] == 1 and (wider := _format_1_tolerances(certificate)):
+    if document["format"] == 1 and (wider := _format_1_tolerances(certificate, stored)):
         stored = replace(stored, tolerances=wider)
         certifier = certifier_for(stored)
         certificate = certifier.certify(proposal)

@@ -12,6 +12,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from ...certify import Checker, Enclosure, Known, Outcome, Proof, Status, Unproved, Witness
+from ...certify.arithmetic import Cells
 from ...certify.backward import END
 from ...certify.forward import Tube
 from ...deadline import UNLIMITED, Deadline
@@ -164,6 +165,16 @@ class Certifier:
             if play and self.checker.breaks(play, limit, breach.worst[0]):
                 return breach
         return None
+
+    @np.errstate(all="ignore")
+    def miss(self, strategy: Piecewise, limit: Condition, times: Array) -> tuple[Array, Array]:
+        """The value of an unscaled limit that the follower cannot move, and its allowance."""
+        try:
+            known, instants = self._prover(strategy).known, Cells.at(times)
+        except (Diverged, Unproved):
+            return np.full(len(times), np.inf), np.zeros(len(times))
+        value = self.checker.game.value(limit).model(known.on(instants), len(times))[:, 0, 0]
+        return value.mean, self.checker.allowance(limit, known, known, True)(instants, value.radius)
 
     @np.errstate(all="ignore")
     def proves(self, certificate: Certificate, margins: Mapping[str, float]) -> bool:

@@ -10,7 +10,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from ..deadline import Deadline
-from ..problem import Array, Condition, Problem
+from ..problem import Array, Condition
 from .allowances import Allowance, Allowances, Sizes
 from .arithmetic import Cells, Interval
 from .backward import END
@@ -45,9 +45,9 @@ class Proof:
 class Checker:
     """What all proofs about one game share."""
 
-    def __init__(self, problem: Problem, guide: Guide, tolerances: Mapping[str, float]) -> None:
+    def __init__(self, game: ExactGame, guide: Guide, tolerances: Mapping[str, float]) -> None:
         """`tolerances` are the allowances that the user chose, by the name of the constraint."""
-        self.game = game = ExactGame(problem)
+        self.game, problem = game, game.problem
         self.tolerances = tolerances
         self.ceiling = cache(lambda condition: Ceiling(game, condition, guide))
         self._sizes = cache(partial(Sizes, game))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -11,7 +11,8 @@ import numpy as np
 
 from ..problem import Array, Condition, FollowerInputs, Piecewise, Problem
 from ..problem.costs import one_sided_states
-from .arithmetic import Cells, Formula, Interval, Numbers, Path, Value
+from .arithmetic import Cells, Formula, Interval, Model, Numbers, Path, Value
+from .roots import Roots
 
 
 class Unproved(Exception):
@@ -32,8 +33,13 @@ def require(holds: Array, cells: Cells, reason: str) -> None:
 class ExactGame:
     """Variables are named by their position in (x, u, w, v, d). Here w and v run over [-1, 1]."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = p = problem
+    def __init__(self, problem: Problem, shifts: Mapping[int, float] | None = None) -> None:
+        """See `Roots` for the `shifts`."""
+        self.problem = p = Roots(problem).shifted(shifts) if shifts else problem
+        self.shifts = shifts or {}
+        data = Path.of(p.data)
+        radius = data.model.radius + 0.5 * (np.arange(p.d.numel()) >= problem.d.numel())
+        self.data = Path(data.breaks, Model(data.model.coefficients, radius))
         groups = p.x, p.u, p.w, p.v, p.d
         self.variables, self.numbers = ca.vertcat(*groups), Numbers()
         positions = np.split(
@@ -90,9 +96,7 @@ class Known:
 
     @classmethod
     def under(cls, game: ExactGame, strategy: Piecewise) -> Known:
-        return cls(
-            game, strategy, ((game.u, Path.of(strategy)), (game.d, Path.of(game.problem.data)))
-        )
+        return cls(game, strategy, ((game.u, Path.of(strategy)), (game.d, game.data)))
 
     def replying(self, constants: Array, inputs: Piecewise) -> Known:
         """With a reply of the follower, whose inputs are constant on each piece."""

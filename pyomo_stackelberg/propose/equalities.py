@@ -54,7 +54,9 @@ def with_equalities_met(discretisation: Discretisation, scaled: Piecewise) -> Pi
     theta, trial, jacobian = basis.nearest(certifier.user_strategy(scaled)), scaled, None
     ranges = np.concatenate([np.full(len(times), own.unit) for _, own, times in places])
     for _ in range(_STEPS):
-        found = [certifier.miss(trial, limit, times) for limit, _, times in places]
+        found = [
+            certifier.miss(trial, limit, times, toolkit.deadline) for limit, _, times in places
+        ]
         misses, allowances = map(np.concatenate, zip(*found, strict=True))
         if (np.abs(misses) <= allowances / 2).all():
             return trial

@@ -42,7 +42,7 @@ class Record:
     assumptions: tuple[str, ...] = ()
     """Those that are not the game's own."""
     features: Array = field(default_factory=lambda: np.zeros(0))
-    """See `Certifier.features`."""
+    """Times at which integrators stop, so as not to step over something narrow."""
 
 
 def user_value(problem: Problem, payoff: float) -> float:
@@ -54,7 +54,7 @@ def user_value(problem: Problem, payoff: float) -> float:
 
 def certifier_for(record: Record) -> Certifier:
     certifier = Certifier(record.problem, record.scaling, record.tolerances)
-    certifier.features = record.features
+    certifier.referee.breaks = record.features
     if record.proposal and record.strategy:
         scaled, given = record.proposal.strategy, record.strategy
         if certifier.agree(given, scaled):  # or else a file was edited

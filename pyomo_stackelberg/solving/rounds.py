@@ -178,7 +178,7 @@ class Round:
     def _is_legal(self, proposal: Proposal) -> bool:
         with self._progress.timed("certificate"):
             return self._toolkit.certifier.is_legal(
-                proposal.strategy, proposal.witness.within_bounds()
+                proposal.strategy, proposal.witness.within_bounds(), self._toolkit.deadline
             )
 
     def _certify(self, proposal: Proposal) -> Certificate:
@@ -226,7 +226,9 @@ class Round:
             else witness
         )
         certifier, strategy = self._toolkit.certifier, witness.strategy
-        if response is not witness and not certifier.is_legal(strategy, response.reply):
+        if response is not witness and not certifier.is_legal(
+            strategy, response.reply, self._toolkit.deadline
+        ):
             response = witness
         finding = replace(
             finding, response=response, gap=certificate.value - self._referee.payoff_of(response)

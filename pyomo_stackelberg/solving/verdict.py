@@ -80,8 +80,8 @@ def result_of(job: Job) -> Result:
         strategy=certifier.user_strategy(certificate.proposal.strategy) if certificate else None,
         margins=margins_of(proof),
         tolerances=job.tolerances,
-        assumptions=job.assumptions,
-        features=certifier.features,
+        assumptions=job.assumptions + (certificate.assumptions if certificate else ()),
+        features=certifier.referee.breaks,
     )
     if status is not Status.CERTIFIED:
         logger.warning("Not certified: %s. %s", status.value, message)

@@ -14,6 +14,8 @@ from pyomo_stackelberg.certify import Enclosure, Known, Unproved
 from pyomo_stackelberg.certify.backward import END
 from pyomo_stackelberg.certify.ceilings import Bound
 from pyomo_stackelberg.certify.conditions import prove
+from pyomo_stackelberg.certify.game import ExactGame, ranges
+from pyomo_stackelberg.certify.roots import Roots
 from pyomo_stackelberg.deadline import UNLIMITED
 from pyomo_stackelberg.problem import Condition, Piecewise
 from pyomo_stackelberg.propose.evidence import Reply
@@ -190,9 +192,9 @@ def test_a_reply_must_keep_the_followers_bounds():
 
 
 def test_the_parts_of_a_proof_must_belong_together():
-    certifier, certificate = trapped()
+    certificate = trapped()[1]
     checker, enclosure, witness = (
-        certifier.checker,
+        certificate.enclosure.checker,
         certificate.enclosure,
         certificate.proof.witness,
     )
@@ -227,7 +229,7 @@ def test_a_strategy_must_be_the_leaders_to_choose(steps, complaint):
     assert complaint in certifier.certify(proposal).message
     # The checker does not rely on its caller for that.
     enclosure = certifier.enclosure(proposal.strategy, proposal.tubes)
-    witness = certifier.checker.witness(
+    witness = enclosure.checker.witness(
         certifier._legal(proposal.strategy, proposal.witness), UNLIMITED
     )
     if "constant" in complaint:
@@ -264,6 +266,29 @@ def test_the_reported_ellipsoids_hold_the_exact_sets():
         assert result.backward(t).support([1]) < viable + 0.4
 
 
+@pytest.mark.parametrize(("power", "exact"), [(0.5, 2 / 3), (1.5, 2 / 5)])
+@pytest.mark.parametrize("base", ["rising", "falling"])
+def test_a_fractional_power_may_touch_zero(base, power, exact):
+    def game(end):
+        odes = {"x": lambda s: 1 if base == "rising" else -1, "y": lambda s: s.x**power + s.w}
+        return make(1, odes, [(base == "falling") + end, 0], follower=UNIT, payoff=lambda s: s.y)
+
+    result = ps.solve(game(0), **QUICK)
+    assert 0 <= result.value - 1 - exact < 1e-6
+    assert "fractional power" in result.assumptions[0]
+    assert ps.verify(game(0), result).assumptions == result.assumptions
+    assert not ps.solve(game(-1e-6), **QUICK).certified
+
+
+def test_a_shifted_root_holds_the_true_one():
+    game = make(1, {"x": lambda s: s.u**0.5 + s.u**2.5}, [0], {"u": (0, 1)}).read()
+    exact = ExactGame(game, dict.fromkeys(Roots(game).bases, 0.1))
+    for u in (0, 0.05, 1):
+        values = ranges(Known.under(exact, Piecewise.constant([u])).on(END))
+        rate = exact.formula(exact.rate).range(values, (1,))
+        assert rate.low <= u**0.5 + u**2.5 <= rate.high
+
+
 def test_a_counterexample_is_proved_to_break_its_limit():
     game = make(
         1,
@@ -275,7 +300,7 @@ def test_a_counterexample_is_proved_to_break_its_limit():
     result = ps.solve(game, **QUICK)
     certifier = result._frame.certifier
     play, (roof,) = certifier._legal(result._proposal.strategy, reply(1)), certifier.original.limits
-    assert [certifier.checker.breaks(play, roof, t) for t in (0.5, 0.51, 0.9)] == [
+    assert [result._enclosure.checker.breaks(play, roof, t) for t in (0.5, 0.51, 0.9)] == [
         False,
         True,
         False,

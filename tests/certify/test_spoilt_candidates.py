@@ -201,7 +201,7 @@ def backward_bound(name, clip=None):
     weight *= 10 if name == "curved funnel" else 1
     plan = TubePlan(plan.start, steps, 0 * plan.final, steps, weight + 0 * plan.final, clip)
     enclosure = certifier.enclosure(record.proposal.strategy, [plan])
-    height = replace(certifier.checker.payoff, when="path")
+    height = replace(enclosure.checker.payoff, when="path")
     return enclosure.top(height, Cells.at(0.6), None)[0]
 
 

@@ -15,6 +15,8 @@ from ...certify import Checker, Enclosure, Known, Outcome, Proof, Status, Unprov
 from ...certify.arithmetic import Cells
 from ...certify.backward import END
 from ...certify.forward import Tube
+from ...certify.game import ExactGame
+from ...certify.roots import Roots
 from ...deadline import UNLIMITED, Deadline
 from ...problem import Array, Condition, Piecewise, Problem
 from ...problem.integration import Diverged
@@ -28,6 +30,7 @@ from .kept_limits import without_kept_limits
 from .plays import Breach, Play, Referee
 from .proposal import Proposal, Reply, TubePlan
 from .prover import Prover, Workshop
+from .touches import touches
 from .weights import Converter
 
 _ON_BOUND = 1e-9
@@ -52,6 +55,10 @@ class Certificate:
     def certified(self) -> bool:
         return self.status is Status.CERTIFIED
 
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        return (messages.TOUCHES,) * bool(self.enclosure and self.enclosure.checker.game.shifts)
+
 
 class Certifier:
     """Puts the search's scaled proposals before the checker, which works in the user's units."""
@@ -61,30 +68,21 @@ class Certifier:
     ) -> None:
         self.original, self.scaling = original, scaling
         with np.errstate(all="ignore"):
-            self.checker = Checker(original, FloatingGuide(), tolerances)
-            self.problem = p = without_kept_limits(scaling.apply(original), self.checker.game)
-        self._scaled = dict(zip(original.limits + original.rules, p.limits + p.rules, strict=True))
+            self._game = ExactGame(original)
+            self.problem = p = without_kept_limits(scaling.apply(original), self._game)
+        self._scaled: dict[Condition, Condition] = {}
         self.equations = TubeEquations(p)
         self.estimator, self.referee = Estimator(self.equations), Referee(p)
-        converter = Converter(original, scaling, self.equations)
-        self._workshop = Workshop(self.checker, converter, self.estimator, scaling.state_unit)
+        self._tolerances, self._roots = tolerances, Roots(original)
+        self._workshop = lru_cache(2)(self._new_workshop)
         self.gauge = cache(self._gauge)
         self._given: dict[Piecewise, Piecewise] = {}
-        self._prover = lru_cache(2)(self._new_prover)
+        self._provers = lru_cache(2)(self._new_prover)
         self._tube = lru_cache(64)(Prover.tube)
         self._play = lru_cache(4)(Prover.play)
 
     def _gauge(self, condition: Condition) -> Gauge:
         return Gauge(self.equations, condition.expression, at_end=condition.when == "end")
-
-    @property
-    def features(self) -> Array:
-        """Times at which integrators stop, so as not to step over something narrow."""
-        return self._workshop.features
-
-    @features.setter
-    def features(self, times: Array) -> None:
-        self._workshop.features = self.referee.breaks = times
 
     def adopt(self, strategy: Piecewise, scaled: Piecewise | None = None) -> Piecewise:
         """A strategy in the search's units. The checker will get the given one, unrounded."""
@@ -115,8 +113,25 @@ class Certifier:
             series = np.stack([ends[0] / 2 + ends[1] / 2, (ends[1] - ends[0]) / 2], axis=1)
         return Piecewise(strategy.breaks, series[:, : strategy.degree + 1])
 
+    def _new_workshop(self, *shifts: tuple[int, float]) -> Workshop:
+        game, p = ExactGame(self.original, dict(shifts)) if shifts else self._game, self.problem
+        self._scaled |= zip(
+            game.problem.limits + game.problem.rules, p.limits + p.rules, strict=True
+        )
+        checker = Checker(game, FloatingGuide(), self._tolerances)
+        converter = Converter(game.problem, self.scaling, self.equations)
+        return Workshop(checker, converter, self.estimator, self.scaling.state_unit)
+
     def _new_prover(self, scaled: Piecewise) -> Prover:
-        return Prover(self._workshop, scaled, self.user_strategy(scaled), UNLIMITED)
+        strategy, referee = self.user_strategy(scaled), self.referee
+        shifts, times = touches(self._roots, self.original, self.scaling, referee, scaled, strategy)
+        referee.breaks = np.union1d(referee.breaks, times)
+        return Prover(self._workshop(*shifts.items()), referee, scaled, strategy)
+
+    def _prover(self, strategy: Piecewise, deadline: Deadline = UNLIMITED) -> Prover:
+        prover = self._provers(strategy)
+        prover.deadline = deadline
+        return prover
 
     def _breaches(self, outcomes: Iterable[Outcome]) -> list[Breach]:
         return [
@@ -130,28 +145,25 @@ class Certifier:
         ]
 
     def _witness(self, prover: Prover, reply: Reply) -> Witness:
-        try:
-            return self.checker.witness(self._play(prover, reply), prover.deadline)
-        finally:
-            self.referee.breaks = self._workshop.features
+        return prover.checker.witness(self._play(prover, reply), prover.deadline)
 
-    def _legal(self, strategy: Piecewise, reply: Reply) -> Known | None:
-        prover = self._prover(strategy)
-        prover.deadline = UNLIMITED
+    def _legal(
+        self, strategy: Piecewise, reply: Reply, deadline: Deadline = UNLIMITED
+    ) -> Known | None:
         with suppress(Diverged, Unproved):
-            if (witness := self._witness(prover, reply)).legal:
+            if (witness := self._witness(self._prover(strategy, deadline), reply)).legal:
                 return witness.play
         return None
 
     @np.errstate(all="ignore")
-    def is_legal(self, strategy: Piecewise, reply: Reply) -> bool:
+    def is_legal(self, strategy: Piecewise, reply: Reply, deadline: Deadline = UNLIMITED) -> bool:
         """Whether that is proved."""
-        return self._legal(strategy, reply) is not None
+        return self._legal(strategy, reply, deadline) is not None
 
     @np.errstate(all="ignore")
     def payoff_of(self, strategy: Piecewise, reply: Reply) -> float:
         """A bound on it in the user's units. It is infinite unless the reply is proved legal."""
-        play, checker = self._legal(strategy, reply), self.checker
+        play, checker = self._legal(strategy, reply), self._prover(strategy).checker
         return float(checker.ceiling(checker.payoff).along(play, END).top[0]) if play else math.inf
 
     @np.errstate(all="ignore")
@@ -159,28 +171,32 @@ class Certifier:
         self, strategy: Piecewise, reply: Reply, breaches: Iterable[Breach]
     ) -> Breach | None:
         """The worst of the simulated `breaches` that is proved, if the reply is proved legal."""
-        originals = {scaled: original for original, scaled in self._scaled.items()}
+        checker = self._prover(strategy).checker
+        originals = dict(zip(self.problem.limits, checker.game.problem.limits, strict=True))
         for breach in sorted(breaches, key=lambda each: -each.worst[1]):
             play, limit = self._legal(strategy, reply), originals[breach.condition]
-            if play and self.checker.breaks(play, limit, breach.worst[0]):
+            if play and checker.breaks(play, limit, breach.worst[0]):
                 return breach
         return None
 
     @np.errstate(all="ignore")
-    def miss(self, strategy: Piecewise, limit: Condition, times: Array) -> tuple[Array, Array]:
+    def miss(
+        self, strategy: Piecewise, limit: Condition, times: Array, deadline: Deadline
+    ) -> tuple[Array, Array]:
         """The value of an unscaled limit that the follower cannot move, and its allowance."""
+        prover = self._prover(strategy, deadline)
         try:
-            known, instants = self._prover(strategy).known, Cells.at(times)
+            checker, known, instants = prover.checker, prover.known, Cells.at(times)
         except (Diverged, Unproved):
             return np.full(len(times), np.inf), np.zeros(len(times))
-        value = self.checker.game.value(limit).model(known.on(instants), len(times))[:, 0, 0]
-        return value.mean, self.checker.allowance(limit, known, known, True)(instants, value.radius)
+        value = checker.game.value(limit).model(known.on(instants), len(times))[:, 0, 0]
+        return value.mean, checker.allowance(limit, known, known, True)(instants, value.radius)
 
     @np.errstate(all="ignore")
     def proves(self, certificate: Certificate, margins: Mapping[str, float]) -> bool:
         """Whether each constraint stays below the number under its name."""
         assert certificate.proof is not None and certificate.enclosure is not None
-        checker = copy(self.checker)
+        checker = copy(certificate.enclosure.checker)
         checker.tolerances = margins
         witness = checker.witness(certificate.proof.witness.play, UNLIMITED)
         proof = replace(certificate.enclosure, checker=checker).proof(witness, {}, UNLIMITED)
@@ -191,9 +207,8 @@ class Certifier:
     def enclosure(self, strategy: Piecewise, plans: Iterable[TubePlan]) -> Enclosure | None:
         """Of those tubes that can be proved."""
         prover = self._prover(strategy)
-        prover.deadline = UNLIMITED
         tubes = self._tubes(prover, plans)
-        return Enclosure(self.checker, prover.known, tubes) if tubes else None
+        return Enclosure(prover.checker, prover.known, tubes) if tubes else None
 
     def _tubes(self, prover: Prover, plans: Iterable[TubePlan]) -> list[Tube]:
         tubes = []
@@ -205,8 +220,8 @@ class Certifier:
     @np.errstate(all="ignore")
     def certify(self, proposal: Proposal, deadline: Deadline = UNLIMITED) -> Certificate:
         proposal = replace(proposal, witness=proposal.witness.within_bounds())
-        problem, checker, prover = self.problem, self.checker, self._prover(proposal.strategy)
-        prover.deadline = deadline
+        prover = self._prover(proposal.strategy, deadline)
+        problem, checker = self.problem, prover.checker
         if name := checker.varying_constant(prover.inputs):
             return Certificate(proposal, Status.CONSTRAINT_NOT_MET, messages.varies(name))
         for outcome in checker.inputs(prover.inputs, deadline):
@@ -239,7 +254,7 @@ class Certifier:
             checker, prover.known, tubes + self._tubes(prover, proposal.tubes[1:])
         )
         proof = enclosure.proof(
-            witness, self._workshop.converter.final(proposal.tubes[0].final), deadline
+            witness, prover.workshop.converter.final(proposal.tubes[0].final), deadline
         )
         unproven = self._breaches(proof.limits)
         if math.isfinite(proof.value):
@@ -265,7 +280,7 @@ class Certifier:
     def _no_tube(self, proposal: Proposal, error: Diverged | Unproved) -> str:
         strategy, plan = proposal.strategy, proposal.tubes[0]
         try:
-            self.estimator.forward(strategy, plan, self._workshop.features, UNLIMITED)
+            self.estimator.forward(strategy, plan, self.referee.breaks, UNLIMITED)
         except Diverged as plain:
             return messages.tube_ends(self.equations, strategy, plan, plain)
         return messages.not_enclosed(self.problem, "tube", error)

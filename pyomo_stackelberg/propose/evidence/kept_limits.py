@@ -7,7 +7,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from ...certify.arithmetic import Cells, Interval, Path
+from ...certify.arithmetic import Interval
 from ...certify.game import ExactGame
 from ...certify.invariance import kept_box, plain_bounds
 from ...problem import Problem
@@ -19,7 +19,7 @@ def without_kept_limits(scaled: Problem, game: ExactGame) -> Problem:
     plain = [each for each in plain_bounds(game, problem.limits) if each[1] in game.moved]
     if not plain:
         return scaled
-    data = Path.of(problem.data).on(Cells.between(problem.data.breaks)).range
+    data = game.data.model.range
     lows = np.concatenate(
         [np.full(len(game.x), -np.inf), problem.leader.lower, -np.ones(len(game.w + game.v))]
     )

@@ -16,6 +16,10 @@ from .proposal import TubePlan
 
 CERTIFIED = "The strategy meets the leader's constraints against every legal reply."
 _NARROWER = "Try a larger nfe, a shorter horizon, smaller follower sets, or a feedback law."
+TOUCHES = (
+    "The base of a fractional power touches zero. Where it is below zero by less than 1e-9 of its "
+    "size, it is taken as zero."
+)
 OBJECTIVE_UNDEFINED = f"At the final time the tube leaves the domain of the objective. {_NARROWER}"
 
 

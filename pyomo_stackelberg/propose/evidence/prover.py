@@ -13,11 +13,12 @@ from ...certify.arithmetic import Cells, Model, Path, Spline, Value
 from ...certify.backward import END, Backward, steered_states
 from ...certify.forward import START, Cut, Escapes, Forward, Tube, centred, is_free
 from ...certify.stages import Stages
-from ...deadline import Deadline
+from ...deadline import UNLIMITED
 from ...problem import Array, Piecewise
 from ...problem.integration import Diverged
 from .candidates import Integrator
 from .estimates import Estimator
+from .plays import Referee
 from .proposal import Reply, TubePlan
 from .repairs import Repairs
 from .room import THIN_HOST
@@ -57,18 +58,17 @@ class Workshop:
     ) -> None:
         self.checker, self.converter, self.estimator = checker, converter, estimator
         self.stages, self.integrator = Stages(checker.game, converter.pads), Integrator(units)
-        self.features = np.zeros(0)
-        """Times at which integrators must stop, so as not to step over something narrow."""
 
 
 class Prover:
     """For one strategy. Its methods raise `Unproved` or `Diverged`."""
 
     def __init__(
-        self, workshop: Workshop, scaled: Piecewise, strategy: Piecewise, deadline: Deadline
+        self, workshop: Workshop, referee: Referee, scaled: Piecewise, strategy: Piecewise
     ) -> None:
-        self._workshop, self._game = workshop, workshop.checker.game
-        self._scaled, self.deadline = scaled, deadline
+        """The referee's breaks are shared, so that no integrator steps over a known feature."""
+        self.workshop, self.checker, self._game = workshop, workshop.checker, workshop.checker.game
+        self._referee, self._scaled, self.deadline = referee, scaled, UNLIMITED
         self.inputs = Known.under(self._game, strategy)
 
     @cached_property
@@ -89,22 +89,23 @@ class Prover:
         if plan.backward and steered_states(self._game):
             with suppress(Diverged, Unproved):  # the forward tube is an enclosure without it
                 tube = replace(tube, backward=(cut := self._backward(tube, plan)))
-                if plan.clip and self._workshop.estimator.equations.exact:
+                if plan.clip and self.workshop.estimator.equations.exact:
                     tube = replace(self._forward(self.known, tube.states, plan, cut), backward=cut)
         return tube
 
     def _estimate(self, plan: TubePlan) -> Piecewise:
-        workshop = self._workshop
+        workshop = self.workshop
         if workshop.estimator.equations.exact:
             return Piecewise.constant(np.zeros(workshop.estimator.equations.layout.size))
-        return workshop.estimator.forward(self._scaled, plan, workshop.features, self.deadline)
+        return workshop.estimator.forward(self._scaled, plan, self._referee.breaks, self.deadline)
 
     def _cells(self, exact: Array, repairs: Repairs, *others: Array) -> Cells:
         windows = [np.ravel(rule.windows or ()) for rule in repairs.stage.conditions]
-        workshop = self._workshop
-        workshop.features = np.union1d(workshop.features, repairs.splits)
+        self._referee.breaks = np.union1d(self._referee.breaks, repairs.splits)
         breaks = _joined(
-            np.unique(np.concatenate([exact, repairs.breaks, *windows])), *others, workshop.features
+            np.unique(np.concatenate([exact, repairs.breaks, *windows])),
+            *others,
+            self._referee.breaks,
         )
         if len(breaks) > _MOST_PIECES:
             raise Unproved("the dynamics change too quickly to be followed")
@@ -115,7 +116,7 @@ class Prover:
     def _forward(
         self, known: Known, states: tuple[int, ...], plan: TubePlan | None, cut: Cut | None
     ) -> Tube:
-        workshop = self._workshop
+        workshop = self.workshop
         first, later = (
             Repairs(workshop.stages.get(when, states, is_free(known, states)))
             for when in ("start", "path")
@@ -196,7 +197,7 @@ class Prover:
 
     def _backward(self, host: Tube, plan: TubePlan) -> Cut:
         assert plan.backward is not None
-        workshop, states = self._workshop, steered_states(self._game)
+        workshop, states = self.workshop, steered_states(self._game)
         last, earlier = (
             Repairs(workshop.stages.get(when, states, True)) for when in ("end", "path")
         )

@@ -9,6 +9,7 @@ nav:
   - tutorial.md
   - modelling.md
   - method.md
+  - proof.md
   - options.md
   - troubleshooting.md
   - workflows.md

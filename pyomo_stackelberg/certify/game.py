@@ -38,7 +38,8 @@ class ExactGame:
         self.problem = p = Roots(problem).shifted(shifts) if shifts else problem
         self.shifts = shifts or {}
         data = Path.of(p.data)
-        radius = data.model.radius + 0.5 * (np.arange(p.d.numel()) >= problem.d.numel())
+        radius = np.full(data.model.shape, 0.5)
+        radius[:, : problem.d.numel()] = 0 if problem.data_error is None else problem.data_error
         self.data = Path(data.breaks, Model(data.model.coefficients, radius))
         groups = p.x, p.u, p.w, p.v, p.d
         self.variables, self.numbers = ca.vertcat(*groups), Numbers()

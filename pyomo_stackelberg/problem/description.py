@@ -118,6 +118,8 @@ class Problem:
     """
     assumptions: tuple[str, ...] = ()
     """What the reader had to take on trust, as sentences that name the component."""
+    data_error: Array | None = None
+    """By piece and component, a bound on how far `data` is from the user's own. None is zero."""
 
     @property
     def u(self) -> ca.SX:

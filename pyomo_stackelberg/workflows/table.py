@@ -67,7 +67,8 @@ def _arguments(case: Any) -> dict[str, Any]:
 
 def _figures(outcome: Result | Failure) -> dict[str, Any]:
     if isinstance(outcome, Result):
-        return display.summary(outcome)
+        summary = display.summary(outcome)
+        return {name: summary[name] for name in _COLUMNS}
     return dict.fromkeys(_COLUMNS) | {
         "certified": False,
         "status": STATUS_NAMES[outcome.status],

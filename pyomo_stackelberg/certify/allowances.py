@@ -6,7 +6,6 @@ scaling, and no other strategy, has a say in it.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 
 import casadi as ca
@@ -18,15 +17,12 @@ from .game import ExactGame, Known, ranges
 
 RELATIVE = 1e-8
 _FITTED = 1e-10
-"""For the bounds of the leader's inputs: a strategy that is given as a function is fitted."""
+"""A strategy that is given as a function is fitted to this share of its swing on each piece."""
 _ROUNDING = 1e-12
 _NOTHING = 1e-45
 """The enclosure of a state that is zero throughout is narrower than this."""
-_NEARBY = 0.1
+_NEARBY = 0.01
 """The share of the horizon that counts as near an instant where a constraint is forced."""
-
-Allowance = Callable[[Cells, Array], Array]
-"""(cells, the arithmetic's doubt on each) -> the allowance on each."""
 
 
 class Sizes:
@@ -50,77 +46,83 @@ class Sizes:
             size = ca.substitute(size, free, zero)
         self.local: Formula = game.formula(game.exact(size))
         self.slopes: Formula = game.formula(game.exact(slopes))
+        self.variables, self.thin = game.formula(game.exact(variables)), thin
         self.at_zero = (
             thin and ca.substitute(g, variables, ca.SX.zeros(variables.numel())).is_zero()
         )
         """Whether it is a bound at zero, where a relative change does nothing."""
 
 
-class Allowances:
-    def __init__(self, witness: Known, sizes: Callable[[Condition, bool], Sizes]) -> None:
-        self._witness, self._game, self._sizes = witness, witness.game, sizes
-        self._cells = Cells.between(witness.breaks)
+class Allowance:
+    """Of one condition. Call it with cells, and with the doubt of the arithmetic on each."""
 
-    @cached_property
-    def _largest_so_far(self) -> Array:
-        """By cell of the witness, and variable."""
-        game = self._game
-        variables = game.formula(game.exact(game.symbols(game.x + game.u + game.w + game.v)))
-        model = variables.model(self._witness.on(self._cells), len(self._cells))[:, :, 0]
-        return np.maximum.accumulate(np.abs(model.at_nodes(9)).max(-1), axis=0)
+    def __init__(self, condition: Condition, sizes: Sizes, known: Known, witness: Known) -> None:
+        """`known` is the trajectory, or of a tube what the follower cannot move."""
+        self._condition, self._sizes, self._known, self._witness = condition, sizes, known, witness
+        self._game = game = known.game
+        self._states = set(game.reads(game.expression(condition), game.x))
 
-    def _widest(self, sizes: Sizes, cells: Cells, until: float = 1.0) -> Array:
-        """The change if every variable had its largest size up to the time `until`."""
-        values = ranges(self._witness.on(Cells.at(cells.inside(0.5))))
-        slopes = sizes.slopes.range(values, (len(cells),)).least_magnitude[:, :, 0]
-        largest = self._largest_so_far[max(int(np.searchsorted(self._cells.low, until)) - 1, 0)]
-        return np.nan_to_num(slopes * largest, posinf=0).sum(1)
-
-    def _departure(self, condition: Condition, sizes: Sizes) -> float | None:
-        """If the game starts on the condition's boundary: when the witness first has room."""
-        game, cells = self._game, self._cells
-        if game.reads(game.expression(condition), game.u + game.w) or not condition.applies(0):
-            return None
-        origin = Cells.at(0.0)
-        first = game.value(condition).range(ranges(self._witness.on(origin)), (1,)).high[0, 0, 0]
-        if not first >= -RELATIVE * self._local(sizes, self._witness, origin)[0]:
-            return None
-        values = game.value(condition).model(self._witness.on(cells), len(cells))[:, 0, 0]
-        return float(cells.low[values.range.high < 0].min(initial=1))
-
-    def _is_pinned(self, condition: Condition) -> bool:
-        """Whether terminal equalities fix all of its states."""
-        game = self._game
-        ends = [each for each in game.problem.limits if each.equality and each.when == "end"]
-        pinned = {k for each in ends for k in game.reads(game.expression(each), game.x)}
-        return set() < set(game.reads(game.expression(condition), game.x)) <= pinned
-
-    @staticmethod
-    def _local(sizes: Sizes, known: Known, cells: Cells) -> Array:
-        size = sizes.local.range(ranges(known.on(cells)), (len(cells),))
-        return np.nan_to_num(size.low[:, 0, 0], posinf=0).clip(0)
-
-    def of(self, condition: Condition, known: Known, thin: bool) -> Allowance:
-        sizes, path = self._sizes(condition, thin), condition.when == "path"
-        departure = self._departure(condition, sizes) if path else None
-        pinned = self._is_pinned(condition)
-
-        def allowance(cells: Cells, doubt: Array) -> Array:
-            size = self._local(sizes, known, cells)
-            if condition.equality or pinned:
-                forced = condition.equality | (cells.low >= 1 - _NEARBY)
-                size = np.maximum(size, forced * self._widest(sizes, cells))
-            if departure is not None:
-                forced = cells.high <= departure + _NEARBY
-                size = np.maximum(size, forced * self._widest(sizes, cells, departure + _NEARBY))
-            if not sizes.at_zero:
-                return RELATIVE * size
-            return np.fmax(
-                RELATIVE * size,
-                np.minimum(3 * doubt, _ROUNDING * self._widest(sizes, cells) + _NOTHING),
-            )
-
+    def __call__(self, cells: Cells, doubt: Array) -> Array:
+        condition, size = self._condition, self._local(cells)
+        if condition.equality or self._is_pinned:
+            forced = condition.equality | (cells.low >= 1 - _NEARBY)
+            size = np.maximum(size, forced * self._change(cells, self._largest))
+        if self._starts_on_boundary:
+            size = np.maximum(size, (cells.high <= _NEARBY) * self._change(cells, self._early))
+        allowance = RELATIVE * size
+        if self._sizes.thin and not self._states:
+            allowance = np.fmax(allowance, self._of_inputs(cells))
+        elif self._sizes.at_zero:
+            most = _ROUNDING * self._change(cells, self._largest) + _NOTHING
+            allowance = np.fmax(allowance, np.minimum(3 * doubt, most))
         return allowance
 
-    def of_bound(self, bound: Condition) -> Allowance:
-        return lambda cells, _: _FITTED * self._widest(self._sizes(bound, True), cells)
+    def _local(self, cells: Cells) -> Array:
+        size = self._sizes.local.range(ranges(self._known.on(cells)), (len(cells),))
+        return np.nan_to_num(size.low[:, 0, 0], posinf=0).clip(0)
+
+    def _change(self, cells: Cells, sizes: Array) -> Array:
+        """What the condition would change by, if its variables changed by `sizes`."""
+        values = ranges(self._witness.on(Cells.at(cells.inside(0.5))))
+        slopes = self._sizes.slopes.range(values, (len(cells),)).least_magnitude[:, :, 0]
+        return np.nan_to_num(slopes * sizes, posinf=0).sum(1)
+
+    def _largest_on(self, cells: Cells) -> Array:
+        model = self._sizes.variables.model(self._witness.on(cells), len(cells))[:, :, 0]
+        return np.abs(model.at_nodes(9)).max((0, 2))
+
+    @cached_property
+    def _largest(self) -> Array:
+        return self._largest_on(Cells.between(self._witness.breaks))
+
+    @cached_property
+    def _early(self) -> Array:
+        return self._largest_on(Cells.between(self._witness.breaks.clip(0, _NEARBY)))
+
+    def _of_inputs(self, cells: Cells) -> Array:
+        """The rounding of inputs and data at an instant, and the fit of a strategy's function."""
+        game, strategy, middle = self._game, self._known.strategy, Cells.at(cells.inside(0.5))
+        rounding = game.value(self._condition).model(self._known.on(middle), len(cells)).radius
+        swings = np.zeros((len(cells), game.variables.numel() - len(game.d)))
+        swings[:, game.u] = np.abs(strategy.coefficients[:, 1:]).sum(1)[
+            strategy.piece_of(middle.low)
+        ]
+        return 8 * np.nan_to_num(rounding[:, 0, 0], posinf=0) + _FITTED * self._change(
+            cells, swings
+        )
+
+    @cached_property
+    def _starts_on_boundary(self) -> bool:
+        game, condition, origin = self._game, self._condition, Cells.at(0.0)
+        if condition.when != "path" or not self._states or not condition.applies(0):
+            return False
+        first = game.value(condition).range(ranges(self._witness.on(origin)), (1,))
+        return bool(first.least_magnitude[0, 0, 0] <= RELATIVE * self._local(origin)[0])
+
+    @cached_property
+    def _is_pinned(self) -> bool:
+        """Whether each of its states is fixed by a terminal equality of its own."""
+        game = self._game
+        ends = [each for each in game.problem.limits if each.equality and each.when == "end"]
+        pinned = {game.reads(game.expression(each), game.x) for each in ends}
+        return bool(self._states) and all((state,) in pinned for state in self._states)

@@ -100,14 +100,14 @@ class Backward:
                 Path(self.cells.breaks, each).on(cells)
                 for each in (
                     loss,
-                    Model.of(candidate.path.beta),
+                    Model.of(stage.weights(candidate.path.beta, self.cells)),
                     candidate.path.bend,
                     candidate.middle,
                     candidate.room,
                 )
             )
             if stage.inexact:
-                loss += stage.excess(host, stage.weights(beta.mean, cells), bend).cut_off(DEGREE)
+                loss += stage.excess(host, beta.mean, bend).cut_off(DEGREE)
             if stage.dynamics.curved:
                 require(room.range.low > 0, cells, "the remainder has no room")
                 low, high = (each - middle.cut_off(ROUGH) for each in stage.remainders(host))

@@ -11,11 +11,11 @@ import numpy as np
 
 from ..deadline import Deadline
 from ..problem import Array, Condition
-from .allowances import Allowance, Allowances, Sizes
+from .allowances import Allowance, Sizes
 from .arithmetic import Cells, Interval
 from .backward import END
 from .ceilings import Ceiling, Guide
-from .conditions import Bounder, Outcome, prove
+from .conditions import Allowed, Bounder, Outcome, prove
 from .forward import START, Tube
 from .game import ExactGame, Known, ranges
 from .invariance import kept_box, ruled_box
@@ -60,23 +60,21 @@ class Checker:
             if math.isfinite(level[k])
         ]
 
-    def allowance(
-        self, condition: Condition, witness: Known, known: Known, thin: bool
-    ) -> Allowance:
+    def allowance(self, condition: Condition, witness: Known, known: Known, thin: bool) -> Allowed:
         if condition.name in self.tolerances:
             return lambda cells, _: np.full(len(cells), self.tolerances[condition.name])
-        return Allowances(witness, self._sizes).of(condition, known, thin)
+        return Allowance(condition, self._sizes(condition, thin), known, witness)
+
+    def along(self, condition: Condition, play: Known, deadline: Deadline) -> Outcome:
+        """On one trajectory."""
+        bounder = partial(self.ceiling(condition).along, play)
+        return prove(
+            condition, play.breaks, [bounder], self.allowance(condition, play, play, True), deadline
+        )
 
     def witness(self, play: Known, deadline: Deadline) -> Witness:
         """`play` is a reply with all the states that it gives."""
-        outcomes = []
-        for rule in self.game.problem.rules:
-            bounder, allowance = (
-                partial(self.ceiling(rule).along, play),
-                self.allowance(rule, play, play, True),
-            )
-            outcomes.append(prove(rule, play.breaks, [bounder], allowance, deadline))
-        return Witness(play, outcomes)
+        return Witness(play, [self.along(rule, play, deadline) for rule in self.game.problem.rules])
 
     def breaks(self, play: Known, limit: Condition, time: float) -> bool:
         """Whether a play is proved to break a limit at this time, by more than its allowance."""
@@ -87,17 +85,7 @@ class Checker:
 
     def inputs(self, known: Known, deadline: Deadline) -> list[Outcome]:
         """The strategy against its own bounds."""
-        allowances = Allowances(known, self._sizes)
-        return [
-            prove(
-                each,
-                known.breaks,
-                [partial(self.ceiling(each).along, known)],
-                allowances.of_bound(each),
-                deadline,
-            )
-            for each in self._bounds
-        ]
+        return [self.along(bound, known, deadline) for bound in self._bounds]
 
     def varying_constant(self, known: Known) -> str | None:
         """The name of a constant of the leader's that the strategy varies."""
@@ -198,8 +186,11 @@ class Enclosure:
             )
         inputs = checker.inputs(self.known, deadline)
         limits = [self.limit(each, play, deadline) for each in checker.game.problem.limits]
+        # A witness that is legal only within its allowance may lie outside the tubes.
+        if any(outcome.worst > 0 for outcome in witness.rules):
+            pairs = ((each, checker.along(each.condition, play, deadline)) for each in limits)
+            limits = [max(pair, key=lambda each: (not each.met, each.worst)) for pair in pairs]
         tops = replace(self, tubes=self.tubes[:1]).top(checker.payoff, END, None, blend)
-        # A witness that is legal only within its allowance may lie just outside the tubes.
         value = float(max(tops[0], checker.ceiling(checker.payoff).along(play, END).top[0]))
         met = all(outcome.met for outcome in (*inputs, *witness.rules, *limits))
         return Proof(inputs, witness, limits, value if met else math.inf)

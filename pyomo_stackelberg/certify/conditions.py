@@ -9,11 +9,12 @@ import numpy as np
 
 from ..deadline import Deadline
 from ..problem import Array, Condition
-from .allowances import Allowance
 from .arithmetic import Cells
 from .ceilings import Bound
 
 Bounder = Callable[[Cells], Bound]
+Allowed = Callable[[Cells, Array], Array]
+"""(cells, the doubt of the arithmetic on each) -> the allowance on each."""
 
 _DEPTH = 45
 _MOST_CELLS = 20_000
@@ -51,7 +52,7 @@ def cells_of(condition: Condition, breaks: Array) -> Cells:
 @dataclass(frozen=True, eq=False)
 class _Trial:
     bounders: Sequence[Bounder]
-    allowance: Allowance
+    allowance: Allowed
     deadline: Deadline
 
     def on(self, cells: Cells, hopeful: Array) -> tuple[Array, Array, Array]:
@@ -78,7 +79,7 @@ def prove(
     condition: Condition,
     breaks: Array,
     bounders: Sequence[Bounder],
-    allowance: Allowance,
+    allowance: Allowed,
     deadline: Deadline,
 ) -> Outcome:
     trial, cells = _Trial(bounders, allowance, deadline), cells_of(condition, breaks)

@@ -206,7 +206,8 @@ class Forward:
         curved, growth = residual.curved, on_cells(-residual.constant + residual.flat_costs)
         shift = Model.of(np.zeros((len(cells), len(self._states))))
         if host and stage.inexact:
-            beta = stage.weights(on_cells(Model.of(given.beta)).mean, cells)
+            own = START if cells is START else self.cells
+            beta = on_cells(Model.of(stage.weights(given.beta, own))).mean
             growth += stage.excess(host, beta, on_cells(given.bend)).cut_off(DEGREE)
         if host and curved:
             drift, spare = (

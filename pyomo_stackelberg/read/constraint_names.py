@@ -25,7 +25,9 @@ def constraint_names(key: Any, names: Collection[str]) -> list[str]:
         labels = {key}
     else:
         locate, members = Locator(), members_of(key)
-        labels = {name for each in members for name in (member_name(each), locate(each)[0])}
+        labels = set(map(member_name, members))
+        if not (members and members[0] is key):  # a member at one time does not stand for all times
+            labels |= {locate(each)[0] for each in members}
     if found := [name for name in names if _PARTS.sub("", name) in labels]:
         return found
     raise KeyError(

@@ -131,6 +131,8 @@ class Reach:
     def backward(self, times: Array) -> list[Ellipsoid]:
         tube = self._round[0].tubes[0]
         if tube.backward is None:
+            if self._certifier.equations.looks_ahead:
+                logger.warning("No backward tube was proved, so this is its reachable part.")
             return self.forward(times, tube)
         with np.errstate(all="ignore"):
             return self._shown(

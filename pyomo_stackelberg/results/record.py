@@ -57,6 +57,6 @@ def certifier_for(record: Record) -> Certifier:
     certifier.referee.breaks = record.features
     if record.proposal and record.strategy:
         scaled, given = record.proposal.strategy, record.strategy
-        if certifier.agree(given, scaled):  # or else a file was edited
+        if certifier.agree(given, scaled, record.scaling.input_unit):  # or else a file was edited
             certifier.adopt(given, scaled)
     return certifier

@@ -156,6 +156,11 @@ class Result:
         """(low, high) over all legal replies: tight for one time, a band for an array of times."""
         times = self._frame.times(t)
         low, high = self._reach.bounds(self._frame.name(variable), times)
+        margins, rules = self._record.margins, self._record.problem.rules
+        if self.response and any(margins.get(rule.name, (0,))[0] > 0 for rule in rules):
+            # The tubes hold only replies that need no allowance, and there may be none.
+            own = self.response[variable](t)
+            low, high = np.minimum(low, own), np.maximum(high, own)
         return (low, high) if times.ndim else (float(low), float(high))
 
     def _instant(self, t: float) -> Array:

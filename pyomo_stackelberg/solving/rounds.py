@@ -16,6 +16,7 @@ import numpy as np
 
 from ..certify import Status
 from ..options import Options
+from ..problem import Piecewise
 from ..propose.alternating import Iterate
 from ..propose.courses import Course, WarmStart
 from ..propose.equalities import with_equalities_met
@@ -175,11 +176,10 @@ class Round:
         plan = sketcher.neutral.plan(sketcher.mesh)
         return Proposal(leader, idle_reply(self._toolkit), (plan,))
 
-    def _is_legal(self, proposal: Proposal) -> bool:
+    def _legal(self, strategy: Piecewise, reply: Reply) -> Reply | None:
         with self._progress.timed("certificate"):
-            return self._toolkit.certifier.is_legal(
-                proposal.strategy, proposal.witness.within_bounds(), self._toolkit.deadline
-            )
+            toolkit = self._toolkit
+            return toolkit.certifier.legal(strategy, reply.within_bounds(), toolkit.deadline)
 
     def _certify(self, proposal: Proposal) -> Certificate:
         """With equalities met closely, and a better witness if the proposal's own is not legal."""
@@ -187,7 +187,8 @@ class Round:
             with self._progress.timed("certificate"):
                 strategy = with_equalities_met(self._discretisation, proposal.strategy)
             proposal = replace(proposal, strategy=strategy)
-        if self._follower_acts and self._toolkit.problem.rules and not self._is_legal(proposal):
+        ruled = self._follower_acts and self._toolkit.problem.rules
+        if ruled and not self._legal(proposal.strategy, proposal.witness):
             with self._progress.timed("response"):
                 play = self._replies.witness(proposal.strategy, proposal.witness)
             proposal = replace(proposal, witness=play.reply if play else self._replies.attempt())
@@ -226,10 +227,9 @@ class Round:
             else witness
         )
         certifier, strategy = self._toolkit.certifier, witness.strategy
-        if response is not witness and not certifier.is_legal(
-            strategy, response.reply, self._toolkit.deadline
-        ):
-            response = witness
+        reply = witness.reply if response is witness else self._legal(strategy, response.reply)
+        if reply is not response.reply:
+            response = self._referee.play(strategy, reply) if reply else witness
         finding = replace(
             finding, response=response, gap=certificate.value - self._referee.payoff_of(response)
         )

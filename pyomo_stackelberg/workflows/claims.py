@@ -49,9 +49,16 @@ def _value_fits(
 
 
 def false_claims(
-    document: Document, stored: Record, certifier: Certifier, certificate: Certificate
+    document: Document,
+    stored: Record,
+    certifier: Certifier,
+    certificate: Certificate,
+    input_unit: Array,
 ) -> Iterator[str]:
-    """What the file says that a passing certificate does not bear out."""
+    """What the file says that a passing certificate does not bear out.
+
+    `input_unit` is the game's own, since the file's could hide any difference.
+    """
     assert certificate.proof is not None and certificate.enclosure is not None
     scaled, field = certificate.proposal.strategy, Field(document)
     exact = document["format"] > 1  # the proof may be tighter than what format 1 was made with
@@ -61,14 +68,14 @@ def false_claims(
     if not _value_fits(stored, certifier, certificate, exact):
         value = user_value(certifier.original, certificate.proof.value)
         yield f"The stored value is {stored.value:.9g}, but the certificate gives {value:.9g}."
-    if not _same_strategy(field["strategy"], scaled, certifier):
+    if not _same_strategy(field["strategy"], scaled, certifier, input_unit):
         yield "The stored strategy in the user's units is not the one in the proposal."
     tubes = user_units.write_tubes(certificate.enclosure.tubes[0], stored.mesh)
     if not _tubes_fit(field["tubes"], tubes, certifier, exact):
         yield "The stored tubes are not those that the strategy and the multipliers give."
     if exact and not _margins_hold(stored, certifier, certificate):
         yield "The stored margins are not those that can be proved."
-    if stored.response is None or not certifier.is_legal(scaled, stored.response):
+    if stored.response is None or not certifier.legal(scaled, stored.response):
         yield "The stored best response is not a legal reply."
     if stored.counterexample is not None:
         yield "A certified result cannot have a counterexample."
@@ -79,7 +86,8 @@ def false_claims(
 def _margins_hold(stored: Record, certifier: Certifier, certificate: Certificate) -> bool:
     """Another machine may halve other cells, so a margin that differs is proved as it stands."""
     own = margins_of(certificate.proof)
-    if own.keys() != stored.margins.keys():
+    within = all(worst <= allowance for worst, allowance in stored.margins.values())
+    if own.keys() != stored.margins.keys() or not within:
         return False
     claimed = {
         name: worst + 1e-3 * abs(worst) + own[name].allowance
@@ -97,12 +105,13 @@ def _same_times(stored: Field, own: Array, certifier: Certifier) -> bool:
     )
 
 
-def _same_strategy(stored: Field, scaled: Piecewise, certifier: Certifier) -> bool:
+def _same_strategy(stored: Field, scaled: Piecewise, certifier: Certifier, unit: Array) -> bool:
     problem, found = certifier.original, stored["coefficients"].array(*scaled.coefficients.shape)
     return (
         stored["names"].names() == problem.leader.names
         and _same_times(stored, problem.user_time(scaled.breaks), certifier)
-        and certifier.agree(Piecewise(scaled.breaks, found), scaled)
+        and certifier.agree(Piecewise(scaled.breaks, found), scaled, unit)
+        and certifier.agree(certifier.user_strategy(scaled), scaled, unit)
     )
 
 
@@ -118,7 +127,7 @@ def _tubes_fit(stored: Field, own: Document, certifier: Certifier, exact: bool) 
     """Whether the stored tubes hold the proved ones, in the user's own states."""
     centres, shapes = np.array(own["center"], float), np.array(own["shape"], float)
     widths = np.sqrt(shapes.diagonal(axis1=1, axis2=2))
-    widths = widths + 1e-2 * widths.max(0) + 1e-4 * np.abs(centres).max(0) + 1e-70
+    widths = widths + 1e-2 * widths.max(0) + 1e-6 * np.abs(centres).max(0) + 1e-70
     shown = slice(certifier.original.user_states)
     moved = np.abs(stored["center"].array(*centres.shape) - centres) / widths
     lacking = (

@@ -129,11 +129,13 @@ def _checked(document: Document, blank: Record) -> Result:
         certifier = certifier_for(stored)
         certificate = certifier.certify(proposal)
     if certificate.certified and (
-        reasons := " ".join(claims.false_claims(document, stored, certifier, certificate))
+        reasons := " ".join(
+            claims.false_claims(document, stored, certifier, certificate, blank.scaling.input_unit)
+        )
     ):
         raise _Mismatch(reasons)
     response, counterexample = (
-        reply if reply and certifier.is_legal(strategy, reply) else None
+        reply and certifier.legal(strategy, reply)
         for reply in (stored.response, stored.counterexample)
     )
     breach = None
@@ -141,14 +143,20 @@ def _checked(document: Document, blank: Record) -> Result:
         referee = certifier.referee
         breaches = referee.breaches(referee.play(strategy, counterexample), referee.problem.limits)
         breach = certifier.refutation(strategy, counterexample, breaches)
+    margins = margins_of(certificate.proof)
+    granted = tuple(
+        f"The stored result allows {name} to fail by {tolerance:.3g}."
+        for name, tolerance in stored.tolerances.items()
+        if name in margins and margins[name].worst > 0
+    )
     record = replace(
         stored,
         status=certificate.status,
         message=messages.violated(certifier.problem, breach) if breach else certificate.message,
         value=user_value(blank.problem, certificate.proof.value if certificate.proof else math.inf),
         strategy=certifier.user_strategy(strategy),
-        assumptions=tuple(dict.fromkeys(stored.assumptions + certificate.assumptions)),
-        margins=margins_of(certificate.proof),
+        assumptions=tuple(dict.fromkeys(stored.assumptions + certificate.assumptions + granted)),
+        margins=margins,
         response=response,
         counterexample=counterexample if breach else None,
     )

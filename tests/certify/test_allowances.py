@@ -68,6 +68,67 @@ def test_a_start_on_the_boundary_gains_nothing_from_later_growth(dip, certified)
     assert ps.solve(game, **QUICK).certified == certified
 
 
+@pytest.mark.parametrize("owner", ["limits", "rules"])
+def test_nor_does_it_gain_from_sizes_outside_its_window(owner):
+    def game(roof):
+        early = {"early": lambda s: s.x <= roof * s.t if s.t <= 0.1 else pyo.Constraint.Skip}
+        return make(
+            1, {"x": lambda s: 25 * s.x + s.w}, [0], follower={"w": (0.5, 1)}, **{owner: early}
+        )
+
+    assert not ps.solve(game(0), **QUICK).certified
+    assert ps.solve(game(6), method="alternating").certified
+
+
+def test_a_sum_of_states_may_start_on_its_bound():
+    odes = {"x": lambda s: s.y, "y": lambda s: 2 + s.w, "z": lambda s: s.y * s.w / 9}
+    game = make(
+        1, odes, [0, 0, 0], follower={"w": (-1, 1)}, limits={"floor": lambda s: s.x + s.y >= 0}
+    )
+    result = ps.solve(game, **QUICK)
+    assert result.certified and result.margins["floor"].allowance < 1e-9
+
+
+def test_a_huge_input_at_another_time_buys_no_allowance():
+    game = ramp(bounds=(0, None))
+    for dip, certified in ((0, True), (-1e-6, False)):
+        given = {"u": lambda t, dip=dip: dip if t < 0.5 else 1e12}
+        assert ps.evaluate(game, given, **QUICK).certified == certified
+
+
+@pytest.mark.parametrize("inputs", ["constant", "linear"])
+@pytest.mark.parametrize(
+    "limit",
+    [lambda s: s.u <= s.t, lambda s: s.u <= 0 if 0.25 <= s.t <= 0.5 else pyo.Constraint.Skip],
+)
+def test_an_input_may_be_forced_onto_zero(limit, inputs):
+    game = ramp(-1, bounds=(0, 1), limits={"off": limit})
+    assert ps.solve(game, leader_inputs=inputs, **QUICK).certified
+    assert not ps.evaluate(game, {"u": 1e-9}, **QUICK).certified
+
+
+@pytest.mark.parametrize(("rule", "start"), [("rules", 0), ("final_rules", -1)])
+def test_the_only_legal_reply_may_ride_a_bound_at_zero(rule, start):
+    def game(leak):
+        odes, floor = {"x": lambda s: s.w - leak}, {"floor": lambda s: s.x >= 0}
+        return make(1, odes, [start], None, {"w": (-1, -start)}, lambda s: s.x, **{rule: floor})
+
+    assert ps.solve(game(0), **QUICK).certified
+    assert ps.solve(game(1e-9), **QUICK).status is ps.Status.NO_LEGAL_REPLY
+
+
+@pytest.mark.parametrize(
+    ("target", "method"), [(3, "alternating"), (0, "alternating"), (1, "simultaneous")]
+)
+def test_the_search_meets_terminal_equalities_to_their_allowance(target, method):
+    odes = {"x": lambda s: s.v, "v": lambda s: s.u - pyo.sin(s.x)}
+    ends = {"there": lambda s: s.x == target, "still": lambda s: s.v == 0}
+    game = make(4, odes, [0, 0], {"u": (-2, 3)}, running_cost=lambda s: s.u**2, final_limits=ends)
+    result = ps.solve(game, method=method, starts=1)
+    assert result.certified and len(result.mesh) == 21
+    assert result.response["x"](4) == pytest.approx(target, abs=5e-8)
+
+
 def test_a_tolerance_replaces_the_allowance():
     limits = {"roof": lambda s: s.x <= 2, "band": lambda s: (-1, s.x, 2.05)}
     game = ramp(follower={"w": (-1, 1)}, limits=limits)
@@ -89,6 +150,7 @@ def test_a_tolerance_replaces_the_allowance():
     checked = ps.verify(game, result)
     assert checked.certified
     assert "of the 0.11 allowed" in str(checked)
+    assert "allows roof to fail by 0.11" in checked.assumptions[0] and not result.assumptions
 
 
 def test_a_tolerance_can_be_stricter():
@@ -97,11 +159,21 @@ def test_a_tolerance_can_be_stricter():
     assert ps.evaluate(game, {"u": 2 - 1e-9}, tolerance=0, **QUICK).certified
 
 
-def test_a_witness_that_needs_its_tolerance_counts_towards_the_value():
-    game = ramp(follower={"w": (-1, 1)}, final_rules={"roof": lambda s: s.x <= 1})
-    result = ps.evaluate(game, {"u": 2.05}, tolerance=0.1, **QUICK)
-    assert result.certified
+@pytest.mark.parametrize(("floor", "certified"), [(1, True), (5, False)])
+def test_a_witness_that_needs_its_tolerance_counts_as_a_reply(floor, certified):
+    rules, limits = {"roof": lambda s: s.x <= 1}, {"floor": lambda s: s.x >= floor}
+    game = ramp(follower={"w": (-1, 1)}, final_rules=rules, final_limits=limits)
+    result = ps.evaluate(game, {"u": 2.05}, tolerance={"roof": 0.1}, **QUICK)
+    assert result.certified == certified
     assert result.value >= 1.05
+    low, high = result.bounds("x", 1)
+    assert low <= result.response["x"](1) <= high
+
+
+def test_a_member_at_one_time_is_no_key_for_all_times():
+    game = ramp(limits={"roof": lambda s: s.x <= 2})
+    with pytest.raises(ValueError, match=r"roof\[1\] is not among"):
+        ps.solve(game, tolerance={game.model.roof[1]: 1})
 
 
 @pytest.mark.parametrize(

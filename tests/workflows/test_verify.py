@@ -143,6 +143,15 @@ def test_the_scaling_has_no_say_in_what_is_proved(game, saved, tmp_path, place, 
     assert checked.margins["wall"] == pytest.approx(stored.margins["wall"])
 
 
+def test_a_huge_unit_cannot_hide_another_strategy(tmp_path):
+    game, path = drift(), tmp_path / "drift.json"
+    ps.evaluate(game, {"u": 0}, **QUICK).save(path)
+    path = edited(path, tmp_path, "scaling.input_unit", times(1e9))
+    assert ps.verify(game, path).certified
+    path = edited(path, tmp_path, "proposal.strategy.coefficients", filled(5e-10))
+    assert "not the one in the proposal" in ps.verify(game, path).message
+
+
 def test_the_digest_catches_a_harmless_edit_and_saving_does_not_hide_it(game, saved, tmp_path):
     place, change = "proposal.witness.inputs.coefficients", filled(-0.5)
     assert ps.verify(game, edited(saved, tmp_path, place, change)).certified

@@ -11,7 +11,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from ...certify import Checker, Enclosure, Known, Outcome, Proof, Status, Unproved, Witness
+from ...certify import Checker, Enclosure, Known, Outcome, Proof, Status, Unproved
 from ...certify.arithmetic import Cells
 from ...certify.backward import END
 from ...certify.forward import Tube
@@ -35,6 +35,8 @@ from .weights import Converter
 
 _ON_BOUND = 1e-9
 """A scaled input this little outside its bounds is put on them."""
+_NOISE = 1e-12
+"""And one this near to them, or to zero, where a constraint has no relative allowance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ class Certifier:
         self._given: dict[Piecewise, Piecewise] = {}
         self._provers = lru_cache(2)(self._new_prover)
         self._tube = lru_cache(64)(Prover.tube)
-        self._play = lru_cache(4)(Prover.play)
+        self._witness = lru_cache(4)(Prover.witness)
 
     def _gauge(self, condition: Condition) -> Gauge:
         return Gauge(self.equations, condition.expression, at_end=condition.when == "end")
@@ -90,12 +92,10 @@ class Certifier:
         self._given[scaled] = strategy
         return scaled
 
-    def agree(self, strategy: Piecewise, scaled: Piecewise) -> bool:
-        """Whether they are one strategy, as far as the search's units can tell."""
-        own, unit = self.scaling.user_strategy(scaled), self.scaling.input_unit
-        return np.allclose(
-            strategy.coefficients, own.coefficients, rtol=1e-13, atol=2 * _ON_BOUND * unit
-        )
+    def agree(self, strategy: Piecewise, scaled: Piecewise, unit: Array) -> bool:
+        """Whether they are one strategy, as far as the search can tell in these units."""
+        own = self.scaling.user_strategy(scaled).coefficients
+        return np.allclose(strategy.coefficients, own, rtol=1e-12, atol=10 * _ON_BOUND * unit)
 
     def user_strategy(self, scaled: Piecewise) -> Piecewise:
         """What the checker is handed, and what the user gets."""
@@ -106,10 +106,11 @@ class Certifier:
         if strategy.degree <= 1:
             rise = series[:, 1:].sum(1)
             ends = np.array([series[:, 0] - rise, series[:, 0] + rise])
+            unit = self.scaling.input_unit
             inside = ends.clip(leader.lower, leader.upper)
-            ends = np.where(
-                np.abs(inside - ends) <= _ON_BOUND * self.scaling.input_unit, inside, ends
-            )
+            ends = np.where(np.abs(inside - ends) <= _ON_BOUND * unit, inside, ends)
+            for level in (0.0, leader.lower, leader.upper):
+                ends = np.where(np.abs(ends - level) <= _NOISE * unit, level, ends)
             series = np.stack([ends[0] / 2 + ends[1] / 2, (ends[1] - ends[0]) / 2], axis=1)
         return Piecewise(strategy.breaks, series[:, : strategy.degree + 1])
 
@@ -144,9 +145,6 @@ class Certifier:
             if not each.met
         ]
 
-    def _witness(self, prover: Prover, reply: Reply) -> Witness:
-        return prover.checker.witness(self._play(prover, reply), prover.deadline)
-
     def _legal(
         self, strategy: Piecewise, reply: Reply, deadline: Deadline = UNLIMITED
     ) -> Known | None:
@@ -156,9 +154,14 @@ class Certifier:
         return None
 
     @np.errstate(all="ignore")
-    def is_legal(self, strategy: Piecewise, reply: Reply, deadline: Deadline = UNLIMITED) -> bool:
-        """Whether that is proved."""
-        return self._legal(strategy, reply, deadline) is not None
+    def legal(
+        self, strategy: Piecewise, reply: Reply, deadline: Deadline = UNLIMITED
+    ) -> Reply | None:
+        """The reply, or else its rounding, if that is proved legal."""
+        if self._legal(strategy, reply, deadline):
+            return reply
+        rounded = reply.rounded()
+        return rounded if self._legal(strategy, rounded, deadline) else None
 
     @np.errstate(all="ignore")
     def payoff_of(self, strategy: Piecewise, reply: Reply) -> float:
@@ -219,7 +222,10 @@ class Certifier:
 
     @np.errstate(all="ignore")
     def certify(self, proposal: Proposal, deadline: Deadline = UNLIMITED) -> Certificate:
-        proposal = replace(proposal, witness=proposal.witness.within_bounds())
+        reply = proposal.witness.within_bounds()
+        if self.problem.rules:
+            reply = self.legal(proposal.strategy, reply, deadline) or reply
+        proposal = replace(proposal, witness=reply)
         prover = self._prover(proposal.strategy, deadline)
         problem, checker = self.problem, prover.checker
         if name := checker.varying_constant(prover.inputs):

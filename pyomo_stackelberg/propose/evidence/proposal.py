@@ -8,6 +8,8 @@ import numpy as np
 
 from ...problem import Array, Piecewise
 
+_NEARLY = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Reply:
@@ -23,6 +25,16 @@ class Reply:
             return self
         steps = self.inputs.coefficients[:, 0].clip(-1, 1)
         return Reply(self.constants.clip(-1, 1), Piecewise.steps(self.inputs.breaks, steps))
+
+    def rounded(self) -> Reply:
+        """With what is nearly on a bound, or nearly idle, exactly so. IPOPT leaves it just off."""
+
+        def whole(values: Array) -> Array:
+            return np.where(np.abs(values - values.round()) < _NEARLY, values.round(), values)
+
+        return Reply(
+            whole(self.constants), Piecewise(self.inputs.breaks, whole(self.inputs.coefficients))
+        )
 
 
 @dataclass(frozen=True, eq=False)

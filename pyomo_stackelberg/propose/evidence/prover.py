@@ -8,7 +8,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ...certify import Checker, Known, Unproved
+from ...certify import Checker, Known, Unproved, Witness
 from ...certify.arithmetic import Cells, Model, Path, Spline, Value
 from ...certify.backward import END, Backward, steered_states
 from ...certify.forward import START, Cut, Escapes, Forward, Tube, centred, is_free
@@ -76,8 +76,9 @@ class Prover:
         """With the states that the follower cannot move."""
         return self._thin(self.inputs, self._game.still)
 
-    def play(self, reply: Reply) -> Known:
-        return self._thin(self.known.replying(reply.constants, reply.inputs), self._game.moved)
+    def witness(self, reply: Reply) -> Witness:
+        play = self._thin(self.known.replying(reply.constants, reply.inputs), self._game.moved)
+        return self.checker.witness(play, self.deadline)
 
     def _thin(self, known: Known, states: tuple[int, ...]) -> Known:
         return self._forward(known, states, None, None).as_known() if states else known

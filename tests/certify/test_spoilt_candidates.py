@@ -52,6 +52,7 @@ GAMES = {
         drift(lambda s: s.w - 0.05 * s.x**2, final_rules={"end": lambda s: s.x <= 0}),
         0,
     ),
+    "round funnel": (drift(final_rules={"end": lambda s: s.x**2 <= 0.04}), 0.2),
     "certain": (lambda: make(1, {"x": lambda s: s.x**2}, [0.5], payoff=lambda s: s.x), 1),
 }
 
@@ -187,7 +188,12 @@ def test_a_rule_that_is_concave_in_an_input_does_not_bound_it():
         Residual.of(concave, 1, np.ones((1, 1))).check(END)
 
 
-PEAKS = {"funnel": 0.6, "curved funnel": 0.6, "square funnel": 0.4}
+PEAKS = {
+    "funnel": 0.6,
+    "curved funnel": 0.6,
+    "round funnel": 0.6,
+    "square funnel": math.tan(0.4 * 0.05**0.5) / 0.05**0.5,
+}
 """The follower can be this high at t = 0.6, and still end legally."""
 
 
@@ -198,7 +204,7 @@ def backward_bound(name, clip=None):
     light[certifier.equations.path.slots.beta] = 1e-3
     steps = Piecewise.steps(np.linspace(0, 1, 6), np.tile(light, (5, 1)))
     weight = 2 / (certifier.problem.rules[0].unit ** -1 * record.scaling.state_unit[0])
-    weight *= 10 if name == "curved funnel" else 1
+    weight *= {"curved funnel": 10, "round funnel": 2.5}.get(name, 1)
     plan = TubePlan(plan.start, steps, 0 * plan.final, steps, weight + 0 * plan.final, clip)
     enclosure = certifier.enclosure(record.proposal.strategy, [plan])
     height = replace(enclosure.checker.payoff, when="path")
@@ -211,6 +217,7 @@ def test_an_unspoilt_backward_tube_cuts_the_forward_one(name):
 
 
 BACKWARD = {
+    "no final rule": lambda c: replace(c, end=replace(c.end, beta=0 * c.end.beta)),
     "steep": lambda c: replace(c, form=times(c.form, 1, [[0, 1], [1, 0]])),
     "bent": lambda c: replace(c, form=times(c.form, 1, [[3, 0], [0, 0]])),
     "raised": lambda c: replace(c, form=times(c.form, 1, [[0, 0], [0, 1]])),
@@ -230,3 +237,27 @@ def test_a_spoilt_backward_tube_is_refused_or_true(spoil, name, kind):
     record_of(name)
     spoil(candidates.Integrator, "backward", lambda found: (BACKWARD[kind](found[0]), *found[1:]))
     assert backward_bound(name) >= PEAKS[name]
+
+
+@pytest.mark.parametrize("kind", WEIGHTS)
+@pytest.mark.parametrize("name", ["curved funnel", "square funnel"])
+def test_a_wrong_estimate_costs_a_backward_tube_only_tightness(spoil, monkeypatch, name, kind):
+    record_of(name)
+    integrate = candidates.Integrator.backward
+
+    def spoilt(self, host, *legs_and_more):
+        closing, leg, *more = legs_and_more
+        legs = (replace(each, weights=WEIGHTS[kind](each.weights)) for each in (closing, leg))
+        return integrate(self, host, *legs, *more)
+
+    monkeypatch.setattr(candidates.Integrator, "backward", spoilt)
+    assert backward_bound(name) >= PEAKS[name]
+
+
+@pytest.mark.parametrize("room", [1e9, -1e-3])
+def test_room_for_a_remainder_must_be_in_the_backward_form(spoil, room):
+    record_of("square funnel")
+    spoil(weights.Converter, "weights", WEIGHTS["no remainder"])
+    claim = lambda c: replace(c, room=Model.of(np.full(c.room.shape, room)))  # noqa: E731
+    spoil(candidates.Integrator, "backward", lambda found: (claim(found[0]), *found[1:]))
+    assert backward_bound("square funnel") >= PEAKS["square funnel"]

@@ -129,7 +129,8 @@ def _antiderivative(degree: int) -> Array:
 def integral(start: Model, rate: Model, cells: Cells, backward: bool = False) -> Path:
     """`start` plus the integral of `rate` from time 0, or up to time 1 if `backward`."""
     partial = rate.transformed(_antiderivative(rate.degree))
-    whole = partial.transformed(np.ones((partial.degree + 1, 1))).widened(partial.radius)
+    areas = [[0 if k % 2 else 2 / (1 - k * k)] for k in range(rate.degree + 1)]
+    whole = rate.transformed(np.array(areas))
     lengths = _by_cell(cells.lengths / 2, rate)
     own = (whole - partial if backward else partial).widened(2 * rate.radius) * lengths
     order = np.s_[:: -1 if backward else 1]

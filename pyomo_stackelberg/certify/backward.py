@@ -16,11 +16,9 @@ from .arithmetic.functions import inverse
 from .arithmetic.models import DEGREE
 from .arithmetic.paths import integral
 from .ellipsoids import symmetric
-from .forward import Cut, Tube, centred, rough_host
 from .game import ExactGame, require
 from .stages import ROUGH, Multipliers, Residual, Stage, Stages
-
-END = Cells.at(1.0)
+from .tubes import END, Cut, Tube, centred
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +61,8 @@ class Backward:
         limits = _embedded(self._closing, self._closing.limits(centre, candidate.end, END))
         self.closing = Residual.of(limits - candidate.form.ends[-1:], n, candidate.end.scales)
 
-        centre, curved = (
-            centred(known.on(cells), states, q.values.on(cells)),
-            list(self._stage.dynamics.curved),
-        )
+        centre = centred(known.on(cells), states, q.values.on(cells))
+        curved = list(self._stage.dynamics.curved)
         value, slopes = self._stage.dynamics.linear(centre, count)
         middle = Model.assemble((count, n), [(np.s_[:, curved], candidate.middle)])
         drift = value - q.rates.on(cells) + middle
@@ -90,12 +86,12 @@ class Backward:
         candidate, stage, cells = self._candidate, self._stage, self.cells
         last, loss = (-each.constant + each.flat_costs for each in (self.closing, self.residual))
         if self._closing.inexact:
-            host = rough_host(self._host, END, self._closing)
+            host = self._host.rough_host(END, self._closing)
             weights = self._closing.weights(candidate.end.beta, END)
             last += self._closing.excess(host, weights, candidate.end.bend).cut_off(DEGREE)
         if stage.needs_host:
             cells = Cells.between(cells.breaks, self._host.breaks)
-            host = rough_host(self._host, cells, stage)
+            host = self._host.rough_host(cells, stage)
             loss, beta, bend, middle, room = (
                 Path(self.cells.breaks, each).on(cells)
                 for each in (

@@ -13,9 +13,9 @@ from ..problem import Array, Condition
 from .arithmetic import Cells, Interval, Model
 from .ellipsoids import Quadratic, Region
 from .expansions import Expansion, Host
-from .forward import Tube
 from .game import ExactGame, Known, applies_on, ranges
 from .stages import final_rules
+from .tubes import Tube
 
 
 class Guide(Protocol):

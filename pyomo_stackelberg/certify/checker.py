@@ -13,12 +13,11 @@ from ..deadline import Deadline
 from ..problem import Array, Condition
 from .allowances import Allowance, Sizes
 from .arithmetic import Cells, Interval
-from .backward import END
 from .ceilings import Ceiling, Guide
 from .conditions import Allowed, Bounder, Outcome, prove
-from .forward import START, Tube
 from .game import ExactGame, Known, ranges
 from .invariance import kept_box, ruled_box
+from .tubes import END, START, Tube
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,14 +19,13 @@ import numpy as np
 from ..problem import Array
 from .arithmetic import Cells, Model, Path, Spline, Value
 from .arithmetic.functions import inverse
-from .arithmetic.models import DEGREE, above
+from .arithmetic.models import DEGREE
 from .arithmetic.paths import integral
 from .ellipsoids import Quadratic
 from .expansions import Host
 from .game import Known, Unproved, require
 from .stages import ROUGH, Multipliers, Residual, Stage, Stages
-
-START = Cells.at(0.0)
+from .tubes import START, Cut, Tube, centred
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,86 +40,10 @@ class ForwardCandidate:
     """A proved cut, taken as one more rule, and its weight on each cell."""
 
 
-@dataclass(frozen=True, eq=False)
-class Cut:
-    """Legal trajectories keep (z - centre, 1)' form (z - centre, 1) <= level."""
-
-    known: Known
-    states: tuple[int, ...]
-    centre: Path
-    form: Path
-    level: Path
-
-    def about(self, centre: list[Value], states: tuple[int, ...], cells: Cells) -> Quadratic:
-        """What legal trajectories keep at or below zero, in `states` less their `centre`."""
-        count, places = len(cells), np.array([states.index(each) for each in self.states])
-        parts = [(np.s_[:, k], Model.of(centre[each])) for k, each in enumerate(self.states)]
-        shift = Model.assemble((count, len(places)), parts) - self.centre.on(cells)
-        own = Quadratic.of(self.form.on(cells)).about(shift)
-        assert own.bend is not None
-        size = len(states)
-        return Quadratic(
-            own.value - self.level.on(cells),
-            Model.assemble((count, size), [(np.s_[:, places], own.gradient)]),
-            Model.assemble((count, size, size), [(np.s_[:, places[:, None], places], own.bend)]),
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Tube:
-    """A proved forward tube."""
-
-    known: Known
-    states: tuple[int, ...]
-    centre: Spline
-    shape: Path
-    level: Path
-    shift: Path | None
-    """What the estimates of cost states add to the centre."""
-    backward: Cut | None = None
-
-    @classmethod
-    def of_nothing(cls, known: Known) -> Tube:
-        """For a game in which the follower moves no state."""
-        whole = np.array([0.0, 1.0])
-        shape, level = (Path(whole, Model.of(np.zeros(each))) for each in ((1, 0, 0), (1,)))
-        return cls(
-            known, (), Spline(whole, np.zeros((2, 0)), np.zeros((1, 0, 0))), shape, level, None
-        )
-
-    @property
-    def breaks(self) -> Array:
-        return np.union1d(self.level.breaks, (self.backward or self).level.breaks)
-
-    def host(self, cells: Cells, states: tuple[int, ...], inputs: tuple[int, ...] = ()) -> Host:
-        """Its shadow on some of its states."""
-        places = np.array([self.states.index(each) for each in states], int)
-        centre = self.centre.values.select(places).on(cells)
-        centre += self.shift.select(places).on(cells) if self.shift else 0.0
-        shape = self.shape.select(places[:, None], places).on(cells)
-        Q = shape * self.level.on(cells).positive_part()[:, None, None]
-        return Host(centred(self.known.on(cells), states, centre), states, inputs, Q)
-
-    def as_known(self) -> Known:
-        """For a tube so thin that its states may be taken as functions of time, with a radius."""
-        cells = Cells.between(self.level.breaks)
-        squares = self.shape.on(cells).diagonal().magnitude * self.level.model.magnitude[:, None]
-        centre = self.centre.values.on(cells).widened(np.sqrt(above(squares)))
-        return self.known.including(self.states, Path(cells.breaks, centre))
-
-
 def is_free(known: Known, states: tuple[int, ...]) -> bool:
     """Whether a tube of these states has to hold all legal replies, rather than one trajectory."""
     game = known.game
     return bool(set(states) & set(game.moved)) and not known.holds(game.w + game.v)
-
-
-def centred(values: list[Value], states: tuple[int, ...], centre: Model) -> list[Value]:
-    return [centre[:, states.index(k)] if k in states else v for k, v in enumerate(values)]
-
-
-def rough(values: list[Value]) -> list[Value]:
-    return [each.cut_off(ROUGH) if isinstance(each, Model) else each for each in values]
 
 
 def _residual(
@@ -236,7 +159,7 @@ class Forward:
             tube = Tube(
                 self._known, states, candidate.centre, candidate.shape.values, host_level, None
             )
-            host = rough_host(tube, cells, stage)
+            host = tube.rough_host(cells, stage)
         rates = self._growth(stage, self.residual, candidate.path, host, cells)
         level, shift = (integral(*pair, cells) for pair in zip(first, rates, strict=True))
         return level, shift
@@ -262,8 +185,3 @@ class Escapes(Unproved):
     def __init__(self, level: Path, time: float) -> None:
         super().__init__("the tube outgrows the host of its remainder", time)
         self.level = level
-
-
-def rough_host(tube: Tube, cells: Cells, stage: Stage) -> Host:
-    host = tube.host(cells, stage.states, stage.inputs)
-    return Host(rough(list(host.centre)), host.states, host.inputs, host.Q.cut_off(ROUGH))

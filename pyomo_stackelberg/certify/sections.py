@@ -9,7 +9,7 @@ from .arithmetic import Cells, Interval, Model, Value
 from .arithmetic.intervals import ARITHMETIC as RANGES
 from .arithmetic.models import above
 from .ellipsoids import Quadratic, Region, off_diagonal, symmetric, top_eigenvalue
-from .forward import Tube
+from .tubes import Tube
 
 _GROWTH = 2.0**-24
 """By this share an ellipsoid grows, to take in the doubt about its centre."""

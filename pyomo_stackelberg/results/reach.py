@@ -11,8 +11,8 @@ import numpy as np
 
 from ..certify import Enclosure
 from ..certify.arithmetic import Cells
-from ..certify.forward import Tube
 from ..certify.sections import backward_sections, forward_sections
+from ..certify.tubes import Tube
 from ..ipopt import SolverError
 from ..problem import Array, Condition
 from ..problem.batch import Batch

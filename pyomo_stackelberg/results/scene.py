@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..certify.forward import Tube
+from ..certify.tubes import Tube
 from ..problem import Array
 from ..problem.piecewise import merge_breaks
 from ..propose.evidence import Breach

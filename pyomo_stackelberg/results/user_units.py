@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..certify.arithmetic import Cells
-from ..certify.forward import Cut, Tube
 from ..certify.sections import forward_sections
+from ..certify.tubes import Cut, Tube
 from ..problem import Array, Piecewise, Problem
 from .fields import Document, write_numbers
 

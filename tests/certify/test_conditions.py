@@ -11,11 +11,11 @@ from games import funnel, make
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.certify import Enclosure, Known, Unproved
-from pyomo_stackelberg.certify.backward import END
 from pyomo_stackelberg.certify.ceilings import Bound
 from pyomo_stackelberg.certify.conditions import prove
 from pyomo_stackelberg.certify.game import ExactGame, ranges
 from pyomo_stackelberg.certify.roots import Roots
+from pyomo_stackelberg.certify.tubes import END
 from pyomo_stackelberg.deadline import UNLIMITED
 from pyomo_stackelberg.problem import Condition, Piecewise
 from pyomo_stackelberg.propose.evidence import Reply

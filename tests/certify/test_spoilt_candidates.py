@@ -15,9 +15,9 @@ from games import make
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.certify import Unproved
 from pyomo_stackelberg.certify.arithmetic import Cells, Model, Path, Spline
-from pyomo_stackelberg.certify.backward import END
-from pyomo_stackelberg.certify.forward import Cut, Escapes, Forward
+from pyomo_stackelberg.certify.forward import Escapes, Forward
 from pyomo_stackelberg.certify.stages import Residual
+from pyomo_stackelberg.certify.tubes import END, Cut
 from pyomo_stackelberg.problem import Piecewise
 from pyomo_stackelberg.propose.evidence import TubePlan, candidates, prover, weights
 from pyomo_stackelberg.results.record import certifier_for

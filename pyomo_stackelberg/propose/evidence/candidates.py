@@ -10,9 +10,10 @@ import numpy as np
 
 from ...certify.arithmetic import Cells, Model, Spline, Value
 from ...certify.backward import BackwardCandidate
-from ...certify.forward import Cut, ForwardCandidate, Tube, centred
+from ...certify.forward import ForwardCandidate
 from ...certify.game import Known
 from ...certify.stages import Stage
+from ...certify.tubes import Cut, Tube, centred
 from ...deadline import Deadline
 from ...problem import Array
 from ...problem.integration import Diverged

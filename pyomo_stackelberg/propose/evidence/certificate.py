@@ -13,10 +13,9 @@ import numpy as np
 
 from ...certify import Checker, Enclosure, Known, Outcome, Proof, Status, Unproved
 from ...certify.arithmetic import Cells
-from ...certify.backward import END
-from ...certify.forward import Tube
 from ...certify.game import ExactGame
 from ...certify.roots import Roots
+from ...certify.tubes import END, Tube
 from ...deadline import UNLIMITED, Deadline
 from ...problem import Array, Condition, Piecewise, Problem
 from ...problem.integration import Diverged

@@ -10,13 +10,14 @@ import numpy as np
 
 from ...certify import Checker, Known, Unproved, Witness
 from ...certify.arithmetic import Cells, Model, Path, Spline, Value
-from ...certify.backward import END, Backward, steered_states
-from ...certify.forward import START, Cut, Escapes, Forward, Tube, centred, is_free
+from ...certify.backward import Backward, steered_states
+from ...certify.forward import Escapes, Forward, is_free
 from ...certify.stages import Stages
+from ...certify.tubes import END, START, Cut, Tube, centred
 from ...deadline import UNLIMITED
 from ...problem import Array, Piecewise
 from ...problem.integration import Diverged
-from .candidates import Integrator
+from .candidates import Integrator, Leg
 from .estimates import Estimator
 from .plays import Referee
 from .proposal import Reply, TubePlan
@@ -31,6 +32,7 @@ _PIECES = 48
 _CELLS = 400
 """And at least so many cells bound it."""
 _HOST_PAD, _MOST_HOST_PAD = 1e-5, 1e-2
+"""By this share a host first exceeds the estimate, and by at most that it grows in one try."""
 _CLOSEST = 1e-9
 
 
@@ -114,55 +116,55 @@ class Prover:
             _divided(breaks, _PIECES if others and repairs.stage.needs_host else 1)
         )
 
+    def _legs(
+        self,
+        exact: Array,
+        first: Repairs,
+        later: Repairs,
+        plan: TubePlan | None,
+        estimate: Piecewise | None,
+    ) -> tuple[Leg, Leg]:
+        """The start and the path, on cells that hold the breaks `exact`."""
+        if not (plan and estimate):
+            cells = self._cells(exact, later)
+            return first.leg(START, Weights.none(first.stage, START)), later.leg(
+                cells, Weights.none(later.stage, cells)
+            )
+        signals = plan.forward, estimate, plan.clip or plan.forward
+        cells = self._cells(exact, later, *(signal.breaks for signal in signals))
+        convert, origin = self.workshop.converter.weights, Piecewise.constant(0 * estimate(0.0))
+        opening = convert(
+            "start", first.stage, Piecewise.constant(plan.start), START, self._scaled, origin
+        )
+        weights = convert("path", later.stage, plan.forward, cells, self._scaled, estimate)
+        return first.leg(START, opening), later.leg(cells, weights)
+
     def _forward(
         self, known: Known, states: tuple[int, ...], plan: TubePlan | None, cut: Cut | None
     ) -> Tube:
-        workshop = self.workshop
+        """Without a plan it is a thin tube. The `cut` clips it."""
+        workshop, free = self.workshop, is_free(known, states)
         first, later = (
-            Repairs(workshop.stages.get(when, states, is_free(known, states)))
-            for when in ("start", "path")
+            Repairs(workshop.stages.get(when, states, free)) for when in ("start", "path")
         )
         exact = np.union1d(known.breaks, cut.level.breaks) if cut else known.breaks
-        for remaining in reversed(range(_ATTEMPTS)):
-            level, clip, estimate = None, None, None
-            if plan:
-                estimate = self._estimate(plan)
-                cells = self._cells(
-                    exact,
-                    later,
-                    plan.forward.breaks,
-                    estimate.breaks,
-                    (plan.clip or plan.forward).breaks,
-                )
-                convert = partial(workshop.converter.weights, strategy=self._scaled)
-                origin = Piecewise.constant(0 * estimate(0.0))
-                opening = convert(
-                    "start", first.stage, Piecewise.constant(plan.start), START, estimate=origin
-                )
-                weights = convert("path", later.stage, plan.forward, cells, estimate=estimate)
-                level = float(opening.alpha.sum() + (cells.high - cells.low) @ weights.alpha.sum(1))
-                if cut and plan.clip:
-                    clip = cut, np.fmax(plan.clip(cells.inside(0.5))[:, 0], 0)
-            else:
-                cells = self._cells(exact, later)
-                opening, weights = (
-                    Weights.none(first.stage, START),
-                    Weights.none(later.stage, cells),
-                )
-            legs = first.leg(START, opening), later.leg(cells, weights)
+        for _ in range(_ATTEMPTS):
+            estimate, clip = self._estimate(plan) if plan else None, None
+            opening, leg = self._legs(exact, first, later, plan, estimate)
+            if cut and plan and plan.clip:
+                clip = cut, np.fmax(plan.clip(leg.cells.inside(0.5))[:, 0], 0)
+            spent = (leg.cells.high - leg.cells.low) @ leg.weights.alpha.sum(1)
+            level = float(opening.weights.alpha.sum() + spent) if plan else None
             candidate, room, rooms = workshop.integrator.forward(
-                known, *legs, level, clip, self.deadline
+                known, opening, leg, level, clip, self.deadline
             )
             check = Forward(workshop.stages, known, states, candidate)
             centre = partial(_about, known, states, candidate.centre)
-            faults = [
-                repairs.note(residual, own, at, centre, thin=not plan)
-                for repairs, residual, own, at in (
-                    (first, check.opening, [room], START),
-                    (later, check.residual, rooms, check.cells),
-                )
-            ]
-            if not (any(faults) and remaining):
+            faults = (
+                first.note(check.opening, [room], START, centre, thin=not plan),
+                later.note(check.residual, rooms, check.cells, centre, thin=not plan),
+            )
+            if not any(faults):
                 break
         if estimate and later.stage.needs_host:
             return self._hosted(check, estimate)

@@ -32,29 +32,78 @@ GUARDS = ("only_where", "widened")
 """Methods that mark a result as undefined, or add an error to it."""
 
 
+CLAUSES = {
+    "allowances": {
+        "cells.high <= _NEARBY": "True",
+        "cells.low >= 1 - _NEARBY": "True",
+        "np.minimum(3 * doubt, most)": "most",
+    },
+    "ceilings": {
+        "applies_on(rule, cells)": "(cells.low >= 0)",
+        "max(blend.get(rule, 0), 0)": "blend.get(rule, 0)",
+        "region.hull), 0)": "region.hull), -np.inf)",
+    },
+    "checker": {
+        "rule.when == limit.when": "True",
+        "rule.windows in (None, limit.windows)": "True",
+        "game.value(rule).tape == game.value(limit).tape": "True",
+        "outcome.worst > 0 for outcome": "False for outcome",
+        "checker.ceiling(checker.payoff).along(play, END).top[0]": "-math.inf",
+        "(*inputs, *witness.rules, *limits)": "(*inputs, *witness.rules)",
+        "limit.applies(time)": "True",
+    },
+    "conditions": {"not len(cells), float": "True, float"},
+    "ellipsoids": {
+        " + above(rest.sum((1, 2)))": "",
+        "top + reach": "top",
+        "self.hull).positive_part()": "self.hull)",
+        "np.where(self.shares > 0, self.shares, np.nan)": "self.shares",
+        "np.where(scales > 0, scales, np.nan)": "scales",
+    },
+    "forward": {"np.maximum(weight, 0)": "weight", " + residual.flat_costs": ""},
+    "invariance": {
+        "if begin <= level": "",
+        "(outwards <= 0)": "True",
+        "game.sides.get(state, side) == side": "True",
+        "if rule.windows is None": "",
+    },
+    "stages": {
+        "np.maximum(beta, 0)": "beta",
+        "applies_on(rule, cells)": "cells.low >= 0",
+        " - off_diagonal(": " - 0 * off_diagonal(",
+    },
+}
+"""Checks that are part of an expression, by file, each with what takes its place."""
+
+
 def _called(node: ast.AST) -> str:
     function = node.func if isinstance(node, ast.Call) else None
     return getattr(function, "id", None) or getattr(function, "attr", "")
 
 
-def mutations(source: str) -> Iterator[tuple[ast.AST, str]]:
-    """Each place, with the code that takes its place."""
+def _replaced(source: str, node: ast.AST, code: str) -> tuple[str, str]:
+    lines = source.encode().splitlines(keepends=True)
+    before = b"".join(lines[: node.lineno - 1]) + lines[node.lineno - 1][: node.col_offset]
+    after = lines[node.end_lineno - 1][node.end_col_offset :] + b"".join(lines[node.end_lineno :])
+    return ast.unparse(node), (before + code.encode() + after).decode()
+
+
+def mutants(file: Path) -> Iterator[tuple[str, str]]:
+    """What is removed, and the source without it."""
+    source = ast.unparse(ast.parse(file.read_text()))  # so that no clause spans two lines
     for node in ast.walk(ast.parse(source)):
         is_check = isinstance(node, ast.Expr) and _called(node.value) in CHECKS
         if isinstance(node, ast.Raise | ast.AugAssign) or is_check:
             if "deadline" not in ast.unparse(node):
-                yield node, "pass"
+                yield _replaced(source, node, "pass")
         elif _called(node) in GUARDS:
-            yield node, f"({ast.unparse(node.func.value)})"
+            yield _replaced(source, node, f"({ast.unparse(node.func.value)})")
         elif _called(node) == "all" and isinstance(node.func, ast.Name):
-            yield node, "True"
-
-
-def mutated(source: str, node: ast.AST, code: str) -> str:
-    lines = source.encode().splitlines(keepends=True)
-    before = b"".join(lines[: node.lineno - 1]) + lines[node.lineno - 1][: node.col_offset]
-    after = lines[node.end_lineno - 1][node.end_col_offset :] + b"".join(lines[node.end_lineno :])
-    return (before + code.encode() + after).decode()
+            yield _replaced(source, node, "True")
+    for clause, code in CLAUSES.get(file.stem, {}).items():
+        if source.count(clause) != 1:
+            raise SystemExit(f"{file.name} does not hold {clause!r} exactly once.")
+        yield clause, source.replace(clause, code)
 
 
 def fails(copy: Path, file: Path) -> bool:
@@ -76,24 +125,23 @@ def fails(copy: Path, file: Path) -> bool:
 
 
 def main(names: list[str]) -> int:
-    files = [f for f in sorted((ROOT / CHECKER).rglob("*.py")) if not names or f.stem in names]
     count = survivors = 0
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / "copy"
         shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "__pycache__", "docs"))
+        files = [f for f in sorted((copy / CHECKER).rglob("*.py")) if not names or f.stem in names]
+        changes = {file: list(mutants(file)) for file in files}
         if fails(copy, CHECKER):
             raise SystemExit("The tests fail without any change.")
-        for file in files:
-            source, target = file.read_text(), copy / file.relative_to(ROOT)
-            for node, code in mutations(source):
-                target.write_text(mutated(source, node, code))
+        for file, own in changes.items():
+            original = file.read_text()
+            for removed, source in own:
+                file.write_text(source)
                 count += 1
                 if not fails(copy, file):
                     survivors += 1
-                    print(
-                        f"No test misses {file.name}:{node.lineno}: {ast.unparse(node)}", flush=True
-                    )
-            target.write_text(source)
+                    print(f"No test misses this in {file.name}: {removed}", flush=True)
+            file.write_text(original)
     print(f"{count - survivors} of {count} removals make a test fail.")
     return int(survivors > 0)
 

@@ -47,7 +47,7 @@ def test_a_state_may_end_exactly_on_a_bound_at_zero():
     game = ramp(start=1, limits={"floor": lambda s: s.x >= 0})
     assert ps.evaluate(game, {"u": -1}, **QUICK).margins["floor"].allowance <= 1e-12
     assert ps.evaluate(game, {"u": -1}, **QUICK).certified
-    assert not ps.evaluate(game, {"u": -1 - 1e-11}, **QUICK).certified
+    assert not ps.evaluate(game, {"u": -1 - 5e-13}, **QUICK).certified
 
 
 def test_an_equality_may_use_the_largest_size():
@@ -87,6 +87,23 @@ def test_a_sum_of_states_may_start_on_its_bound():
     )
     result = ps.solve(game, **QUICK)
     assert result.certified and result.margins["floor"].allowance < 1e-9
+
+
+def test_the_wide_allowances_end_with_the_instants_that_force_them():
+    def dipping(depth):
+        return {
+            "u": lambda t: (
+                1e6 if t < 0.002 else -1e6 if t < 0.004 else -depth if t < 0.51 else depth
+            )
+        }
+
+    game = ramp(
+        bounds=(None, None),
+        limits={"floor": lambda s: s.x + 1e-9 * s.t >= 0},
+        final_limits={"home": lambda s: s.x == 0},
+    )
+    assert ps.evaluate(game, dipping(-1e-5), **QUICK).certified
+    assert not ps.evaluate(game, dipping(1e-5), **QUICK).certified
 
 
 def test_a_huge_input_at_another_time_buys_no_allowance():

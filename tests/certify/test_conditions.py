@@ -11,9 +11,11 @@ from games import funnel, make
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.certify import Enclosure, Known, Unproved
+from pyomo_stackelberg.certify.arithmetic import Interval
 from pyomo_stackelberg.certify.ceilings import Bound
 from pyomo_stackelberg.certify.conditions import prove
 from pyomo_stackelberg.certify.game import ExactGame, ranges
+from pyomo_stackelberg.certify.invariance import kept_box
 from pyomo_stackelberg.certify.roots import Roots
 from pyomo_stackelberg.certify.tubes import END
 from pyomo_stackelberg.deadline import UNLIMITED
@@ -112,6 +114,68 @@ def test_invariance_needs_a_start_inside():
 
     assert ps.solve(game(0), **QUICK).certified
     assert not ps.solve(game(-1e-6), **QUICK).certified
+
+
+def test_an_estimate_of_a_cost_from_below_keeps_no_bound_from_above():
+    game = make(
+        1,
+        {"x": lambda s: s.w},
+        [0],
+        follower=UNIT,
+        running_cost=lambda s: s.x**2,
+        sense=pyo.maximize,
+    )
+    enclosure = ps.solve(game, **QUICK)._enclosure
+    exact, (cost,) = enclosure.checker.game, enclosure.checker.game.sides
+    box = [Interval(np.array(-1.0), np.array(1.0))] * exact.variables.numel()
+    box[cost] = Interval.of(-1.0)
+    assert kept_box(exact, box, box).high[cost] >= 1 / 3
+
+
+def test_a_rule_counts_only_in_its_window():
+    def game(roof):
+        early = {"early": lambda s: s.x <= 0.2 if s.t <= 0.5 else pyo.Constraint.Skip}
+        return make(
+            1,
+            {"x": lambda s: s.w},
+            [0],
+            None,
+            UNIT,
+            lambda s: s.x,
+            rules=early,
+            limits={"roof": lambda s: s.x <= roof},
+        )
+
+    # The reader makes an expression zero outside its window, but the checker does not rely on it.
+    record = ps.solve(game(0.75), method="alternating")._record
+    (early,), (roof,) = record.problem.rules, record.problem.limits
+    always = replace(early, expression=record.problem.x[0] - 0.2)
+    for limit in (
+        roof,
+        replace(roof, expression=always.expression),
+        replace(roof, expression=always.expression, when="end"),
+    ):
+        certifier = certifier_for(
+            replace(record, problem=replace(record.problem, rules=(always,), limits=(limit,)))
+        )
+        plans = [
+            replace(plan, forward=plan.forward.affine(1, [0, 1, 0]))
+            for plan in record.proposal.tubes
+        ]
+        certificate = certifier.certify(
+            replace(record.proposal, tubes=(*record.proposal.tubes, *plans))
+        )
+        assert certificate.certified == (limit is roof)
+        assert certificate.enclosure.top(certificate.enclosure.checker.payoff, END, None) >= 0.7
+
+
+def test_a_final_rule_says_nothing_of_earlier_times():
+    same = {"roof": lambda s: s.x <= 0.2}, {"last": lambda s: s.x <= 0.2}
+    for owner, certified in (("final_limits", True), ("limits", False)):
+        game = make(
+            1, {"x": lambda s: s.w}, [0], None, UNIT, final_rules=same[1], **{owner: same[0]}
+        )
+        assert ps.solve(game, **QUICK).certified == certified
 
 
 def test_a_bound_may_be_kept_under_one_strategy_and_not_another():

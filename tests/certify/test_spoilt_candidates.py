@@ -18,7 +18,7 @@ from pyomo_stackelberg.certify.arithmetic import Cells, Model, Path, Spline
 from pyomo_stackelberg.certify.forward import Escapes, Forward
 from pyomo_stackelberg.certify.stages import Residual
 from pyomo_stackelberg.certify.tubes import END, Cut
-from pyomo_stackelberg.problem import Piecewise
+from pyomo_stackelberg.problem import Condition, Piecewise
 from pyomo_stackelberg.propose.evidence import TubePlan, candidates, prover, weights
 from pyomo_stackelberg.results.record import certifier_for
 
@@ -183,6 +183,9 @@ def test_a_rule_that_is_concave_in_an_input_does_not_bound_it():
     for beta, lasts in ((0.1, True), (50, False)):
         plan = TubePlan(np.ones(1), Piecewise.constant([1, beta, 1]), np.zeros(0))
         assert bool(certifier_for(record).enclosure(record.proposal.strategy, [plan])) == lasts
+    crossed = Model.of(np.array([[[1.0, 2, 0], [2, 1, 0], [0, 0, 0]]]))
+    with pytest.raises(Unproved, match="absorb"):
+        Residual.of(crossed, 2, np.ones((1, 2))).check(END)
     concave = Model.of(np.diag([1.0, -1.0, 0.0])[None])
     with pytest.raises(Unproved, match="not bounded"):
         Residual.of(concave, 1, np.ones((1, 1))).check(END)
@@ -197,7 +200,7 @@ PEAKS = {
 """The follower can be this high at t = 0.6, and still end legally."""
 
 
-def backward_bound(name, clip=None):
+def backward_bound(name, clip=None, sign=1):
     record = record_of(name)
     certifier, (plan, *_) = certifier_for(record), record.proposal.tubes
     light = np.ones(plan.forward.size)
@@ -207,13 +210,28 @@ def backward_bound(name, clip=None):
     weight *= {"curved funnel": 10, "round funnel": 2.5}.get(name, 1)
     plan = TubePlan(plan.start, steps, 0 * plan.final, steps, weight + 0 * plan.final, clip)
     enclosure = certifier.enclosure(record.proposal.strategy, [plan])
-    height = replace(enclosure.checker.payoff, when="path")
+    height = Condition("height", sign * record.problem.x[0])
     return enclosure.top(height, Cells.at(0.6), None)[0]
 
 
 @pytest.mark.parametrize("name", PEAKS)
 def test_an_unspoilt_backward_tube_cuts_the_forward_one(name):
     assert PEAKS[name] <= backward_bound(name) < PEAKS[name] + 0.1
+
+
+@pytest.mark.parametrize("weight", [1.0, -1.0])
+def test_a_backward_tube_clips_the_forward_one_from_one_side_only(spoil, monkeypatch, weight):
+    record_of("funnel")
+
+    integrate = candidates.Integrator.forward
+
+    def weighted(self, known, opening, leg, level, clip, deadline):
+        clip = clip and (clip[0], weight * clip[1])
+        return integrate(self, known, opening, leg, level, clip, deadline)
+
+    monkeypatch.setattr(candidates.Integrator, "forward", weighted)
+    assert PEAKS["funnel"] <= backward_bound("funnel", Piecewise.constant([3.0])) < 0.7
+    assert backward_bound("funnel", Piecewise.constant([3.0]), sign=-1) >= 0.6
 
 
 BACKWARD = {
@@ -252,6 +270,16 @@ def test_a_wrong_estimate_costs_a_backward_tube_only_tightness(spoil, monkeypatc
 
     monkeypatch.setattr(candidates.Integrator, "backward", spoilt)
     assert backward_bound(name) >= PEAKS[name]
+
+
+def test_a_negative_multiplier_cannot_turn_a_rule_round(spoil):
+    record_of("curved rule")
+    spoil(weights.Converter, "weights", lambda w: replace(w, beta=-w.beta, bend=-w.bend))
+    assert proved_value("curved rule") >= 0.5
+    record = record_of("funnel")
+    plan = replace(record.proposal.tubes[0], forward=Piecewise.constant([1, 0.1, 1]), backward=None)
+    enclosure = certifier_for(record).enclosure(record.proposal.strategy, [plan])
+    assert not enclosure or enclosure.top(Condition("depth", -record.problem.x[0]), END, None) >= 1
 
 
 @pytest.mark.parametrize("room", [1e9, -1e-3])

@@ -45,9 +45,16 @@ def _single_state_limits(problem: Problem) -> list[ca.SX]:
     return [low, high]
 
 
+def _measured_times(problem: Problem) -> Array:
+    """A window may lie between the even times. Its ends are taken from inside, as data may jump."""
+    windows = [span for each in problem.limits + problem.rules for span in each.windows or ()]
+    low, high = np.reshape(windows, (-1, 2)).T
+    return np.unique(np.concatenate([_TIMES, low, (low + high) / 2, np.nextafter(high, low)]))
+
+
 class _Simulator:
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+        self.problem, self._times = problem, _measured_times(problem)
         x, u, w, v, d = problem.x, problem.u, problem.w, problem.v, problem.d
         boxed = ca.vertcat(
             from_unit_box(problem.follower, w), from_unit_box(problem.follower_constants, v)
@@ -74,7 +81,7 @@ class _Simulator:
 
         A `given` strategy takes the place of `base` and `swing`.
         """
-        problem, leader = self.problem, self.problem.leader
+        problem, leader, times = self.problem, self.problem.leader, self._times
         random = np.random.default_rng(pattern)
         u_signs, w_signs, v_signs = (
             random.choice([-1.0, 1.0], shape) if pattern > 1 else np.full(shape, 1.0 - 2 * pattern)
@@ -85,14 +92,14 @@ class _Simulator:
             inputs = np.clip(base + effort * swing * u_signs, leader.lower, leader.upper)
             u = given or Piecewise.steps(_SWITCHES, inputs)
             w = Piecewise.steps(_SWITCHES, effort * follower * w_signs)
-            v = np.tile(effort * follower * v_signs[0], (len(_TIMES), 1))
+            v = np.tile(effort * follower * v_signs[0], (len(times), 1))
             start = self._start(u([0.0]), v[:1])[0][0]
             try:
-                states = self._flow.run(start, [u, w, problem.data]).path(_TIMES)
+                states = self._flow.run(start, [u, w, problem.data]).path(times)
                 break
             except Diverged:
-                states = np.tile(start, (len(_TIMES), 1))
-        others = u(_TIMES), w(_TIMES), v, problem.data(_TIMES)
+                states = np.tile(start, (len(times), 1))
+        others = u(times), w(times), v, problem.data(times)
         # An unstable state may run away here, while any strategy of interest keeps it in bounds.
         lows, highs = self._corridors(states, *others)
         low, high = lows.min(0), highs.max(0)

@@ -18,6 +18,7 @@ from .enclosures import UndecidedError, sign_changes
 from .formulas import Formulas, Node
 from .size_limits import MAX_PIECES
 from .stand_in import FloatStandIn, Run, StandIn, Test, value_of
+from .watching import Watch
 
 _INSIDE = (math.sqrt(5) - 1) / 2
 """No round number lines up with this share of an interval."""
@@ -112,8 +113,12 @@ class Branches:
     def _run(self, time: float) -> tuple[Run, Mapping[Any, Any]]:
         tracer = self._tracer
         run = Run(tracer.formulas, tracer.building, mentioned=self._mentioned)
-        with np.errstate(all="ignore"):
-            return run, self._function(self._kind(time, tracer.formulas.time, run))
+        with np.errstate(all="ignore"), Watch(StandIn) as watch:
+            numbers = self._function(self._kind(time, tracer.formulas.time, run))
+        if watch.asked_type or watch.turned_down:
+            run.hidden_in.add("")
+        self.needs_floats |= watch.asked_type
+        return run, numbers
 
     def _checked_run(self, time: float) -> tuple[Run, Mapping[Any, Any]] | None:
         """A run that gives what a float gives. The function may catch errors or ask for types."""

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import islice
+from numbers import Real
 from types import FrameType
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.param import IndexedParam
+from pyomo.core.base.range import NumericRange
 from pyomo.core.base.set import SetData
 from pyomo.dae import ContinuousSet
 
-from .names import time_position
+from .names import as_tuple, time_position
 
 _OWN = f"{__package__}."
 _SIMPLIFIERS = ("pyomo.core.expr.numeric_expr", "pyomo.core.base.var", _OWN)
+_SEARCHES = ("get", "__contains__", "__getitem__")
 _MAX_ENTRIES = 2_000
+_MAX_MEMBERS = 200
+"""Of a Set that is traced. Each member costs a run that tests them all."""
 
 
 def _module(frame: FrameType) -> str:
@@ -25,6 +30,13 @@ def _module(frame: FrameType) -> str:
 
 def is_library(frame: FrameType) -> bool:
     return _module(frame).startswith(("pyomo.", _OWN))
+
+
+def serves_user(frame: FrameType) -> bool:
+    """Whether the user's code runs there, or has called the part of Pyomo that does."""
+    while _module(frame).startswith("pyomo.") and frame.f_back:
+        frame = frame.f_back
+    return not is_library(frame)
 
 
 def only_simplifies(frame: FrameType) -> bool:
@@ -36,12 +48,26 @@ def looks_up(frame: FrameType) -> bool:
     """Whether hashing time there searches a table, rather than indexes something by time."""
     if not is_library(frame):
         return True
-    if frame.f_code.co_name not in ("get", "__contains__") or _module(frame).startswith(_OWN):
+    if frame.f_code.co_name not in _SEARCHES or _module(frame).startswith(_OWN):
         return False
     owner = frame.f_locals.get("self")
     if isinstance(owner, SetData):
         return not isinstance(owner, ContinuousSet)
     return isinstance(owner, pyo.Param) and time_position(owner) is None
+
+
+def searched_members(frame: FrameType) -> list[float] | None:
+    """All the numbers in the Pyomo Set that is searched there, if it is one and they are few."""
+    owner = frame.f_locals.get("self") if is_library(frame) else None
+    if not isinstance(owner, SetData) or not owner.isfinite() or len(owner) > _MAX_MEMBERS:
+        return None
+    parts = [part for member in owner for part in as_tuple(member) if not isinstance(part, str)]
+    return list(map(float, parts)) if all(isinstance(part, Real) for part in parts) else None
+
+
+def searched_range(frame: FrameType) -> Any:
+    """The Pyomo range that tests there whether a number is a multiple of its step, or None."""
+    return frame.f_locals["self"] if frame.f_code is NumericRange.__contains__.__code__ else None
 
 
 def numbers_in_reach(frame: FrameType) -> set[float]:

@@ -26,6 +26,7 @@ from .slivers import without_slivers
 from .sources import Source
 from .templates import flatten, nest, presence, sum_of, unflatten
 from .tracing import OpaqueTime
+from .watching import Watch
 
 _NEAR = 1e-11
 
@@ -139,10 +140,10 @@ class Paths:
         evaluator.on_path(opaque)
         for source in sources:
             # If the rule needs a number, any other failure shows again when it is traced.
-            with suppress(Exception):
+            with suppress(Exception), Watch(OpaqueTime) as watch:
                 if source.block not in needy:
                     steady[source] = source.along(opaque)
-            if opaque.needed:
+            if opaque.needed or watch.asked_type or watch.turned_down:
                 steady.pop(source, None)
                 needy |= {source.block} - {None}
                 opaque.needed = False

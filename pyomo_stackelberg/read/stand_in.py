@@ -134,7 +134,8 @@ class StandIn:
 
     def _equals(self, other: Any, frame: FrameType) -> Any:
         if not isinstance(other, _NUMBERS):
-            return NotImplemented
+            foreign = isinstance(other, numbers.Number)
+            return self.hide(frame) == other if foreign else NotImplemented
         if isinstance(other, StandIn) and other.node is self.node:
             return True
         return not callers.only_simplifies(frame) and self.test(operator.eq, other)
@@ -151,19 +152,31 @@ class StandIn:
 
     def __hash__(self) -> int:
         if callers.looks_up(frame := sys._getframe(1)):
-            self.run.lose(frame, self.run.looked_up_in)
+            members = callers.searched_members(frame)
+            if members is None:
+                self.run.lose(frame, self.run.looked_up_in)
+            elif sum(self.test(operator.eq, member) for member in members):
+                return hash(self.number)
         # Not the value's hash, or a user's cache would hand what it stores to later callers.
         return id(self)
 
     def __float__(self) -> float:
-        return float(self.hide(sys._getframe(1)))
+        steps = callers.searched_range(frame := sys._getframe(1))
+        if steps is None:
+            return float(self.hide(frame))
+        # The range only asks whether this is a multiple of its step, which can be written down.
+        step = abs(steps.step)
+        below = self.number // step * step
+        is_member = abs(math.remainder(self.number, step)) <= steps._EPS
+        self.run.tests.append(Test((self - below).node, is_member, True))
+        return self.stays_within(below, below + step, float(self.number))
 
     def __format__(self, specification: str) -> str:
         return format(self.hide(sys._getframe(1)), specification)
 
     def __repr__(self) -> str:
         frame = sys._getframe(1)
-        return repr(self.number if callers.is_library(frame) else self.hide(frame))
+        return repr(self.hide(frame) if callers.serves_user(frame) else self.number)
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -173,8 +186,14 @@ class StandIn:
     def __deepcopy__(self, memo: Any) -> StandIn:
         return self
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return float, (self.hide(sys._getframe(1)),)
+
     def __pos__(self) -> StandIn:
         return self
+
+    __copy__ = conjugate = __pos__
+    real, imag = property(__pos__), 0.0
 
     def __neg__(self) -> Any:
         return self.derive("neg", -self.number, self)
@@ -212,6 +231,8 @@ class StandIn:
         # On an array of objects, NumPy calls the method that is named as its function.
         if name in numpy_calls.SMOOTH:
             return lambda: getattr(np, name)(self)
+        if hasattr(float, name):
+            return getattr(float(self.hide(sys._getframe(1))), name)
         raise AttributeError(name)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:

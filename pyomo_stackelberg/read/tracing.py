@@ -19,6 +19,9 @@ from pyomo.common.numeric_types import RegisterNumericType
 
 from . import callers
 
+_INDICES = (str, tuple, slice, type(...))
+"""No time equals one of these."""
+
 
 class OpaqueTime:
     """A time that can only be an index. A rule that accepts it is the same at all times."""
@@ -28,13 +31,14 @@ class OpaqueTime:
         self.needed = False
         """A rule asked for more, even if it then caught the error."""
 
-    def _refuse(self, *_: Any) -> Any:
+    def _refuse(self, *_: Any, **__: Any) -> Any:
         self.needed = True
         raise TypeError("This time is only an index.")
 
     def __eq__(self, other: object) -> bool:
         # The rows at the model's own points are read anyway. Any other instant has to be found.
-        if isinstance(other, _NUMBERS) and other not in self._points:
+        harmless = other is self or other is None or type(other) in _INDICES
+        if not harmless and not (isinstance(other, _NUMBERS) and other in self._points):
             self._refuse()
         return other is self
 
@@ -49,7 +53,27 @@ class OpaqueTime:
         self.needed |= not callers.is_library(sys._getframe(1))
         return type(self)
 
-    __float__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
+    def __repr__(self) -> str:
+        self.needed |= callers.serves_user(sys._getframe(1))
+        return "t"
+
+    def __getattr__(self, name: str) -> Any:
+        self.needed |= hasattr(float, name) or not callers.is_library(sys._getframe(1))
+        raise AttributeError(name)
+
+    def __deepcopy__(self, memo: Any) -> OpaqueTime:
+        return self
+
+
+# Whatever a float can do has to be noted, since the caller may swallow the error, as Pyomo does.
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "divmod", "pow"):
+    setattr(OpaqueTime, f"__{_name}__", OpaqueTime._refuse)
+    setattr(OpaqueTime, f"__r{_name}__", OpaqueTime._refuse)
+for _name in (
+    *("lt", "le", "gt", "ge", "neg", "pos", "abs", "float", "int", "format", "reduce_ex"),
+    *("round", "floor", "ceil", "trunc", "array_ufunc", "array_function"),
+):
+    setattr(OpaqueTime, f"__{_name}__", OpaqueTime._refuse)
 
 
 @dataclass

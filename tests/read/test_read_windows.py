@@ -51,7 +51,7 @@ INSTANTS = {
     "falsy": (lambda m, t: not t - 0.75, True),
     "within_rounding": (lambda m, t: abs(t - 0.75) < 1e-14, True),
     "in_a_set": (lambda m, t: t in GATES, False),
-    "in_a_pyomo_set": (lambda m, t: t in m.stops, False),
+    "in_a_pyomo_set": (lambda m, t: t in m.stops, True),
     "as_float": (lambda m, t: float(t) == 0.75, False),
 }
 

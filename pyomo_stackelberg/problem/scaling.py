@@ -58,6 +58,10 @@ class Scaling:
         series = np.zeros((*data.coefficients.shape[:2], len(switches)))
         for column, (_, idle) in enumerate(switches):
             series[:, 0, column] = idle
+        error = problem.data_error
+        if error is not None:
+            error = refined_error(problem.data, error, data.breaks)
+            error = np.pad(error, [(0, 0), (0, len(switches))])
         leader = problem.leader
         lower, upper, guess = (
             (values - self.input_offset) / self.input_unit
@@ -71,6 +75,7 @@ class Scaling:
             follower_constants=_unit_box(problem.follower_constants),
             d=ca.vertcat(problem.d, *(symbol for symbol, _ in switches)),
             data=Piecewise(data.breaks, np.dstack([data.coefficients, series])),
+            data_error=error,
             rate=convert(problem.rate) / ca.DM(self.state_unit),
             start=(convert(problem.start) - ca.DM(self.state_offset)) / ca.DM(self.state_unit),
             payoff=(convert(problem.payoff) - self.payoff_offset) / self.payoff_unit,
@@ -84,6 +89,16 @@ class Scaling:
 
     def user_strategy(self, strategy: Piecewise) -> Piecewise:
         return strategy.affine(self.input_unit, self.input_offset)
+
+
+def refined_error(data: Piecewise, error: Array, breaks: Array) -> Array:
+    """The error of `data.refined(breaks)`, which interpolates anew where it splits a piece."""
+    pieces = data.piece_of(breaks[:-1])
+    own, split = np.abs(data.coefficients[pieces]), np.bincount(pieces)[pieces, None] > 1
+    # The nodes are rounded as times, which counts for more on a short piece.
+    slopes = np.arange(data.degree + 1) ** 2 @ own * 2 / np.diff(data.breaks)[pieces, None]
+    rounding = np.finfo(float).eps * (64 * own.sum(axis=1) + 8 * slopes * breaks[1:, None])
+    return np.asarray(error[pieces] + split * own[:, 1:].any(axis=1) * rounding)
 
 
 def from_unit_box(inputs: FollowerInputs, values: ca.SX) -> ca.SX:

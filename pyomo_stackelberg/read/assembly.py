@@ -127,6 +127,7 @@ def _problem(
         follower_constants=_follower_inputs([i for i in draft.follower if not i.timed], boxes),
         d=d,
         data=data,
+        data_error=draft.data.errors(d, data.breaks),
         rate=rate,
         start=column(state.start for state in draft.states),
         payoff=draft.payoff,

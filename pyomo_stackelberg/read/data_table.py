@@ -9,7 +9,9 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebval
 
 from ..problem.piecewise import Array, Piecewise, stacked
+from ..problem.scaling import refined_error
 from ..problem.tape import Tape
+from .datum import Datum
 from .discs import EPSILON, ON_DISCS, Disc, as_disc
 from .enclosures import NODES, Formula, enclose, maxima
 from .fitting import fit_error
@@ -22,35 +24,46 @@ class DataTable:
     def __init__(self, breaks: Array) -> None:
         self.breaks = breaks
         self._entries: dict[int, tuple[ca.SX, Piecewise]] = {}
-        self._by_shape: dict[bytes, list[tuple[ca.SX, Array]]] = {}
+        self._errors: dict[int, Array] = {}
+        self._by_shape: dict[bytes, list[tuple[ca.SX, Datum]]] = {}
 
-    def number(self, series: Any) -> Any:
-        """A float if the series is constant, or else a multiple of a symbol."""
-        if not isinstance(series, np.ndarray):
-            return series
-        levels = series[:, 0]
+    def number(self, datum: Any) -> Any:
+        """A float if the number is constant, or else a multiple of a symbol."""
+        if not isinstance(datum, Datum):
+            return datum
+        series, levels = datum.series, datum.series[:, 0]
         if not series[:, 1:].any() and np.ptp(levels) <= 8 * EPSILON * np.abs(levels).max():
-            return float(np.median(levels))
+            # All that varies is then in the error, so it cannot be told whether another is alike.
+            return self._add_datum(datum) if datum.error.any() else float(np.median(levels))
         peak = np.abs(series).argmax()
         shape = (np.round(series / series.flat[peak], 13) + 0.0).tobytes()
         allowed = ROUNDING * np.abs(series).max(axis=1, keepdims=True)
         for symbol, own in self._by_shape.setdefault(shape, []):
-            ratio = float(series.flat[peak] / own.flat[peak])
+            ratio = float(series.flat[peak] / own.series.flat[peak])
             ratio = round(ratio) if abs(abs(ratio) - 1) < 8 * EPSILON else ratio
             # Piece by piece, since two series may differ only where both are small.
-            if (np.abs(series - ratio * own) <= allowed).all():
+            gaps = np.abs(series - ratio * own.series)
+            # What shares a symbol may cancel, so neither may hide much more than the other.
+            alike = np.abs(datum.error - abs(ratio) * own.error) <= 16 * allowed[:, 0] + 1e-290
+            if (gaps <= allowed).all() and alike.all():
+                error = self._errors[symbol.element_hash()]
+                np.maximum(error, (datum.error + gaps.sum(axis=1)) / abs(ratio), out=error)
                 return ratio * symbol
-        symbol = self._add(Piecewise(self.breaks, series[:, :, None]))
-        self._by_shape[shape].append((symbol, series))
+        symbol = self._add_datum(datum)
+        self._by_shape[shape].append((symbol, datum))
         return symbol
+
+    def _add_datum(self, datum: Datum) -> ca.SX:
+        return self._add(Piecewise(self.breaks, datum.series[:, :, None]), datum.error.copy())
 
     def until(self, place: float) -> ca.SX:
         """One before this time, and zero after it."""
-        return self._add(Piecewise.steps([0.0, place, 1.0], [[1.0], [0.0]]))
+        return self._add(Piecewise.steps([0.0, place, 1.0], [[1.0], [0.0]]), np.zeros(2))
 
-    def _add(self, series: Piecewise) -> ca.SX:
+    def _add(self, series: Piecewise, error: Array) -> ca.SX:
         symbol = ca.SX.sym(f"d{len(self._entries)}")
         self._entries[symbol.element_hash()] = symbol, series
+        self._errors[symbol.element_hash()] = error
         return symbol
 
     def covers(self, expression: ca.SX) -> bool:
@@ -89,6 +102,14 @@ class DataTable:
         degree = np.flatnonzero(series.coefficients.any(axis=(0, 2))).max(initial=0)
         kept = Piecewise(series.breaks, series.coefficients[:, : degree + 1])
         return column(s for s, _ in used), kept
+
+    def errors(self, symbols: ca.SX, breaks: Array) -> Array:
+        """By piece and symbol, how far the values that `select` gave may be from the user's."""
+        errors = np.zeros((len(breaks) - 1, symbols.numel()))
+        for place, key in enumerate(symbol.element_hash() for symbol in symbols.elements()):
+            series, own = self._entries[key][1], self._errors[key]
+            errors[:, place] = refined_error(series, own[:, None], breaks)[:, 0]
+        return errors
 
     def maxima(self, expressions: ca.SX) -> Array:
         """Of a column of data by piece and row, between the samples too, up to rounding."""

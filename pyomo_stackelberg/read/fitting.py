@@ -12,6 +12,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from ..problem.piecewise import Array, Piecewise, chebyshev_nodes
 from .enclosures import NODES
+from .fit_errors import sampled_errors
 from .guide import Guide, Miss
 from .noise import measured_noise
 from .sampling import (
@@ -34,6 +35,8 @@ _ROUNDING = 2e-15
 """What a series loses to rounding, relative to its largest value."""
 _DEPTH, _SHALLOW = 1e-50, 1e-13
 """How far below its peak a tail is followed, and how far if that takes too many pieces."""
+_CLOSE, _FEW_PIECES = 1e-13, 16
+"""The error widens a proof, so it is brought down to this while the pieces are few."""
 _JUMP = 1e-8
 """A smaller step at a break, relative to the size of the data, is an error of the fit."""
 
@@ -50,6 +53,8 @@ class Fit:
     jumps: list[float]
     switches: list[float]
     """Where the function branches, whether or not its value jumps."""
+    errors: Array
+    """By piece and key, how far the function may be from the series."""
     shallow: bool = False
     """The errors are small only relative to each number's peak."""
 
@@ -62,11 +67,13 @@ def fit(
     breaks: Iterable[float] = (),
     guide: Guide,
     group: Callable[[Any], Hashable] = lambda key: key,
+    closely: bool = False,
 ) -> Fit:
     """Fits a function of the user's time.
 
     Breaks are snapped to `points`, and `breaks` are known beforehand. Keys of one `group` are
-    added together by their user, so one may be the rounding noise of the others.
+    added together by their user, so one may be the rounding noise of the others. If `closely`,
+    a few more pieces are spent on a smaller error.
     """
     points, breaks = [*horizon, *points], [*breaks, *guide.switches]
 
@@ -75,9 +82,10 @@ def fit(
         samples.note(breaks, samples.switches)
         samples.note(points, samples.landmarks)
         samples.explore(scattered(SCAN_POINTS))
-        series = _Fitter(samples, guide, group, depth).run()
-        jumps = _jumps(series, samples)
-        return Fit(list(samples.keys), series, jumps, samples.switches, depth == _SHALLOW)
+        fitter = _Fitter(samples, guide, group, depth)
+        series = fitter.run(closely)
+        jumps, errors = _jumps(series, samples), fitter.errors(series)
+        return Fit(list(samples.keys), series, jumps, samples.switches, errors, depth == _SHALLOW)
 
     try:
         return attempt(_DEPTH)
@@ -111,11 +119,14 @@ class _Fitter:
         self._singular_ends: set[float] = set()
         """Breaks at which a derivative is infinite, so that only halving helps."""
 
-    def run(self) -> Piecewise:
+    def run(self, closely: bool) -> Piecewise:
         pieces = [(0.0, 1.0)]
         while True:
             count = len(self._samples.taken(0, 1))
             pieces = self._refine(pieces)
+            while closely and len(pieces) < _FEW_PIECES and (loose := self._loosest(pieces)):
+                place, middle = pieces.index(loose), sum(loose) / 2
+                pieces[place : place + 1] = self._refine([(loose[0], middle), (middle, loose[1])])
             # The trace missed a branch, or cannot tell what time was for. Others may be narrow.
             if not self._guide.is_complete and (self._untraced_edges or self._is_silent()):
                 self._samples.explore(scattered(DENSE_SCAN_POINTS))
@@ -130,6 +141,38 @@ class _Fitter:
                 values[places[piece], :, column] = 0.0
         breaks = [0.0, *(high for _, high in pieces)]
         return Piecewise(np.array(breaks), _tidy_coefficients(breaks, values))
+
+    def errors(self, series: Piecewise) -> Array:
+        """By piece and key: a bound where the formula is known, and elsewhere an estimate."""
+        samples, estimates = self._samples, []
+        for own, (low, high) in zip(series.coefficients, pairwise(series.breaks), strict=True):
+            inside = samples.taken(low + samples.resolution, high - samples.resolution)
+            places = np.array(inside or _nodes((low, high))[NODES // 2 :][:1])
+            fitted = chebvander((2 * places - low - high) / (high - low), series.degree) @ own
+            seen = samples.at(places)[:, : series.size]
+            noise = [self._noise.get(((low, high), k), (0, 0))[1] / 4 for k in range(series.size)]
+            estimates.append(sampled_errors(own, np.abs(fitted - seen), np.array(noise)))
+        errors = np.array(estimates)
+        for key, column in samples.keys.items():
+            bounds = self._guide.errors(key, series.select([column]))
+            errors[:, column] = np.where(np.isnan(bounds), errors[:, column], bounds)
+        return errors
+
+    def _loosest(self, pieces: list[Interval]) -> Interval | None:
+        """The piece whose series is furthest from the samples, unless rounding explains that."""
+        samples, excess = self._samples, {}
+        noisy = [column for (_, column), (_, noise) in self._noise.items() if noise]
+        for low, high in pieces:
+            places = np.array(samples.taken(low + samples.resolution, high - samples.resolution))
+            if high - low < 1e-4 or not samples.keys:
+                continue
+            values = self._values((low, high))
+            series = Piecewise.interpolate((low, high), values[None])
+            gaps = np.abs(series(places) - samples.at(places)).max(axis=0)
+            drift = 32 * samples.rounding * np.ptp(values, axis=0) / (high - low)
+            shares = gaps / (_CLOSE * samples.magnitudes + drift + 1e-300)
+            excess[low, high] = np.delete(shares, noisy).max(initial=0.0)
+        return max((p for p in excess if excess[p] > 1), key=excess.__getitem__, default=None)
 
     def _is_silent(self) -> bool:
         samples = self._samples

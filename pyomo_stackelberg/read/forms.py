@@ -33,7 +33,7 @@ class Term(NamedTuple):
 class Form:
     """A constant, plus multiples of variables, plus multiples of functions of forms.
 
-    A number is a float, or Chebyshev coefficients by piece and degree if it may vary in time.
+    A number is a float, or a Datum if it may vary in time.
     """
 
     constant: Any = 0.0

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebval
 
-from ..problem.piecewise import Array
+from ..problem.piecewise import Array, Piecewise
 from .branches import Branches
 from .enclosures import NODES, UndecidedError, enclose, telling_samples
+from .fit_errors import traced_errors
 from .formulas import Node
 
 _SHORTEST_CELL = 1e-24
@@ -38,8 +40,9 @@ class Guide:
     ) -> None:
         """`suppliers` are the traces that may compute data for others, as a Block's rule does."""
         self._traces, self._suppliers = list(traces), set(suppliers)
-        self._span = horizon[1] - horizon[0]
+        self._horizon, self._span = horizon, horizon[1] - horizon[0]
         self._abandoned: set[Branches] = set()
+        self._errors: dict[tuple[Node, bytes, bytes], Array] = {}
         self._owners = {
             key: trace for trace in self._traces for each in trace.found for key in each.numbers
         }
@@ -72,6 +75,30 @@ class Guide:
             if isinstance(node := branch.numbers.get(key), Node):
                 return np.nan_to_num(enclose(node, *np.c_[[low, high]]).doubts[0], posinf=0.0)
         return np.zeros(NODES)
+
+    def errors(self, key: Any, fitted: Piecewise) -> Array:
+        """By piece, a bound on the error of a number's fit. NaN where it has no known formula."""
+        errors, trace = np.full(len(fitted.breaks) - 1, np.nan), self._owners.get(key)
+        if trace is None or trace.hidden_in:
+            return errors
+        spans: dict[Node, dict[int, tuple[float, float]]] = {}
+        for piece, (low, high) in enumerate(
+            pairwise(self._horizon[0] + self._span * fitted.breaks)
+        ):
+            middle = (low + high) / 2
+            for branch in trace.within(middle, middle):
+                node, span = branch.numbers.get(key), (max(low, branch.low), min(high, branch.high))
+                if isinstance(node, Node) and span[0] < span[1]:
+                    spans.setdefault(node, {})[piece] = span
+        for node, own in spans.items():
+            pieces, times = np.array(list(own)), np.array(list(own.values()))
+            same = node, times.tobytes(), fitted.coefficients[pieces].tobytes()
+            if same not in self._errors:
+                self._errors[same] = traced_errors(node, fitted, pieces, times, self._horizon)
+            errors[pieces] = self._errors[same]
+            if np.isnan(errors[pieces]).any():
+                trace.hidden_in.add("")
+        return errors
 
     def misses(
         self, low: float, high: float, tolerance: float, floors: dict[Any, float]

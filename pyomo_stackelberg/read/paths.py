@@ -15,6 +15,7 @@ from ..errors import ModelError
 from ..problem.piecewise import Array, Piecewise
 from .branches import Branches, Tracer
 from .canonical import EQUAL, Parts
+from .datum import Datum
 from .discs import as_disc
 from .evaluation import Evaluator, blaming
 from .fitting import TOLERANCE, Fit, fit, fit_error
@@ -60,7 +61,7 @@ class Paths:
             source: {part: Path(form, everywhere) for part, form in steady.get(source, {}).items()}
             for source in sources
         }
-        for source, parts in nest(self.fit.keys, self.fit.series.coefficients).items():
+        for source, parts in nest(self.fit).items():
             for part, node in parts.items():
                 if presence(node).any():
                     self.of[source][part] = Path(unflatten(node), presence(node))
@@ -91,7 +92,7 @@ class Paths:
         path, trace = self.of[source].get(part), self.traces.get(source)
         if path is None:
             return False
-        if not isinstance(path.form.constant, np.ndarray):
+        if not isinstance(path.form.constant, Datum):
             return equivalent(row, path.form.moved(NOW, time))
         limits = [self._limit(path.form, piece, time, slack) for piece in self.limits(path, time)]
         if any(_numbers_agree(row, *limit) for limit in limits):
@@ -123,13 +124,14 @@ class Paths:
         local = (2 * self.place(time) - low - high) / (high - low)
         basis = chebvander(local, self.fit.series.degree)[0]
 
-        def error(series: Array) -> float:
+        def error(datum: Datum) -> float:
+            series = datum.series
             drift = np.abs(series[piece, 1:]).sum() * self.shortest / self._span / (high - low) / 64
             own = fit_error(series[piece]) + drift + 1e-15 * abs(series[piece, 0])
             return float(own + (slack or 1e-50) * np.abs(series).max())
 
-        def value(series: Array) -> float:
-            return float(series[piece] @ basis)
+        def value(datum: Datum) -> float:
+            return float(datum.series[piece] @ basis)
 
         return form.moved(NOW, time, value), form.moved(NOW, time, error)
 
@@ -203,13 +205,15 @@ class Paths:
 
     def _fit(self, sources: list[Source]) -> Fit:
         if not sources:
-            return Fit([], Piecewise.constant([]), [], [])
+            return Fit([], Piecewise.constant([]), [], [], np.zeros((1, 0)))
         inventory = self._evaluator.inventory
         blocks = (trace for source, trace in self.traces.items() if source.block)
         guide = Guide(dict.fromkeys(self.traces.values()), inventory.horizon, blocks)
         numbers, points = partial(self._numbers, sources), inventory.own_points
         try:
-            return fit(numbers, inventory.horizon, points=points, guide=guide, group=sum_of)
+            return fit(
+                numbers, inventory.horizon, points=points, guide=guide, group=sum_of, closely=True
+            )
         except RoughDataError as error:
             raise ModelError(
                 f"{error.key[0].subject} holds data that {error.reason} near t = {error.time:.6g}. "

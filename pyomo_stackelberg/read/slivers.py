@@ -10,7 +10,10 @@ import numpy as np
 
 from ..problem.piecewise import Piecewise, chebyshev_nodes
 from .canonical import EQUAL
+from .enclosures import NODES
+from .fit_errors import LEBESGUE
 from .fitting import TOLERANCE, Fit
+from .symbolic import ROUNDING
 from .templates import nest, presence
 
 _WIDTH = 1e-7
@@ -44,7 +47,7 @@ def without_slivers(
             if step > 0 and any(is_window(s, breaks[far]) for s in limits if limits[s]):
                 continue
             if breaks[far] not in points and _changed(fit, sliver, sliver + step) <= set(switched):
-                fit = _moved_break(fit, far, place)
+                fit = _moved_break(fit, far, place, set(switched))
                 moved |= dict.fromkeys(limits, time)
     return fit, moved
 
@@ -52,7 +55,7 @@ def without_slivers(
 def _switched(fit: Fit, sliver: int, neighbour: int, time: float) -> dict[Any, bool]:
     """The rows that are in the sliver as at its point, and otherwise beside it."""
     switched = {}
-    for source, parts in nest(fit.keys, fit.series.coefficients).items():
+    for source, parts in nest(fit).items():
         for part, node in parts.items():
             inside, beside = presence(node)[[sliver, neighbour]]
             if inside != beside and inside == (part in source.at_points.get(time, {})):
@@ -68,9 +71,19 @@ def _changed(fit: Fit, sliver: int, neighbour: int) -> set[Any]:
     return {fit.keys[column][:2] for column in np.flatnonzero(changed)}
 
 
-def _moved_break(fit: Fit, index: int, place: float) -> Fit:
-    """Keeps the polynomials on either side as they are, and drops a piece that this empties."""
-    series = fit.series
+def _moved_break(fit: Fit, index: int, place: float, switched: set[Any]) -> Fit:
+    """Keeps the polynomials on either side as they are, and drops a piece that this empties.
+
+    The piece that grows answers for the span that it gains, but for the rows that are `switched`.
+    """
+    series, errors = fit.series, fit.errors.copy()
+    old = series.breaks[index]
+    grows, shrinks = (index, index - 1) if place < old else (index - 1, index)
+    gained = place + (old - place) * chebyshev_nodes(NODES)
+    ours, theirs = (series(gained, series.breaks[k : k + 2].mean()) for k in (grows, shrinks))
+    inherited = errors[shrinks] + LEBESGUE * np.abs(ours - theirs).max(axis=0)
+    stays = np.array([key[:2] not in switched for key in fit.keys])
+    errors[grows] = np.maximum(errors[grows], stays * inherited)
     breaks, coefficients = series.breaks.copy(), series.coefficients.copy()
     breaks[index] = place
     for piece in (index - 1, index):
@@ -80,6 +93,7 @@ def _moved_break(fit: Fit, index: int, place: float) -> Fit:
         varying = coefficients[piece, 1:].any(axis=0)
         stretched = Piecewise.interpolate([low, high], values[None]).coefficients[0]
         coefficients[piece][:, varying] = stretched[:, varying]
+        errors[piece] += varying * ROUNDING * np.abs(stretched).sum(axis=0)
     jumps = [place if jump == series.breaks[index] else jump for jump in fit.jumps]
     kept = Piecewise(np.unique(breaks), coefficients[np.diff(breaks) > 0])
-    return replace(fit, series=kept, jumps=jumps)
+    return replace(fit, series=kept, jumps=jumps, errors=errors[np.diff(breaks) > 0])

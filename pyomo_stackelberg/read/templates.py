@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..problem.piecewise import Array
+from .datum import Datum
+from .fitting import Fit
 from .forms import Form, Ref, Term
 
 _CONSTANT, _PRESENT, _COEFFICIENT = "constant", "present", "coefficient"
@@ -41,38 +43,38 @@ def sum_of(key: tuple[Any, ...]) -> Any:
     return key[:-2] if key[-1] == _COEFFICIENT else key[:-1]
 
 
-def nest(keys: list[tuple[Any, ...]], coefficients: Array) -> dict[Any, Any]:
-    """The fitted series in dictionaries, one level for each part of their keys."""
+def nest(fit: Fit) -> dict[Any, Any]:
+    """The fitted numbers in dictionaries, one level for each part of their keys."""
     tree: dict[Any, Any] = {}
-    for column, (*path, leaf) in enumerate(keys):
+    for column, (*path, leaf) in enumerate(fit.keys):
         node = tree
         for step in path:
             node = node.setdefault(step, {})
-        node[leaf] = coefficients[:, :, column]
+        node[leaf] = Datum(fit.series.coefficients[:, :, column], fit.errors[:, column])
     return tree
 
 
 def presence(node: dict[Any, Any]) -> Array:
     """The pieces on which a nested form exists."""
-    return node[_PRESENT][:, 0] > 0.5
+    return node[_PRESENT].series[:, 0] > 0.5
 
 
 def unflatten(node: dict[Any, Any], extend: bool = False) -> Form:
     """The form of a nested node: zero where it is missing, unless its constants `extend` there."""
     present = presence(node)
 
-    def number(series: Array) -> Array:
-        there = series[present]
+    def number(fitted: Datum) -> Datum:
+        datum, there = fitted.on(present), fitted.series[present]
         if extend and not there[:, 1:].any() and np.ptp(there[:, 0]) == 0:
-            return np.broadcast_to(there[0], series.shape)
-        return series
+            return Datum(np.broadcast_to(there[0], datum.series.shape), datum.error)
+        return datum
 
     form = Form(number(node[_CONSTANT]))
     for key, child in node.items():
         if isinstance(key, Ref):
-            if child.any():
+            if child.on(present):
                 form.linear[key] = number(child)
-        elif isinstance(key, tuple) and child[_COEFFICIENT].any():
+        elif isinstance(key, tuple) and presence(child[0]).any() and child[_COEFFICIENT]:
             _, function, *shapes = key
             arguments = tuple(_argument(function, child[place]) for place in range(len(shapes)))
             form.terms.append(Term(number(child[_COEFFICIENT]), function, arguments))
@@ -81,9 +83,9 @@ def unflatten(node: dict[Any, Any], extend: bool = False) -> Form:
 
 def filled(form: Form, pieces: Array, value: float) -> Form:
     """A form that is zero on these pieces, with `value` there instead."""
-    constant = form.constant.copy()
+    constant = form.constant.series.copy()
     constant[pieces, 0] = value
-    return Form(constant, form.linear, form.terms)
+    return Form(Datum(constant, form.constant.error), form.linear, form.terms)
 
 
 def _argument(function: str | int, node: dict[Any, Any]) -> Form:

@@ -11,7 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..problem import Condition, FollowerInputs, LeaderInputs, Problem
+from ..problem import Array, Condition, FollowerInputs, LeaderInputs, Piecewise, Problem
 from ..problem.description import windows_of
 from ..problem.tape import BINARY, SYMBOLIC, UNARY, Tape
 from .fields import Document, Field, optional, write_numbers, write_piecewise
@@ -68,6 +68,7 @@ def write_problem(problem: Problem) -> Document:
         "outputs": [{"name": name, "expression": next(results)} for name in p.outputs],
         "assumptions": list(p.assumptions),
         "data": write_piecewise(p.data),
+        "data_error": optional(write_numbers, p.data_error),
         "tape": [
             ["number", write_numbers(step[1])] if step[0] == "number" else list(step)
             for step in tape.steps
@@ -125,6 +126,15 @@ def _read_windows(field: Field) -> tuple[tuple[float, float], ...]:
     return tuple((low, high) for low, high in windows.tolist())
 
 
+def _read_data_error(field: Field, data: Piecewise) -> Array | None:
+    if field.value is None:
+        return None
+    error = field.finite(len(data.breaks) - 1, data.size)
+    if (error < 0).any():
+        field.refuse("must hold no negative number")
+    return error
+
+
 def _read_leader(field: Field, symbols: ca.SX) -> LeaderInputs:
     count = symbols.numel()
     return LeaderInputs(
@@ -171,6 +181,7 @@ def read_problem(field: Field) -> Problem:
             for entry in field["outputs"].entries()
         },
         assumptions=field["assumptions"].names() if marked else (),
+        data_error=_read_data_error(field["data_error"], data) if marked else None,
     )
     if marked:
         return problem

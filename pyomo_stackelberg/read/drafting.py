@@ -10,6 +10,7 @@ from ..errors import ModelError
 from .draft import Draft, Input, Requirement, State, identities
 from .dynamics import Dynamics, undefined
 from .equations import Equation, Solution, solve
+from .input_instants import input_requirements
 from .instants import InputAtPointError, Instants
 from .inventory import Inventory
 from .players import Choice, FollowerConstraints
@@ -41,15 +42,13 @@ def make_draft(
         )
     draft.outputs = {name: dynamics.value(name) for name in dynamics.symbols}
     draft.outputs |= {item.choice.name: item.symbol for item in draft.leader}
-    for row in rows.path:
-        if not dynamics.defined_by(row):
-            draft.requirements += _path_requirements(
-                row, dynamics, draft, followers_rows.holds(row)
-            )
+    path = [row for row in rows.path if not dynamics.defined_by(row)]
+    for row in path:
+        draft.requirements += _path_requirements(row, dynamics, draft, followers_rows.holds(row))
     instants = Instants(inventory, dynamics, draft, rows.point)
     objective = instants.expression(rows.objective, f"The objective {rows.objective_name}")
     draft.payoff = rows.sense * objective
-    equalities = _add_point_requirements(instants, draft, followers_rows)
+    equalities = _add_point_requirements(instants, draft, followers_rows, path)
     _define_constants(inventory, dynamics, draft, equalities)
     return draft
 
@@ -87,15 +86,16 @@ def _path_requirements(
 
 
 def _add_point_requirements(
-    instants: Instants, draft: Draft, followers_rows: FollowerConstraints
+    instants: Instants, draft: Draft, followers_rows: FollowerConstraints, path: list[Row]
 ) -> dict[Equation, Requirement]:
     equalities = {}
+    on_inputs = []
     for row in instants.rows:
         try:
             expression = instants.expression(row.form, row.name)
         except InputAtPointError:
-            # The rule's path row already limits the inputs at all times that matter.
             if row.on_path and not instants.holds_states(row.form):
+                on_inputs.append(row)
                 continue
             raise
         allowance = rounding_allowance(expression) + ROUNDING * abs(row.form.constant)
@@ -104,6 +104,7 @@ def _add_point_requirements(
         draft.requirements.append(requirement)
         if row.equality:
             equalities[Equation(row.name, expression)] = requirement
+    draft.requirements += input_requirements(on_inputs, path, instants, draft, followers_rows)
     return equalities
 
 

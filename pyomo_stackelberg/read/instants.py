@@ -38,6 +38,11 @@ class Instants:
     def expression(self, form: Form, name: str) -> ca.SX:
         return ca.SX(sum(form.summands(lambda ref: self._value(ref, name), float, ca)))
 
+    def with_inputs(self, form: Form, name: str, time: float, shift: float = 0.0) -> ca.SX:
+        """A row at one time in the symbols of the path. `shift` picks a side of a jump."""
+        plain = self._dynamics.expression(form.moved(time, NOW), name)
+        return self._dynamics.data.at(self._solution(time).values(plain), self.place(time) + shift)
+
     def holds_states(self, form: Form) -> bool:
         dynamics = self._dynamics
         values = column(dynamics.value(name) for name in form.names() & dynamics.symbols.keys())
@@ -102,7 +107,7 @@ class Instants:
         if ref.name in self._states:
             return self._state(ref)
         value = self._solution(ref.time).values(dynamics.symbols[ref.name])
-        value = dynamics.data.at(value, self._place(ref.time))
+        value = dynamics.data.at(value, self.place(ref.time))
         used = symbols_in(value)
         if used & self._timed:
             held = next(i.choice.name for i in self._inputs if i.symbol.element_hash() in used)
@@ -116,18 +121,22 @@ class Instants:
                 f"{name} uses {inventory.label(*ref)}, which the rows at that time do not define. "
                 "Let its equation hold there too."
             )
-        states = Substitution()
+        return self.with_states(value, ref.time)
+
+    def with_states(self, value: ca.SX, time: float) -> ca.SX:
+        """An expression in the symbols of the path, with the states of one time put in."""
+        states, used = Substitution(), symbols_in(value)
         for state in self._states.values():
             if state.symbol.element_hash() in used:
-                states.define(state.symbol, self._state(Ref(state.name, ref.time)))
+                states.define(state.symbol, self._state(Ref(state.name, time)))
         return states(value)
 
-    def _place(self, time: float) -> float:
+    def place(self, time: float) -> float:
         start, end = self._inventory.horizon
         return (time - start) / (end - start)
 
     def _state(self, ref: Ref) -> ca.SX:
-        state, place = self._states[ref.name], self._place(ref.time)
+        state, place = self._states[ref.name], self.place(ref.time)
         if place == 0:
             return state.start
         if place == 1:

@@ -109,6 +109,21 @@ class Paths:
             for limit, errors in limits
         )
 
+    def loosens(self, source: Source, part: str, time: float, row: Form) -> bool:
+        """Whether an inequality at one time is the path's row there, with no less room."""
+        path = self.of[source].get(part)
+        if path is None or part == EQUAL:
+            return False
+        if isinstance(path.form.constant, Datum):
+            limits = [self._limit(path.form, k, time, None) for k in self.limits(path, time)]
+        else:
+            limits = [(path.form.moved(NOW, time), Form())]
+        return any(
+            row.constant <= limit.constant
+            and _numbers_agree(Form(limit.constant, row.linear, row.terms), limit, errors)
+            for limit, errors in limits
+        )
+
     def _is_inside(self, trace: Branches, time: float) -> bool:
         near = 4 * _NEAR * self._span
         return len(trace.within(time - near, time + near)) == 1

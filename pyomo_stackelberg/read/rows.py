@@ -40,6 +40,8 @@ class Row:
     """The points at which the model lacks a path row, or has another in its place."""
     on_path: bool = False
     """A row at a point whose rule also gives one just beside that point."""
+    looser: bool = False
+    """A row at a point that the path's row there implies."""
     at_change: bool = False
     """A row at a point where some rule branches or jumps."""
     listed_in: str = ""
@@ -171,6 +173,7 @@ def _split(source: Source, paths: Paths, inventory: Inventory) -> tuple[list[Row
                 inventory.label(source.name, time), source.name, source.kind, part, form, time
             )
             row.on_path = bool(limits) and (time, part) not in source.edited
+            row.looser = paths.loosens(source, part, time, form)
             row.at_change = paths.changes_at(time)
             by_rule = source.kind == "constraint" or (time, part) not in source.edited
             if not limits and by_rule:

@@ -19,7 +19,7 @@ RELATIVE = 1e-8
 _FITTED = 1e-10
 """A strategy that is given as a function is fitted to this share of its swing on each piece."""
 _ROUNDING = 1e-12
-_NOTHING = 1e-45
+_NOTHING = 1e-30
 """The enclosure of a state that is zero throughout is narrower than this."""
 _NEARBY = 0.01
 """The share of the horizon that counts as near an instant where a constraint is forced."""

@@ -106,6 +106,15 @@ def test_the_wide_allowances_end_with_the_instants_that_force_them():
     assert not ps.evaluate(game, dipping(1e-5), **QUICK).certified
 
 
+def test_a_state_that_stays_at_zero_keeps_a_rule_at_zero():
+    def game(leak):
+        odes = {"x": lambda s: 1 + s.w - s.x, "y": lambda s: leak - s.x * s.y}
+        return make(1, odes, [0, 0], None, {"w": (-1, 1)}, rules={"dry": lambda s: s.y <= 0})
+
+    assert ps.solve(game(0), **QUICK).certified
+    assert not ps.solve(game(1e-20), **QUICK).certified
+
+
 def test_a_huge_input_at_another_time_buys_no_allowance():
     game = ramp(bounds=(0, None))
     for dip, certified in ((0, True), (-1e-6, False)):

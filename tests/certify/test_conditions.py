@@ -310,11 +310,11 @@ def test_a_negative_weight_cannot_turn_a_rule_round(monkeypatch):
         [0],
         follower=UNIT,
         payoff=lambda s: s.x,
-        rules={"far": lambda s: s.x <= 5},
+        rules={"far": lambda s: s.x <= 1.5},
     )
     enclosure = ps.solve(game, **QUICK)._enclosure
     blend = dict.fromkeys(enclosure.checker.game.problem.rules, -1.0)
-    for weight in (-1.0, 1.0):
+    for weight in (-0.2, 1.0):
         monkeypatch.setattr(
             FloatingGuide, "weights", lambda _, f, cuts, Q, w=weight: w * np.eye(1, len(cuts))
         )

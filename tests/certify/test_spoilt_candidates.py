@@ -272,6 +272,18 @@ def test_a_wrong_estimate_costs_a_backward_tube_only_tightness(spoil, monkeypatc
     assert backward_bound(name) >= PEAKS[name]
 
 
+def test_an_overstated_rule_along_the_path_costs_a_backward_tube_only_tightness(monkeypatch):
+    record_of("curved funnel")
+    integrate = candidates.Integrator.backward
+
+    def spoilt(self, host, closing, leg, *more):
+        leg = replace(leg, weights=replace(leg.weights, bend=leg.weights.bend + 3.0))
+        return integrate(self, host, closing, leg, *more)
+
+    monkeypatch.setattr(candidates.Integrator, "backward", spoilt)
+    assert backward_bound("curved funnel") >= PEAKS["curved funnel"]
+
+
 def test_a_negative_multiplier_cannot_turn_a_rule_round(spoil):
     record_of("curved rule")
     spoil(weights.Converter, "weights", lambda w: replace(w, beta=-w.beta, bend=-w.bend))

@@ -119,7 +119,9 @@ class _Piece:
         self._seen, self._rates = np.maximum(seen, np.abs(start)), np.zeros((NODES, len(start)))
         self._slack = self._checked_slack = np.zeros_like(self._rates)
         self._correct: Callable[[Array], Array] | None = None
-        self.settled = False
+        self.settled = self.diverged = False
+        self.stiffness = 0.0
+        """Its length in time constants of the fastest entry, if it is solved implicitly."""
 
     def _values(self) -> Array:
         return self._start + self._step * (_RISE @ self._rates)
@@ -127,8 +129,8 @@ class _Piece:
     def sizes(self) -> Array:
         return self._budget.sizes(np.maximum(np.abs(self._values()).max(0), self._seen))
 
-    def _linearise(self) -> bool:
-        """Newton's method, with one Jacobian for all nodes. Returns whether the piece is stiff."""
+    def _linearise(self) -> None:
+        """Newton's method, with one Jacobian for all nodes."""
         units = self.sizes()
         J = (
             self._ode.jacobian(self._start, self._at_nodes[NODES // 2])
@@ -143,10 +145,11 @@ class _Piece:
             return units * (_FROM_MODES @ modes[..., 0]).real
 
         self._correct = correct
-        return bool(np.abs(J.diagonal()).max() > _STIFF)
+        self.stiffness = float(np.abs(J.diagonal()).max())
 
     def _settle(self, enough: Array | None) -> bool:
         """Iterates until the residual at the nodes is within `enough`, or else roughly zero."""
+        first = np.inf
         for _ in range(8 if self._correct else 20):
             for _ in range(2 if self._correct else 3):
                 residual = self._rates - self._ode(self._values(), self._at_nodes) - self._slack
@@ -156,8 +159,11 @@ class _Piece:
                 missed <= (self.sizes() * _ROUGHLY / abs(self._step) if enough is None else enough)
             ).all():
                 return True
+            first = missed.max() if first == np.inf else first
             if not missed.max() < 1e200:
                 break
+        # Otherwise it was only slow to reach the far end of a chain of states.
+        self.diverged = not missed.max() < min(first, 1e200)
         return False
 
     def _set_slack(self, first: Array, last: Array) -> None:
@@ -175,7 +181,8 @@ class _Piece:
         """The room with which it passes, if it does."""
         budget, length = self._budget, abs(self._step)
         try:
-            stiff = implicit and self._linearise()
+            if implicit:
+                self._linearise()
         except np.linalg.LinAlgError:
             return None
         if previous:
@@ -186,7 +193,7 @@ class _Piece:
             noise = self._ode.noise(values, self._at_nodes, doubt)
             room = budget.room(sizes, noise, values, self._at_nodes, length)
             first = room.slack
-            if previous and stiff:
+            if previous and self.stiffness > _STIFF:
                 room = replace(room, slack=np.maximum(room.slack, previous.slack / _RAMP))
                 first = np.maximum(previous.slack, room.slack / _RAMP)
             self._set_slack(first, room.slack)
@@ -237,6 +244,8 @@ def solve(
     sign, orders = -1 if backward else 1, np.arange(signals.degree + 1)
     time, points = float(backward), (np.append(_POINTS, _CHECKS) + 1) / 2
     solution, lengths, implicit = Solution([time], [start]), _Lengths(), False
+    # About what Newton's method costs over plain iteration. A large tube needs a good reason.
+    dearness = 1 + (len(start) / 60) ** 2
     for cell in range(len(cells))[::sign]:
         budget.cell, low, high = cell, cells.low[cell], cells.high[cell]
         goal, seen, seen_until = low if backward else high, np.zeros_like(start), time
@@ -268,8 +277,9 @@ def solve(
                 budget.spend(room)
                 lengths.passed(length, length == high - low)
                 time = end
-            elif not (piece.settled or implicit) and length * len(start) < 1:
-                implicit = True  # for a large tube that costs much, so it waits for shorter pieces
+                implicit &= dearness < 4 or piece.stiffness > 1
+            elif piece.diverged and not implicit and length * dearness < 2 * _LONGEST:
+                implicit = True
             else:
                 lengths.failed(length)
                 if piece.settled:

@@ -23,7 +23,7 @@ THIN_HOST = 20
 """The level of a thin tube's host, over what its errors are expected to cost."""
 _THIN_NOISE = 1e-6
 """The shape of a thin tube hardly matters."""
-_FLOOR = 1e-25
+_FLOOR, _THIN_FLOOR = 1e-14, 1e-25
 """Sizes below this share of a state's unit are not resolved."""
 _FADED = 1e-9
 """Nor are those below this share of their own earlier size."""
@@ -66,8 +66,8 @@ class Budget:
         self._rows, self._columns = np.triu_indices(n)
         self._diagonal = n + np.flatnonzero(self._rows == self._columns)
         self._square = unpack_numbers(np.arange(len(self._rows))).astype(int)
-        floor = np.maximum(_FLOOR * self.units, 1e-45)
-        self._floors = floor, NOISE * floor
+        floor = np.maximum((_THIN_FLOOR if self.level is None else _FLOOR) * self.units, 1e-45)
+        self._floors = floor, floor * (NOISE if self.level is None else 1)
 
     def _outer(self, scales: Array) -> Array:
         return scales[self._rows] * scales[self._columns]

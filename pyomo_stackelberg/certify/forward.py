@@ -14,6 +14,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ..problem import Array
@@ -91,8 +92,8 @@ class Forward:
         free = is_free(known, states)
         self._opening, self._stage = (stages.get(each, states, free) for each in ("start", "path"))
         for stage in (self._opening, self._stage):
-            used = game.reads(stage.dynamics.expressions, game.x + game.w + game.v)
-            used += game.reads(stage.rules.expressions, game.x + game.w + game.v)
+            expressions = ca.vertcat(stage.dynamics.expressions, stage.rules.expressions)
+            used = game.reads(expressions, game.x + game.w + game.v)
             if not known.holds([each for each in used if each not in states + stage.inputs]):
                 raise Unproved("the tube leaves out a variable that it depends on")
         if not all(np.array_equal(a, a.swapaxes(1, 2)) for a in (Sigma.ends, Sigma.bubbles)):

@@ -135,6 +135,8 @@ class Reach:
                 logger.warning("No backward tube was proved, so this is its reachable part.")
             return self.forward(times, tube)
         with np.errstate(all="ignore"):
-            return self._shown(
-                times, *backward_sections(tube, times, self._frame.scaling.state_unit)
-            )
+            centres, shapes = backward_sections(tube, times, self._frame.scaling.state_unit)
+            # Where the backward tube says nothing, the reachable part of it is the forward one.
+            if (void := ~np.isfinite(shapes).all((1, 2))).any():
+                centres[void], shapes[void] = forward_sections(tube, times[void])
+            return self._shown(times, centres, shapes)

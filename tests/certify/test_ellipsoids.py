@@ -11,6 +11,8 @@ from pyomo_stackelberg.certify.arithmetic import Interval, Model
 from pyomo_stackelberg.certify.ellipsoids import Quadratic, Region, symmetric, top_eigenvalue
 from pyomo_stackelberg.certify.expansions import Expansion, Host
 from pyomo_stackelberg.certify.game import ExactGame
+from pyomo_stackelberg.certify.stages import Stage
+from pyomo_stackelberg.problem import Condition
 from pyomo_stackelberg.propose.evidence.guide import FloatingGuide
 
 pytestmark = pytest.mark.usefixtures("quietly")
@@ -139,6 +141,27 @@ def test_a_remainder_and_the_envelopes_hold_on_the_host(game, name):
         assert (-rest.min(1) <= top(-low, s) + 1e-12).all()
         assert (values(below, d, s) - 1e-12 <= truth).all()
         assert (truth <= values(above, d, s) + 1e-12).all()
+
+
+@pytest.mark.parametrize("name", ["cubic", "wave", "curved state times input"])
+def test_the_excess_covers_any_stand_in_for_a_rules_curvature(game, name):
+    random, variables = np.random.default_rng(9), game.x + game.w
+    expression = FUNCTIONS[name](*game.symbols(variables).elements())
+    stage = Stage(
+        game, game.rate, game.x, game.w, [(Condition(name, expression), game.exact(expression))]
+    )
+    factor, Q = shape_of(random, 2, 0, scale=0.4)
+    host = Host([Interval.of(0.3)] * 2 + [Interval.of(0.0)] * 2, game.x, game.w, Q)
+    size, places = len(stage.rules.variables), host.places(stage.rules.variables)
+    bend = symmetric(moving(random, size, size, speed=0)) * 0.1
+    value, slopes = stage.rules.linear(host.centre, CELLS)
+    d = points(random, factor, 0, 2)[:, :500]
+    exact = ca.Function("f", [game.symbols(variables)], [expression])
+    truth = exact((d + np.array([0.3, 0.3, 0, 0])).reshape(-1, 4).T).full().reshape(CELLS, -1)
+    overstated = values(Quadratic(value[:, 0], slopes[:, 0], bend), d[:, :, places], 0) - truth
+    assert (
+        overstated.max(1) <= top(stage.excess(host, np.ones((CELLS, 1)), bend), 0) + 1e-12
+    ).all()
 
 
 def test_a_kink_has_no_expansion(game):

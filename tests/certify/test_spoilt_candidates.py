@@ -136,6 +136,13 @@ def test_a_wrong_estimate_of_a_remainder_costs_only_tightness(spoil, name, kind)
     assert proved_value(name) >= GAMES[name][1]
 
 
+def test_an_overstated_rule_does_not_hide_the_far_side_of_a_tube(spoil):
+    record = record_of("curved rule")
+    spoil(weights.Converter, "weights", lambda w: replace(w, bend=w.bend + 30.0))
+    enclosure = certifier_for(record).enclosure(record.proposal.strategy, record.proposal.tubes)
+    assert not enclosure or enclosure.top(Condition("depth", -record.problem.x[0]), END, None) >= 1
+
+
 def captured(monkeypatch, owner, method):
     """The arguments of each call."""
     calls, original = [], getattr(owner, method)
@@ -200,7 +207,7 @@ PEAKS = {
 """The follower can be this high at t = 0.6, and still end legally."""
 
 
-def backward_bound(name, clip=None, sign=1):
+def backward_bound(name, clip=None, sign=1, time=0.6):
     record = record_of(name)
     certifier, (plan, *_) = certifier_for(record), record.proposal.tubes
     light = np.ones(plan.forward.size)
@@ -211,7 +218,10 @@ def backward_bound(name, clip=None, sign=1):
     plan = TubePlan(plan.start, steps, 0 * plan.final, steps, weight + 0 * plan.final, clip)
     enclosure = certifier.enclosure(record.proposal.strategy, [plan])
     height = Condition("height", sign * record.problem.x[0])
-    return enclosure.top(height, Cells.at(0.6), None)[0]
+    if clip:  # the forward tube has to show it alone
+        enclosure = replace(enclosure, tubes=[replace(enclosure.tubes[0], backward=None)])
+        return enclosure.bounders(height, None)[0](Cells.at(time)).top[0]
+    return enclosure.top(height, Cells.at(time), None)[0]
 
 
 @pytest.mark.parametrize("name", PEAKS)
@@ -230,8 +240,10 @@ def test_a_backward_tube_clips_the_forward_one_from_one_side_only(spoil, monkeyp
         return integrate(self, known, opening, leg, level, clip, deadline)
 
     monkeypatch.setattr(candidates.Integrator, "forward", weighted)
-    assert PEAKS["funnel"] <= backward_bound("funnel", Piecewise.constant([3.0])) < 0.7
-    assert backward_bound("funnel", Piecewise.constant([3.0]), sign=-1) >= 0.6
+    clip = Piecewise.steps([0, 0.7, 1], [[0], [3.0]])
+    high, depth = (backward_bound("funnel", clip, sign, time=0.9) for sign in (1, -1))
+    assert high >= 0.3 and depth >= 0.9
+    assert (high < 0.85) == (weight > 0)
 
 
 BACKWARD = {
@@ -282,6 +294,7 @@ def test_an_overstated_rule_along_the_path_costs_a_backward_tube_only_tightness(
 
     monkeypatch.setattr(candidates.Integrator, "backward", spoilt)
     assert backward_bound("curved funnel") >= PEAKS["curved funnel"]
+    assert backward_bound("curved funnel", sign=-1) >= 0.6
 
 
 def test_a_negative_multiplier_cannot_turn_a_rule_round(spoil):

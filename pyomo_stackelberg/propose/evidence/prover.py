@@ -226,7 +226,10 @@ class Prover:
             )
             if not any(faults):
                 break
-        return check.prove()
+        cut = check.prove()
+        if not np.isfinite(cut.level.model.magnitude).all():
+            raise Unproved("the backward tube leaves the domain of the dynamics")
+        return cut
 
 
 def _about(known: Known, states: tuple[int, ...], centre: Spline, cells: Cells) -> list[Value]:

@@ -100,6 +100,11 @@ class Solution:
     bubbles: list[Array] = field(default_factory=list)
     rooms: list[Room] = field(default_factory=list)
 
+    @property
+    def stalls(self) -> bool:
+        """As where it chatters on a jump in the dynamics."""
+        return len(self.breaks) > 300 and abs(self.breaks[-1] - self.breaks[-300]) < 1e-9
+
     def add(self, time: float, end: Array, bubbles: Array, room: Room) -> None:
         self.breaks.append(time)
         self.ends.append(end)
@@ -256,6 +261,7 @@ def solve(
             end = goal if parts <= 1 else time + (goal - time) / parts
             if (
                 end == time
+                or solution.stalls
                 or lengths.next < _SHORTEST
                 or len(solution.rooms) > _MOST_PIECES + len(cells)
             ):

@@ -15,7 +15,7 @@ from .games import KnownGame, known_game
 from .model import build, given_strategy
 from .simulation import Trajectory, simulate
 
-OPTIONS = {"method": "alternating", "starts": 1, "time_limit": 5}
+OPTIONS = {"method": "alternating", "starts": 1, "time_limit": 20}
 # Both are relative. The first covers the oracle's error, and the second a constraint's allowance.
 ORACLE_ERROR = 1e-8
 ALLOWANCE = 2e-7

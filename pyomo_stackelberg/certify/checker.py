@@ -75,12 +75,13 @@ class Checker:
         """`play` is a reply with all the states that it gives."""
         return Witness(play, [self.along(rule, play, deadline) for rule in self.game.problem.rules])
 
-    def breaks(self, play: Known, limit: Condition, time: float) -> bool:
-        """Whether a play is proved to break a limit at this time, by more than its allowance."""
+    def breach(self, play: Known, limit: Condition, time: float) -> float:
+        """At least by this a play breaks a limit at this time. Within the allowance it is 0."""
         instant = Cells.at(time)
         value = self.game.value(limit).model(play.on(instant), 1)[:, 0, 0]
         allowed = self.allowance(limit, play, play, True)(instant, value.radius)
-        return bool(limit.applies(time) and value.range.low[0] > allowed[0])
+        least = float(value.range.low[0])
+        return least if limit.applies(time) and least > allowed[0] else 0.0
 
     def inputs(self, known: Known, deadline: Deadline) -> list[Outcome]:
         """The strategy against its own bounds."""

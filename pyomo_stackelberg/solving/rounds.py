@@ -236,7 +236,7 @@ class Round:
         for breach in sorted(certificate.unproven_limits, key=lambda each: -each.worst[1])[:3]:
             for play in chain(self._attacks(iterate, breach, witness), (response, witness)):
                 found = self._referee.breaches(play, [breach.condition])
-                if proved := certifier.refutation(strategy, play.reply, found):
+                if proved := certifier.refutation(strategy, play.reply, found or [breach]):
                     explained = replace(certificate, message=messages.violated(problem, proved))
                     return replace(finding, certificate=explained, counterexample=play)
         return finding

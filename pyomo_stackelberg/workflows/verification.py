@@ -142,7 +142,8 @@ def _checked(document: Document, blank: Record) -> Result:
     if counterexample:
         referee = certifier.referee
         breaches = referee.breaches(referee.play(strategy, counterexample), referee.problem.limits)
-        breach = certifier.refutation(strategy, counterexample, breaches)
+        suspects = (*breaches, *certificate.unproven_limits)
+        breach = certifier.refutation(strategy, counterexample, suspects)
     margins = margins_of(certificate.proof)
     granted = tuple(
         f"The stored result allows {name} to fail by {tolerance:.3g}."

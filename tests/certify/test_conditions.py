@@ -365,9 +365,6 @@ def test_a_counterexample_is_proved_to_break_its_limit():
     certifier = result._frame.certifier
     play, (roof,) = certifier._legal(result._proposal.strategy, reply(1)), certifier.original.limits
     roof = replace(roof, expression=certifier.original.x[0] - 0.5)  # not zero outside its window
-    assert [result._enclosure.checker.breaks(play, roof, t) for t in (0.5, 0.51, 0.9)] == [
-        False,
-        True,
-        False,
-    ]
+    breaches = [result._enclosure.checker.breach(play, roof, t) for t in (0.5, 0.51, 0.9)]
+    assert breaches == pytest.approx([0, 0.01, 0])
     assert result.counterexample["x"](0.79) > 0.5

@@ -7,7 +7,7 @@ from games import make
 from numpy.polynomial.chebyshev import chebval
 
 from pyomo_stackelberg.certify import Unproved
-from pyomo_stackelberg.certify.arithmetic import Interval, Model
+from pyomo_stackelberg.certify.arithmetic import Cells, Interval, Model
 from pyomo_stackelberg.certify.ellipsoids import Quadratic, Region, symmetric, top_eigenvalue
 from pyomo_stackelberg.certify.expansions import Expansion, Host
 from pyomo_stackelberg.certify.game import ExactGame
@@ -158,6 +158,7 @@ def test_the_excess_covers_any_stand_in_for_a_rules_curvature(game, name):
     d = points(random, factor, 0, 2)[:, :500]
     exact = ca.Function("f", [game.symbols(variables)], [expression])
     truth = exact((d + np.array([0.3, 0.3, 0, 0])).reshape(-1, 4).T).full().reshape(CELLS, -1)
+    assert not stage.weights(-np.ones((1, 1)), Cells.at(0.5)).any()
     overstated = values(Quadratic(value[:, 0], slopes[:, 0], bend), d[:, :, places], 0) - truth
     assert (
         overstated.max(1) <= top(stage.excess(host, np.ones((CELLS, 1)), bend), 0) + 1e-12

@@ -172,13 +172,16 @@ class Certifier:
     def refutation(
         self, strategy: Piecewise, reply: Reply, breaches: Iterable[Breach]
     ) -> Breach | None:
-        """The worst of the simulated `breaches` that is proved, if the reply is proved legal."""
+        """The worst of the suspected `breaches` that is proved, if the reply is proved legal."""
         checker = self._prover(strategy).checker
         originals = dict(zip(self.problem.limits, checker.game.problem.limits, strict=True))
         for breach in sorted(breaches, key=lambda each: -each.worst[1]):
             play, limit = self._legal(strategy, reply), originals[breach.condition]
-            if play and checker.breaks(play, limit, breach.worst[0]):
-                return breach
+            time = breach.worst[0]
+            if play and (least := checker.breach(play, limit, time)):
+                return Breach(
+                    breach.condition, np.array([time]), np.array([least / breach.condition.unit])
+                )
         return None
 
     @np.errstate(all="ignore")

@@ -314,9 +314,9 @@ def test_a_negative_weight_cannot_turn_a_rule_round(monkeypatch):
     )
     enclosure = ps.solve(game, **QUICK)._enclosure
     blend = dict.fromkeys(enclosure.checker.game.problem.rules, -1.0)
-    for weight in (-0.2, 1.0):
+    for weights in ([0, -0.2], [1.0, 0]):
         monkeypatch.setattr(
-            FloatingGuide, "weights", lambda _, f, cuts, Q, w=weight: w * np.eye(1, len(cuts))
+            FloatingGuide, "weights", lambda _, f, cuts, Q, w=weights: np.array([w])
         )
         assert enclosure.top(enclosure.checker.payoff, END, None, blend) >= 1
 

@@ -158,11 +158,17 @@ def test_the_excess_covers_any_stand_in_for_a_rules_curvature(game, name):
     d = points(random, factor, 0, 2)[:, :500]
     exact = ca.Function("f", [game.symbols(variables)], [expression])
     truth = exact((d + np.array([0.3, 0.3, 0, 0])).reshape(-1, 4).T).full().reshape(CELLS, -1)
-    assert not stage.weights(-np.ones((1, 1)), Cells.at(0.5)).any()
     overstated = values(Quadratic(value[:, 0], slopes[:, 0], bend), d[:, :, places], 0) - truth
     assert (
         overstated.max(1) <= top(stage.excess(host, np.ones((CELLS, 1)), bend), 0) + 1e-12
     ).all()
+
+
+def test_a_rule_has_no_weight_that_is_negative_or_outside_its_window(game):
+    rule = Condition("early", game.symbols(game.x[:1]), windows=((0, 0.5),))
+    stage = Stage(game, game.rate, game.x, game.w, [(rule, rule.expression)])
+    cells = Cells.between(np.array([0, 0.2, 0.4, 0.6, 1]))
+    assert stage.weights(np.array([[2.0], [-2], [2], [2]]), cells).ravel().tolist() == [2, 0, 0, 0]
 
 
 def test_a_kink_has_no_expansion(game):

@@ -53,6 +53,10 @@ GAMES = {
         0,
     ),
     "round funnel": (drift(final_rules={"end": lambda s: s.x**2 <= 0.04}), 0.2),
+    "certain and linear": (
+        lambda: make(1, {"x": lambda s: s.x}, [1], payoff=lambda s: s.x),
+        math.e,
+    ),
     "certain": (lambda: make(1, {"x": lambda s: s.x**2}, [0.5], payoff=lambda s: s.x), 1),
 }
 
@@ -110,7 +114,9 @@ def test_an_unspoilt_tube_is_nearly_exact(name):
 
 
 @pytest.mark.parametrize("kind", FORWARD)
-@pytest.mark.parametrize("name", ["linear", "square", "curved rule", "curved start", "certain"])
+@pytest.mark.parametrize(
+    "name", ["linear", "square", "curved rule", "curved start", "certain", "certain and linear"]
+)
 def test_a_spoilt_forward_tube_is_refused_or_true(spoil, name, kind):
     record_of(name)
     spoil(candidates.Integrator, "forward", lambda found: (FORWARD[kind](found[0]), *found[1:]))

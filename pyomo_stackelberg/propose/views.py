@@ -41,20 +41,22 @@ class Viewer:
 
     def tight(
         self, conditions: Sequence[Condition], times: Array, mesh: Array, blur: float
-    ) -> list[TubePlan]:
-        """A tube for each condition at each time, also useful within `blur` of that time."""
+    ) -> list[list[TubePlan]]:
+        """For each condition a tube at each time, also useful within `blur` of that time."""
         discretisation, sketch, known = self._sketch(mesh, conditions)
         rows = np.abs(discretisation.sample_times[:, None] - times).argmin(0)
-        targets = (
-            aim_at(discretisation, sketch, each, int(row), known, blur)
-            for each in conditions
-            for row in rows
-        )
-        return [
-            target.outline.multipliers.plan(discretisation.sketcher.mesh)
-            for target in targets
-            if target
-        ]
+
+        def plans(condition: Condition) -> list[TubePlan]:
+            targets = (
+                aim_at(discretisation, sketch, condition, int(row), known, blur) for row in rows
+            )
+            return [
+                each.outline.multipliers.plan(discretisation.sketcher.mesh)
+                for each in targets
+                if each
+            ]
+
+        return [plans(condition) for condition in conditions]
 
     def round(self) -> TubePlan:
         """A forward tube that favours no direction, with a backward tube of small volume."""

@@ -24,7 +24,10 @@ from .trajectory import Frame
 
 logger = logging.getLogger(__name__)
 
-_BAND_TIMES = np.linspace(0.125, 1, 6)
+_BAND_TIMES = (0.125, 0.3, 0.475, 0.65, 0.825, 1.0)
+"""A band has tubes that are tight at these times."""
+PICTURE_TIMES = (0.25, 0.625, 1.0)
+"""These take half as long, and widen a band by 1 or 2%."""
 _BAND_STATES = 12
 """With more moved states, a band comes from one round tube rather than from tubes of its own."""
 _PAD = 1e-9
@@ -87,35 +90,41 @@ class Reach:
     def _pads(self, times: Array) -> Array:
         return _PAD * self._extents[np.searchsorted(_GRID[:-1], times, side="right")]
 
-    def _aimed(self, name: str, times: Array, mesh: Array, blur: float) -> list[Enclosure]:
+    def _aimed(self, name: str, times: Array, mesh: Array, blur: float) -> list[list[Enclosure]]:
+        """For the lower bound, and for the upper one."""
         sides = self._scaled_sides(name)
-        if self._certifier.gauge(sides[0]).certain:
-            return []
+        if not times.any() or self._certifier.gauge(sides[0]).certain:
+            return [[], []]
         try:
-            return self._proved(self._viewer.tight(sides, times, mesh, blur))
+            return [self._proved(plans) for plans in self._viewer.tight(sides, times, mesh, blur)]
         except SolverError as error:
             logger.warning("The bounds on %s are wider than they need be: %s", name, error)
-            return []
+            return [[], []]
 
-    def _band(self, name: str) -> list[Enclosure]:
+    def _band(self, name: str, aims: tuple[float, ...]) -> list[list[Enclosure]]:
         if self._certifier.equations.layout.nz > _BAND_STATES:
-            return self._round
-        return self._round + self._aimed(name, _BAND_TIMES, self._mesh, 0.1)
+            return [self._round] * 2
+        return [self._round + own for own in self._aimed(name, np.array(aims), self._mesh, 0.1)]
 
-    def bounds(self, name: str, times: Array) -> tuple[Array, Array]:
+    def bounds(
+        self, name: str, times: Array, aims: tuple[float, ...] = _BAND_TIMES
+    ) -> tuple[Array, Array]:
         sides, instants = self._sides(name), Cells.at(times.ravel())
         if not times.size:
             return times.copy(), times.copy()
         if times.ndim:
-            extra = self.band(name)
+            extra = self.band(name, aims)
         else:
             mesh = with_points(self._mesh, np.linspace(0, times, 21))
-            extra = self._aimed(name, times[None], mesh, 0.0) if times > 0 else []
+            extra = self._aimed(name, times[None], mesh, 0.0)
         with np.errstate(all="ignore"):
             kept = self.own[0].kept
-            tops = [[each.top(side, instants, kept) for each in self.own + extra] for side in sides]
+            tops = [
+                np.min([each.top(side, instants, kept) for each in self.own + own], axis=0)
+                for side, own in zip(sides, extra, strict=True)
+            ]
             pad = self._unit(name) * self._pads(instants.low).max(1)
-        low, high = (np.min(tops, axis=1) + pad).reshape(2, *times.shape)
+        low, high = (np.array(tops) + pad).reshape(2, *times.shape)
         return 0 - low, high
 
     def _shown(self, times: Array, centres: Array, shapes: Array) -> list[Ellipsoid]:

@@ -14,6 +14,7 @@ from ..problem.piecewise import merge_breaks
 from ..propose.evidence import Breach
 from .boundaries import Boundaries
 from .ellipsoid import Ellipsoid
+from .reach import PICTURE_TIMES
 from .trajectory import Trajectory
 
 if TYPE_CHECKING:
@@ -89,7 +90,8 @@ class Scene:
         """The lower and upper bound over all legal replies. It is NaN where there is none."""
         if not self.has_tube:
             return np.full((2, len(self.times)), np.nan)
-        band = np.array(self.result.bounds(self.problem.state_names[state], self.times))
+        name = self.problem.state_names[state]
+        band = np.array(self.result._reach.bounds(name, self.scaled_times, PICTURE_TIMES))
         return np.where(np.isfinite(band).all(0) & (band[0] <= band[1]), band, np.nan)
 
     @cached_property
@@ -107,7 +109,10 @@ class Scene:
         """Each holds every legal state at `times[row]`. Some are narrow in these states."""
         reach, names = self.result._reach, self.result.state_names
         found = [self._backward[row]] if self.has_backward_tube else []
-        for enclosure in (*reach.own, *(each for k in states for each in reach.band(names[k]))):
+        aimed = (
+            each for k in states for side in reach.band(names[k], PICTURE_TIMES) for each in side
+        )
+        for enclosure in dict.fromkeys((*reach.own, *aimed)):
             for tube in enclosure.tubes:
                 if tube not in self._forward:
                     self._forward[tube] = reach.forward(self.scaled_times, tube)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,13 @@ def _chebyshev_basis(x: Model, degree: int) -> Model:
     return basis
 
 
+@lru_cache(16)
+def _basis_along(lines: bytes, cells: int, degree: int) -> Model:
+    """Many paths share their breaks, and are asked for on the same cells."""
+    line = np.frombuffer(lines).reshape(cells, -1)
+    return _chebyshev_basis(Model(line, np.full(cells, 12 * ROUNDOFF)), degree)
+
+
 @dataclass(frozen=True, eq=False)
 class Path:
     breaks: Array
@@ -105,7 +112,7 @@ class Path:
         offset = ((cells.low - begin) - (end - cells.high)) / (end - begin)
         line = np.column_stack([offset, (cells.high - cells.low) / (end - begin)])
         line = line if line[:, 1].any() else line[:, :1]
-        basis = _chebyshev_basis(Model(line, np.full(len(line), 12 * ROUNDOFF)), source.degree)
+        basis = _basis_along(line.tobytes(), len(line), source.degree)
         flat = source.coefficients.reshape(len(line), source.radius[0].size, source.degree + 1)
         moved = Model.of(flat) @ basis[:, :, None]
         coefficients = moved.coefficients.reshape(*source.shape, moved.degree + 1)

@@ -2,13 +2,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# The matrices are small: more BLAS threads only compete with the test workers.
+# The matrices are small: more BLAS threads only get in each other's way.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
 .PHONY: demo test lint docs figures bench
 
 demo: $(VENV)/installed-runtime
-	$(BIN)/pyomo-stackelberg solve paper --plot paper.png
+	$(ONE_THREAD) $(BIN)/pyomo-stackelberg solve paper --plot paper.png
 
 test: $(VENV)/installed-test
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2
@@ -32,6 +32,7 @@ $(BIN)/pip:
 
 $(VENV)/installed-runtime: setup.cfg pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m compileall -q pyomo_stackelberg
 	@touch $@
 
 $(VENV)/installed-%: setup.cfg pyproject.toml | $(BIN)/pip

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import json
 import logging
 import math
@@ -72,6 +74,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    if argv is None:
+        _collect_less()
     try:
         arguments = _parser().parse_args(argv)
         if arguments.command == "doctor":
@@ -90,6 +94,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (_BadInput, ModelError, FileFormatError, SolverError, OSError) as error:
         print(f"{_PROGRAM}: error: {' '.join(str(error).split())}", file=sys.stderr)
         return _BAD_INPUT
+
+
+def _collect_less() -> None:
+    """Looking for cycles among Pyomo's many objects slows a short run, also at its exit."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def _solve(arguments: argparse.Namespace) -> Result:

@@ -26,8 +26,8 @@ logger = logging.getLogger(__name__)
 
 _BAND_TIMES = (0.125, 0.3, 0.475, 0.65, 0.825, 1.0)
 """A band has tubes that are tight at these times."""
-PICTURE_TIMES = (0.25, 0.625, 1.0)
-"""These take half as long, and widen a band by 1 or 2%."""
+PICTURE_TIMES = (0.6, 1.0)
+"""These take a third as long, and widen a band by about 2%."""
 _BAND_STATES = 12
 """With more moved states, a band comes from one round tube rather than from tubes of its own."""
 _PAD = 1e-9

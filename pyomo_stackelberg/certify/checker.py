@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 
@@ -13,7 +13,8 @@ from ..deadline import Deadline
 from ..problem import Array, Condition
 from .allowances import Allowance, Sizes
 from .arithmetic import Cells, Interval
-from .ceilings import Ceiling, Guide
+from .ceilings import Bound, Ceiling, Guide
+from .cells import Cover, Summit
 from .conditions import Allowed, Bounder, Outcome, prove
 from .game import ExactGame, Known, ranges
 from .invariance import kept_box, ruled_box
@@ -94,6 +95,14 @@ class Checker:
         return next((leader.names[k] for k in np.flatnonzero(varies & leader.constant)), None)
 
 
+def _flat(top: Callable[[Cells], Array]) -> Bounder:
+    def bound(cells: Cells) -> Bound:
+        tops = np.fmin(top(cells), np.inf)
+        return Bound(tops, tops, np.zeros(len(cells)))
+
+    return bound
+
+
 @dataclass(frozen=True, eq=False)
 class Enclosure:
     """Everything that is proved of where legal trajectories can be, under one strategy."""
@@ -102,16 +111,24 @@ class Enclosure:
     known: Known
     """With the states that the follower cannot move."""
     tubes: Sequence[Tube]
+    cover: Cover | None = None
+    summits: Sequence[Summit] = ()
 
     def __post_init__(self) -> None:
         game = self.checker.game
         own = all(tube.known is self.known and tube.states == game.moved for tube in self.tubes)
-        if not (own and self.known.holds(game.still) and self.tubes):
+        own = own and all(each.known is self.known for each in self._in_cells)
+        if not (own and self.known.holds(game.still) and (self.tubes or self.cover)):
             raise ValueError("The tubes do not enclose this game under this strategy.")
 
     @property
+    def _in_cells(self) -> list[Cover | Summit]:
+        return [*self.summits, *([self.cover] if self.cover else [])]
+
+    @property
     def breaks(self) -> Array:
-        return np.unique(np.concatenate([self.known.breaks, *(tube.breaks for tube in self.tubes)]))
+        parts = (*self.tubes, *self._in_cells)
+        return np.unique(np.concatenate([self.known.breaks, *(each.breaks for each in parts)]))
 
     @cached_property
     def kept(self) -> Interval:
@@ -119,6 +136,7 @@ class Enclosure:
         game, cells = self.checker.game, Cells.between(self.breaks)
         first, later = ranges(self.known.on(START)), ranges(self.known.on(cells))
         boxes = [tube.host(cells, game.moved).box() for tube in self.tubes]
+        boxes += [self.cover.hull(cells)] if self.cover else []
         for state in game.moved:
             low = np.fmax.reduce([box[state].low for box in boxes])
             later[state] = Interval(low, np.fmin.reduce([box[state].high for box in boxes]))
@@ -142,7 +160,9 @@ class Enclosure:
             for tube in self.tubes
             if ceiling.can_cut(tube)
         ]
-        return [*(partial(ceiling.over, tube, kept=kept) for tube in self.tubes), *cut]
+        plain = [partial(ceiling.over, tube, kept=kept) for tube in self.tubes]
+        in_cells = [_flat(partial(each.top, condition, kept=kept)) for each in self._in_cells]
+        return [*plain, *in_cells, *cut]
 
     def top(
         self,
@@ -178,7 +198,7 @@ class Enclosure:
         )
 
     def proof(self, witness: Witness, blend: dict[Condition, float], deadline: Deadline) -> Proof:
-        """The first tube bounds the payoff, and all of them the leader's limits."""
+        """Of the tubes, the first bounds the payoff, and all of them the leader's limits."""
         checker, play = self.checker, witness.play
         if play.strategy is not self.known.strategy or checker.varying_constant(self.known):
             raise ValueError(

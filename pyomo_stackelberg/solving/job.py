@@ -25,6 +25,7 @@ from ..read.constraint_names import read_tolerances
 from ..results import Result
 from .rounds import Progress
 from .search import Search
+from .tightening import tighten
 
 if TYPE_CHECKING:
     from .transcribing import Origin
@@ -122,6 +123,7 @@ class Job:
         warm = WarmStart(offered.strategy, offered.witness) if offered else self._warm
         try:
             search.run(self.mesh, gap_goal, warm, offered)
+            self.cells = tighten(self.toolkit, self.progress, gap_goal)
         except OutOfTime:
             self.stopped = (
                 Status.OUT_OF_TIME,

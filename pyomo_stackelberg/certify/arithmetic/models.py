@@ -175,6 +175,11 @@ class Model:
         error = (len(matrix) + 2) * ROUNDOFF * (np.abs(self.coefficients) @ _norm(matrix))
         return Model(self.coefficients @ matrix, above(error), self.most)
 
+    def at_end(self, side: int) -> Model:
+        """Its value at -1 or at 1."""
+        signs = float(side) ** np.arange(self.degree + 1)
+        return self.transformed(signs[:, None]).widened(self.radius)
+
     def __neg__(self) -> Model:
         return Model(-self.coefficients, self.radius, self.most)
 

@@ -133,15 +133,27 @@ def _antiderivative(degree: int) -> Array:
     return matrix
 
 
+def partial_integrals(rate: Model, cells: Cells, backward: bool = False) -> Model:
+    """From the start of each cell, or up to its end if `backward`."""
+    partial = rate.transformed(_antiderivative(rate.degree))
+    own = _mean_twice(rate) - partial if backward else partial
+    return own.widened(2 * rate.radius) * _by_cell(cells.lengths / 2, rate)
+
+
+def _mean_twice(rate: Model) -> Model:
+    areas = [[0 if k % 2 else 2 / (1 - k * k)] for k in range(rate.degree + 1)]
+    return rate.transformed(np.array(areas))
+
+
+def whole_integrals(rate: Model, cells: Cells) -> Model:
+    """Over each cell."""
+    return _mean_twice(rate).widened(2 * rate.radius) * _by_cell(cells.lengths / 2, rate)
+
+
 def integral(start: Model, rate: Model, cells: Cells, backward: bool = False) -> Path:
     """`start` plus the integral of `rate` from time 0, or up to time 1 if `backward`."""
-    partial = rate.transformed(_antiderivative(rate.degree))
-    areas = [[0 if k % 2 else 2 / (1 - k * k)] for k in range(rate.degree + 1)]
-    whole = rate.transformed(np.array(areas))
-    lengths = _by_cell(cells.lengths / 2, rate)
-    own = (whole - partial if backward else partial).widened(2 * rate.radius) * lengths
     order = np.s_[:: -1 if backward else 1]
-    steps = (whole.widened(2 * rate.radius) * lengths)[order]
+    own, steps = partial_integrals(rate, cells, backward), whole_integrals(rate, cells)[order]
     sums = np.cumsum(np.concatenate([np.zeros_like(steps.mean[:1]), steps.mean[:-1]]), axis=0)
     errors = np.concatenate([np.zeros_like(steps.radius[:1]), steps.radius[:-1]])
     before = Model(sums[..., None], above(np.cumsum(errors + ROUNDOFF * np.abs(sums), axis=0)))

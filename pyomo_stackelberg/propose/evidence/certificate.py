@@ -13,6 +13,7 @@ import numpy as np
 
 from ...certify import Checker, Enclosure, Known, Outcome, Proof, Status, Unproved
 from ...certify.arithmetic import Cells
+from ...certify.cells import Cover, Summit
 from ...certify.game import ExactGame
 from ...certify.roots import Roots
 from ...certify.tubes import END, Tube
@@ -61,6 +62,14 @@ class Certificate:
         return (messages.TOUCHES,) * bool(self.enclosure and self.enclosure.checker.game.shifts)
 
 
+def _tube_or_error(prover: Prover, plan: TubePlan) -> Tube | Diverged | Unproved:
+    """A failure is worth remembering too."""
+    try:
+        return prover.tube(plan)
+    except (Diverged, Unproved) as error:
+        return error
+
+
 class Certifier:
     """Puts the search's scaled proposals before the checker, which works in the user's units."""
 
@@ -79,7 +88,7 @@ class Certifier:
         self.gauge = cache(self._gauge)
         self._given: dict[Piecewise, Piecewise] = {}
         self._provers = lru_cache(2)(self._new_prover)
-        self._tube = lru_cache(64)(Prover.tube)
+        self._tube = lru_cache(64)(_tube_or_error)
         self._witness = lru_cache(4)(Prover.witness)
 
     def _gauge(self, condition: Condition) -> Gauge:
@@ -209,21 +218,33 @@ class Certifier:
         return all(each.worst <= margins[each.condition.name] for each in outcomes)
 
     @np.errstate(all="ignore")
-    def enclosure(self, strategy: Piecewise, plans: Iterable[TubePlan]) -> Enclosure | None:
+    def known(self, strategy: Piecewise, deadline: Deadline) -> tuple[Checker, Known]:
+        """The checker for a strategy, and all that the follower cannot move under it."""
+        prover = self._prover(strategy, deadline)
+        return prover.checker, prover.known
+
+    @np.errstate(all="ignore")
+    def enclosure(
+        self, strategy: Piecewise, plans: Iterable[TubePlan], cover: Cover | None = None
+    ) -> Enclosure | None:
         """Of those tubes that can be proved."""
         prover = self._prover(strategy)
         tubes = self._tubes(prover, plans)
-        return Enclosure(prover.checker, prover.known, tubes) if tubes else None
+        return Enclosure(prover.checker, prover.known, tubes, cover) if tubes or cover else None
 
     def _tubes(self, prover: Prover, plans: Iterable[TubePlan]) -> list[Tube]:
-        tubes = []
-        for plan in plans:
-            with suppress(Diverged, Unproved):
-                tubes.append(self._tube(prover, plan))
-        return tubes
+        found = (self._tube(prover, plan) for plan in plans)
+        return [each for each in found if isinstance(each, Tube)]
 
     @np.errstate(all="ignore")
-    def certify(self, proposal: Proposal, deadline: Deadline = UNLIMITED) -> Certificate:
+    def certify(
+        self,
+        proposal: Proposal,
+        deadline: Deadline = UNLIMITED,
+        cover: Cover | None = None,
+        summits: Sequence[Summit] = (),
+    ) -> Certificate:
+        """`cover` and `summits` are what has been proved in cells, on top of `known`."""
         reply = proposal.witness.within_bounds()
         if self.problem.rules:
             reply = self.legal(proposal.strategy, reply, deadline) or reply
@@ -245,9 +266,7 @@ class Certifier:
         if witness.legal:
             with suppress(Diverged):
                 play = self.referee.play(proposal.strategy, proposal.witness, deadline)
-        try:
-            tubes = [self._tube(prover, proposal.tubes[0])]
-        except (Diverged, Unproved) as error:
+        if not isinstance(first := self._tube(prover, proposal.tubes[0]), Tube) and not cover:
             if broken:
                 return Certificate(
                     proposal,
@@ -256,11 +275,10 @@ class Certifier:
                     broken_rules=broken,
                 )
             return Certificate(
-                proposal, Status.TUBE_DIVERGED, self._no_tube(proposal, error), witness=play
+                proposal, Status.TUBE_DIVERGED, self._no_tube(proposal, first), witness=play
             )
-        enclosure = Enclosure(
-            checker, prover.known, tubes + self._tubes(prover, proposal.tubes[1:])
-        )
+        tubes = self._tubes(prover, proposal.tubes)
+        enclosure = Enclosure(checker, prover.known, tubes, cover, summits)
         proof = enclosure.proof(
             witness, prover.workshop.converter.final(proposal.tubes[0].final), deadline
         )

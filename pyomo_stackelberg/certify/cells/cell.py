@@ -1,0 +1,213 @@
+"""One part of the follower's legal replies, with what is proved of it.
+
+A cell can only come from the whole set by a split, or from another cell by a step that is proved.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from ...problem import Array
+from ..arithmetic import Interval, Value
+from ..game import Unproved
+from .boxes import Boxes
+from .majorants import Majorant, Weights, combined
+from .relaxation import Relaxation, Slopes
+from .remainders import Rows, repeated
+from .steps import Steps, Target
+from .support import PAD, Inequality, Recursion
+
+
+class Split(NamedTuple):
+    """Into the replies below `value`, and those above it."""
+
+    kind: Literal["constant", "state", "time"]
+    index: int
+    """Of the constant, or among the moved states."""
+    node: int
+    """Where that state is looked at."""
+    value: float
+    """For a split in time it counts the target's spans."""
+
+
+class Guide(Protocol):
+    """Guesses that make a bound tight. The bound holds whatever they are."""
+
+    def dynamics(self, centre: list[Value], widths: Array) -> Slopes: ...
+
+    def slopes(self, rows: Rows, centre: list[Value], widths: Array, nodes: Array) -> Array:
+        """Of a majorant on some spans that begin at these nodes."""
+
+    def weights(
+        self, recursion: Recursion, target: Majorant, span: int, end: int, rules: Sequence[Majorant]
+    ) -> Sequence[Weights]:
+        """The first should bound the target best at that end of that span. The rest cut."""
+
+
+class Outgrown(Unproved):
+    def __init__(self, boxes: Boxes, M: Array, time: float) -> None:
+        super().__init__("the enclosure outgrows the host of its remainder", time)
+        self.boxes, self.M = boxes, M
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    steps: Steps
+    path: tuple[tuple[Split, bool], ...] = ()
+    """The splits that lead to it, and whether it lies above each."""
+    boxes: Boxes | None = None
+    """They hold those of its replies that exceed `level` on a watched span."""
+    level: float = -math.inf
+    """While this is -inf, the boxes hold all of its replies."""
+    target: Target | None = None
+    tops: Array = field(default_factory=lambda: np.zeros(0))
+    """Above the target on each span, over all of its replies. It is -inf on another cell's span."""
+    watched: Array = field(default_factory=lambda: np.zeros(0, bool))
+
+    @property
+    def bounds(self) -> dict[int, tuple[float, float]]:
+        """Of the follower's constants."""
+        bounds = dict.fromkeys(self.steps.system.game.v, (-1.0, 1.0))
+        for split, upper in self.path:
+            if split.kind == "constant":
+                position = self.steps.system.game.v[split.index]
+                low, high = bounds[position]
+                value = min(max(split.value, low), high)
+                bounds[position] = (value, high) if upper else (low, value)
+        return bounds
+
+    def split(self, split: Split) -> list[Cell]:
+        if not math.isfinite(split.value):
+            raise Unproved("a cell is split at no number")
+        return [self._half(split, upper) for upper in (False, True)]
+
+    def _half(self, split: Split, upper: bool) -> Cell:
+        half, boxes = replace(self, path=(*self.path, (split, upper))), self.boxes
+        if split.kind == "time":
+            if self.target is None:
+                raise Unproved("only a target can be split in time")
+            own = (np.arange(len(self.tops)) >= split.value) == upper
+            return replace(half, tops=np.where(own, self.tops, -np.inf), watched=self.watched & own)
+        if split.kind == "state" and boxes:
+            ends = np.full(boxes.low.shape, -np.inf), np.full(boxes.low.shape, np.inf)
+            ends[not upper][split.node, split.index] = split.value
+            return replace(half, boxes=boxes.within(Interval(*ends)))
+        return half
+
+    def aimed(self, target: Target, watched: Array) -> Cell:
+        if self.target is not None:
+            raise ValueError("The boxes of this cell hold only what matters to another target.")
+        return replace(self, target=target, tops=np.full(len(watched), np.inf), watched=watched)
+
+    def _relaxation(self, host: Boxes, guide: Guide) -> Relaxation:
+        slopes = guide.dynamics(self.steps.on_steps(host), host.on_steps)
+        return Relaxation(self.steps, host, self.bounds, slopes)
+
+    def enclosed(self, host: Boxes, guide: Guide) -> Cell:
+        """No trajectory can be the first to leave a host that holds its own relaxation strictly.
+
+        Raises `Unproved`, or `Outgrown` if only the host is too small.
+        """
+        if not np.array_equal(host.breaks, self.steps.breaks):
+            raise ValueError("The host is on another mesh.")
+        relaxation, centre = self._relaxation(host, guide), host.centre
+        boxes = _boxes(relaxation, [], ())
+        ends, bulge = Interval(boxes.low, boxes.high) - centre.ends, boxes.bulge_around(centre)
+        kept = self.steps.kept - centre.values.model.range
+        inside = np.ones(bulge.shape, bool)
+        for own, bound in ((ends.high, kept.high), (-ends.low, -kept.low)):
+            reach = (Interval.of(np.maximum(own[:-1], own[1:])) + bulge).high
+            inside = inside & ((reach < host.on_steps) | (bound < host.on_steps))
+        boxes = boxes.within(self.steps.kept)
+        if not inside.all():
+            time = float(host.breaks[inside.all(1).argmin()])
+            raise Outgrown(boxes, relaxation.recursion.M, time)
+        return replace(self, boxes=boxes)
+
+    def _rules(self, host: Boxes, guide: Guide) -> list[Majorant]:
+        steps, majorants = self.steps, []
+        for rule in steps.system.state_rules:
+            if len(nodes := steps.nodes_of(rule)):
+                rows, widths = steps.system.rows(rule, -1), host.at_nodes[nodes]
+                centre = repeated(steps.at_nodes(host), nodes)
+                slopes = guide.slopes(rows, centre, widths, nodes)
+                ends = np.column_stack([nodes, nodes])
+                majorants.append(Majorant.of(rows, centre, widths, slopes, ends))
+        return majorants
+
+    def _majorant(self, relaxation: Relaxation, spans: Array, guide: Guide) -> Majorant:
+        assert self.target is not None
+        host, nodes = relaxation.host, self.target.nodes(self.steps)[spans]
+        rows = self.steps.system.rows(self.target.condition, 1)
+        centre, widths = self.target.host(self.steps, host, spans)
+        bulge: Array | float = 0.0
+        if self.target.node is None:
+            fresh = replace(host, bubbles=relaxation.bubbles, bulge=relaxation.bulge)
+            bulge = np.fmin(host.bulge, fresh.bulge_around(host.centre))[spans]
+        slopes = guide.slopes(rows, centre, widths, nodes[:, 0])
+        return Majorant.of(rows, centre, widths, slopes, nodes, bulge)
+
+    def _capped(self, tops: Array | float, level: float) -> Cell:
+        """`tops` hold on the watched spans, for the replies that exceed `level` on one of them."""
+        own = self.tops.copy()
+        own[self.watched] = np.minimum(own[self.watched], np.maximum(tops, level))
+        return replace(self, tops=own)
+
+    def tightened(self, level: float, guide: Guide) -> Cell:
+        """With new tops, and boxes that hold only the replies that may exceed `level`.
+
+        Raises `Unproved`.
+        """
+        assert self.boxes is not None and self.target is not None
+        host, level = self.boxes, max(level, self.level)
+        cell = replace(self, watched=self.watched & (self.tops > level))
+        if host.empty or not cell.watched.any():
+            return cell._capped(-math.inf, self.level)
+        relaxation, rules = self._relaxation(host, guide), self._rules(host, guide)
+        recursion, (spans,) = relaxation.recursion, np.nonzero(cell.watched)
+        target = cell._majorant(relaxation, spans, guide)
+        nodes, slopes = target.nodes.ravel(), np.repeat(target.slopes, 2, axis=0)
+
+        def tops(less: Inequality | None = None, cuts: Sequence[Inequality] = ()) -> Array:
+            return recursion.tops(nodes, slopes, cuts, less).reshape(-1, 2) + target.offsets
+
+        ends = np.fmin(tops(), target.on_boxes(host))
+        span, end = divmod(int(ends.argmax()), 2)
+        weights = guide.weights(recursion, target, span, end, rules)
+        legal, *cuts = (combined(each, rules, host) for each in weights)
+        if legal.slopes.any():
+            ends = np.fmin(ends, np.fmin(tops(legal), tops(None, [legal])))
+        cell = cell._capped(ends.max(1), self.level)
+        if not (exceeds := (ends > level).ravel()).any():
+            return cell
+
+        # A reply that exceeds the level at any of these ends comes near it at the chosen one.
+        pivot = np.zeros_like(legal.slopes)
+        pivot[target.nodes[span, end], : slopes.shape[1]] = target.slopes[span]
+        leads = tops(Inequality(pivot, 0.0)).ravel()[exceeds].max()
+        terms = np.array([legal.bound, leads, -level])
+        near = Inequality(legal.slopes - pivot, float(terms.sum() + PAD * np.abs(terms).sum()))
+        boxes = _boxes(relaxation, [*cuts, near], self.steps.system.curved(self.target.condition))
+        for known in (Interval(host.low, host.high), *(rule.confine(host) for rule in rules)):
+            boxes = boxes.within(known)
+        cell = replace(cell, boxes=boxes, level=level, watched=cell.watched & (cell.tops > level))
+        return cell._capped(-math.inf, level) if boxes.empty else cell
+
+
+def _boxes(relaxation: Relaxation, cuts: Sequence[Inequality], cut_states: Sequence[int]) -> Boxes:
+    """The cuts cost most, so they are applied only to the states that have a remainder."""
+    host, recursion = relaxation.host, relaxation.recursion
+    count, n = host.low.shape
+    tops = np.empty((count, n, 2))
+    for states, own in ((cut_states, cuts), (sorted({*range(n)} - {*cut_states}), [])):
+        slopes = np.stack([-np.eye(n)[list(states)], np.eye(n)[list(states)]], axis=1)
+        nodes = np.repeat(np.arange(count), 2 * len(states))
+        found = recursion.tops(nodes, np.tile(slopes.reshape(-1, n), (count, 1)), own)
+        tops[:, list(states)] = found.reshape(count, len(states), 2)
+    ends = Interval(-tops[..., 0], tops[..., 1]) + host.centre.ends
+    return Boxes(host.breaks, ends.low, ends.high, relaxation.bubbles, relaxation.bulge)

@@ -1,0 +1,151 @@
+"""Where to split a cell: across whatever its bound loses most to."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ...certify.cells import Boxes, Cell, Split
+from ...certify.cells.majorants import combined
+from ...certify.cells.remainders import Rows
+from ...certify.cells.support import Inequality
+from ...problem import Array
+from . import slopes
+from .adviser import Adviser
+
+_CONSTANT_SHARE = 0.25
+"""A constant that causes this share of the loss is split before any state."""
+_MIDDLE = 0.6
+"""A state is split within this share of its width."""
+_BROKEN = 0.02
+"""A rule that fails by this share of its curvature over the box decides the split."""
+
+
+def constant_shares(adviser: Adviser, M: Array, boxes: Boxes) -> Array:
+    """About what share of each width is due to each constant, by node, state and constant."""
+    steps, bounds = adviser.cell.steps, adviser.cell.bounds
+    game, n = steps.system.game, boxes.low.shape[1]
+    ends, points = np.array([bounds[each] for each in game.v]), slopes.numbers(steps.at_start, 1, 1)
+    points = np.tile(points[0], (2 * len(ends), 1))
+    moves = np.diag(np.diff(ends, axis=1)[:, 0] / 2)
+    points[:, game.v] = ends.mean(1) + np.vstack([moves, -moves])
+    high, low = np.split(adviser.fitter(steps.system.start).value(points)[0][:, :n], 2)
+    effects = [(high - low).T / 2]
+    for each in M[:, :n]:
+        effects.append(each @ effects[-1])
+    sizes = np.abs(np.nan_to_num(effects))
+    return np.asarray(sizes / np.maximum(sizes.sum(2), boxes.at_nodes)[:, :, None])
+
+
+def constant_split(cell: Cell, index: int) -> Split:
+    return Split("constant", index, 0, sum(cell.bounds[cell.steps.system.game.v[index]]) / 2)
+
+
+class Losses:
+    """Of one pass, which `adviser` guided."""
+
+    def __init__(self, adviser: Adviser) -> None:
+        assert adviser.cell.boxes is not None and adviser.found is not None
+        self._adviser, self._host, self._found = adviser, adviser.cell.boxes, adviser.found
+        self._steps, self._widths = adviser.cell.steps, adviser.cell.boxes.at_nodes
+        self._points = slopes.numbers(self._steps.at_nodes(self._host), len(self._widths), 1)
+
+    def _gaps(self, rows: Rows, nodes: Array, line: Array) -> tuple[Array, Array, Array]:
+        """Values on the worst trajectory, their gap to `line` by state, and the curvature."""
+        fitter, points = self._adviser.fitter(rows), self._points[nodes]
+        curvature = fitter.fit(points, self._widths[nodes])[1][:, 0] + 1e-300
+        points[:, 0, rows.states] = self._adviser.states[nodes]
+        values = np.nan_to_num(fitter.value(points[:, 0])[0][:, 0])
+        shares = curvature / curvature.sum(1, keepdims=True)
+        return values, np.nan_to_num(line - values).clip(0, 1e200)[:, None] * shares, curvature
+
+    @cached_property
+    def _of_rules(self) -> tuple[Array, Array]:
+        """The loss, and by how much each state's curvature lets a rule be broken."""
+        adviser, system, n = self._adviser, self._steps.system, self._widths.shape[1]
+        losses, broken = np.zeros((2, *self._widths.shape))
+        rules = [rule for rule in system.state_rules if len(self._steps.nodes_of(rule))]
+        for k, (rule, majorant) in enumerate(zip(rules, adviser.rules, strict=True)):
+            rows, nodes = system.rows(rule, -1), majorant.nodes[:, 0]
+            if rows.terms:
+                line = (majorant.slopes * self._found.path[nodes, :n]).sum(1) + majorant.offsets[:, 0]
+                values, gaps, curvature = self._gaps(rows, nodes, line)
+                if weights := self._found.weights.rules:
+                    losses[nodes] += weights[k][:, None] * gaps
+                depth = (-values / curvature.sum(1)).clip(0, 1e3)
+                shares = curvature / curvature.sum(1, keepdims=True)
+                broken[nodes] += (depth > _BROKEN)[:, None] * -values[:, None] * shares
+        return losses, broken
+
+    @cached_property
+    def by_state(self) -> Array:
+        """About what the bound would gain if each box at each node had no width."""
+        adviser, cell, n = self._adviser, self._adviser.cell, self._widths.shape[1]
+        assert cell.target is not None
+        legal = combined(self._found.weights, adviser.rules, self._host)
+        adjoints = adviser.recursion.adjoints((adviser.objective - legal.slopes)[:, :, None])
+        lengths = np.diff(self._steps.breaks)[:, None]
+        losses = self._of_rules[0].copy()
+        losses[1:] += lengths * (np.abs(adjoints[1:]) * adviser.remainders).sum(1)
+        if (rows := self._steps.system.rows(cell.target.condition, 1)).terms:
+            node, target = adviser.node, adviser.target
+            line = target.slopes[adviser.span] @ self._found.path[node, :n]
+            line += target.offsets[adviser.span, adviser.end]
+            losses[node] += self._gaps(rows, np.array([node]), line)[1][0]
+        return np.nan_to_num(losses)
+
+    @property
+    def breaks_rules(self) -> bool:
+        return bool(self._of_rules[1].any())
+
+    def left_in(self, boxes: Boxes) -> float:
+        """The share of the loss that remains on these narrower boxes."""
+        squares = np.minimum(boxes.at_nodes / self._widths, 1) ** 2
+        shares = [(each * squares).sum() / each.sum() for each in (self.by_state, self._of_rules[1]) if each.any()]
+        return float(min(shares, default=1))
+
+    def of_window(self, cell: Cell) -> float:
+        """By how much the cut is weakened, since it has to serve all watched spans."""
+        adviser = self._adviser
+        target, spans = adviser.target, cell.watched[self._spans]
+        if spans.sum() < 2:
+            return 0.0
+        leads = adviser.recursion.tops(
+            target.nodes[spans, adviser.end], target.slopes[spans], (), Inequality(adviser.objective, 0)
+        )
+        offsets = target.offsets[:, adviser.end]
+        return float((leads + offsets[spans]).max() - offsets[adviser.span])
+
+    @property
+    def _spans(self) -> Array:
+        nodes = self._adviser.target.nodes[:, 0]
+        return nodes if len(self._adviser.cell.watched) > 1 else np.zeros(1, int)
+
+    def time_split(self, cell: Cell) -> Split:
+        spans = np.flatnonzero(cell.watched)
+        gaps = np.diff(spans)
+        after = int(gaps.argmax()) + 1 if gaps.max() > 1 else len(spans) // 2
+        return Split("time", 0, 0, float(spans[after]))
+
+    def split(self, cell: Cell) -> Split:
+        """`cell` is the outcome of the pass."""
+        assert cell.boxes is not None
+        game, losses, broken = self._steps.system.game, self.by_state, self._of_rules[1]
+        sided = broken.any() and self._of_rules[0].sum() + 1e-9 * losses.sum() >= 0.0
+        losses = broken if sided and not self._is_minor(cell) else losses
+        if game.v:
+            shares = constant_shares(self._adviser, self._adviser.recursion.M, self._host)
+            scores = (losses[:, :, None] * shares).sum((0, 1))
+            if not game.w or scores.max() >= _CONSTANT_SHARE * losses.sum():
+                return constant_split(cell, int(scores.argmax()))
+        node, state = map(int, np.unravel_index(losses.argmax(), losses.shape))
+        middle, width = cell.boxes.centre.ends[node, state], cell.boxes.at_nodes[node, state]
+        value = self._adviser.states[node, state] if losses is broken else middle
+        value = np.clip(value, middle - _MIDDLE * width, middle + _MIDDLE * width)
+        return Split("state", state, node, float(value))
+
+    def _is_minor(self, cell: Cell) -> bool:
+        """Whether the dynamics lose so much that a broken rule can wait."""
+        excess = cell.tops[cell.watched].max() - cell.level
+        return bool(self.by_state.sum() - self._of_rules[0].sum() > excess)

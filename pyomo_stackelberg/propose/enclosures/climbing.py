@@ -1,0 +1,89 @@
+"""Branch and bound on one target: cut the cell with the worst bound, or split it."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...certify import Unproved
+from ...certify.cells import Cell, Cover, Split, Summit, Target
+from ...problem import Array
+from .adviser import Adviser, Anchor
+from .branching import Losses
+from .goals import Goal
+from .plan import Hints
+from .workbench import Workbench
+
+logger = logging.getLogger(__name__)
+
+_SHRINKING = 0.8
+"""A cell is cut again while a cut leaves less than this share of its loss."""
+_EXPLAINED = 0.3
+"""A split cannot help where the loss is less than this share of what has to be gained."""
+
+
+@dataclass(eq=False)
+class _Leaf:
+    cell: Cell
+    anchor: Anchor
+    stuck: bool = False
+    passes: int = 0
+
+    @property
+    def top(self) -> float:
+        return float(self.cell.tops[self.cell.watched].max(initial=-np.inf))
+
+
+def _advance(
+    bench: Workbench, leaf: _Leaf, goal: Goal, hints: Hints
+) -> list[_Leaf]:
+    bench.spend(leaf.cell.steps)
+    adviser = Adviser(bench.fitter, leaf.cell, leaf.anchor)
+    try:
+        cell = leaf.cell.tightened(goal.level, adviser)
+    except Unproved:
+        return [replace(leaf, stuck=True)]
+    new = _Leaf(cell, leaf.anchor, passes=leaf.passes + 1)
+    if new.top <= goal.level or adviser.found is None or cell.boxes is None:
+        return [new]
+    losses, reply, excess = Losses(adviser), adviser.reply, new.top - goal.level
+    new.anchor = Anchor(leaf.anchor.states, reply.inputs(cell.steps.cells.inside(0.5)))
+    loss, left = losses.by_state.sum(), losses.left_in(cell.boxes)
+    logger.debug("depth %d top %.5g level %.5g loss %.3g left %.2f watched %d %s", len(cell.path), new.top, goal.level, loss, left, cell.watched.sum(), cell.path[-1:])
+    if left < _SHRINKING or not leaf.passes:
+        return [new]
+    if goal.offer(adviser, new.top - loss / 2):
+        return [new]
+    if new.top <= goal.enough:
+        return [replace(new, stuck=True)]
+    split = hints(cell)
+    if not split and cell.steps.system.path.inputs and losses.of_window(cell) > excess / 2:
+        split = losses.time_split(cell)
+    if not split and (loss > _EXPLAINED * excess or losses.breaks_rules):
+        split = losses.split(cell)
+    if not split:
+        return [replace(new, stuck=True)]
+    return [_Leaf(half, new.anchor) for half in cell.split(split)]
+
+
+def climb(
+    bench: Workbench,
+    cover: Cover,
+    target: Target,
+    watched: Array,
+    anchor: Anchor,
+    goal: Goal,
+    hints: Hints,
+) -> Summit:
+    leaves = [_Leaf(cell.aimed(target, watched), anchor) for cell in cover.cells]
+    while not bench.exhausted:
+        floor = max([goal.level, *(leaf.top for leaf in leaves if leaf.stuck)])
+        leaf = max(leaves, key=lambda each: (each.top, -len(each.cell.path)))
+        if leaf.top <= floor:
+            break
+        leaves.remove(leaf)
+        leaves += _advance(bench, leaf, goal, hints)
+    return Summit([leaf.cell for leaf in leaves])

@@ -1,0 +1,94 @@
+"""A first enclosure of all legal replies, in as many cells of the constants as it takes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import logging
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts1
+
+from ...certify import Unproved
+from ...certify.arithmetic import Model
+from ...certify.cells import Boxes, Cell, Cover, Outgrown, Split, Steps
+from ...problem import Array
+from .adviser import Adviser
+from .branching import constant_shares, constant_split
+from .plan import Hints
+from .workbench import Workbench
+
+_BUBBLES = 4
+_TRIES = 14
+_GROWTH = 0.08, 0.12
+"""A host exceeds the last try by this share, and by that much more at the final time."""
+_RUNAWAY = 3.0
+"""Widths that grow by this factor in a try, and faster than in the one before, will not settle."""
+_DEEPEST = 12
+
+
+def _first_host(path: Callable[[Array], Array], breaks: Array, floor: Array) -> Boxes:
+    shares = (chebpts1(_BUBBLES + 2) + 1) / 2
+    values = path(breaks[:-1, None] + np.diff(breaks)[:, None] * shares)
+    bubbles, ends = Model.through(values.swapaxes(1, 2)).coefficients[..., 2:], path(breaks)
+    return Boxes(breaks, ends - floor, ends + floor, bubbles, np.zeros_like(ends[1:]))
+
+
+def _grown(boxes: Boxes, floor: Array) -> Boxes:
+    growth = _GROWTH[0] + _GROWTH[1] * boxes.breaks[:, None]
+    more = growth * boxes.at_nodes + floor
+    return replace(
+        boxes, low=boxes.low - more, high=boxes.high + more, bulge=boxes.bulge * (1 + 2 * growth[1:])
+    )
+
+
+def _enclosed(bench: Workbench, cell: Cell) -> Cell | Split | None:
+    """With boxes, or else how to split it, if that may help."""
+    game, bounds = cell.steps.system.game, cell.bounds
+    path = bench.idle(np.array([sum(bounds[each]) / 2 for each in game.v]))
+    floor = 1e-12 * np.abs(path(cell.steps.breaks)) + 1e-60
+    host, split, last = _first_host(path, cell.steps.breaks, floor), None, np.inf
+    for attempt in range(_TRIES):
+        bench.spend(cell.steps)
+        adviser = Adviser(bench.fitter, cell, None)
+        try:
+            return cell.enclosed(host, adviser)
+        except Outgrown as error:
+            wider = _grown(error.boxes, floor)
+            if attempt == 0 and game.v:
+                split = _widest(adviser, error.M, wider)
+            growth = float((wider.at_nodes.max(0) / host.at_nodes.max(0)).max())
+            logging.getLogger(__name__).debug("cover %d try %d growth %.3g t %.3g %s", len(cell.path), attempt, growth, error.time, wider.at_nodes.max(0))
+            if wider.empty or not growth < max(last, _RUNAWAY):
+                break
+            host, last = wider, growth
+        except Unproved as error:
+            logging.getLogger(__name__).debug("%s %s", error, error.time)
+            break
+    return split
+
+
+def _widest(adviser: Adviser, M: Array, boxes: Boxes) -> Split | None:
+    """Across the constant that feeds the remainder most, unless they all feed it little."""
+    steps, n = adviser.cell.steps, boxes.low.shape[1]
+    adviser.dynamics(steps.on_steps(boxes), boxes.on_steps)
+    feeds = np.diff(steps.breaks)[:, None, None] * adviser.remainders[:, :n]
+    losses = np.nan_to_num(feeds / boxes.at_nodes.max(0)[:, None]).sum(1) + 1e-300
+    scores = (losses[:, :, None] * constant_shares(adviser, M, boxes)[1:]).sum((0, 1))
+    helps = scores.sum() > 0.2 * losses.sum()
+    return constant_split(adviser.cell, int(scores.argmax())) if helps else None
+
+
+def cover(bench: Workbench, steps: Steps, hints: Hints) -> Cover | None:
+    """`hints` are splits that are made without trying the cell whole."""
+    pending, cells = [Cell(steps)], []
+    while pending:
+        cell = pending.pop()
+        found = hints(cell) or _enclosed(bench, cell)
+        if isinstance(found, Cell):
+            cells.append(found)
+        elif found is None or len(cell.path) >= _DEEPEST or bench.exhausted:
+            return None
+        else:
+            pending += cell.split(found)
+    return Cover(cells)

@@ -1,0 +1,57 @@
+"""The mesh of the relaxations: steps that are short for the dynamics along some trajectories."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ...certify.arithmetic import Cells
+from ...certify.cells import System
+from ...certify.game import Known
+from ...problem import Array
+from ..meshes import with_points
+from . import slopes
+from .slopes import Fitter
+
+_TURN = {True: 0.1, False: 0.3}
+"""A step's length in time constants, with and without inputs of the follower's that vary in time.
+
+Such inputs are followed to second order in it, and all else to high order.
+"""
+_FEWEST = {True: 96, False: 48}
+_LONGEST_TURN = 0.6
+_MOST_ENTRIES = 5000
+"""Of nodes times states. The work of a pass grows with its square."""
+_PROBES = 200
+
+
+def mesh_for(
+    system: System,
+    fitter: Fitter,
+    known: Known,
+    paths: Sequence[Callable[[Array], Array]],
+    points: Array,
+    fineness: float,
+) -> Array | None:
+    """Through `points`. None if the game is too stiff or too large for any."""
+    exact, varies = with_points(known.breaks, points), bool(system.path.inputs)
+    probes = Cells.between(with_points(exact, np.linspace(0, 1, _PROBES + 1)))
+    times, states = probes.inside(0.5), list(system.states)
+    values = slopes.numbers(known.on(Cells.at(times)), len(times), 1)[:, 0]
+    speed = np.zeros(len(times))
+    for path in paths:
+        values[:, states] = path(times)
+        A = np.abs(fitter.at(values)[:, : len(states)])
+        speed = np.maximum(speed, np.abs(np.linalg.eigvals(A)).max(1))
+    lengths, most = probes.high - probes.low, _MOST_ENTRIES / system.size
+    density = fineness * np.maximum(speed / _TURN[varies], _FEWEST[varies])
+    density *= min(1, most / (density @ lengths))
+    density = np.maximum(density, speed / _LONGEST_TURN)
+    counted = np.append(0, np.cumsum(density * lengths))
+    marks = np.interp(exact, probes.breaks, counted)
+    counts = np.maximum(np.rint(np.diff(marks) + 0.3), 1).astype(int)
+    if counts.sum() > 1.3 * most:
+        return None
+    inner = [np.linspace(a, b, n + 1)[1:-1] for a, b, n in zip(marks, marks[1:], counts, strict=False)]
+    return with_points(exact, np.interp(np.concatenate(inner), counted, probes.breaks))

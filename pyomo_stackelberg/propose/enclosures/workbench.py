@@ -1,0 +1,52 @@
+"""What the work on cells shares for one strategy, and the effort that it has left."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+
+from ...certify.cells import Steps, System
+from ...deadline import Deadline
+from ...problem import Array, Piecewise
+from ..evidence import Certifier, Reply
+from ..evidence.plays import Play
+from .slopes import Fitter
+
+Path = Callable[[Array], Array]
+"""From times to the moved states, in the user's units."""
+
+
+class Workbench:
+    def __init__(
+        self, certifier: Certifier, strategy: Piecewise, effort: float, deadline: Deadline
+    ) -> None:
+        """Raises `Unproved` for a game that has no relaxation."""
+        self.certifier, self.strategy, self.deadline = certifier, strategy, deadline
+        self.checker, self.known = certifier.known(strategy, deadline)
+        self.system = System(self.checker.game)
+        self.fitter = cache(partial(Fitter, self.checker.game))
+        self.effort = effort
+        """Counted in passes over a small cell, so that no result depends on the machine's speed."""
+
+    def spend(self, steps: Steps, passes: float = 1.0) -> None:
+        self.deadline.check()
+        self.effort -= passes
+
+    @property
+    def exhausted(self) -> bool:
+        return self.effort <= 0
+
+    def play(self, reply: Reply) -> Play:
+        """Raises `Diverged`."""
+        return self.certifier.referee.play(self.strategy, reply, self.deadline)
+
+    def path(self, play: Play) -> Path:
+        scaling, moved = self.certifier.scaling, list(self.system.states)
+        states = play.states.affine(scaling.state_unit, scaling.state_offset).select(moved)
+        return states.__call__
+
+    def idle(self, constants: Array) -> Path:
+        inputs = Piecewise.constant(np.zeros(len(self.checker.game.w)))
+        return self.path(self.play(Reply(constants, inputs)))

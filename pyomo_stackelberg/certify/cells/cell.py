@@ -40,8 +40,10 @@ class Guide(Protocol):
 
     def dynamics(self, centre: list[Value], widths: Array) -> Slopes: ...
 
-    def slopes(self, rows: Rows, centre: list[Value], widths: Array, nodes: Array) -> Array:
-        """Of a majorant on some spans that begin at these nodes."""
+    def slopes(
+        self, rows: Rows, centre: list[Value], widths: Array, nodes: Array, on: Recursion | None
+    ) -> Array:
+        """Of a majorant on spans that begin at these nodes. A target's is to be bounded `on`."""
 
     def weights(
         self, recursion: Recursion, target: Majorant, span: int, end: int, rules: Sequence[Majorant]
@@ -135,7 +137,7 @@ class Cell:
             if len(nodes := steps.nodes_of(rule)):
                 rows, widths = steps.system.rows(rule, -1), host.at_nodes[nodes]
                 centre = repeated(steps.at_nodes(host), nodes)
-                slopes = guide.slopes(rows, centre, widths, nodes)
+                slopes = guide.slopes(rows, centre, widths, nodes, None)
                 ends = np.column_stack([nodes, nodes])
                 majorants.append(Majorant.of(rows, centre, widths, slopes, ends))
         return majorants
@@ -149,7 +151,7 @@ class Cell:
         if self.target.node is None:
             fresh = replace(host, bubbles=relaxation.bubbles, bulge=relaxation.bulge)
             bulge = np.fmin(host.bulge, fresh.bulge_around(host.centre))[spans]
-        slopes = guide.slopes(rows, centre, widths, nodes[:, 0])
+        slopes = guide.slopes(rows, centre, widths, nodes[:, 0], relaxation.recursion)
         return Majorant.of(rows, centre, widths, slopes, nodes, bulge)
 
     def _capped(self, tops: Array | float, level: float) -> Cell:

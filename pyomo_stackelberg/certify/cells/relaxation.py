@@ -93,8 +93,8 @@ class Relaxation:
             swing += (hull.range.high.max(2) - hull.range.low.min(2))[:, :n]
         rise = partial_integrals(Model.exact(rates.base.coefficients[:, :n]), cells)
         rise = rise.cut_off(host.bubbles.shape[-1] + 1)
-        self.bubbles = np.zeros_like(host.bubbles)
-        self.bubbles[..., : rise.degree - 1] = rise.coefficients[..., 2:]
+        self.bubbles, bends = np.zeros_like(host.bubbles), rise.coefficients[..., 2:]
+        self.bubbles[..., : bends.shape[-1]] = bends
         self.bulge = above(lengths * swing / 4 + 2 * rise.radius)
 
         ahead = np.s_[:, :, :n], partial_integrals(given.pull, cells, backward=True)

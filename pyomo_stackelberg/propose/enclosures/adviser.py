@@ -38,6 +38,8 @@ class Adviser:
         self.fitter, self.cell, self._anchor = fitter, cell, anchor
         self._system, self._game = cell.steps.system, cell.steps.system.game
         self.found: optimum.Optimum | None = None
+        self.tangents: dict[Rows, tuple[Array, Array]] = {}
+        """Where each majorant touches its function, and the concave part of the Hessian."""
 
     def dynamics(self, centre: list[Value], widths: Array) -> Slopes:
         centre, cells = list(centre), self.cell.steps.cells
@@ -47,16 +49,20 @@ class Adviser:
         A, self.remainders = slopes.dynamics(self.fitter(self._system.path), centre, widths)
         return Slopes(A, slopes.pull(A, cells.high - cells.low))
 
-    def slopes(self, rows: Rows, centre: list[Value], widths: Array, nodes: Array) -> Array:
-        """A secant where the function is convex, and else the tangent at the anchor."""
+    def slopes(
+        self, rows: Rows, centre: list[Value], widths: Array, nodes: Array, on: Recursion | None
+    ) -> Array:
+        """A secant where the function is convex, and else a tangent where it is likely to peak."""
         fitter, middle = self.fitter(rows), slopes.numbers(centre, len(widths), 1)
         fitted = fitter.fit(middle, widths)[0][:, 0, 0]
         if not (self._anchor and rows.terms and self.cell.boxes):
             return fitted
         shift = (self._anchor.states - self.cell.boxes.centre.ends)[nodes].clip(-widths, widths)
-        return np.asarray(
-            fitted + (fitter.concave_part(middle[:, 0], widths) @ shift[:, :, None])[:, :, 0]
-        )
+        bend = fitter.concave_part(middle[:, 0], widths)
+        if on and bend.any():
+            shift = optimum.concave_peaks(on, nodes, fitted, bend, shift, widths)
+        self.tangents[rows] = shift, bend
+        return np.asarray(fitted + (bend @ shift[:, :, None])[:, :, 0])
 
     def weights(
         self, recursion: Recursion, target: Majorant, span: int, end: int, rules: Sequence[Majorant]

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ...certify.cells import Boxes, Cell, Split
-from ...certify.cells.majorants import combined
+from ...certify.cells.majorants import Majorant, combined
 from ...certify.cells.remainders import Rows
 from ...certify.cells.support import Inequality
 from ...problem import Array
@@ -18,6 +19,8 @@ _CONSTANT_SHARE = 0.25
 """A constant that causes this share of the loss is split before any state."""
 _MIDDLE = 0.6
 """A state is split within this share of its width."""
+_NEARBY = 0.08
+"""About the share of the steps that a split is felt on."""
 _BROKEN = 0.02
 """A rule that fails by this share of its curvature over the box decides the split."""
 
@@ -42,6 +45,16 @@ def constant_split(cell: Cell, index: int) -> Split:
     return Split("constant", index, 0, sum(cell.bounds[cell.steps.system.game.v[index]]) / 2)
 
 
+class _Secant(NamedTuple):
+    """A majorant and its function on the relaxation's worst trajectory, by span."""
+
+    values: Array
+    gaps: Array
+    curvature: Array
+    shares: Array
+    """Of the curvature, by state."""
+
+
 class Losses:
     """Of one pass, which `adviser` guided."""
 
@@ -51,37 +64,40 @@ class Losses:
         self._steps, self._widths = adviser.cell.steps, adviser.cell.boxes.at_nodes
         self._points = slopes.numbers(self._steps.at_nodes(self._host), len(self._widths), 1)
 
-    def _gaps(self, rows: Rows, nodes: Array, line: Array) -> tuple[Array, Array, Array]:
-        """Values on the worst trajectory, their gap to `line` by state, and the curvature."""
-        fitter, points = self._adviser.fitter(rows), self._points[nodes]
+    def _secant(self, rows: Rows, majorant: Majorant, spans: Array, end: int) -> _Secant:
+        adviser, nodes = self._adviser, majorant.nodes[spans, end]
+        fitter, points = adviser.fitter(rows), self._points[nodes]
         curvature = fitter.fit(points, self._widths[nodes])[1][:, 0] + 1e-300
-        points[:, 0, rows.states] = self._adviser.states[nodes]
-        values = np.nan_to_num(fitter.value(points[:, 0])[0][:, 0])
-        shares = curvature / curvature.sum(1, keepdims=True)
-        return values, np.nan_to_num(line - values).clip(0, 1e200)[:, None] * shares, curvature
+        points[:, 0, rows.states] = adviser.states[nodes]
+        values, z = fitter.value(points[:, 0])[0][:, 0], self._found.path[nodes, : len(rows.states)]
+        gaps = (majorant.slopes[spans] * z).sum(1) + majorant.offsets[spans, end] - values
+        # No split closes the gap between a concave function and its tangent.
+        touch, bend = (each[spans] for each in adviser.tangents[rows])
+        gaps += ((z - touch) * (bend @ (z - touch)[:, :, None])[:, :, 0]).sum(1) / 2
+        total = curvature.sum(1)
+        return _Secant(*map(np.nan_to_num, (values, gaps.clip(0), total, curvature / total[:, None])))
 
     @cached_property
     def _of_rules(self) -> tuple[Array, Array]:
         """The loss, and by how much each state's curvature lets a rule be broken."""
-        adviser, system, n = self._adviser, self._steps.system, self._widths.shape[1]
+        adviser, system = self._adviser, self._steps.system
         losses, broken = np.zeros((2, *self._widths.shape))
         rules = [rule for rule in system.state_rules if len(self._steps.nodes_of(rule))]
         for k, (rule, majorant) in enumerate(zip(rules, adviser.rules, strict=True)):
             rows, nodes = system.rows(rule, -1), majorant.nodes[:, 0]
             if rows.terms:
-                line = (majorant.slopes * self._found.path[nodes, :n]).sum(1) + majorant.offsets[:, 0]
-                values, gaps, curvature = self._gaps(rows, nodes, line)
+                secant = self._secant(rows, majorant, np.arange(len(nodes)), 0)
                 if weights := self._found.weights.rules:
-                    losses[nodes] += weights[k][:, None] * gaps
-                depth = (-values / curvature.sum(1)).clip(0, 1e3)
-                shares = curvature / curvature.sum(1, keepdims=True)
-                broken[nodes] += (depth > _BROKEN)[:, None] * -values[:, None] * shares
+                    losses[nodes] += (weights[k] * secant.gaps)[:, None] * secant.shares
+                depth = np.minimum(-secant.values, secant.gaps)
+                depth *= depth > _BROKEN * secant.curvature
+                broken[nodes] += depth[:, None] * secant.shares
         return losses, broken
 
     @cached_property
     def by_state(self) -> Array:
         """About what the bound would gain if each box at each node had no width."""
-        adviser, cell, n = self._adviser, self._adviser.cell, self._widths.shape[1]
+        adviser, cell = self._adviser, self._adviser.cell
         assert cell.target is not None
         legal = combined(self._found.weights, adviser.rules, self._host)
         adjoints = adviser.recursion.adjoints((adviser.objective - legal.slopes)[:, :, None])
@@ -89,10 +105,8 @@ class Losses:
         losses = self._of_rules[0].copy()
         losses[1:] += lengths * (np.abs(adjoints[1:]) * adviser.remainders).sum(1)
         if (rows := self._steps.system.rows(cell.target.condition, 1)).terms:
-            node, target = adviser.node, adviser.target
-            line = target.slopes[adviser.span] @ self._found.path[node, :n]
-            line += target.offsets[adviser.span, adviser.end]
-            losses[node] += self._gaps(rows, np.array([node]), line)[1][0]
+            secant = self._secant(rows, adviser.target, np.array([adviser.span]), adviser.end)
+            losses[adviser.node] += secant.gaps[0] * secant.shares[0]
         return np.nan_to_num(losses)
 
     @property
@@ -132,18 +146,26 @@ class Losses:
         """`cell` is the outcome of the pass."""
         assert cell.boxes is not None
         game, losses, broken = self._steps.system.game, self.by_state, self._of_rules[1]
-        sided = broken.any() and self._of_rules[0].sum() + 1e-9 * losses.sum() >= 0.0
-        losses = broken if sided and not self._is_minor(cell) else losses
+        losses = broken if broken.any() and not self._is_minor(cell) else losses
         if game.v:
             shares = constant_shares(self._adviser, self._adviser.recursion.M, self._host)
             scores = (losses[:, :, None] * shares).sum((0, 1))
             if not game.w or scores.max() >= _CONSTANT_SHARE * losses.sum():
                 return constant_split(cell, int(scores.argmax()))
-        node, state = map(int, np.unravel_index(losses.argmax(), losses.shape))
+        scores = losses if losses is broken else self._felt(losses, cell.boxes)
+        node, state = map(int, np.unravel_index(scores.argmax(), scores.shape))
         middle, width = cell.boxes.centre.ends[node, state], cell.boxes.at_nodes[node, state]
         value = self._adviser.states[node, state] if losses is broken else middle
         value = np.clip(value, middle - _MIDDLE * width, middle + _MIDDLE * width)
         return Split("state", state, node, float(value))
+
+    def _felt(self, losses: Array, boxes: Boxes) -> Array:
+        """A split narrows the boxes nearby too, though less where its own is already narrow."""
+        offsets = np.arange(len(losses))
+        nearness = np.exp(-np.abs(offsets[:, None] - offsets) / (_NEARBY * len(losses)))
+        widths = boxes.at_nodes
+        shares = np.minimum(widths[:, None] / widths, 1) ** 2
+        return np.asarray((nearness[:, :, None] * shares * losses).sum(1))
 
     def _is_minor(self, cell: Cell) -> bool:
         """Whether the dynamics lose so much that a broken rule can wait."""

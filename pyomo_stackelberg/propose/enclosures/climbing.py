@@ -30,7 +30,6 @@ class _Leaf:
     cell: Cell
     anchor: Anchor
     stuck: bool = False
-    passes: int = 0
 
     @property
     def top(self) -> float:
@@ -44,27 +43,27 @@ def _advance(
     adviser = Adviser(bench.fitter, leaf.cell, leaf.anchor)
     try:
         cell = leaf.cell.tightened(goal.level, adviser)
-    except Unproved:
+    except Unproved as error:
+        logger.debug("stuck %s", error)
         return [replace(leaf, stuck=True)]
-    new = _Leaf(cell, leaf.anchor, passes=leaf.passes + 1)
+    new = _Leaf(cell, leaf.anchor)
     if new.top <= goal.level or adviser.found is None or cell.boxes is None:
         return [new]
     losses, reply, excess = Losses(adviser), adviser.reply, new.top - goal.level
     new.anchor = Anchor(leaf.anchor.states, reply.inputs(cell.steps.cells.inside(0.5)))
     loss, left = losses.by_state.sum(), losses.left_in(cell.boxes)
-    logger.debug("depth %d top %.5g level %.5g loss %.3g left %.2f watched %d %s", len(cell.path), new.top, goal.level, loss, left, cell.watched.sum(), cell.path[-1:])
-    if left < _SHRINKING or not leaf.passes:
+    logger.debug("depth %d top %.5g level %.5g loss %.3g left %.2f watched %d %s", len(cell.path), new.top, goal.level, loss, left, cell.watched.sum(), [(*s, u) for s, u in cell.path[-1:]])
+    if left < _SHRINKING or leaf.anchor.inputs is None:
         return [new]
-    if goal.offer(adviser, new.top - loss / 2):
+    if goal.offer(adviser, new.top - loss / 2) or goal.concede():
         return [new]
-    if new.top <= goal.enough:
-        return [replace(new, stuck=True)]
     split = hints(cell)
     if not split and cell.steps.system.path.inputs and losses.of_window(cell) > excess / 2:
         split = losses.time_split(cell)
     if not split and (loss > _EXPLAINED * excess or losses.breaks_rules):
         split = losses.split(cell)
     if not split:
+        logger.debug("stuck")
         return [replace(new, stuck=True)]
     return [_Leaf(half, new.anchor) for half in cell.split(split)]
 

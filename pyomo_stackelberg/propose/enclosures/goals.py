@@ -16,8 +16,8 @@ from .workbench import Workbench
 Polish = Callable[[Condition, Play, float], Play | None]
 """A legal reply near a play, which pushes a scaled condition at a time."""
 
-_LEVEL, _ENOUGH = 0.4, 0.9
-"""The shares of the tolerance at which replies are cut off, and at which splitting ends."""
+_HOPED, _ENOUGH = 0.3, 0.9
+"""The shares of the tolerance at which replies are cut off, before and after the first split."""
 _POLISHES = 4
 
 
@@ -25,8 +25,10 @@ _POLISHES = 4
 class Goal:
     level: float
     """Only replies above this matter. It may rise."""
-    enough: float
-    """A bound that needs no further split."""
+
+    def concede(self) -> bool:
+        """Whether the level rises, now that cuts alone do not reach it."""
+        return False
 
     def offer(self, adviser: Adviser, promise: float) -> bool:
         """Whether the relaxation's worst reply, which may reach `promise`, raises the level."""
@@ -56,7 +58,7 @@ class Gap(_Searching):
 
     def __init__(self, bench: Workbench, best: Play, tolerance: float, polish: Polish) -> None:
         super().__init__(bench, bench.certifier.referee.payoff, polish)
-        self._tolerance = tolerance
+        self._tolerance, self._share = tolerance, _HOPED
         self._adopt(best)
 
     def _payoff(self, play: Play) -> float:
@@ -66,8 +68,12 @@ class Gap(_Searching):
 
     def _adopt(self, best: Play) -> None:
         self.best, self.value = best, self._payoff(best)
-        self.level = self.value + _LEVEL * self._tolerance
-        self.enough = self.value + _ENOUGH * self._tolerance
+        self.level = self.value + self._share * self._tolerance
+
+    def concede(self) -> bool:
+        hoped, self._share = self._share, _ENOUGH
+        self._adopt(self.best)
+        return hoped < _ENOUGH
 
     def offer(self, adviser: Adviser, promise: float) -> bool:
         play = self._legal(adviser) if promise > self.level else None
@@ -88,7 +94,7 @@ class Refuted(Exception):
 class Limit(_Searching):
     def __init__(self, bench: Workbench, scaled: Condition, level: float, polish: Polish) -> None:
         super().__init__(bench, scaled, polish)
-        self.level = self.enough = level
+        self.level = level
 
     def offer(self, adviser: Adviser, promise: float) -> bool:
         """Raises `Refuted`."""

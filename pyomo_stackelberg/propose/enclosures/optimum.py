@@ -12,6 +12,7 @@ from ...certify.cells.majorants import Majorant, Weights
 from ...certify.cells.support import Recursion, Summands
 from ...problem import Array
 
+_FRANK_WOLFE_STEPS = 8
 _PRICE = 1e3
 """Of leaving the relaxation by one width. It keeps the programme feasible."""
 
@@ -46,6 +47,29 @@ def unconstrained(recursion: Recursion, objective: Array) -> Optimum:
     for k, M in enumerate(recursion.M):
         path[k + 1] += M @ path[k, : M.shape[1]]
     return Optimum(path, start, later, Weights([], np.zeros_like(objective)))
+
+
+def concave_peaks(
+    recursion: Recursion, nodes: Array, slopes: Array, bends: Array, start: Array, widths: Array
+) -> Array:
+    """About where each slope'z + z'bend z / 2 is largest at its node, by Frank and Wolfe's method."""
+    (read,) = np.nonzero(slopes.any(0) | bends.any((0, 1)))
+    point, nudges = start, np.vstack([np.zeros(widths.shape[1]), np.eye(widths.shape[1])[read]])
+    for attempt in range(_FRANK_WOLFE_STEPS):
+        gradient = slopes + (bends @ point[:, :, None])[:, :, 0]
+        sizes = (np.abs(slopes) * widths).sum(1) + (np.abs(bends) @ widths[:, :, None] * widths[:, :, None]).sum((1, 2))
+        # A support function's gradient is the furthest point.
+        moves = 1e-5 * sizes[:, None] / widths
+        directions = (gradient + nudges[:, None] * moves).reshape(-1, widths.shape[1])
+        tops = recursion.tops(np.tile(nodes, len(nudges)), directions).reshape(len(nudges), -1)
+        furthest = np.zeros_like(point)
+        furthest[:, read] = np.nan_to_num((tops[1:] - tops[0]).T / moves[:, read])
+        step = furthest.clip(-widths, widths) - point
+        curve = -(step * (bends @ step[:, :, None])[:, :, 0]).sum(1)
+        share = np.nan_to_num((gradient * step).sum(1) / curve).clip(0, 1)
+        # The start need not be reachable, so the first step leaves it altogether.
+        point = point + step * (share[:, None] if attempt else 1)
+    return point
 
 
 class _Rows:

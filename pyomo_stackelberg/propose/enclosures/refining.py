@@ -78,7 +78,7 @@ class _Attempt:
         bench, proposal = self._bench, self._given.proposal
         return bench.certifier.certify(proposal, bench.deadline, self._cover, self._summits)
 
-    def _climb(self, limit: int | None, watched: Array, near: Play, goal: Gap | Limit) -> bool:
+    def _climb(self, limit: int | None, watched: Array, near: Play, goal: Gap | Limit) -> float:
         bench, steps = self._bench, self._steps
         condition = bench.checker.payoff if limit is None else bench.checker.game.problem.limits[limit]
         anchor = Anchor(bench.path(near)(steps.breaks))
@@ -86,7 +86,7 @@ class _Attempt:
         summit = climb(bench, self._cover, target, watched, anchor, goal, hints_from({}))
         self._summits.append(summit)
         self._claims.append(claim := _claim(summit, limit, watched))
-        return claim.level <= goal.enough
+        return claim.level
 
     def _limits_hold(self, certificate: Certificate, response: Play) -> bool:
         bench = self._bench
@@ -96,7 +96,8 @@ class _Attempt:
                 limit, scaled = outcome.condition, bench.certifier.problem.limits[k]
                 logger.info("Proving %s in cells.", limit.name)
                 goal = Limit(bench, scaled, bench.checker.tolerances.get(limit.name, 0.0), self._polish)
-                if not self._climb(k, _watched(certificate, outcome, self._steps, scaled.unit), response, goal):
+                watched = _watched(certificate, outcome, self._steps, scaled.unit)
+                if self._climb(k, watched, response, goal) > goal.level:
                     return False
         return True
 
@@ -114,7 +115,7 @@ class _Attempt:
         assert certificate.enclosure is not None and certificate.proof is not None
         if done and bench.certifier.problem.sense and not certificate.proof.value <= gap.value + tolerance:
             logger.info("Closing the gap in cells.")
-            done = self._climb(None, np.ones(1, bool), response, gap)
+            done = self._climb(None, np.ones(1, bool), response, gap) <= gap.value + tolerance
         if self._summits:
             certificate = self._certificate()
         return Refined(certificate, self._plan, gap.best), done and certificate.certified

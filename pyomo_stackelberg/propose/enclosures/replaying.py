@@ -29,7 +29,7 @@ def _summit(bench: Workbench, found: Cover, claim: Claim, near: Reply) -> Summit
     target, middles = target_of(steps, condition), steps.cells.inside(0.5)[:, None]
     watched = ((claim.times[:, 0] < middles) & (middles < claim.times[:, 1])).any(1)
     watched = watched if target.node is None else np.ones(1, bool)
-    anchor, goal = Anchor(bench.path(bench.play(near))(steps.breaks)), Goal(*[claim.level] * 2)
+    anchor, goal = Anchor(bench.path(bench.play(near))(steps.breaks)), Goal(claim.level)
     return climb(bench, found, target, watched, anchor, goal, hints_from(claim.tree))
 
 

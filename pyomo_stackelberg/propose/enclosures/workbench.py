@@ -27,6 +27,8 @@ class Workbench:
         self.checker, self.known = certifier.known(strategy, deadline)
         self.system = System(self.checker.game)
         self.fitter = cache(partial(Fitter, self.checker.game))
+        self._hurry = deadline.share(0.8)
+        """When to stop, so that there is time to put the certificate together."""
         self.effort = effort
         """Counted in passes over a small cell, so that no result depends on the machine's speed."""
 
@@ -36,7 +38,7 @@ class Workbench:
 
     @property
     def exhausted(self) -> bool:
-        return self.effort <= 0
+        return self.effort <= 0 or self._hurry.passed
 
     def play(self, reply: Reply) -> Play:
         """Raises `Diverged`."""

@@ -40,7 +40,9 @@ class _Polisher:
             element = int(np.searchsorted(mesh[1:-1], time))
             local = (time - mesh[element]) / (mesh[element + 1] - mesh[element])
             signals = play.states, play.strategy, play.reply.inputs, toolkit.problem.data
-            heading = toolkit.compass(condition).heading(element, local, False, *(each(time) for each in signals))
+            heading = toolkit.compass(condition).heading(
+                element, local, False, *(each(time) for each in signals)
+            )
         return self._replies.search(play.strategy, play.reply, heading, legal=self._witness)
 
 
@@ -52,7 +54,12 @@ def tighten(toolkit: Toolkit, progress: Progress, gap_goal: float | None) -> Pla
     witness, response = certificate.witness, finding.response
     if witness is None or response is None:
         return None
-    low = ReplyProblem(toolkit, finding.grid.mesh).search(witness.strategy, witness.reply, greed=-1, legal=witness) or witness
+    low = (
+        ReplyProblem(toolkit, finding.grid.mesh).search(
+            witness.strategy, witness.reply, greed=-1, legal=witness
+        )
+        or witness
+    )
     spread = referee.payoff_of(response) - referee.payoff_of(low)
     goal = GAP_SHARE * spread if gap_goal is None else gap_goal
     if certificate.certified and (finding.gap <= goal or not toolkit.problem.sense):
@@ -61,9 +68,17 @@ def tighten(toolkit: Toolkit, progress: Progress, gap_goal: float | None) -> Pla
     with progress.timed("cells"), np.errstate(all="ignore"), suppress(Diverged, Unproved):
         bench = Workbench(certifier, witness.strategy, 600, toolkit.deadline)
         polish = _Polisher(toolkit, finding.grid.mesh, witness)
-        for refined in refine(bench, certificate, response, goal * certifier.scaling.payoff_unit, polish):
+        for refined in refine(
+            bench, certificate, response, goal * certifier.scaling.payoff_unit, polish
+        ):
             gap = refined.certificate.value - referee.payoff_of(refined.response)
-            better = replace(finding, certificate=refined.certificate, response=refined.response, gap=gap, counterexample=refined.counterexample)
+            better = replace(
+                finding,
+                certificate=refined.certificate,
+                response=refined.response,
+                gap=gap,
+                counterexample=refined.counterexample,
+            )
             progress.offer(better)
             if refined.counterexample:
                 progress.best = better

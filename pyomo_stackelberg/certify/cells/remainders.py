@@ -89,15 +89,22 @@ class Term:
         return self.curvature.formula.range(box, (cells,))[:, places[:, None], places]
 
     def rest(
-        self, centre: list[Value], points: int, slopes: Model, widths: Array, half: Interval
-    ) -> tuple[Model, Interval]:
-        """Its values, and how far it strays from them and the slopes, by cell and input point."""
-        cells, size = widths.shape
-        value = self.value.model(centre, cells * points)[:, 0, 0]
+        self,
+        centre: list[Value],
+        value: Model,
+        own: Model,
+        slopes: Model,
+        widths: Array,
+        half: Interval,
+    ) -> Interval:
+        """How far it strays from its `value` and the `slopes`, where `own` are its true ones.
+
+        Those two and the centre have a row for each input point of each cell.
+        """
+        (cells, size), points = widths.shape, value.shape[0] // len(widths)
         if not size:
-            return _shaped(value, cells, points), Interval.of(np.zeros((cells, points)))
-        own = _shaped(self.slopes.model(centre, cells * points), cells, points, size)
-        misfit = (own - slopes[:, None]).magnitude
+            return Interval.of(np.zeros((cells, points)))
+        misfit = (_shaped(own, cells, points, size) - slopes[:, None]).magnitude
         low, high = -_peak(misfit, -half, widths), _peak(misfit, half, widths)
         doubt = ((half.high - half.low) * widths[:, :, None] * widths[:, None, :]).sum((1, 2))
         (wide,) = np.nonzero(doubt > _WIDE * (high - low).min(1))
@@ -109,7 +116,7 @@ class Term:
             )
             low[wide] = np.fmax(low[wide], grid.low.reshape(-1, points))
             high[wide] = np.fmin(high[wide], grid.high.reshape(-1, points))
-        return _shaped(value, cells, points), Interval(low, high)
+        return Interval(low, high)
 
     def _on_grid(
         self, centre: list[Value], value: Model, slopes: Model, widths: Array, half: Interval
@@ -173,7 +180,9 @@ class Rows:
         """By point and input. An input runs over [-1, 1] unless it has `bounds`."""
         counts = _counts([each in self._bent for each in group], _INPUT_POINTS)
         ends = (bounds.get(each, (-1.0, 1.0)) for each in group)
-        axes = (np.linspace(*end, count).clip(*end) for end, count in zip(ends, counts, strict=True))
+        axes = (
+            np.linspace(*end, count).clip(*end) for end, count in zip(ends, counts, strict=True)
+        )
         return np.array([*product(*axes)])
 
     def relaxed(
@@ -199,21 +208,22 @@ class Rows:
             moves = Interval.of(grid) - (grid[0] + grid[-1]) / 2
             hulls[group] = ((own[:, :, places] * self._flat[:, places])[:, :, None] * moves).sum()
         for term in self.terms:
-            group = next((each for each in grids if set(each) & set(term.inputs)), ())
-            grid = grids.get(group, np.zeros((1, 0)))[:, [*map(group.index, term.inputs)]]
-            at = repeated(centre, np.repeat(np.arange(cells), len(grid)))
+            places, half = [*map(self.states.index, term.states)], term.half_hessian(box, cells)
+            size, row, axes = len(places), term.row, np.arange(len(places), half.low.shape[1])
+            about = slopes[:, row, places], widths[:, places], half[:, :size, :size]
+            if not term.inputs:
+                rest = term.rest(centre, value[:, row], own[:, row, places], *about)[:, 0]
+                base += Model.assemble(base.shape, [(np.s_[:, row], Model.of(rest))])
+                continue
+            group = next(each for each in grids if term.inputs[0] in each)
+            grid = grids[group][:, [*map(group.index, term.inputs)]]
+            at, count = repeated(centre, np.repeat(np.arange(cells), len(grid))), cells * len(grid)
             for each, column in zip(term.inputs, grid.T, strict=True):
                 at[each] = Interval.of(np.tile(column, cells))
-            places, half = [*map(self.states.index, term.states)], term.half_hessian(box, cells)
-            size, axes = len(places), np.arange(len(places), half.low.shape[1])
-            values, rest = term.rest(
-                at, len(grid), slopes[:, term.row, places], widths[:, places], half[:, :size, :size]
-            )
-            if group:
-                spacings = above(np.diff(np.sort(grid, axis=0), axis=0).max(0))
-                rest += _sag(half[:, axes, axes], spacings)[:, None]
-                part = values - value[:, [term.row]] + rest
-                hulls[group] += Model.assemble(hulls[group].shape, [(np.s_[:, term.row], part)])
-            else:
-                base += Model.assemble(base.shape, [(np.s_[:, term.row], Model.of(rest[:, 0]))])
+            values = term.value.model(at, count)[:, 0, 0]
+            rest = term.rest(at, values, term.slopes.model(at, count), *about)
+            spacings = above(np.diff(np.sort(grid, axis=0), axis=0).max(0))
+            rest += _sag(half[:, axes, axes], spacings)[:, None]
+            part = _shaped(values, cells, len(grid)) - value[:, [row]] + rest
+            hulls[group] += Model.assemble(hulls[group].shape, [(np.s_[:, row], part)])
         return Relaxed(base, list(hulls.values()))

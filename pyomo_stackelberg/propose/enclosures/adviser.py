@@ -16,11 +16,14 @@ from ...certify.cells.support import Recursion
 from ...problem import Array, Piecewise
 from ..evidence import Reply
 from . import optimum, slopes
+from .programme import Programme
 from .slopes import Fitter
 
 _OUTSIDE = 1.02
 """The relaxation's worst trajectory may leave the boxes by this factor before they are priced."""
 _CUTTING_SPLITS = 2
+"""So many of the latest splits of a state serve as cuts. The boxes remember the others."""
+_TANGENTS = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,10 @@ class Adviser:
     def __init__(self, fitter: Callable[[Rows], Fitter], cell: Cell, anchor: Anchor | None) -> None:
         self.fitter, self.cell, self._anchor = fitter, cell, anchor
         self._system, self._game = cell.steps.system, cell.steps.system.game
+        self._splits = [(split, upper) for split, upper in cell.path if split.kind == "state"]
         self.found: optimum.Optimum | None = None
+        self.priced = False
+        """Whether a linear programme was needed."""
         self.tangents: dict[Rows, tuple[Array, Array]] = {}
         """Where each majorant touches its function, and the concave part of the Hessian."""
 
@@ -61,8 +67,26 @@ class Adviser:
         bend = fitter.concave_part(middle[:, 0], widths)
         if on and bend.any():
             shift = optimum.concave_peaks(on, nodes, fitted, bend, shift, widths)
+            if self._splits:
+                shift = self._peaks_within_boxes(on, nodes, fitted, bend, shift)
         self.tangents[rows] = shift, bend
         return np.asarray(fitted + (bend @ shift[:, :, None])[:, :, 0])
+
+    def _peaks_within_boxes(
+        self, recursion: Recursion, nodes: Array, slopes: Array, bends: Array, guess: Array
+    ) -> Array:
+        """Those of the trajectory that is worst on the worst span, by many tangents at once."""
+        assert self.cell.boxes is not None
+        cell, widths = self.cell, self.cell.boxes.at_nodes
+        span = int(cell.tops[nodes].argmax()) if len(nodes) > 1 else 0
+        spread = np.random.default_rng(0).uniform(-1, 1, (_TANGENTS, widths.shape[1]))
+        points = spread * widths[nodes[span]]
+        points[::2] = guess[span] + points[::2] / 3
+        turned = points @ bends[span]
+        found = Programme(recursion, [], widths).maximise(
+            nodes[span], slopes[span] + turned, -(turned * points).sum(1) / 2
+        )
+        return found.path[nodes, : widths.shape[1]] if found else guess
 
     def weights(
         self, recursion: Recursion, target: Majorant, span: int, end: int, rules: Sequence[Majorant]
@@ -74,15 +98,15 @@ class Adviser:
         n, self.objective = widths.shape[1], np.zeros_like(recursion.sizes)
         self.objective[self.node, :n] = target.slopes[span]
         self.found = found = optimum.unconstrained(recursion, self.objective)
-        splits = [(split, upper) for split, upper in self.cell.path if split.kind == "state"]
         broken = (found.path[:, n:] > 0).any() or any(
             ((each.slopes * found.path[each.nodes[:, 0], :n]).sum(1) < -each.offsets[:, 0]).any()
             for each in rules
         )
-        if broken or (splits and (np.abs(found.path[:, :n]) > _OUTSIDE * widths).any()):
-            self.found = optimum.constrained(recursion, self.objective, rules, widths) or found
+        if broken or (self._splits and (np.abs(found.path[:, :n]) > _OUTSIDE * widths).any()):
+            programme, self.priced = Programme(recursion, rules, widths), True
+            self.found = programme.maximise(self.node, target.slopes[[span]], np.zeros(1)) or found
         weights = [self.found.weights]
-        for split, upper in splits[-_CUTTING_SPLITS:]:
+        for split, upper in self._splits[-_CUTTING_SPLITS:]:
             entries = np.zeros_like(self.objective)
             entries[split.node, split.index] = -1 if upper else 1
             weights.append(Weights([], entries))
@@ -102,7 +126,10 @@ class Adviser:
         game, system, bounds = self._game, self._system, self.cell.bounds
         values = np.zeros((len(self.found.later), game.variables.numel()))
         values[:, game.v] = [sum(bounds[each]) / 2 for each in game.v]
-        for rows, shares, ends in ((system.start, self.found.start, 1), (system.path, self.found.later, 2)):
+        for rows, shares, ends in (
+            (system.start, self.found.start, 1),
+            (system.path, self.found.later, 2),
+        ):
             first = 1
             for group in rows.groups:
                 grid = np.tile(rows.grid(group, bounds), (ends, 1))

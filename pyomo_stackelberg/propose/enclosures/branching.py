@@ -75,7 +75,9 @@ class Losses:
         touch, bend = (each[spans] for each in adviser.tangents[rows])
         gaps += ((z - touch) * (bend @ (z - touch)[:, :, None])[:, :, 0]).sum(1) / 2
         total = curvature.sum(1)
-        return _Secant(*map(np.nan_to_num, (values, gaps.clip(0), total, curvature / total[:, None])))
+        return _Secant(
+            *map(np.nan_to_num, (values, gaps.clip(0), total, curvature / total[:, None]))
+        )
 
     @cached_property
     def _of_rules(self) -> tuple[Array, Array]:
@@ -116,7 +118,11 @@ class Losses:
     def left_in(self, boxes: Boxes) -> float:
         """The share of the loss that remains on these narrower boxes."""
         squares = np.minimum(boxes.at_nodes / self._widths, 1) ** 2
-        shares = [(each * squares).sum() / each.sum() for each in (self.by_state, self._of_rules[1]) if each.any()]
+        shares = [
+            (each * squares).sum() / each.sum()
+            for each in (self.by_state, self._of_rules[1])
+            if each.any()
+        ]
         return float(min(shares, default=1))
 
     def of_window(self, cell: Cell) -> float:
@@ -126,7 +132,10 @@ class Losses:
         if spans.sum() < 2:
             return 0.0
         leads = adviser.recursion.tops(
-            target.nodes[spans, adviser.end], target.slopes[spans], (), Inequality(adviser.objective, 0)
+            target.nodes[spans, adviser.end],
+            target.slopes[spans],
+            (),
+            Inequality(adviser.objective, 0),
         )
         offsets = target.offsets[:, adviser.end]
         return float((leads + offsets[spans]).max() - offsets[adviser.span])

@@ -36,9 +36,7 @@ class _Leaf:
         return float(self.cell.tops[self.cell.watched].max(initial=-np.inf))
 
 
-def _advance(
-    bench: Workbench, leaf: _Leaf, goal: Goal, hints: Hints
-) -> list[_Leaf]:
+def _advance(bench: Workbench, leaf: _Leaf, goal: Goal, hints: Hints) -> list[_Leaf]:
     bench.spend(leaf.cell.steps)
     adviser = Adviser(bench.fitter, leaf.cell, leaf.anchor)
     try:
@@ -52,7 +50,16 @@ def _advance(
     losses, reply, excess = Losses(adviser), adviser.reply, new.top - goal.level
     new.anchor = Anchor(leaf.anchor.states, reply.inputs(cell.steps.cells.inside(0.5)))
     loss, left = losses.by_state.sum(), losses.left_in(cell.boxes)
-    logger.debug("depth %d top %.5g level %.5g loss %.3g left %.2f watched %d %s", len(cell.path), new.top, goal.level, loss, left, cell.watched.sum(), [(*s, u) for s, u in cell.path[-1:]])
+    logger.debug(
+        "depth %d top %.5g level %.5g loss %.3g left %.2f watched %d %s",
+        len(cell.path),
+        new.top,
+        goal.level,
+        loss,
+        left,
+        cell.watched.sum(),
+        [(*s, u) for s, u in cell.path[-1:]],
+    )
     if left < _SHRINKING or leaf.anchor.inputs is None:
         return [new]
     if goal.offer(adviser, new.top - loss / 2) or goal.concede():

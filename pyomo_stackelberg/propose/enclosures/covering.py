@@ -38,7 +38,10 @@ def _grown(boxes: Boxes, floor: Array) -> Boxes:
     growth = _GROWTH[0] + _GROWTH[1] * boxes.breaks[:, None]
     more = growth * boxes.at_nodes + floor
     return replace(
-        boxes, low=boxes.low - more, high=boxes.high + more, bulge=boxes.bulge * (1 + 2 * growth[1:])
+        boxes,
+        low=boxes.low - more,
+        high=boxes.high + more,
+        bulge=boxes.bulge * (1 + 2 * growth[1:]),
     )
 
 
@@ -58,7 +61,14 @@ def _enclosed(bench: Workbench, cell: Cell) -> Cell | Split | None:
             if attempt == 0 and game.v:
                 split = _widest(adviser, error.M, wider)
             growth = float((wider.at_nodes.max(0) / host.at_nodes.max(0)).max())
-            logging.getLogger(__name__).debug("cover %d try %d growth %.3g t %.3g %s", len(cell.path), attempt, growth, error.time, wider.at_nodes.max(0))
+            logging.getLogger(__name__).debug(
+                "cover %d try %d growth %.3g t %.3g %s",
+                len(cell.path),
+                attempt,
+                growth,
+                error.time,
+                wider.at_nodes.max(0),
+            )
             if wider.empty or not growth < max(last, _RUNAWAY):
                 break
             host, last = wider, growth

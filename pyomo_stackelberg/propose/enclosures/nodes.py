@@ -53,5 +53,7 @@ def mesh_for(
     counts = np.maximum(np.rint(np.diff(marks) + 0.3), 1).astype(int)
     if counts.sum() > 1.3 * most:
         return None
-    inner = [np.linspace(a, b, n + 1)[1:-1] for a, b, n in zip(marks, marks[1:], counts, strict=False)]
+    inner = [
+        np.linspace(a, b, n + 1)[1:-1] for a, b, n in zip(marks, marks[1:], counts, strict=False)
+    ]
     return with_points(exact, np.interp(np.concatenate(inner), counted, probes.breaks))

@@ -80,7 +80,9 @@ class _Attempt:
 
     def _climb(self, limit: int | None, watched: Array, near: Play, goal: Gap | Limit) -> float:
         bench, steps = self._bench, self._steps
-        condition = bench.checker.payoff if limit is None else bench.checker.game.problem.limits[limit]
+        condition = (
+            bench.checker.payoff if limit is None else bench.checker.game.problem.limits[limit]
+        )
         anchor = Anchor(bench.path(near)(steps.breaks))
         target = target_of(steps, condition)
         summit = climb(bench, self._cover, target, watched, anchor, goal, hints_from({}))
@@ -95,7 +97,9 @@ class _Attempt:
             if not outcome.met:
                 limit, scaled = outcome.condition, bench.certifier.problem.limits[k]
                 logger.info("Proving %s in cells.", limit.name)
-                goal = Limit(bench, scaled, bench.checker.tolerances.get(limit.name, 0.0), self._polish)
+                goal = Limit(
+                    bench, scaled, bench.checker.tolerances.get(limit.name, 0.0), self._polish
+                )
                 watched = _watched(certificate, outcome, self._steps, scaled.unit)
                 if self._climb(k, watched, response, goal) > goal.level:
                     return False
@@ -113,7 +117,11 @@ class _Attempt:
             return Refined(certificate, self._plan, response, counterexample), True
         gap = Gap(bench, response, tolerance, self._polish)
         assert certificate.enclosure is not None and certificate.proof is not None
-        if done and bench.certifier.problem.sense and not certificate.proof.value <= gap.value + tolerance:
+        if (
+            done
+            and bench.certifier.problem.sense
+            and not certificate.proof.value <= gap.value + tolerance
+        ):
             logger.info("Closing the gap in cells.")
             done = self._climb(None, np.ones(1, bool), response, gap) <= gap.value + tolerance
         if self._summits:

@@ -1,4 +1,4 @@
-"""A proved tube at some instants, as ellipsoids of plain numbers that hold it."""
+"""A proved tube or cover at some instants, as ellipsoids of plain numbers that hold it."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from ..problem import Array
 from .arithmetic import Cells, Interval, Model, Value
 from .arithmetic.intervals import ARITHMETIC as RANGES
 from .arithmetic.models import above
+from .cells import Cover
 from .ellipsoids import Quadratic, Region, off_diagonal, symmetric, top_eigenvalue
 from .tubes import Tube
 
@@ -40,6 +41,18 @@ def forward_sections(tube: Tube, times: Array) -> tuple[Array, Array]:
     """The centre and the shape over all states, at each time."""
     host = tube.host(Cells.at(times), tube.states)
     return _rounded_out(list(host.centre), tube.states, host.Q, len(tube.known.game.x))
+
+
+def cover_sections(cover: Cover, times: Array) -> tuple[Array, Array]:
+    """As `forward_sections`, around the boxes of all cells."""
+    game = cover.known.game
+    box: list[Value] = [*cover.hull(Cells.at(times))]
+    middle = [Model.of(Interval.of(np.zeros(len(times))) + box[k]) for k in game.moved]
+    squares = above(len(middle) * np.column_stack([each.radius for each in middle]) ** 2)
+    for state, each in zip(game.moved, middle, strict=True):
+        box[state] = Model.of(each.mean)
+    Q = Model.of(squares[:, :, None] * np.eye(len(middle)))
+    return _rounded_out(box, game.moved, Q, len(game.x))
 
 
 def _closed(level: Quadratic, Q: Model, units: Array) -> Quadratic:

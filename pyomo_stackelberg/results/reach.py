@@ -1,9 +1,10 @@
-"""Where the follower can be: bounds and ellipsoids, all from tubes that were proved."""
+"""Where the follower can be: bounds and ellipsoids, all from tubes and cells that were proved."""
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cache, cached_property
 
 import casadi as ca
@@ -11,15 +12,18 @@ import numpy as np
 
 from ..certify import Enclosure
 from ..certify.arithmetic import Cells
-from ..certify.sections import backward_sections, forward_sections
+from ..certify.cells import Cover
+from ..certify.sections import backward_sections, cover_sections, forward_sections
 from ..certify.tubes import Tube
 from ..ipopt import SolverError
 from ..problem import Array, Condition
 from ..problem.batch import Batch
+from ..propose.enclosures import Extremes, replay
 from ..propose.evidence import Proposal, TubePlan
 from ..propose.meshes import with_points
 from ..propose.views import Viewer
 from .ellipsoid import Ellipsoid
+from .record import Record
 from .trajectory import Frame
 
 logger = logging.getLogger(__name__)
@@ -32,26 +36,46 @@ _BAND_STATES = 12
 """With more moved states, a band comes from one round tube rather than from tubes of its own."""
 _PAD = 1e-9
 """What is reported is widened by this share, so that it also holds simulated trajectories."""
+_SHARES = {False: 1e-2, True: 1e-3}
+"""Of a variable's range: what cells aim at for one time, without and with `gap_tolerance`."""
 _GRID = np.linspace(0, 1, 9)
 
 
 class Reach:
     def __init__(
-        self, frame: Frame, proposal: Proposal, mesh: Array, given: Enclosure | None
+        self, frame: Frame, proposal: Proposal, record: Record, given: Enclosure | None
     ) -> None:
-        self._frame, self._proposal, self._mesh, self._given = frame, proposal, mesh, given
+        self._frame, self._proposal, self._record, self._given = frame, proposal, record, given
+        self._mesh, self._near = record.mesh, record.response or proposal.witness
         self._certifier = frame.certifier
         self._sides, self._scaled_sides = cache(self._make_sides), cache(self._make_scaled_sides)
         self.band = cache(self._band)
 
-    def _proved(self, plans: Iterable[TubePlan]) -> list[Enclosure]:
-        enclosure = self._certifier.enclosure(self._proposal.strategy, plans)
+    def _proved(self, plans: Iterable[TubePlan], cover: Cover | None = None) -> list[Enclosure]:
+        enclosure = self._certifier.enclosure(self._proposal.strategy, plans, cover)
         return [enclosure] if enclosure else []
 
     @cached_property
     def own(self) -> list[Enclosure]:
-        """That of the certificate. There is none if the tube diverged."""
-        return [self._given] if self._given else self._proved(self._proposal.tubes)
+        """That of the certificate. There is none if neither a tube nor the cells last."""
+        if self._given:
+            return [self._given]
+        cover, proposal = None, self._proposal
+        if plan := self._record.cells:
+            cover, _ = replay(
+                self._certifier, proposal.strategy, replace(plan, claims=()), self._near
+            )
+        return self._proved(proposal.tubes, cover)
+
+    @property
+    def has_tubes(self) -> bool:
+        """If the certificate's own diverge, so will those that are aimed elsewhere."""
+        return bool(self.own[0].tubes)
+
+    @cached_property
+    def _extremes(self) -> Extremes:
+        near = self._certifier.referee.play(self._proposal.strategy, self._near)
+        return Extremes(self._certifier, near, self._record.cells, self.own[0].cover)
 
     @cached_property
     def _viewer(self) -> Viewer:
@@ -59,7 +83,7 @@ class Reach:
 
     @cached_property
     def _round(self) -> list[Enclosure]:
-        return self._proved([self._viewer.round()]) or self.own
+        return (self._proved([self._viewer.round()]) if self.has_tubes else []) or self.own
 
     def _make_sides(self, name: str) -> list[Condition]:
         """Conditions whose bounds are the variable's negative and the variable itself."""
@@ -83,7 +107,7 @@ class Reach:
     @cached_property
     def _extents(self) -> Array:
         """About how large each state has been by the next of the times `_GRID`, in its units."""
-        centres, shapes = forward_sections(self.own[0].tubes[0], _GRID)
+        centres, shapes = self._sections(_GRID)
         extents = np.abs(centres) + np.sqrt(shapes.diagonal(axis1=1, axis2=2))
         return np.fmin(np.maximum.accumulate(extents, axis=0) / self._frame.scaling.state_unit, 1)
 
@@ -93,7 +117,7 @@ class Reach:
     def _aimed(self, name: str, times: Array, mesh: Array, blur: float) -> list[list[Enclosure]]:
         """For the lower bound, and for the upper one."""
         sides = self._scaled_sides(name)
-        if not times.any() or self._certifier.gauge(sides[0]).certain:
+        if not (times.any() and self.has_tubes) or self._certifier.gauge(sides[0]).certain:
             return [[], []]
         try:
             return [self._proved(plans) for plans in self._viewer.tight(sides, times, mesh, blur)]
@@ -119,13 +143,36 @@ class Reach:
             extra = self._aimed(name, times[None], mesh, 0.0)
         with np.errstate(all="ignore"):
             kept = self.own[0].kept
-            tops = [
-                np.min([each.top(side, instants, kept) for each in self.own + own], axis=0)
-                for side, own in zip(sides, extra, strict=True)
-            ]
+            tops = np.array(
+                [
+                    np.min([each.top(side, instants, kept) for each in self.own + own], axis=0)
+                    for side, own in zip(sides, extra, strict=True)
+                ]
+            )
+            if not times.ndim and self._cells_may_help(name):
+                variable, time = self._frame.variable(name), float(times)
+                share = _SHARES["gap_tolerance" in self._record.options]
+                tops = np.fmin(tops, self._extremes.tops(sides, variable, time, share)[:, None])
             pad = self._unit(name) * self._pads(instants.low).max(1)
-        low, high = (np.array(tops) + pad).reshape(2, *times.shape)
+        low, high = (tops + pad).reshape(2, *times.shape)
         return 0 - low, high
+
+    def _cells_may_help(self, name: str) -> bool:
+        """In a linear game that had no need of them, a tube that is aimed at a state is exact."""
+        certifier = self._certifier
+        loose = self._record.cells or not certifier.equations.exact
+        certain = certifier.gauge(self._scaled_sides(name)[0]).certain
+        return bool(loose and self._record.response and not certain)
+
+    def _sections(self, times: Array) -> tuple[Array, Array]:
+        """Of the first tube or of the cells, whichever has the smaller volume at each time."""
+        tubes, cover = self.own[0].tubes, self.own[0].cover
+        found = [forward_sections(tube, times) for tube in tubes[:1]]
+        found += [cover_sections(cover, times)] if cover else []
+        centres, shapes = map(np.array, zip(*found, strict=True))
+        volumes = np.linalg.slogdet(shapes)[1]
+        best = np.where(np.isnan(volumes), np.inf, volumes).argmin(0), np.arange(len(times))
+        return centres[best], shapes[best]
 
     def _shown(self, times: Array, centres: Array, shapes: Array) -> list[Ellipsoid]:
         pads = 100 * self._pads(times) * self._frame.scaling.state_unit
@@ -135,11 +182,12 @@ class Reach:
 
     def forward(self, times: Array, tube: Tube | None = None) -> list[Ellipsoid]:
         with np.errstate(all="ignore"):
-            return self._shown(times, *forward_sections(tube or self.own[0].tubes[0], times))
+            sections = forward_sections(tube, times) if tube else self._sections(times)
+            return self._shown(times, *sections)
 
     def backward(self, times: Array) -> list[Ellipsoid]:
-        tube = self._round[0].tubes[0]
-        if tube.backward is None:
+        tube = self._round[0].tubes[0] if self.has_tubes else None
+        if tube is None or tube.backward is None:
             if self._certifier.equations.looks_ahead:
                 logger.warning("No backward tube was proved, so this is its reachable part.")
             return self.forward(times, tube)

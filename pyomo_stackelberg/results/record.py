@@ -11,6 +11,7 @@ import numpy as np
 from ..certify import Status
 from ..problem import Array, Piecewise, Problem
 from ..problem.scaling import Scaling
+from ..propose.enclosures import Plan
 from ..propose.evidence import Certifier, Proposal, Reply
 from .margins import Margin
 
@@ -43,6 +44,8 @@ class Record:
     """Those that are not the game's own."""
     features: Array = field(default_factory=lambda: np.zeros(0))
     """Times at which integrators stop, so as not to step over something narrow."""
+    cells: Plan | None = None
+    """How the replies were cut and split, if the tubes alone fell short."""
 
 
 def user_value(problem: Problem, payoff: float) -> float:

@@ -10,6 +10,7 @@ from ..certify import Status
 from ..problem import Piecewise, Problem
 from ..problem.scaling import Scaling
 from ..propose.evidence import Proposal, Reply, TubePlan
+from .cells_format import read_cells, write_cells
 from .fields import Document, Field, optional, write_numbers, write_piecewise
 from .margins import Margin
 from .problem_format import read_problem, write_problem
@@ -49,6 +50,7 @@ def write_record(record: Record) -> Document:
         "tolerances": {name: write_numbers(value) for name, value in record.tolerances.items()},
         "assumptions": list(record.assumptions),
         "features": write_numbers(record.features),
+        **({"cells": write_cells(record.cells)} if record.cells else {}),
     }
 
 
@@ -82,6 +84,7 @@ def read_record(document: Document) -> Record:
         tolerances=field["tolerances"].mapping(lambda each: float(each.finite(least=-5e-324))),
         assumptions=field["assumptions"].names(),
         features=field["features"].finite(None).clip(0, 1),
+        cells=read_cells(field["cells"], problem) if "cells" in document else None,
     )
 
 

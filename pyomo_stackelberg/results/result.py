@@ -147,7 +147,7 @@ class Result:
 
     @cached_property
     def _reach(self) -> Reach:
-        reach = Reach(self._frame, self._proposal, self._record.mesh, self._enclosure)
+        reach = Reach(self._frame, self._proposal, self._record, self._enclosure)
         if not reach.own:
             raise ValueError(f"This result has no tube. {self.message}")
         return reach
@@ -169,7 +169,10 @@ class Result:
         return self._frame.times(t)[None]
 
     def forward(self, t: float) -> Ellipsoid:
-        """The tube that proves `value`: tight for the objective, and perhaps wide otherwise."""
+        """Holds every state that a legal reply can reach. It may be wide: `bounds` is tight.
+
+        It is a section of the objective's tube, or else lies around the cells if that is smaller.
+        """
         return self._reach.forward(self._instant(t))[0]
 
     def backward(self, t: float) -> Ellipsoid:
@@ -224,7 +227,7 @@ class Result:
             {
                 **write_record(record),
                 "strategy": strategy and user_units.write_strategy(record.problem, strategy),
-                "tubes": enclosure and user_units.write_tubes(enclosure.tubes[0], record.mesh),
+                "tubes": enclosure and user_units.write_tubes(enclosure, record.mesh),
             }
         )
 

@@ -117,7 +117,7 @@ class Scene:
                 if tube not in self._forward:
                     self._forward[tube] = reach.forward(self.scaled_times, tube)
                 found.append(self._forward[tube][row])
-        return found
+        return found or reach.forward(self.scaled_times[[row]])
 
     @cached_property
     def breach(self) -> Breach | None:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..certify import Enclosure
 from ..certify.arithmetic import Cells
 from ..certify.sections import forward_sections
-from ..certify.tubes import Cut, Tube
+from ..certify.tubes import Cut
 from ..problem import Array, Piecewise, Problem
 from .fields import Document, write_numbers
 
@@ -29,7 +30,11 @@ def write_strategy(problem: Problem, strategy: Piecewise) -> Document:
     }
 
 
-def write_tubes(tube: Tube, mesh: Array) -> Document:
+def write_tubes(enclosure: Enclosure, mesh: Array) -> Document | None:
+    """The first, if any lasts."""
+    if not enclosure.tubes:
+        return None
+    tube = enclosure.tubes[0]
     with np.errstate(all="ignore"):
         centres, shapes = forward_sections(tube, mesh)
         return {

@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 import logging
-import math
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from itertools import islice
 
 import numpy as np
 
-from ..certify import Status, Unproved
+from ..certify import Unproved
 from ..problem import Array, Condition
 from ..problem.integration import Diverged
-from ..propose.enclosures import Plan, refine
+from ..propose.enclosures import refine
 from ..propose.enclosures.workbench import Workbench
 from ..propose.evidence.plays import Play
-from ..propose.replies import ReplyProblem, varied_replies
+from ..propose.replies import ReplyProblem
 from ..propose.toolkit import Toolkit
-from .rounds import Finding, Progress
+from .rounds import Progress
 
 logger = logging.getLogger(__name__)
 
@@ -46,8 +44,8 @@ class _Polisher:
         return self._replies.search(play.strategy, play.reply, heading, legal=self._witness)
 
 
-def tighten(toolkit: Toolkit, progress: Progress, gap_goal: float | None) -> Plan | None:
-    finding, certifier, plan = progress.best, toolkit.certifier, None
+def tighten(toolkit: Toolkit, progress: Progress, gap_goal: float | None) -> None:
+    finding, certifier = progress.best, toolkit.certifier
     if finding is None or finding.counterexample or not toolkit.equations.layout.nz:
         return None
     certificate, referee = finding.certificate, certifier.referee
@@ -82,7 +80,5 @@ def tighten(toolkit: Toolkit, progress: Progress, gap_goal: float | None) -> Pla
             progress.offer(better)
             if refined.counterexample:
                 progress.best = better
-            plan = refined.plan if progress.best is better else plan
         progress.timings["passes"] = 600 - bench.effort
         progress.timings["spread"] = spread * certifier.scaling.payoff_unit
-    return plan

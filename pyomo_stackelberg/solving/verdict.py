@@ -10,6 +10,7 @@ from dataclasses import fields
 from datetime import datetime, timezone
 
 from ..certify import Status
+from ..propose.enclosures import plan_of
 from ..results import Result
 from ..results.margins import margins_of
 from ..results.record import Record, user_value
@@ -82,6 +83,7 @@ def result_of(job: Job) -> Result:
         tolerances=job.tolerances,
         assumptions=job.assumptions + (certificate.assumptions if certificate else ()),
         features=certifier.referee.breaks,
+        cells=plan_of(certificate.enclosure if certificate else None),
     )
     if status is not Status.CERTIFIED:
         logger.warning("Not certified: %s. %s", status.value, message)

@@ -65,12 +65,13 @@ def false_claims(
     if stored.status is not Status.CERTIFIED:
         yield f"The stored status is not certified, but: {stored.status.value}."
         return
-    if not _value_fits(stored, certifier, certificate, exact):
+    # Cells that are proved again start from the stored value, and may end below it.
+    if not _value_fits(stored, certifier, certificate, exact and not stored.cells):
         value = user_value(certifier.original, certificate.proof.value)
         yield f"The stored value is {stored.value:.9g}, but the certificate gives {value:.9g}."
     if not _same_strategy(field["strategy"], scaled, certifier, input_unit):
         yield "The stored strategy in the user's units is not the one in the proposal."
-    tubes = user_units.write_tubes(certificate.enclosure.tubes[0], stored.mesh)
+    tubes = user_units.write_tubes(certificate.enclosure, stored.mesh)
     if not _tubes_fit(field["tubes"], tubes, certifier, exact):
         yield "The stored tubes are not those that the strategy and the multipliers give."
     if exact and not _margins_hold(stored, certifier, certificate):
@@ -123,8 +124,10 @@ def _at_most(excess: Array, exact: bool) -> bool:
     return bool(((np.abs(spectrum) if exact else spectrum) <= 2 * _TUBE_SHARE).all())
 
 
-def _tubes_fit(stored: Field, own: Document, certifier: Certifier, exact: bool) -> bool:
+def _tubes_fit(stored: Field, own: Document | None, certifier: Certifier, exact: bool) -> bool:
     """Whether the stored tubes hold the proved ones, in the user's own states."""
+    if own is None or stored.value is None:
+        return stored.value is None
     centres, shapes = np.array(own["center"], float), np.array(own["shape"], float)
     widths = np.sqrt(shapes.diagonal(axis1=1, axis2=2))
     widths = widths + 1e-2 * widths.max(0) + 1e-6 * np.abs(centres).max(0) + 1e-70

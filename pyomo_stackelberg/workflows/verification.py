@@ -1,4 +1,4 @@
-"""`verify`: run the certificate again on a stored result, without any optimiser."""
+"""`verify`: run the certificate again on a stored result, without IPOPT."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from ..certify.game import ranges
 from ..errors import FileFormatError
 from ..problem import Problem
 from ..problem.magnitudes import choose_scaling
+from ..propose.enclosures import plan_of, replay
 from ..propose.evidence import Certificate, messages
 from ..read import Game
 from ..results import Result, files
@@ -123,7 +124,9 @@ def _checked(document: Document, blank: Record) -> Result:
     if not claims.multipliers_fit(proposal, certifier):
         raise _Mismatch("The stored multipliers have the wrong shape for this game.")
     logger.info("Running the certificate.")
-    certificate, strategy = certifier.certify(proposal), proposal.strategy
+    strategy, near = proposal.strategy, stored.response or proposal.witness
+    cover, summits = replay(certifier, strategy, stored.cells, near) if stored.cells else (None, [])
+    certificate = certifier.certify(proposal, cover=cover, summits=summits)
     if document["format"] == 1 and (wider := _format_1_tolerances(certificate, stored)):
         stored = replace(stored, tolerances=wider)
         certifier = certifier_for(stored)
@@ -159,6 +162,7 @@ def _checked(document: Document, blank: Record) -> Result:
         assumptions=tuple(dict.fromkeys(stored.assumptions + certificate.assumptions + granted)),
         margins=margins,
         response=response,
+        cells=plan_of(certificate.enclosure),
         counterexample=counterexample if breach else None,
     )
     return Result(record, certifier, certificate.enclosure)

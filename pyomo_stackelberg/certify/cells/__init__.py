@@ -5,11 +5,8 @@ would give. docs/cells.md follows the argument through these files.
 """
 
 from .boxes import Boxes
-from .cell import Cell, Guide, Outgrown, Split
+from .cell import Cell, Outgrown, Split
 from .cover import Cover, Summit
 from .steps import Steps, System, Target
 
-__all__ = [
-    *("Boxes", "Cell", "Cover", "Guide", "Outgrown"),
-    *("Split", "Steps", "Summit", "System", "Target"),
-]
+__all__ = ["Boxes", "Cell", "Cover", "Outgrown", "Split", "Steps", "Summit", "System", "Target"]

@@ -27,7 +27,7 @@ class Split(NamedTuple):
     """Into the replies below `value`, and those above it."""
 
     kind: Literal["constant", "state", "time"]
-    index: int
+    place: int
     """Of the constant, or among the moved states."""
     node: int
     """Where that state is looked at."""
@@ -77,7 +77,7 @@ class Cell:
         bounds = dict.fromkeys(self.steps.system.game.v, (-1.0, 1.0))
         for split, upper in self.path:
             if split.kind == "constant":
-                position = self.steps.system.game.v[split.index]
+                position = self.steps.system.game.v[split.place]
                 low, high = bounds[position]
                 value = min(max(split.value, low), high)
                 bounds[position] = (value, high) if upper else (low, value)
@@ -97,7 +97,7 @@ class Cell:
             return replace(half, tops=np.where(own, self.tops, -np.inf), watched=self.watched & own)
         if split.kind == "state" and boxes:
             ends = np.full(boxes.low.shape, -np.inf), np.full(boxes.low.shape, np.inf)
-            ends[not upper][split.node, split.index] = split.value
+            ends[not upper][split.node, split.place] = split.value
             return replace(half, boxes=boxes.within(Interval(*ends)))
         return half
 

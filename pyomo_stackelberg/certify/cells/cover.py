@@ -11,6 +11,7 @@ from ...problem import Array, Condition
 from ..arithmetic import Cells, Interval
 from ..game import Known, Unproved, ranges
 from .cell import Cell
+from .steps import Steps, Target
 
 
 def _check_cover(cells: Sequence[Cell], depth: int = 0) -> None:
@@ -24,24 +25,34 @@ def _check_cover(cells: Sequence[Cell], depth: int = 0) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Cover:
-    """Boxes that together hold every legal trajectory."""
-
+class _Partition:
     cells: Sequence[Cell]
 
     def __post_init__(self) -> None:
         _check_cover(self.cells)
-        first = self.cells[0]
-        if not all(c.steps is first.steps and c.boxes and not c.target for c in self.cells):
-            raise Unproved("a cell has no boxes that hold all of its replies")
+        if any(cell.steps is not self.steps for cell in self.cells):
+            raise Unproved("the cells are on different meshes")
+
+    @property
+    def steps(self) -> Steps:
+        return self.cells[0].steps
 
     @property
     def known(self) -> Known:
-        return self.cells[0].steps.known
+        return self.steps.known
 
     @property
     def breaks(self) -> Array:
-        return self.cells[0].steps.breaks
+        return self.steps.breaks
+
+
+class Cover(_Partition):
+    """Boxes that together hold every legal trajectory."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if any(cell.target or not cell.boxes for cell in self.cells):
+            raise Unproved("a cell has no boxes that hold all of its replies")
 
     def box(self, times: Cells) -> list[Interval]:
         """Of all variables, by cell and then by span of time."""
@@ -71,30 +82,28 @@ class Cover:
         return np.asarray(tops.max(0))
 
 
-@dataclass(frozen=True, eq=False)
-class Summit:
+class Summit(_Partition):
     """A bound on one target over all legal replies."""
 
-    cells: Sequence[Cell]
-
     def __post_init__(self) -> None:
-        _check_cover(self.cells)
-        first = self.cells[0]
-        if not all(c.steps is first.steps and c.target is first.target for c in self.cells):
+        super().__post_init__()
+        if any(cell.target is not self.target for cell in self.cells):
             raise Unproved("the cells bound different things")
 
     @property
-    def known(self) -> Known:
-        return self.cells[0].steps.known
+    def target(self) -> Target:
+        assert self.cells[0].target is not None
+        return self.cells[0].target
 
     @property
-    def breaks(self) -> Array:
-        return self.cells[0].steps.breaks
+    def tops(self) -> Array:
+        """By span of the target."""
+        return np.asarray(np.max([cell.tops for cell in self.cells], axis=0))
 
     def top(self, condition: Condition, times: Cells, kept: Interval | None) -> Array:
         """It is infinite for any other condition or time."""
-        target, tops = self.cells[0].target, np.max([cell.tops for cell in self.cells], axis=0)
-        if target is None or target.condition is not condition:
+        target, tops = self.target, self.tops
+        if target.condition is not condition:
             return np.full(len(times), np.inf)
         if target.node is not None:
             time = self.breaks[target.node]

@@ -108,7 +108,7 @@ class Adviser:
         weights = [self.found.weights]
         for split, upper in self._splits[-_CUTTING_SPLITS:]:
             entries = np.zeros_like(self.objective)
-            entries[split.node, split.index] = -1 if upper else 1
+            entries[split.node, split.place] = -1 if upper else 1
             weights.append(Weights([], entries))
         return weights
 

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...certify import Unproved
-from ...certify.cells import Cell, Cover, Split, Summit, Target
+from ...certify.cells import Cell, Cover, Summit, Target
 from ...problem import Array
+from ..evidence.plays import Play
 from .adviser import Adviser, Anchor
 from .branching import Losses
 from .goals import Goal
-from .plan import Hints
+from .plan import NO_HINTS, Hints
 from .workbench import Workbench
 
 logger = logging.getLogger(__name__)
 
+ONE_SPAN = np.ones(1, bool)
+"""All that there is to watch of a target at one node."""
 _SHRINKING = 0.8
 """A cell is cut again while a cut leaves less than this share of its loss."""
 _EXPLAINED = 0.3
@@ -80,10 +82,12 @@ def climb(
     cover: Cover,
     target: Target,
     watched: Array,
-    anchor: Anchor,
+    near: Play,
     goal: Goal,
-    hints: Hints,
+    hints: Hints = NO_HINTS,
 ) -> Summit:
+    """Bounds the target on the `watched` spans. Its worst replies are expected `near` this one."""
+    anchor = Anchor(bench.path(near)(cover.breaks))
     leaves = [_Leaf(cell.aimed(target, watched), anchor) for cell in cover.cells]
     while not bench.exhausted:
         floor = max([goal.level, *(leaf.top for leaf in leaves if leaf.stuck)])

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-import logging
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
 
@@ -61,19 +60,10 @@ def _enclosed(bench: Workbench, cell: Cell) -> Cell | Split | None:
             if attempt == 0 and game.v:
                 split = _widest(adviser, error.M, wider)
             growth = float((wider.at_nodes.max(0) / host.at_nodes.max(0)).max())
-            logging.getLogger(__name__).debug(
-                "cover %d try %d growth %.3g t %.3g %s",
-                len(cell.path),
-                attempt,
-                growth,
-                error.time,
-                wider.at_nodes.max(0),
-            )
             if wider.empty or not growth < max(last, _RUNAWAY):
                 break
             host, last = wider, growth
-        except Unproved as error:
-            logging.getLogger(__name__).debug("%s %s", error, error.time)
+        except Unproved:
             break
     return split
 

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
 from ...problem import Condition
 from ...problem.integration import Diverged
-from ..evidence import Breach, Reply
+from ..evidence import Breach
 from ..evidence.plays import Play
 from .adviser import Adviser
 from .workbench import Workbench
 
-Polish = Callable[[Condition, Play, float], Play | None]
-"""A legal reply near a play, which pushes a scaled condition at a time."""
+Polish = Callable[[Play, float], Play | None]
+"""A legal reply near a play, which pushes the target at a time."""
 
-_HOPED, _ENOUGH = 0.3, 0.9
-"""The shares of the tolerance at which replies are cut off, before and after the first split."""
+_BY_CUTS, _BY_SPLITS, _ENOUGH = 0.3, 0.6, 0.95
+"""The shares of the tolerance that are aimed at: while cuts alone help, then, and in the end."""
+_PATIENCE = 0.25
+"""The share of the effort after which `_ENOUGH` will do."""
+_BETTER = 0.05
+"""The share of the tolerance that a reply must gain to count."""
 _POLISHES = 4
+"""Each takes a solve by IPOPT."""
 
 
 @dataclass
@@ -36,48 +42,50 @@ class Goal:
 
 
 class _Searching(Goal):
-    def __init__(self, bench: Workbench, condition: Condition, polish: Polish) -> None:
-        self._bench, self._condition, self._polish = bench, condition, polish
-        self._polishes = _POLISHES
+    def __init__(self, bench: Workbench, polish: Polish | None) -> None:
+        self._bench, self._polish, self._polishes = bench, polish, _POLISHES
 
     def _legal(self, adviser: Adviser) -> Play | None:
         bench, referee = self._bench, self._bench.certifier.referee
-        bench.spend(adviser.cell.steps, 0.5)
         with suppress(Diverged):
             play = bench.play(adviser.reply)
             if not referee.breaches(play, referee.problem.rules):
                 return play
-            if self._polishes:
+            if self._polish and self._polishes:
                 self._polishes -= 1
-                return self._polish(self._condition, play, adviser.cell.steps.breaks[adviser.node])
+                return self._polish(play, adviser.cell.steps.breaks[adviser.node])
         return None
 
 
 class Gap(_Searching):
-    """The payoff, to within `tolerance` of the best reply. All is in the user's units."""
+    """To within `tolerance` of the best reply. `reached` is a reply's value of the target."""
 
-    def __init__(self, bench: Workbench, best: Play, tolerance: float, polish: Polish) -> None:
-        super().__init__(bench, bench.certifier.referee.payoff, polish)
-        self._tolerance, self._share = tolerance, _HOPED
+    def __init__(
+        self,
+        bench: Workbench,
+        reached: Callable[[Play], float],
+        best: Play,
+        tolerance: float,
+        polish: Polish | None = None,
+    ) -> None:
+        super().__init__(bench, polish)
+        self._reached, self._tolerance, self._share = reached, tolerance, _BY_CUTS
+        self._impatient = (1 - _PATIENCE) * bench.effort
         self._adopt(best)
 
-    def _payoff(self, play: Play) -> float:
-        certifier = self._bench.certifier
-        scaling = certifier.scaling
-        return scaling.payoff_offset + scaling.payoff_unit * certifier.referee.payoff_of(play)
-
     def _adopt(self, best: Play) -> None:
-        self.best, self.value = best, self._payoff(best)
+        self.best, self.value = best, self._reached(best)
         self.level = self.value + self._share * self._tolerance
 
     def concede(self) -> bool:
-        hoped, self._share = self._share, _ENOUGH
-        self._adopt(self.best)
-        return hoped < _ENOUGH
+        hoped = self._share
+        self._share = _BY_SPLITS if self._bench.effort >= self._impatient else _ENOUGH
+        self.level = self.value + self._share * self._tolerance
+        return hoped < self._share
 
     def offer(self, adviser: Adviser, promise: float) -> bool:
         play = self._legal(adviser) if promise > self.level else None
-        if not (play and self._payoff(play) > self.value + self._tolerance / 20):
+        if not (play and self.value + _BETTER * self._tolerance < self._reached(play) < math.inf):
             return False
         self._adopt(play)
         return True
@@ -93,14 +101,14 @@ class Refuted(Exception):
 
 class Limit(_Searching):
     def __init__(self, bench: Workbench, scaled: Condition, level: float, polish: Polish) -> None:
-        super().__init__(bench, scaled, polish)
-        self.level = level
+        super().__init__(bench, polish)
+        self._scaled, self.level = scaled, level
 
     def offer(self, adviser: Adviser, promise: float) -> bool:
         """Raises `Refuted`."""
         certifier = self._bench.certifier
         if promise > self.level and (play := self._legal(adviser)):
-            suspects = certifier.referee.breaches(play, [self._condition])
+            suspects = certifier.referee.breaches(play, [self._scaled])
             if breach := certifier.refutation(play.strategy, play.reply, suspects):
                 raise Refuted(play, breach)
         return False

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...certify.arithmetic import Cells
-from ...certify.cells import System
-from ...certify.game import Known
 from ...problem import Array
+from ..evidence.plays import Play
 from ..meshes import with_points
 from . import slopes
-from .slopes import Fitter
+from .workbench import Workbench
 
 _TURN = {True: 0.1, False: 0.3}
 """A step's length in time constants, with and without inputs of the follower's that vary in time.
@@ -21,30 +20,29 @@ Such inputs are followed to second order in it, and all else to high order.
 """
 _FEWEST = {True: 96, False: 48}
 _LONGEST_TURN = 0.6
-_MOST_ENTRIES = 5000
+MOST_ENTRIES = 5000
 """Of nodes times states. The work of a pass grows with its square."""
 _PROBES = 200
 
 
-def mesh_for(
-    system: System,
-    fitter: Fitter,
-    known: Known,
-    paths: Sequence[Callable[[Array], Array]],
-    points: Array,
-    fineness: float,
-) -> Array | None:
-    """Through `points`. None if the game is too stiff or too large for any."""
+def mesh_for(bench: Workbench, plays: Sequence[Play], fineness: float) -> Array | None:
+    """None if the game is too stiff or too large for any."""
+    system, known, problem = bench.system, bench.known, bench.checker.game.problem
+    windows = [np.ravel(each.windows or ()) for each in problem.limits + problem.rules]
+    points, fitter = (
+        np.concatenate([*windows, bench.certifier.referee.breaks]),
+        bench.fitter(system.path),
+    )
     exact, varies = with_points(known.breaks, points), bool(system.path.inputs)
     probes = Cells.between(with_points(exact, np.linspace(0, 1, _PROBES + 1)))
     times, states = probes.inside(0.5), list(system.states)
     values = slopes.numbers(known.on(Cells.at(times)), len(times), 1)[:, 0]
     speed = np.zeros(len(times))
-    for path in paths:
-        values[:, states] = path(times)
+    for play in plays:
+        values[:, states] = bench.path(play)(times)
         A = np.abs(fitter.at(values)[:, : len(states)])
         speed = np.maximum(speed, np.abs(np.linalg.eigvals(A)).max(1))
-    lengths, most = probes.high - probes.low, _MOST_ENTRIES / system.size
+    lengths, most = probes.high - probes.low, MOST_ENTRIES / system.size
     density = fineness * np.maximum(speed / _TURN[varies], _FEWEST[varies])
     density *= min(1, most / (density @ lengths))
     density = np.maximum(density, speed / _LONGEST_TURN)

@@ -49,7 +49,7 @@ def unconstrained(recursion: Recursion, objective: Array) -> Optimum:
 def concave_peaks(
     recursion: Recursion, nodes: Array, slopes: Array, bends: Array, start: Array, widths: Array
 ) -> Array:
-    """About where each slope'z + z'bend z / 2 is largest at its node, by Frank and Wolfe's method."""
+    """About where each slope'z + z'bend z / 2 is largest at its node, by Frank-Wolfe steps."""
     (read,) = np.nonzero(slopes.any(0) | bends.any((0, 1)))
     point, nudges = start, np.vstack([np.zeros(widths.shape[1]), np.eye(widths.shape[1])[read]])
     for attempt in range(_FRANK_WOLFE_STEPS):

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ...certify.cells import Cell, Split
-from ...problem import Array
+from ...certify import Enclosure
+from ...certify.cells import Cell, Split, Summit
+from ...problem import Array, Condition
+from ...problem.description import windows_of
 
 Hints = Callable[[Cell], Split | None]
+"""How a cell was split before, if it was."""
 
 
 class Branch(NamedTuple):
     """A `Split` with its time in place of its node, since another machine's mesh may differ."""
 
-    kind: str
-    index: int  # type: ignore[assignment]
+    kind: Literal["constant", "state", "time"]
+    place: int
     time: float
     value: float
 
@@ -48,13 +51,32 @@ def _way(path: Iterable[tuple[Split, bool]]) -> str:
     return "".join("01"[upper] for _, upper in path)
 
 
-def tree_of(cells: Iterable[Cell]) -> Tree:
+def _tree_of(cells: Iterable[Cell]) -> Tree:
     tree = {}
     for cell in cells:
-        for depth, ((kind, index, node, value), _) in enumerate(cell.path):
+        for depth, ((kind, place, node, value), _) in enumerate(cell.path):
             node, value = (int(value), 0.0) if kind == "time" else (node, value)
-            tree[_way(cell.path[:depth])] = Branch(kind, index, cell.steps.breaks[node], value)
+            tree[_way(cell.path[:depth])] = Branch(kind, place, cell.steps.breaks[node], value)
     return tree
+
+
+def _claim_of(summit: Summit, limits: Sequence[Condition]) -> Claim | None:
+    tops, condition = summit.tops, summit.target.condition
+    if not (bounded := np.isfinite(tops)).any():
+        return None
+    spans = windows_of(summit.breaks, bounded) if len(tops) > 1 else None
+    limit = limits.index(condition) if condition in limits else None
+    times = np.array(spans or [(0.0, 1.0)])
+    return Claim(limit, float(tops[bounded].max()), times, _tree_of(summit.cells))
+
+
+def plan_of(enclosure: Enclosure | None) -> Plan | None:
+    """None if it has no cells."""
+    if not (enclosure and enclosure.cover):
+        return None
+    limits, cover = enclosure.checker.game.problem.limits, enclosure.cover
+    claims = (_claim_of(summit, limits) for summit in enclosure.summits)
+    return Plan(cover.breaks, _tree_of(cover.cells), tuple(filter(None, claims)))
 
 
 def hints_from(tree: Tree) -> Hints:
@@ -64,8 +86,9 @@ def hints_from(tree: Tree) -> Hints:
         node = int(np.abs(cell.steps.breaks - branch.time).argmin())
         if branch.kind == "time":
             return Split("time", 0, 0, float(node))
-        if branch.kind == "constant":
-            return Split("constant", branch.index, 0, branch.value)
-        return Split("state", branch.index, node, branch.value)
+        return Split(branch.kind, branch.place, node, branch.value)
 
     return hint
+
+
+NO_HINTS = hints_from({})

@@ -54,7 +54,7 @@ class Fitter:
         return flat.reshape(*points.shape[:-1], self._size, len(self._states))
 
     def fit(self, centre: Array, widths: Array) -> tuple[Array, Array]:
-        """The slopes by span, time, row and state, and about what each state's width leaves over."""
+        """The slopes by span, time, row and state, and about what each width leaves over."""
         turns = np.arange(len(_SHARES) if self._curved else 1)[:, None] + np.arange(widths.shape[1])
         points = np.repeat(centre[None], len(turns), axis=0)
         points[..., self._states] += _SHARES[turns % len(_SHARES)][:, None, None] * widths[:, None]

@@ -44,6 +44,11 @@ class Workbench:
         """Raises `Diverged`."""
         return self.certifier.referee.play(self.strategy, reply, self.deadline)
 
+    def payoff_of(self, play: Play) -> float:
+        """In the user's units."""
+        scaling = self.certifier.scaling
+        return scaling.payoff_offset + scaling.payoff_unit * self.certifier.referee.payoff_of(play)
+
     def path(self, play: Play) -> Path:
         scaling, moved = self.certifier.scaling, list(self.system.states)
         states = play.states.affine(scaling.state_unit, scaling.state_offset).select(moved)

@@ -1,0 +1,76 @@
+"""How far a variable can range at one time, by cuts and cells for each side."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from ...certify import Unproved
+from ...certify.arithmetic import Cells
+from ...certify.cells import Cover, Steps, Target
+from ...deadline import UNLIMITED
+from ...problem import Array, Condition
+from ...problem.integration import Diverged
+from ..evidence import Certifier
+from ..evidence.plays import Play
+from .climbing import ONE_SPAN, climb
+from .covering import cover
+from .goals import Gap
+from .nodes import mesh_for
+from .plan import NO_HINTS, Plan, hints_from
+from .workbench import Workbench
+
+_EFFORT = 4.0
+"""For the first enclosure, unless the result shows that there is one, and again for each side."""
+_NARROWED = 0.6
+"""Bounds that shrink to this share of their width call for another round, with a finer goal."""
+
+
+class Extremes:
+    def __init__(self, certifier: Certifier, near: Play, plan: Plan | None, known: Cover | None):
+        """`near` is a legal reply. `known` is the cover of the `plan`."""
+        self._certifier, self._near, self._plan, self._latest = certifier, near, plan, known
+
+    def _bench(self, effort: float) -> Workbench:
+        return Workbench(self._certifier, self._near.strategy, effort, UNLIMITED)
+
+    def _cover(self, time: float) -> Cover | None:
+        """With a node at this time."""
+        if not (self._latest and time in self._latest.breaks):
+            plan, bench = self._plan, self._bench(np.inf if self._plan else _EFFORT)
+            mesh = plan.mesh if plan else mesh_for(bench, [self._near], 1)
+            if mesh is None:
+                return None
+            steps = Steps(bench.system, bench.known, np.union1d(mesh, time))
+            self._latest = cover(bench, steps, hints_from(plan.cover) if plan else NO_HINTS)
+        return self._latest
+
+    @np.errstate(all="ignore")
+    def tops(
+        self, sides: Sequence[Condition], scaled: Condition, time: float, share: float
+    ) -> Array:
+        """Above a variable's negative and above itself, to about this share of its range.
+
+        Those are the `sides`. `scaled` is the variable as a function of the search's variables.
+        """
+        tops, referee = np.full(2, np.inf), self._certifier.referee
+        best, width = [self._near] * 2, np.inf
+
+        def reached(sign: int, play: Play) -> float:
+            return sign * float(referee.values(play, scaled, np.array([time]))[0])
+
+        with suppress(Diverged, Unproved):
+            if found := self._cover(time):
+                node = int(np.searchsorted(found.breaks, time))
+                tops = np.array([found.top(side, Cells.at(time), None)[0] for side in sides])
+            while found and 0 < tops.sum() < _NARROWED * width:
+                width = tops.sum()
+                for k, side in enumerate(sides):
+                    bench = self._bench(_EFFORT)
+                    goal = Gap(bench, partial(reached, 2 * k - 1), best[k], share * width)
+                    summit = climb(bench, found, Target(side, node), ONE_SPAN, best[k], goal)
+                    tops[k], best[k] = min(tops[k], summit.tops[0]), goal.best
+        return tops

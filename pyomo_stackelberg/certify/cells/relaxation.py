@@ -83,7 +83,7 @@ class Relaxation:
         require(np.isfinite(push), cells, _OUTSIDE)
         travel = np.zeros_like(push)
         for _ in range(_TRAVEL_SWEEPS):
-            travel = 1.05 * lengths * (_times(pace, host.on_steps + travel) + push)
+            travel = above(1.05 * lengths * (_times(pace, host.on_steps + travel) + push))
         reach = above(host.on_steps + travel)
         require(above(lengths * (_times(pace, reach) + push)) <= travel, cells, _TOO_WIDE)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,9 +15,9 @@ from ...certify.cells.remainders import Rows
 from ...certify.cells.support import Recursion
 from ...problem import Array, Piecewise
 from ..evidence import Reply
-from . import optimum, slopes
+from . import costs, optimum, slopes
 from .programme import Programme
-from .slopes import Fitter
+from .workbench import Workbench
 
 _OUTSIDE = 1.02
 """The relaxation's worst trajectory may leave the boxes by this factor before they are priced."""
@@ -37,13 +37,11 @@ class Anchor:
 
 
 class Adviser:
-    def __init__(self, fitter: Callable[[Rows], Fitter], cell: Cell, anchor: Anchor | None) -> None:
-        self.fitter, self.cell, self._anchor = fitter, cell, anchor
+    def __init__(self, bench: Workbench, cell: Cell, anchor: Anchor | None) -> None:
+        self._bench, self.fitter, self.cell, self._anchor = bench, bench.fitter, cell, anchor
         self._system, self._game = cell.steps.system, cell.steps.system.game
         self._splits = [(split, upper) for split, upper in cell.path if split.kind == "state"]
         self.found: optimum.Optimum | None = None
-        self.priced = False
-        """Whether a linear programme was needed."""
         self.tangents: dict[Rows, tuple[Array, Array]] = {}
         """Where each majorant touches its function, and the concave part of the Hessian."""
 
@@ -72,6 +70,12 @@ class Adviser:
         self.tangents[rows] = shift, bend
         return np.asarray(fitted + (bend @ shift[:, :, None])[:, :, 0])
 
+    def _programme(self, recursion: Recursion, rules: Sequence[Majorant]) -> Programme:
+        assert self.cell.boxes is not None
+        programme = Programme(recursion, rules, self.cell.boxes.at_nodes)
+        self._bench.spend(costs.of_programme(programme.size))
+        return programme
+
     def _peaks_within_boxes(
         self, recursion: Recursion, nodes: Array, slopes: Array, bends: Array, guess: Array
     ) -> Array:
@@ -83,7 +87,7 @@ class Adviser:
         points = spread * widths[nodes[span]]
         points[::2] = guess[span] + points[::2] / 3
         turned = points @ bends[span]
-        found = Programme(recursion, [], widths).maximise(
+        found = self._programme(recursion, []).maximise(
             nodes[span], slopes[span] + turned, -(turned * points).sum(1) / 2
         )
         return found.path[nodes, : widths.shape[1]] if found else guess
@@ -103,7 +107,7 @@ class Adviser:
             for each in rules
         )
         if broken or (self._splits and (np.abs(found.path[:, :n]) > _OUTSIDE * widths).any()):
-            programme, self.priced = Programme(recursion, rules, widths), True
+            programme = self._programme(recursion, rules)
             self.found = programme.maximise(self.node, target.slopes[[span]], np.zeros(1)) or found
         weights = [self.found.weights]
         for split, upper in self._splits[-_CUTTING_SPLITS:]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from ...certify import Unproved
 from ...certify.cells import Cell, Cover, Summit, Target
 from ...problem import Array
 from ..evidence.plays import Play
+from . import costs
 from .adviser import Adviser, Anchor
 from .branching import Losses
 from .goals import Goal
@@ -25,6 +27,9 @@ _SHRINKING = 0.8
 """A cell is cut again while a cut leaves less than this share of its loss."""
 _EXPLAINED = 0.3
 """A split cannot help where the loss is less than this share of what has to be gained."""
+_FIRST_REVIEW, _STALLED = 2.0, 0.9
+"""Progress is reviewed after this effort, and whenever that has doubled. It has stalled if this
+share of the excess is left."""
 
 
 @dataclass(eq=False)
@@ -39,29 +44,20 @@ class _Leaf:
 
 
 def _advance(bench: Workbench, leaf: _Leaf, goal: Goal, hints: Hints) -> list[_Leaf]:
-    bench.spend(leaf.cell.steps)
-    adviser = Adviser(bench.fitter, leaf.cell, leaf.anchor)
+    """One pass over a cell, and its halves if that did too little."""
+    bench.spend(costs.of_pass(leaf.cell.steps))
+    adviser = Adviser(bench, leaf.cell, leaf.anchor)
     try:
         cell = leaf.cell.tightened(goal.level, adviser)
-    except Unproved as error:
-        logger.debug("stuck %s", error)
+    except Unproved:
         return [replace(leaf, stuck=True)]
     new = _Leaf(cell, leaf.anchor)
     if new.top <= goal.level or adviser.found is None or cell.boxes is None:
         return [new]
-    losses, reply, excess = Losses(adviser), adviser.reply, new.top - goal.level
-    new.anchor = Anchor(leaf.anchor.states, reply.inputs(cell.steps.cells.inside(0.5)))
+    losses, excess = Losses(adviser), new.top - goal.level
+    new.anchor = Anchor(leaf.anchor.states, adviser.reply.inputs(cell.steps.cells.inside(0.5)))
     loss, left = losses.by_state.sum(), losses.left_in(cell.boxes)
-    logger.debug(
-        "depth %d top %.5g level %.5g loss %.3g left %.2f watched %d %s",
-        len(cell.path),
-        new.top,
-        goal.level,
-        loss,
-        left,
-        cell.watched.sum(),
-        [(*s, u) for s, u in cell.path[-1:]],
-    )
+    logger.debug("A cell at depth %d is %.3g above its goal.", len(cell.path), excess)
     if left < _SHRINKING or leaf.anchor.inputs is None:
         return [new]
     if goal.offer(adviser, new.top - loss / 2) or goal.concede():
@@ -72,7 +68,6 @@ def _advance(bench: Workbench, leaf: _Leaf, goal: Goal, hints: Hints) -> list[_L
     if not split and (loss > _EXPLAINED * excess or losses.breaks_rules):
         split = losses.split(cell)
     if not split:
-        logger.debug("stuck")
         return [replace(new, stuck=True)]
     return [_Leaf(half, new.anchor) for half in cell.split(split)]
 
@@ -89,11 +84,18 @@ def climb(
     """Bounds the target on the `watched` spans. Its worst replies are expected `near` this one."""
     anchor = Anchor(bench.path(near)(cover.breaks))
     leaves = [_Leaf(cell.aimed(target, watched), anchor) for cell in cover.cells]
+    began, review, earlier = bench.spent, _FIRST_REVIEW, math.inf
     while not bench.exhausted:
         floor = max([goal.level, *(leaf.top for leaf in leaves if leaf.stuck)])
         leaf = max(leaves, key=lambda each: (each.top, -len(each.cell.path)))
         if leaf.top <= floor:
             break
+        if bench.spent - began > review:
+            excess, name = leaf.top - goal.level, target.condition.name
+            logger.info("In %d cells, %s is %.3g above its goal.", len(leaves), name, excess)
+            if excess > _STALLED * earlier and goal.may_give_up:
+                bench.give_up()
+            review, earlier = 2 * review, excess
         leaves.remove(leaf)
         leaves += _advance(bench, leaf, goal, hints)
     return Summit([leaf.cell for leaf in leaves])

@@ -12,6 +12,7 @@ from ...certify import Unproved
 from ...certify.arithmetic import Model
 from ...certify.cells import Boxes, Cell, Cover, Outgrown, Split, Steps
 from ...problem import Array
+from . import costs
 from .adviser import Adviser
 from .branching import constant_shares, constant_split
 from .plan import Hints
@@ -51,8 +52,8 @@ def _enclosed(bench: Workbench, cell: Cell) -> Cell | Split | None:
     floor = 1e-12 * np.abs(path(cell.steps.breaks)) + 1e-60
     host, split, last = _first_host(path, cell.steps.breaks, floor), None, np.inf
     for attempt in range(_TRIES):
-        bench.spend(cell.steps)
-        adviser = Adviser(bench.fitter, cell, None)
+        bench.spend(costs.of_pass(cell.steps))
+        adviser = Adviser(bench, cell, None)
         try:
             return cell.enclosed(host, adviser)
         except Outgrown as error:

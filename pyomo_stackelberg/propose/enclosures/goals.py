@@ -6,19 +6,21 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import ClassVar
 
 from ...problem import Condition
 from ...problem.integration import Diverged
 from ..evidence import Breach
 from ..evidence.plays import Play
+from . import costs
 from .adviser import Adviser
 from .workbench import Workbench
 
 Polish = Callable[[Play, float], Play | None]
 """A legal reply near a play, which pushes the target at a time."""
 
-_BY_CUTS, _BY_SPLITS, _ENOUGH = 0.3, 0.6, 0.95
-"""The shares of the tolerance that are aimed at: while cuts alone help, then, and in the end."""
+_HOPES, _ENOUGH = (0.1, 0.3, 0.6), 0.95
+"""The shares of the tolerance that are aimed at in turn. Only the last hope is worth splits."""
 _PATIENCE = 0.25
 """The share of the effort after which `_ENOUGH` will do."""
 _BETTER = 0.05
@@ -31,6 +33,8 @@ _POLISHES = 4
 class Goal:
     level: float
     """Only replies above this matter. It may rise."""
+    may_give_up: ClassVar[bool] = False
+    """A level that was reached once is pursued however slow the progress."""
 
     def concede(self) -> bool:
         """Whether the level rises, now that cuts alone do not reach it."""
@@ -42,6 +46,8 @@ class Goal:
 
 
 class _Searching(Goal):
+    may_give_up = True
+
     def __init__(self, bench: Workbench, polish: Polish | None) -> None:
         self._bench, self._polish, self._polishes = bench, polish, _POLISHES
 
@@ -53,6 +59,7 @@ class _Searching(Goal):
                 return play
             if self._polish and self._polishes:
                 self._polishes -= 1
+                bench.spend(costs.POLISH)
                 return self._polish(play, adviser.cell.steps.breaks[adviser.node])
         return None
 
@@ -69,8 +76,8 @@ class Gap(_Searching):
         polish: Polish | None = None,
     ) -> None:
         super().__init__(bench, polish)
-        self._reached, self._tolerance, self._share = reached, tolerance, _BY_CUTS
-        self._impatient = (1 - _PATIENCE) * bench.effort
+        self._reached, self._tolerance, self._share = reached, tolerance, _HOPES[0]
+        self._impatient = bench.spent + _PATIENCE * (bench.effort - bench.spent)
         self._adopt(best)
 
     def _adopt(self, best: Play) -> None:
@@ -79,7 +86,9 @@ class Gap(_Searching):
 
     def concede(self) -> bool:
         hoped = self._share
-        self._share = _BY_SPLITS if self._bench.effort >= self._impatient else _ENOUGH
+        self._share = next((each for each in _HOPES if each > hoped), hoped)
+        if self._bench.spent > self._impatient:
+            self._share = _ENOUGH
         self.level = self.value + self._share * self._tolerance
         return hoped < self._share
 

@@ -18,7 +18,7 @@ _TURN = {True: 0.1, False: 0.3}
 
 Such inputs are followed to second order in it, and all else to high order.
 """
-_FEWEST = {True: 96, False: 48}
+_FEWEST = 48
 _LONGEST_TURN = 0.6
 MOST_ENTRIES = 5000
 """Of nodes times states. The work of a pass grows with its square."""
@@ -43,7 +43,7 @@ def mesh_for(bench: Workbench, plays: Sequence[Play], fineness: float) -> Array 
         A = np.abs(fitter.at(values)[:, : len(states)])
         speed = np.maximum(speed, np.abs(np.linalg.eigvals(A)).max(1))
     lengths, most = probes.high - probes.low, MOST_ENTRIES / system.size
-    density = fineness * np.maximum(speed / _TURN[varies], _FEWEST[varies])
+    density = fineness * np.maximum(speed / _TURN[varies], _FEWEST)
     density *= min(1, most / (density @ lengths))
     density = np.maximum(density, speed / _LONGEST_TURN)
     counted = np.append(0, np.cumsum(density * lengths))

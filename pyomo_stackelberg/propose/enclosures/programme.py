@@ -54,6 +54,10 @@ class Programme:
         self._shares = self._add_steps(recursion)
         self._rules = [self._add_rule(rule) for rule in rules]
 
+    @property
+    def size(self) -> int:
+        return len(self._columns.levels)
+
     def _add_steps(self, recursion: Recursion) -> list[Array]:
         columns, equal, at_most, units = self._columns, self._equal, self._at_most, self._units
         z, zeros, n = self._z, np.zeros_like(units), self._widths.shape[1]

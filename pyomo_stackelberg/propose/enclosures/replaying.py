@@ -20,7 +20,7 @@ from .plan import Claim, Plan, hints_from
 from .refining import target_of
 from .workbench import Workbench
 
-_EFFORT = 6000.0
+_EFFORT = 200.0
 """Well above what any solve spends, since a replay starts without the solve's guesses."""
 
 

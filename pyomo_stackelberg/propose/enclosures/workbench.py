@@ -7,11 +7,12 @@ from functools import cache, partial
 
 import numpy as np
 
-from ...certify.cells import Steps, System
+from ...certify.cells import System
 from ...deadline import Deadline
 from ...problem import Array, Piecewise
 from ..evidence import Certifier, Reply
 from ..evidence.plays import Play
+from . import costs
 from .slopes import Fitter
 
 Path = Callable[[Array], Array]
@@ -29,19 +30,23 @@ class Workbench:
         self.fitter = cache(partial(Fitter, self.checker.game))
         self._hurry = deadline.share(0.8)
         """When to stop, so that there is time to put the certificate together."""
-        self.effort = effort
-        """Counted in passes over a small cell, so that no result depends on the machine's speed."""
+        self.effort, self.spent = effort, 0.0
+        """In the unit of `costs`."""
 
-    def spend(self, steps: Steps, passes: float = 1.0) -> None:
+    def spend(self, cost: float) -> None:
         self.deadline.check()
-        self.effort -= passes
+        self.spent += cost
+
+    def give_up(self) -> None:
+        self.effort = self.spent
 
     @property
     def exhausted(self) -> bool:
-        return self.effort <= 0 or self._hurry.passed
+        return self.spent >= self.effort or self._hurry.passed
 
     def play(self, reply: Reply) -> Play:
         """Raises `Diverged`."""
+        self.spend(costs.PLAY)
         return self.certifier.referee.play(self.strategy, reply, self.deadline)
 
     def payoff_of(self, play: Play) -> float:

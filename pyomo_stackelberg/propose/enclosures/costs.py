@@ -1,0 +1,26 @@
+"""What the work on cells costs, from its size alone, so that no result depends on a clock.
+
+The unit is about a second on the machine of docs/benchmarks.md, within a factor of three.
+"""
+
+from __future__ import annotations
+
+from ...certify.cells import Steps
+
+PLAY = 0.03
+"""Simulating one reply."""
+POLISH = 0.3
+"""Improving one with IPOPT."""
+
+
+def of_pass(steps: Steps) -> float:
+    """One relaxation, and the boxes that it gives."""
+    system, rows = steps.system, steps.system.path
+    points = {each: len(rows.grid(group, {})) for group in rows.groups for each in group}
+    remainders = sum(points[term.inputs[0]] if term.inputs else 1 for term in rows.terms)
+    entries = len(steps) * system.size
+    return 0.015 + 5e-5 * (entries + len(steps) * remainders) + 1.5e-8 * entries**2
+
+
+def of_programme(columns: int) -> float:
+    return 0.008 + 1e-5 * columns + 2e-9 * columns**2

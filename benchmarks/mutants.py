@@ -16,10 +16,11 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 CHECKER = Path("pyomo_stackelberg/certify")
-TESTS = ["ellipsoids", "spoilt_candidates", "conditions", "allowances", "arithmetic"]
+TESTS = ["ellipsoids", "spoilt_candidates", "conditions", "allowances", "arithmetic", "cells"]
 """The tests that need no long search. Those most likely to fail come first for each file."""
 FIRST = {
     "arithmetic": "arithmetic",
+    "cells": "cells",
     "checker": "conditions",
     "invariance": "conditions",
     "game": "conditions",
@@ -38,6 +39,27 @@ CLAUSES = {
         "cells.low >= 1 - _NEARBY": "True",
         "np.minimum(3 * doubt, most)": "most",
     },
+    "boxes": {"2 * np.abs(self.bubbles - centre.bubbles).sum(-1)": "0"},
+    "cell": {
+        "np.maximum(tops, level)": "tops",
+        "max(level, self.level)": "level",
+        " + bulge).high": ").high",
+        "bound < host.on_steps": "True",
+        "[legal.bound, leads, -level]": "[legal.bound, -abs(leads), -level]",
+    },
+    "cover": {
+        "target.condition is not condition": "False",
+        "(times.low == time) & (times.high == time)": "times.low >= 0",
+        "times.high <= self.breaks[steps + 1]": "True",
+    },
+    "majorants": {"slopes[:, n:].clip(0)": "slopes[:, n:]", "weight > 0": "weight != 0"},
+    "relaxation": {
+        "lengths * _times(defect, reach)": "0",
+        "_times(above(A.range.high - A.range.low)[:, :n], reach)": "0",
+        " + _times(pace, travel)": "",
+    },
+    "remainders": {" + sag": "", " + off_diagonal(sizes, widths)": ""},
+    "steps": {"applies_on(rule, self.cells)": "self.cells.low >= 0"},
     "ceilings": {
         "applies_on(rule, cells)": "(cells.low >= 0)",
         "max(blend.get(rule, 0), 0)": "blend.get(rule, 0)",
@@ -51,6 +73,7 @@ CLAUSES = {
         "checker.ceiling(checker.payoff).along(play, END).top[0]": "-math.inf",
         "(*inputs, *witness.rules, *limits)": "(*inputs, *witness.rules)",
         "limit.applies(time)": "True",
+        "each.known is self.known": "True",
     },
     "conditions": {"not len(cells), float": "True, float"},
     "ellipsoids": {

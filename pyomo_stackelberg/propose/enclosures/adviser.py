@@ -15,7 +15,7 @@ from ...certify.cells.remainders import Rows
 from ...certify.cells.support import Recursion
 from ...problem import Array, Piecewise
 from ..evidence import Reply
-from . import costs, optimum, slopes
+from . import optimum, slopes
 from .programme import Programme
 from .workbench import Workbench
 
@@ -72,9 +72,7 @@ class Adviser:
 
     def _programme(self, recursion: Recursion, rules: Sequence[Majorant]) -> Programme:
         assert self.cell.boxes is not None
-        programme = Programme(recursion, rules, self.cell.boxes.at_nodes)
-        self._bench.spend(costs.of_programme(programme.size))
-        return programme
+        return Programme(recursion, rules, self.cell.boxes.at_nodes, self._bench.spend)
 
     def _peaks_within_boxes(
         self, recursion: Recursion, nodes: Array, slopes: Array, bends: Array, guess: Array

@@ -9,8 +9,11 @@ from ...certify.cells import Steps
 
 PLAY = 0.03
 """Simulating one reply."""
-POLISH = 0.3
+POLISH = 0.5
 """Improving one with IPOPT."""
+_PIVOT = 6e-9
+"""One step of the simplex method, for each entry of its matrix."""
+_LONGEST_PROGRAMME = 2.0
 
 
 def of_pass(steps: Steps) -> float:
@@ -22,5 +25,10 @@ def of_pass(steps: Steps) -> float:
     return 0.015 + 5e-5 * (entries + len(steps) * remainders) + 1.5e-8 * entries**2
 
 
-def of_programme(columns: int) -> float:
-    return 0.008 + 1e-5 * columns + 2e-9 * columns**2
+def of_programme(entries: int, pivots: int) -> float:
+    return 0.01 + _PIVOT * entries * pivots
+
+
+def most_pivots(entries: int) -> int:
+    """A programme that needs more is given up."""
+    return int(_LONGEST_PROGRAMME / (_PIVOT * entries))

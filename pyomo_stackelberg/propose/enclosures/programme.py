@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from ...certify.cells.majorants import Majorant, Weights
 from ...certify.cells.support import Recursion
 from ...problem import Array
+from . import costs
 from .optimum import Optimum
 
 _PRICE = 1e3
@@ -45,7 +46,14 @@ class _Block:
 class Programme:
     """It is solved once."""
 
-    def __init__(self, recursion: Recursion, rules: Sequence[Majorant], widths: Array) -> None:
+    def __init__(
+        self,
+        recursion: Recursion,
+        rules: Sequence[Majorant],
+        widths: Array,
+        spend: Callable[[float], None],
+    ) -> None:
+        self._spend = spend
         n, zeros = widths.shape[1], np.zeros_like(recursion.sizes)
         units = np.hstack([widths, recursion.sizes[:, n:]])
         self._widths, self._units = widths, np.maximum(units, _THINNEST * units.max(0))
@@ -53,10 +61,6 @@ class Programme:
         self._z = self._columns.new(zeros)
         self._shares = self._add_steps(recursion)
         self._rules = [self._add_rule(rule) for rule in rules]
-
-    @property
-    def size(self) -> int:
-        return len(self._columns.levels)
 
     def _add_steps(self, recursion: Recursion) -> list[Array]:
         columns, equal, at_most, units = self._columns, self._equal, self._at_most, self._units
@@ -102,13 +106,16 @@ class Programme:
         bounds[z], bounds[least] = (-np.inf, 0), (-np.inf, np.inf)
         bounds[z[:, :n]] = (self._widths / units[:, :n])[:, :, None] * [-1, 1]
         systems = (*self._at_most.system(len(cost)), *self._equal.system(len(cost)))
+        entries = systems[0].nnz + systems[2].nnz
+        options = {"maxiter": costs.most_pivots(entries)}
         try:
-            found = linprog(cost, *systems, bounds, method="highs-ds")
+            found = linprog(cost, *systems, bounds, method="highs-ds", options=options)
         except ValueError:  # a number that is not finite
             return None
+        self._spend(costs.of_programme(entries, found.nit))
         if not found.success:
             return None
-        entries = -(found.lower.marginals + found.upper.marginals)[z] * scale / units
+        by_entry = -(found.lower.marginals + found.upper.marginals)[z] * scale / units
         by_rule = [-found.ineqlin.marginals[rows] * scale / size for rows, size in self._rules]
         start, later = (found.x[each] for each in self._shares)
-        return Optimum(found.x[z] * units, start, later, Weights(by_rule, entries))
+        return Optimum(found.x[z] * units, start, later, Weights(by_rule, by_entry))

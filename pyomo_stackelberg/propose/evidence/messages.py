@@ -15,7 +15,7 @@ from .plays import Breach
 from .proposal import TubePlan
 
 CERTIFIED = "The strategy meets the leader's constraints against every legal reply."
-_NARROWER = "Try a larger nfe, a shorter horizon, smaller follower sets, or a feedback law."
+_NARROWER = "Try a shorter horizon, smaller follower sets, or a feedback law."
 TOUCHES = (
     "The base of a fractional power touches zero. Where it is below zero by less than 1e-9 of its "
     "size, it is taken as zero."

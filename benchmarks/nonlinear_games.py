@@ -95,7 +95,7 @@ def bang_bang(seed: int, runs: int) -> np.ndarray:
     return random.choice([-1.0, 1.0], runs) * (-1.0) ** flips
 
 
-def random_nonlinear_game(seed: int) -> NonlinearGame:
+def random_nonlinear_game(seed: int, strength: float = 1.0) -> NonlinearGame:
     random = np.random.default_rng(seed)
     n = int(random.integers(2, 5))
     terms = [
@@ -110,7 +110,7 @@ def random_nonlinear_game(seed: int) -> NonlinearGame:
     game = NonlinearGame(
         A=random.normal(size=(n, n)) / np.sqrt(2 * n) - 0.5 * np.eye(n),
         b1=0.4 * random.normal(size=n),
-        b2=random.uniform(0.02, 0.1) * random.normal(size=n),
+        b2=strength * random.uniform(0.02, 0.1) * random.normal(size=n),
         terms=terms,
         start=0.5 * random.normal(size=n),
         c=random.normal(size=n),

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -15,6 +16,7 @@ import numpy as np
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.models import paper, pendulum, receding_horizon, spring_chain
 
+from .cells import published_problems, strong_followers
 from .hunt.report import by_family, run_trials
 from .linear_games import Strategy, random_linear_game
 from .nonlinear_games import bang_bang, random_nonlinear_game
@@ -23,6 +25,8 @@ from .runs import measure
 Rows = Iterator[dict[str, Any]]
 PEER_TIME_LIMIT = 120
 HUNTED_GAMES = 2000
+STRONG = 20
+"""The follower's inputs are so many times as large."""
 
 
 def _row(label: str, model: str, **arguments: Any) -> dict[str, Any]:
@@ -181,8 +185,8 @@ def _linear_trial(seed: int) -> _Trial:
     return _Trial.of(result, high, low, limit_fails)
 
 
-def _nonlinear_trial(seed: int) -> _Trial:
-    game = random_nonlinear_game(seed)
+def _nonlinear_trial(seed: int, strength: float = 1.0) -> _Trial:
+    game = random_nonlinear_game(seed, strength)
     result = ps.solve(game.build())
     if not (result.certified and result.response):
         return _Trial(False, result.timings["total"])
@@ -195,6 +199,7 @@ def random_games() -> Rows:
     for label, trial, count in (
         ("linear, 2 to 8 states", _linear_trial, 200),
         ("nonlinear, 2 to 4 states", _nonlinear_trial, 50),
+        ("the same, with a strong follower", partial(_nonlinear_trial, strength=STRONG), 50),
     ):
         with ProcessPoolExecutor() as pool:
             trials = list(pool.map(trial, range(count)))
@@ -205,7 +210,7 @@ def random_games() -> Rows:
             "Unsound": sum(each.unsound for each in trials),
             "Oracle gave no answer": np.isnan(gaps).sum(),
             "Median gap": f"{np.nanmedian(gaps):.2f}%",
-            "Gap under 2%": (gaps < 2).sum(),
+            "Gap under 1%": (gaps < 1).sum(),
             "Gap under 10%": (gaps < 10).sum(),
             "Median solve, s": round(float(np.median([each.seconds for each in trials])), 1),
         }
@@ -254,6 +259,8 @@ TABLES = {
         scale,
         elements,
         models,
+        strong_followers,
+        published_problems,
         peers,
         random_games,
         hunt,

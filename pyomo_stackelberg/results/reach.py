@@ -78,6 +78,10 @@ class Reach:
         return Extremes(self._certifier, near, self._record.cells, self.own[0].cover)
 
     @cached_property
+    def _in_cells(self) -> list[Enclosure]:
+        return self._proved([], self._extremes.narrow_cover) if self.own[0].cover else []
+
+    @cached_property
     def _viewer(self) -> Viewer:
         return Viewer(self._certifier, self._proposal.strategy, self._mesh, self._proposal.tubes[0])
 
@@ -107,7 +111,7 @@ class Reach:
     @cached_property
     def _extents(self) -> Array:
         """About how large each state has been by the next of the times `_GRID`, in its units."""
-        centres, shapes = self._sections(_GRID)
+        centres, shapes = self._sections(_GRID, self.own[0].cover)
         extents = np.abs(centres) + np.sqrt(shapes.diagonal(axis1=1, axis2=2))
         return np.fmin(np.maximum.accumulate(extents, axis=0) / self._frame.scaling.state_unit, 1)
 
@@ -127,8 +131,11 @@ class Reach:
 
     def _band(self, name: str, aims: tuple[float, ...]) -> list[list[Enclosure]]:
         if self._certifier.equations.layout.nz > _BAND_STATES:
-            return [self._round] * 2
-        return [self._round + own for own in self._aimed(name, np.array(aims), self._mesh, 0.1)]
+            return [self._round + self._in_cells] * 2
+        return [
+            self._round + self._in_cells + own
+            for own in self._aimed(name, np.array(aims), self._mesh, 0.1)
+        ]
 
     def bounds(
         self, name: str, times: Array, aims: tuple[float, ...] = _BAND_TIMES
@@ -164,10 +171,9 @@ class Reach:
         certain = certifier.gauge(self._scaled_sides(name)[0]).certain
         return bool(loose and self._record.response and not certain)
 
-    def _sections(self, times: Array) -> tuple[Array, Array]:
+    def _sections(self, times: Array, cover: Cover | None) -> tuple[Array, Array]:
         """Of the first tube or of the cells, whichever has the smaller volume at each time."""
-        tubes, cover = self.own[0].tubes, self.own[0].cover
-        found = [forward_sections(tube, times) for tube in tubes[:1]]
+        found = [forward_sections(tube, times) for tube in self.own[0].tubes[:1]]
         found += [cover_sections(cover, times)] if cover else []
         centres, shapes = map(np.array, zip(*found, strict=True))
         volumes = np.linalg.slogdet(shapes)[1]
@@ -182,8 +188,10 @@ class Reach:
 
     def forward(self, times: Array, tube: Tube | None = None) -> list[Ellipsoid]:
         with np.errstate(all="ignore"):
-            sections = forward_sections(tube, times) if tube else self._sections(times)
-            return self._shown(times, *sections)
+            if tube:
+                return self._shown(times, *forward_sections(tube, times))
+            cover = self.own[0].cover and self._extremes.narrow_cover
+            return self._shown(times, *self._sections(times, cover))
 
     def backward(self, times: Array) -> list[Ellipsoid]:
         tube = self._round[0].tubes[0] if self.has_tubes else None

@@ -240,6 +240,14 @@ def test_a_trajectory_stays_within_the_bulge_of_its_chord():
     assert (bulge >= 0.125).all() and (bulge <= 0.1251).all()
 
 
+def test_the_distance_from_another_centre_counts_the_curves_of_both():
+    """A bubble of weight 1 is T2 - 1, which is -2 in the middle of its step."""
+    flat = host_of(np.array([0.0, 1.0]), 0)
+    curved = replace(flat, bubbles=np.eye(4)[None, :1])
+    assert curved.centre.values.on(Cells.at(0.5)).mean == -2
+    assert 2 <= curved.around(flat.centre) <= 2.001
+
+
 def test_the_bulge_allows_for_what_the_slopes_miss():
     """With no slope, the rate x is only known to lie in the host's width."""
     bench = bench_for(drift(lambda s: s.x + 1e-9 * s.w))

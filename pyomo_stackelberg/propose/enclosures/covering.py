@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
@@ -12,6 +14,7 @@ from ...certify import Unproved
 from ...certify.arithmetic import Model
 from ...certify.cells import Boxes, Cell, Cover, Outgrown, Split, Steps
 from ...problem import Array
+from ...problem.integration import Diverged
 from . import costs
 from .adviser import Adviser
 from .branching import constant_shares, constant_split
@@ -25,6 +28,11 @@ _GROWTH = 0.08, 0.12
 _RUNAWAY = 3.0
 """Widths that grow by this factor in a try, and faster than in the one before, will not settle."""
 _DEEPEST = 12
+_THINNEST = 1e-12
+"""The first host's width, relative to each state."""
+_FED = 0.2
+"""A split helps only if the constants cause this share of the remainder."""
+_NARROW = 1.1
 
 
 def _first_host(path: Callable[[Array], Array], breaks: Array, floor: Array) -> Boxes:
@@ -45,28 +53,46 @@ def _grown(boxes: Boxes, floor: Array) -> Boxes:
     )
 
 
-def _enclosed(bench: Workbench, cell: Cell) -> Cell | Split | None:
-    """With boxes, or else how to split it, if that may help."""
+class _Trial(NamedTuple):
+    enclosed: Cell | None
+    split: Split | None
+    """One that may help."""
+    excess: float = np.inf
+    """The widths over those of the linearisation."""
+
+
+def _tried(bench: Workbench, cell: Cell) -> _Trial:
+    """Hosts grow from the trajectory of the cell's middle until one holds its own enclosure."""
     game, bounds = cell.steps.system.game, cell.bounds
-    path = bench.idle(np.array([sum(bounds[each]) / 2 for each in game.v]))
-    floor = 1e-12 * np.abs(path(cell.steps.breaks)) + 1e-60
+    try:
+        path = bench.idle(np.array([sum(bounds[each]) / 2 for each in game.v]))
+    except Diverged:  # that reply need not be legal
+        return _Trial(None, None)
+    floor = _THINNEST * np.abs(path(cell.steps.breaks)) + 1e-60
     host, split, last = _first_host(path, cell.steps.breaks, floor), None, np.inf
+    linear = host
     for attempt in range(_TRIES):
         bench.spend(costs.of_pass(cell.steps))
         adviser = Adviser(bench, cell, None)
         try:
-            return cell.enclosed(host, adviser)
+            enclosed = cell.enclosed(host, adviser)
         except Outgrown as error:
             wider = _grown(error.boxes, floor)
-            if attempt == 0 and game.v:
-                split = _widest(adviser, error.M, wider)
-            growth = float((wider.at_nodes.max(0) / host.at_nodes.max(0)).max())
+            if attempt == 0:
+                linear, split = wider, _widest(adviser, error.M, wider) if game.v else None
+            growth = _ratio(wider, host)
             if wider.empty or not growth < max(last, _RUNAWAY):
                 break
             host, last = wider, growth
         except Unproved:
             break
-    return split
+        else:
+            return _Trial(enclosed, split, _ratio(host, linear))
+    return _Trial(None, split)
+
+
+def _ratio(boxes: Boxes, others: Boxes) -> float:
+    return float((boxes.at_nodes.sum(0) / others.at_nodes.sum(0)).max())
 
 
 def _widest(adviser: Adviser, M: Array, boxes: Boxes) -> Split | None:
@@ -76,7 +102,7 @@ def _widest(adviser: Adviser, M: Array, boxes: Boxes) -> Split | None:
     feeds = np.diff(steps.breaks)[:, None, None] * adviser.remainders[:, :n]
     losses = np.nan_to_num(feeds / boxes.at_nodes.max(0)[:, None]).sum(1) + 1e-300
     scores = (losses[:, :, None] * constant_shares(adviser, M, boxes)[1:]).sum((0, 1))
-    helps = scores.sum() > 0.2 * losses.sum()
+    helps = scores.sum() > _FED * losses.sum()
     return constant_split(adviser.cell, int(scores.argmax())) if helps else None
 
 
@@ -85,11 +111,26 @@ def cover(bench: Workbench, steps: Steps, hints: Hints) -> Cover | None:
     pending, cells = [Cell(steps)], []
     while pending:
         cell = pending.pop()
-        found = hints(cell) or _enclosed(bench, cell)
-        if isinstance(found, Cell):
-            cells.append(found)
-        elif found is None or len(cell.path) >= _DEEPEST or bench.exhausted:
+        trial = _Trial(None, hint) if (hint := hints(cell)) else _tried(bench, cell)
+        if trial.enclosed:
+            cells.append(trial.enclosed)
+        elif trial.split is None or len(cell.path) >= _DEEPEST or bench.exhausted:
             return None
         else:
-            pending += cell.split(found)
+            pending += cell.split(trial.split)
     return Cover(cells)
+
+
+def narrowed(bench: Workbench, found: Cover) -> Cover:
+    """With more cells, until each is nearly as narrow as its linearisation."""
+    pending, cells = deque(found.cells), []
+    while pending and not bench.exhausted:
+        cell = pending.popleft()
+        trial = _tried(bench, cell)
+        # A half whose own hosts fail keeps the boxes of the whole.
+        cell = trial.enclosed or cell
+        if trial.split and trial.excess > _NARROW:
+            pending += cell.split(trial.split)
+        else:
+            cells.append(cell)
+    return Cover([*cells, *pending])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ...problem.integration import Diverged
 from ..evidence import Certifier
 from ..evidence.plays import Play
 from .climbing import ONE_SPAN, climb
-from .covering import cover
+from .covering import cover, narrowed
 from .goals import Gap
 from .nodes import mesh_for
 from .plan import NO_HINTS, Plan, hints_from
@@ -30,12 +30,21 @@ _NARROWED = 0.6
 
 
 class Extremes:
-    def __init__(self, certifier: Certifier, near: Play, plan: Plan | None, known: Cover | None):
+    def __init__(
+        self, certifier: Certifier, near: Play, plan: Plan | None, known: Cover | None
+    ) -> None:
         """`near` is a legal reply. `known` is the cover of the `plan`."""
-        self._certifier, self._near, self._plan, self._latest = certifier, near, plan, known
+        self._certifier, self._near, self._plan = certifier, near, plan
+        self._known = self._latest = known
 
     def _bench(self, effort: float) -> Workbench:
         return Workbench(self._certifier, self._near.strategy, effort, UNLIMITED)
+
+    @cached_property
+    def narrow_cover(self) -> Cover | None:
+        """For all times at once. That of the result need only last."""
+        with np.errstate(all="ignore"):
+            return self._known and narrowed(self._bench(_EFFORT), self._known)
 
     def _cover(self, time: float) -> Cover | None:
         """With a node at this time."""

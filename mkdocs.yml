@@ -10,6 +10,7 @@ nav:
   - modelling.md
   - method.md
   - proof.md
+  - cells.md
   - options.md
   - troubleshooting.md
   - workflows.md

@@ -135,7 +135,7 @@ def _problem(
         limits=tuple(conditions[False]),
         rules=tuple(conditions[True]),
         outputs=draft.outputs,
-        assumptions=rows.assumptions,
+        assumptions=(*rows.assumptions, *draft.assumptions),
     )
 
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from ..errors import ModelError
 from ..problem.piecewise import Array
+from .algebra import ROUNDING
 from .discs import EPSILON
 from .draft import Draft, Input, Requirement, identities
-from .symbolic import ROUNDING, Substitution, column, symbols_in
+from .symbolic import Substitution, column, symbols_in
 
 
 @dataclass

@@ -11,11 +11,12 @@ from numpy.polynomial.chebyshev import chebder, chebval
 from ..problem.piecewise import Array, Piecewise, stacked
 from ..problem.scaling import refined_error
 from ..problem.tape import Tape
+from .algebra import ROUNDING
 from .datum import Datum
 from .discs import EPSILON, ON_DISCS, Disc, as_disc
 from .enclosures import NODES, Formula, enclose, maxima
 from .fitting import fit_error
-from .symbolic import ROUNDING, column, symbols_in
+from .symbolic import column, symbols_in
 
 
 class DataTable:

@@ -61,6 +61,7 @@ class Draft:
     payoff: ca.SX = field(default_factory=lambda: ca.SX(0))
     outputs: dict[str, ca.SX] = field(default_factory=dict)
     knots: set[float] = field(default_factory=set)
+    assumptions: list[str] = field(default_factory=list)
 
     def add_state(self, name: str, rate: ca.SX, start: ca.SX) -> ca.SX:
         self.states.append(State(name, ca.SX.sym(name), rate, start))

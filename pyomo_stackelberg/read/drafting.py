@@ -7,6 +7,7 @@ from functools import partial
 import casadi as ca
 
 from ..errors import ModelError
+from .algebra import ROUNDING
 from .draft import Draft, Input, Requirement, State, identities
 from .dynamics import Dynamics, undefined
 from .equations import Equation, Solution, solve
@@ -15,7 +16,7 @@ from .instants import InputAtPointError, Instants
 from .inventory import Inventory
 from .players import Choice, FollowerConstraints
 from .rows import Row, Rows
-from .symbolic import ROUNDING, Substitution, column, rounding_allowance, symbols_in
+from .symbolic import Substitution, column, rounding_allowance, symbols_in
 
 
 def make_draft(

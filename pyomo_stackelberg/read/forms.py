@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .algebra import Algebra, cancels
+
 NOW = "now"
 """The time of a variable in a row that holds at all times."""
 
@@ -108,7 +110,34 @@ def equivalent(first: Form | None, second: Form | None) -> bool:
     """Whether two forms of floats are one function, even if Pyomo simplified them differently."""
     if first is None or second is None:
         return first is second
-    return first == second or _agree(first, second, _test_values, 1e-14)
+    if first == second:
+        return True
+    # Values tell most forms apart cheaply, but miss a term that is flat nearly everywhere.
+    return _agree(first, second, _test_values, 1e-14) and same_terms(first, second)
+
+
+def same_terms(first: Form, second: Form, errors: Form | None = None) -> bool:
+    """Whether their difference cancels. `errors` has the shape of `second`, and its errors."""
+
+    def build(algebra: Algebra) -> Any:
+        other = second if errors is None else _paired(second, errors, algebra.number)
+        left, right = (
+            sum(form.summands(algebra.variable, algebra.number, algebra)) for form in (first, other)
+        )
+        return left - right
+
+    return cancels(build)
+
+
+def _paired(first: Form, second: Form, join: Callable[[Any, Any], Any]) -> Form:
+    """Joins the numbers of two forms of one shape."""
+    linear = {ref: join(number, second.linear[ref]) for ref, number in first.linear.items()}
+    terms = []
+    for ours, theirs in zip(first.terms, second.terms, strict=True):
+        pairs = zip(ours.arguments, theirs.arguments, strict=True)
+        arguments = tuple(_paired(*pair, join) for pair in pairs)
+        terms.append(Term(join(ours.coefficient, theirs.coefficient), ours.function, arguments))
+    return Form(join(first.constant, second.constant), linear, terms)
 
 
 def resembles(first: Form, second: Form, tolerance: float) -> bool:

@@ -11,11 +11,12 @@ import casadi as ca
 import numpy as np
 
 from ..errors import ModelError
+from .algebra import ROUNDING
 from .draft import Draft, Requirement, identities
 from .instants import Instants
 from .players import FollowerConstraints
 from .rows import Row
-from .symbolic import ROUNDING, column, rounding_allowance, symbols_in
+from .symbolic import column, rounding_allowance, symbols_in
 
 _BESIDE = 1e-13
 _STEPS = 500

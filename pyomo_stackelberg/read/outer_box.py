@@ -9,11 +9,12 @@ import numpy as np
 
 from ..errors import ModelError
 from ..problem.piecewise import Array
+from .algebra import ROUNDING
 from .boxes import Box, ceiling
 from .convex_sets import SIGNS, estimate_reach, prove_reach, variation
 from .draft import Draft, Input, identities
 from .enclosures import split
-from .symbolic import ROUNDING, column, symbols_in
+from .symbolic import column, symbols_in
 
 _CELLS = 8
 """To begin with, for each piece of the data."""

@@ -19,7 +19,7 @@ from .datum import Datum
 from .discs import as_disc
 from .evaluation import Evaluator, blaming
 from .fitting import TOLERANCE, Fit, fit, fit_error
-from .forms import NOW, Form, equivalent, resembles
+from .forms import NOW, Form, equivalent, resembles, same_terms
 from .formulas import Node
 from .guide import Guide
 from .sampling import RESOLUTION, RoughDataError, rounding_of, scattered
@@ -106,6 +106,7 @@ class Paths:
         return (part == EQUAL or same_code or not trace.is_exact) and any(
             resembles(row, limit, slack or 1e-9)
             and _numbers_agree(row, limit, errors, outermost=True)
+            and (same_code or not trace.is_exact or same_terms(row, limit, errors))
             for limit, errors in limits
         )
 

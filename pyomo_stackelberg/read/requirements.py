@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import ModelError
 from .draft import Draft, Requirement, identities
-from .symbolic import Substitution, column, symbols_in, vanishes
+from .symbolic import Substitution, cancels_out, column, seems_zero, symbols_in
 
 _CLEARLY = 1e5
 """A start that breaks a limit by fewer roundings than this is left to the certificate."""
@@ -30,8 +30,13 @@ def split_equalities(draft: Draft) -> None:
     for item in draft.requirements:
         if not item.equality:
             requirements.append(item)
-        elif not vanishes(item.expression, item.allowance):
+        elif not seems_zero(item.expression, item.allowance):
             requirements += [replace(item, expression=sign * item.expression) for sign in (1, -1)]
+        elif not item.expression.is_constant() and not cancels_out(item.expression):
+            draft.assumptions.append(
+                f"{item.name} is left out, as it seems to follow from the other equalities. That "
+                "could only be sampled."
+            )
     draft.requirements = requirements
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..problem.piecewise import Piecewise, chebyshev_nodes
+from .algebra import ROUNDING
 from .canonical import EQUAL
 from .enclosures import NODES
 from .fit_errors import LEBESGUE
 from .fitting import TOLERANCE, Fit
-from .symbolic import ROUNDING
 from .templates import nest, presence
 
 _WIDTH = 1e-7

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterable
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ..problem.tape import SYMBOLIC, Tape
+from ..problem.tape import SYMBOLIC, UNARY, Arithmetic, Tape
+from .algebra import ROUNDING, Algebra, cancels
 
-ROUNDING = 1e-14
-"""What a few dozen operations may lose, relative to the numbers that they work on."""
+_OPERATIONS: Arithmetic = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow")},
+    "div": operator.truediv,
+    "constpow": operator.pow,
+    "twice": lambda a: a + a,
+    "sq": lambda a: a**2,
+    "inv": lambda a: a**-1,
+}
 
 
 def column(items: Iterable[Any]) -> ca.SX:
@@ -50,7 +58,21 @@ def rounding_allowance(expression: ca.SX) -> ca.SX:
     return ca.densify(ROUNDING * ca.mtimes(slopes, ca.fabs(symbols)))
 
 
-def vanishes(expression: ca.SX, allowance: ca.SX) -> bool:
+def cancels_out(expression: ca.SX) -> bool:
+    """Whether algebra shows the expression to be zero, up to the rounding of its numbers."""
+    symbols = column(ca.symvar(expression))
+    tape = Tape.record(symbols, expression)
+
+    def build(algebra: Algebra) -> Any:
+        functions = {name: getattr(algebra, name) for name in UNARY}
+        numbers = {k: algebra.number for k, step in enumerate(tape.steps) if step[0] == "number"}
+        inputs = [algebra.variable(place) for place in range(symbols.numel())]
+        return tape.replay(inputs, {**functions, **_OPERATIONS}, numbers)[0]
+
+    return cancels(build)
+
+
+def seems_zero(expression: ca.SX, allowance: ca.SX) -> bool:
     """Whether the expression is zero whatever its symbols are, judged at random points.
 
     Their sizes range so widely that each term is the largest at some. A function that is flat

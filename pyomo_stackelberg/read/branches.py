@@ -112,8 +112,8 @@ class Branches:
 
     def _run(self, time: float) -> tuple[Run, Mapping[Any, Any]]:
         tracer = self._tracer
-        run = Run(tracer.formulas, tracer.building, mentioned=self._mentioned)
         with np.errstate(all="ignore"), Watch(StandIn) as watch:
+            run = Run(tracer.formulas, watch, tracer.building, mentioned=self._mentioned)
             numbers = self._function(self._kind(time, tracer.formulas.time, run))
         if watch.asked_type or watch.turned_down:
             run.hidden_in.add("")

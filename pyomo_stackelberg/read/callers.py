@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Mapping, Set
 from itertools import islice
 from numbers import Real
 from types import FrameType
 from typing import Any
 
-import pyomo.environ as pyo
-from pyomo.core.base.param import IndexedParam
+from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.range import NumericRange
 from pyomo.core.base.set import SetData
 from pyomo.dae import ContinuousSet
@@ -19,6 +19,8 @@ from .names import as_tuple, time_position
 _OWN = f"{__package__}."
 _SIMPLIFIERS = ("pyomo.core.expr.numeric_expr", "pyomo.core.base.var", _OWN)
 _SEARCHES = ("get", "__contains__", "__getitem__")
+_TABLES = ("pyomo.contrib.", "pyomo.common.collections.orderedset")
+"""Parts of Pyomo that keep the user's own tables."""
 _MAX_ENTRIES = 2_000
 _MAX_MEMBERS = 200
 """Of a Set that is traced. Each member costs a run that tests them all."""
@@ -46,14 +48,16 @@ def only_simplifies(frame: FrameType) -> bool:
 
 def looks_up(frame: FrameType) -> bool:
     """Whether hashing time there searches a table, rather than indexes something by time."""
-    if not is_library(frame):
+    if not is_library(frame) or _module(frame).startswith(_TABLES):
         return True
     if frame.f_code.co_name not in _SEARCHES or _module(frame).startswith(_OWN):
         return False
     owner = frame.f_locals.get("self")
     if isinstance(owner, SetData):
         return not isinstance(owner, ContinuousSet)
-    return isinstance(owner, pyo.Param) and time_position(owner) is None
+    if not isinstance(owner, IndexedComponent) or owner.is_reference():
+        return False
+    return time_position(owner) is None
 
 
 def searched_members(frame: FrameType) -> list[float] | None:
@@ -81,7 +85,9 @@ def numbers_in_reach(frame: FrameType) -> set[float]:
 def _is_table(item: Any) -> bool:
     if isinstance(item, SetData):
         return bool(item.isfinite())
-    return isinstance(item, (dict, set, frozenset, list, tuple, IndexedParam))
+    if isinstance(item, IndexedComponent):
+        return bool(item.is_indexed())
+    return isinstance(item, (Mapping, Set, deque, list, tuple))
 
 
 def _numbers(item: Any, depth: int) -> Iterator[float]:

@@ -44,8 +44,8 @@ class Requirement:
     on_path: bool
     followers: bool
     equality: bool = False
-    on_rate: bool = False
-    """Written on the derivative of a state, whichever variables that comes down to."""
+    keeps_owner: bool = False
+    """It comes from states or the leader's inputs, even if only the follower's are left in it."""
     applies: Array | None = None
     """The pieces on which it holds, unless that is all of them. Elsewhere it is zero."""
 

@@ -45,39 +45,38 @@ def make_draft(
     draft.outputs |= {item.choice.name: item.symbol for item in draft.leader}
     path = [row for row in rows.path if not dynamics.defined_by(row)]
     for row in path:
-        draft.requirements += _path_requirements(row, dynamics, draft, followers_rows.holds(row))
+        followers, start = followers_rows.holds(row), inventory.points[0]
+        draft.requirements += _path_requirements(row, dynamics, draft, followers, start)
     instants = Instants(inventory, dynamics, draft, rows.point)
     objective = instants.expression(rows.objective, f"The objective {rows.objective_name}")
     draft.payoff = rows.sense * objective
-    equalities = _add_point_requirements(instants, draft, followers_rows, path)
+    equalities = _add_point_requirements(instants, dynamics, draft, followers_rows, path)
     _define_constants(inventory, dynamics, draft, equalities)
     return draft
 
 
 def _path_requirements(
-    row: Row, dynamics: Dynamics, draft: Draft, followers: bool
+    row: Row, dynamics: Dynamics, draft: Draft, followers: bool, start: float
 ) -> list[Requirement]:
     values = dynamics.solution.values
     plain = dynamics.expression(row.form, row.name)
     allowance = values(rounding_allowance(plain))
-    on_rate = bool(row.form.names() & dynamics.rates)
     requirement = partial(
         Requirement,
         row.name,
         allowance=allowance,
         on_path=True,
         followers=followers,
-        on_rate=on_rate,
+        keeps_owner=bool(row.form.names() & dynamics.rates),
         applies=row.applies,
     )
     if row.equality:
         return [requirement(values(plain), equality=True)]
     requirements = [requirement(values(plain))]
-    for item in (*draft.leader, *draft.follower):
-        if row.kind == "bounds" and (item.choice.kind, item.choice.variable) == (
-            "initial",
-            row.component,
-        ):
+    # Where the start has a bound of its own, what the leader must ensure later is no limit on it.
+    limited = draft.leader + (draft.follower if followers or start not in row.gaps else [])
+    for item in limited:
+        if _bounds_start(row, item):
             bound = ca.substitute(plain, dynamics.symbols[row.component], item.symbol)
             name = f"{row.part} bound of {item.choice.name}"
             requirements.append(
@@ -86,8 +85,25 @@ def _path_requirements(
     return requirements
 
 
+def _bounds_start(row: Row, item: Input) -> bool:
+    choice = item.choice
+    return row.kind == "bounds" and choice.kind == "initial" and choice.variable == row.component
+
+
+def _keeps_owner(row: Row, instants: Instants, dynamics: Dynamics, draft: Draft) -> bool:
+    """Whether a row at a point limits a rate, or is the first of a limit on states over time."""
+    if row.equality or any(_bounds_start(row, item) for item in draft.follower):
+        return False
+    on_rate = bool(row.form.names() & dynamics.rates)
+    return on_rate or (row.on_path and instants.holds_states(row.form))
+
+
 def _add_point_requirements(
-    instants: Instants, draft: Draft, followers_rows: FollowerConstraints, path: list[Row]
+    instants: Instants,
+    dynamics: Dynamics,
+    draft: Draft,
+    followers_rows: FollowerConstraints,
+    path: list[Row],
 ) -> dict[Equation, Requirement]:
     equalities = {}
     on_inputs = []
@@ -102,6 +118,7 @@ def _add_point_requirements(
         allowance = rounding_allowance(expression) + ROUNDING * abs(row.form.constant)
         followers = followers_rows.holds(row)
         requirement = Requirement(row.name, expression, allowance, False, followers, row.equality)
+        requirement.keeps_owner = _keeps_owner(row, instants, dynamics, draft)
         draft.requirements.append(requirement)
         if row.equality:
             equalities[Equation(row.name, expression)] = requirement

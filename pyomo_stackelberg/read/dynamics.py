@@ -174,6 +174,7 @@ def _join_phases(path: list[Row], unknowns: set[str], inventory: Inventory) -> l
                     form=Form().add(row.form).add(other.form),
                     applies=None if applies.all() else applies,
                     gaps=row.gaps & other.gaps,
+                    at_jumps=other.at_jumps | row.at_jumps,
                 )
                 waiting.remove(other)
         joined.append(row)

@@ -56,7 +56,7 @@ def input_requirements(
                 allowance = rounding_allowance(expression)
                 allowance += ROUNDING * abs(np.nan_to_num(float(level), posinf=0, neginf=0))
                 found[name, str(expression)] = Requirement(
-                    name, expression, allowance, False, False
+                    name, expression, allowance, False, False, keeps_owner=True
                 )
     return list(found.values())
 

@@ -90,14 +90,20 @@ class Instants:
 
     def _solution(self, time: float) -> Solution:
         dynamics = self._dynamics
-        if not self._stand_ins.get(time):
-            return dynamics.solution
         if time not in self._solutions:
-            replacements = {
-                old: Equation(new.name, dynamics.expression(new.form.moved(time, NOW), new.name))
-                for old, new in self._stand_ins[time].items()
+            rows = {
+                old: (old.name, old.at_jumps[time])
+                for old in dynamics.equations
+                if time in old.at_jumps
             }
-            self._solutions[time] = dynamics.solve_with(replacements)
+            rows |= {
+                old: (new.name, new.form) for old, new in self._stand_ins.get(time, {}).items()
+            }
+            replacements = {
+                old: Equation(name, dynamics.expression(form.moved(time, NOW), name))
+                for old, (name, form) in rows.items()
+            }
+            self._solutions[time] = dynamics.solve_with(replacements) if rows else dynamics.solution
         return self._solutions[time]
 
     def _value(self, ref: Ref, name: str) -> ca.SX:

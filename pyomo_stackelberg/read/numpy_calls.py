@@ -16,7 +16,7 @@ for _name in ("sin", "cos", "tan", "sinh", "cosh", "tanh"):
 
 
 def _smooth(name: str) -> Callable[[Any], Any]:
-    return lambda x: x.derive(SMOOTH[name], getattr(np, name)(x.number), x)
+    return lambda x: x.apply(SMOOTH[name], getattr(np, name))
 
 
 UFUNCS: dict[str, Callable[..., Any]] = {

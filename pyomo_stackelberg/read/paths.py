@@ -53,7 +53,6 @@ class Paths:
         self.traces = self._trace(varying)
         points = {self.place(time): time for time in evaluator.inventory.own_points}
         whole = self._fit(varying)
-        self._refuse_lost_pulses(whole)
         self.fit, self.moved = without_slivers(whole, points, self._span, self._is_window)
         """`moved` holds the sources that name a point within a tolerance, with that point."""
         everywhere = np.ones(len(self.fit.series.breaks) - 1, bool)
@@ -65,6 +64,7 @@ class Paths:
             for part, node in parts.items():
                 if presence(node).any():
                     self.of[source][part] = Path(unflatten(node), presence(node))
+        self._refuse_lost_pulses(whole)
 
     def place(self, time: float) -> float:
         return (time - self._start) / self._span
@@ -210,14 +210,32 @@ class Paths:
                     continue
                 fitted = whole.series(self.place(middle))
                 odes = {key[:2] for key in branch.numbers if getattr(key[2], "name", "") in rates}
+                driving = odes | self._driving_rows(middle)
                 for key, number in branch.numbers.items():
-                    if key[0].kind != "integral" and key[:2] not in odes:
+                    if key[0].kind != "integral" and key[:2] not in driving:
                         continue
                     value = number(as_disc(middle)).centre if isinstance(number, Node) else number
                     known = key in columns
                     read, peak = (fitted[columns[key]], peaks[columns[key]]) if known else (0, 0)
                     if abs(value - read) * share / self._span > TOLERANCE * peak:
                         raise too_short(key[0], middle)
+
+    def _driving_rows(self, time: float) -> set[tuple[Source, str]]:
+        """The rows around a time that define or limit what goes into a rate or an integrand."""
+        derivatives = self._evaluator.inventory.derivatives
+        names = {
+            (source, part): {ref.name for ref in path.form.refs() if ref.time == NOW}
+            - derivatives.keys()
+            for source, parts in self.of.items()
+            for part, path in parts.items()
+            if self.limits(path, time)
+        }
+        driving = set(derivatives.values())
+        driving.update(*(names[row] for row in names if row[0].kind == "integral"))
+        equalities = [held for (_, part), held in names.items() if part == EQUAL]
+        while more := {n for held in equalities if held & driving for n in held} - driving:
+            driving |= more
+        return {row for row, held in names.items() if held & driving}
 
     def _fit(self, sources: list[Source]) -> Fit:
         if not sources:

@@ -21,7 +21,7 @@ def assign_owners(draft: Draft) -> None:
     variables = followers | identities(draft.leader) | identities(draft.states)
     for item in draft.requirements:
         held = symbols_in(item.expression) & variables
-        item.followers = item.followers or (bool(held) and held <= followers and not item.on_rate)
+        item.followers |= bool(held) and held <= followers and not item.keeps_owner
 
 
 def split_equalities(draft: Draft) -> None:

@@ -19,7 +19,7 @@ from .parameters import is_uniform
 from .paths import Paths
 from .probing import Probe
 from .sources import Kind, Source, bound_parts, bounds_of, integral_source, timed_sources
-from .unlisted import add_unlisted_rows
+from .unlisted import add_unlisted_rows, equalities_at
 
 
 @dataclass(eq=False)
@@ -38,6 +38,8 @@ class Row:
     """The pieces on which a path row holds, unless that is all of them."""
     gaps: set[float] = field(default_factory=set)
     """The points at which the model lacks a path row, or has another in its place."""
+    at_jumps: dict[float, Form] = field(default_factory=dict)
+    """A path equality as its rule gives it, at the times in use where data jump."""
     on_path: bool = False
     """A row at a point whose rule also gives one just beside that point."""
     looser: bool = False
@@ -86,17 +88,30 @@ def collect_rows(inventory: Inventory) -> Rows:
         sources = list(timed_sources(evaluator))
         integrals = [integral_source(evaluator, name) for name in list(evaluator.integrals)]
         paths = Paths(evaluator, sources + integrals)
-        path: list[Row] = []
+        path_rows: dict[Source, list[Row]] = {}
         for source in sources:
             add_unlisted_rows(evaluator, paths, source)
-            own_path, own_points = _split(source, paths, inventory)
-            path += own_path
+            path_rows[source], own_points = _split(source, paths, inventory)
             point += own_points
+        _settle_jumps(evaluator, paths, path_rows, [objective, *(row.form for row in point)])
+    path = [row for own in path_rows.values() for row in own]
     _refuse_empty_constraints(sources, inventory)
     integrands = {s.name: row.form for s in integrals for row in paths.of[s].values()}
     breaks, jumps = paths.fit.series.breaks, paths.fit.jumps
     data, trusted = set(evaluator.data), assumptions_of(paths)
     return Rows(path, point, integrands, objective, name, sense, breaks, jumps, data, trusted)
+
+
+def _settle_jumps(
+    evaluator: Evaluator, paths: Paths, path_rows: dict[Source, list[Row]], users: list[Form]
+) -> None:
+    """`users` may hold a defined variable at the very time at which its definition jumps."""
+    times = {ref.time for form in users for ref in form.refs()}
+    jumps = list(filter(paths.changes_at, times - {None, *evaluator.inventory.horizon}))
+    for source, own in path_rows.items():
+        for row in own:
+            if row.equality:
+                row.at_jumps = equalities_at(evaluator, paths, source, set(jumps) - row.gaps)
 
 
 def _refuse_empty_constraints(sources: list[Source], inventory: Inventory) -> None:

@@ -21,10 +21,20 @@ from pyomo.core.expr import numeric_expr
 
 from . import callers, numpy_calls
 from .formulas import Formulas, Node
+from .watching import Watch
 
 _PLAIN = (int, float, np.integer, np.floating, np.bool_)
 _MAX_DIGITS = 3
 """Rounding to more digits makes too many steps to follow."""
+_OVERFLOW = math.log(sys.float_info.max)
+_DOMAIN_ENDS: dict[str, tuple[float, ...]] = {
+    **dict.fromkeys(("sqrt", "log"), (0.0,)),
+    **dict.fromkeys(("asin", "acos", "atanh"), (-1.0, 1.0)),
+    **dict.fromkeys(("sinh", "cosh"), (-_OVERFLOW - math.log(2), _OVERFLOW + math.log(2))),
+    **dict.fromkeys(("exp", "expm1"), (_OVERFLOW,)),
+    "acosh": (1.0,),
+    "log1p": (-1.0,),
+}
 
 
 class Test(NamedTuple):
@@ -40,6 +50,7 @@ class Run:
     """What one call of a rule did with time."""
 
     formulas: Formulas
+    watch: Watch
     building: Callable[[], str] = str
     """The name of the component that the rule is having built, if any."""
     tests: list[Test] = field(default_factory=list)
@@ -103,6 +114,13 @@ class StandIn:
     def derive(self, operation: str, value: Any, *operands: Any) -> Any:
         nodes = (item.node if isinstance(item, StandIn) else float(item) for item in operands)
         return type(self)(value, self.run.formulas.apply(operation, *nodes), self.run)
+
+    def apply(self, name: str, function: Callable[[Any], Any]) -> Any:
+        """A function of this number. Where the rule can catch its failure, that is a branch."""
+        if self.run.watch.catches:
+            for end in _DOMAIN_ENDS.get(name, ()):
+                self.test(operator.lt, end)
+        return self.derive(name, function(self.number), self)
 
     def test(self, compare: Callable[[Any, Any], Any], other: Any) -> bool:
         outcome = bool(compare(self.number, value_of(other)))
@@ -261,7 +279,7 @@ def _pyomo_function(argument: StandIn, name: str, function: Callable[[Any], Any]
         return function(argument)
     if name == "log10":
         return np.log10(argument)
-    return argument.derive(name, function(argument.number), argument)
+    return argument.apply(name, function)
 
 
 def apply_function(name: str, function: Callable[[Any], Any], argument: Any) -> Any:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 from ..errors import ModelError
 from .branches import Branches
 from .canonical import EQUAL, Parts, UnreadableError
 from .evaluation import Evaluator, blaming
-from .forms import NOW, equivalent
+from .forms import NOW, Form, equivalent
 from .paths import Paths, too_short
 from .sources import Source
 
@@ -36,6 +38,21 @@ def add_unlisted_rows(evaluator: Evaluator, paths: Paths, source: Source) -> Non
                     raise too_short(source, time)
             else:
                 source.at_points[time] = parts
+
+
+def equalities_at(
+    evaluator: Evaluator, paths: Paths, source: Source, times: Iterable[float]
+) -> dict[float, Form]:
+    """What the rule gives at times where data jump, since a fit cannot say which side holds."""
+    if source not in paths.traces or source.kind == "fix" or EQUAL not in paths.of[source]:
+        return {}
+    parts = {
+        time: source.at_points[time]
+        if time in source.at_points
+        else _parts(evaluator, source, time, time, guessed=False)
+        for time in times
+    }
+    return {time: own[EQUAL] for time, own in parts.items() if EQUAL in own}
 
 
 def _instants(

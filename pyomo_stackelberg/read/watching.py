@@ -14,6 +14,7 @@ from typing import Any
 _TRUSTED = {"pyomo", "numpy", *sys.stdlib_module_names}
 """They take a stand-in for a number, or ask it for its value."""
 _OWN = f"{__package__}."
+_HANDLERS = ("PUSH_EXC_INFO", "SETUP_FINALLY", "SETUP_WITH")
 
 
 class Watch:
@@ -23,6 +24,8 @@ class Watch:
         self._kind = kind
         self.asked_type = False
         self.turned_down = False
+        self.catches = False
+        """Code that has run so far can catch an error, which makes failing a branch."""
 
     def __enter__(self) -> Watch:
         self._previous = sys.gettrace()
@@ -39,6 +42,7 @@ class Watch:
             if frame.f_globals.get(name, type if name == "type" else None) is type:
                 other = parameter and not issubclass(type(frame.f_locals[parameter]), self._kind)
                 self.asked_type |= not other
+        self.catches |= _has_handler(frame.f_code)
         frame.f_trace_lines = False
         return self._on_event
 
@@ -52,6 +56,11 @@ class Watch:
 @lru_cache(maxsize=4096)
 def _is_trusted(module: str | None) -> bool:
     return str(module).startswith(_OWN) or str(module).partition(".")[0] in _TRUSTED
+
+
+@lru_cache(maxsize=4096)
+def _has_handler(code: CodeType) -> bool:
+    return any(step.opname in _HANDLERS for step in dis.get_instructions(code))
 
 
 @lru_cache(maxsize=4096)

@@ -38,7 +38,7 @@ def repeating(rule):
 def test_equality_that_algebra_shows_redundant_needs_no_assumption():
     def rule(m, t):
         mass = 2 + pyo.sin(m.p[t])
-        return m.dp[t] * (m.v[t] + m.p[t]) / mass == m.v[t] ** 2 / mass + m.p[t] / mass * m.dp[t]
+        return m.dp[t] * (m.v[t] + 3) / mass == m.v[t] ** 2 / mass + 3 / mass * m.v[t]
 
     problem = repeating(rule).read()
     assert (problem.limits, problem.assumptions) == ((), ())

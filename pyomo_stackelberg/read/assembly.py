@@ -35,7 +35,7 @@ def read_problem(
     choices = read_choices(inventory, leader, follower)
     followers_rows = FollowerConstraints(inventory, follower_constraints)
     rows = collect_rows(inventory)
-    followers_rows.check_alike(carry_over_loops(rows, inventory))
+    followers_rows.check_alike(carry_over_loops(rows, inventory, followers_rows.holds))
     starts = {choice.variable for own in choices for choice in own if choice.kind == "initial"}
     refuse_uneven_loops(rows, inventory, starts)
     refuse_sums(rows, inventory)
@@ -135,7 +135,7 @@ def _problem(
         limits=tuple(conditions[False]),
         rules=tuple(conditions[True]),
         outputs=draft.outputs,
-        assumptions=(*rows.assumptions, *draft.assumptions),
+        assumptions=tuple(dict.fromkeys((*rows.assumptions, *draft.assumptions))),
     )
 
 

@@ -18,6 +18,8 @@ from .names import as_tuple, time_position
 
 _OWN = f"{__package__}."
 _SIMPLIFIERS = ("pyomo.core.expr.numeric_expr", "pyomo.core.base.var", _OWN)
+_CHOOSERS = ("Expr_if", "_apply_operation")
+"""There, Pyomo takes a number for a condition."""
 _SEARCHES = ("get", "__contains__", "__getitem__")
 _TABLES = ("pyomo.contrib.", "pyomo.common.collections.orderedset")
 """Parts of Pyomo that keep the user's own tables."""
@@ -43,7 +45,7 @@ def serves_user(frame: FrameType) -> bool:
 
 def only_simplifies(frame: FrameType) -> bool:
     """Whether a test for equality there only serves to drop a zero or a one."""
-    return _module(frame).startswith(_SIMPLIFIERS)
+    return _module(frame).startswith(_SIMPLIFIERS) and frame.f_code.co_name not in _CHOOSERS
 
 
 def looks_up(frame: FrameType) -> bool:

@@ -101,7 +101,9 @@ class Canonicaliser:
             condition = self._form(node.args[0])
             if not condition.is_number:
                 raise _not_smooth("Expr_if", [condition])
-            self._add(form, node.args[1 if condition.constant else 2], factor)
+            # Not `!=`, which from here would leave no trace.
+            holds = condition.constant < 0 or condition.constant > 0
+            self._add(form, node.args[1 if holds else 2], factor)
         else:
             form.add(self._operation(node), factor)
 

@@ -14,6 +14,7 @@ from .equations import Equation, Solution, solve
 from .input_instants import input_requirements
 from .instants import InputAtPointError, Instants
 from .inventory import Inventory
+from .jump_limits import add_jump_requirements
 from .players import Choice, FollowerConstraints
 from .rows import Row, Rows
 from .symbolic import Substitution, column, rounding_allowance, symbols_in
@@ -37,6 +38,7 @@ def make_draft(
         rate = dynamics.value(inventory.derivatives[name])
         draft.states.append(State(name, dynamics.symbols[name], rate, dynamics.initial[name]))
     draft.user_states = len(draft.states)
+    draft.assumptions += dynamics.solution.assumptions
     for name, integrand in rows.integrands.items():
         draft.add_state(
             name, dynamics.solution.values(dynamics.expression(integrand, name)), ca.SX(0)
@@ -51,6 +53,7 @@ def make_draft(
     objective = instants.expression(rows.objective, f"The objective {rows.objective_name}")
     draft.payoff = rows.sense * objective
     equalities = _add_point_requirements(instants, dynamics, draft, followers_rows, path)
+    add_jump_requirements(path, dynamics, instants, draft, followers_rows)
     _define_constants(inventory, dynamics, draft, equalities)
     return draft
 
@@ -155,6 +158,7 @@ def _define_constants(
     used = {equalities[equation] for equation in first.defines}
     used |= {remaining[equation] for equation in second.defines}
     draft.requirements = [item for item in draft.requirements if item not in used]
+    draft.assumptions += first.assumptions + second.assumptions
     _refuse_late_scalars(inventory, draft, late, second.values)
     draft.rewrite(lambda expressions: second.values(first.values(expressions)))
 

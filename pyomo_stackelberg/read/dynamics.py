@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import replace
 
 import casadi as ca
@@ -47,6 +48,11 @@ class Dynamics:
         }
         self.solution = self.solve_with({})
         self._check_all_defined(rows)
+        self.definitions: dict[str, list[Row]] = defaultdict(list)
+        """The rows that define each variable, which are several in an algebraic loop."""
+        for row in self.equations:
+            for name in self.defined_by(row):
+                self.definitions[name].append(row)
 
     def solve_with(self, replacements: dict[Row, Equation]) -> Solution:
         return solve(list((self.equations | replacements).values()), self.unknowns, self.data)
@@ -54,6 +60,15 @@ class Dynamics:
     def defined_by(self, row: Row) -> set[str]:
         equation = self.equations.get(row)
         return self.solution.defines.get(equation, set()) if equation else set()
+
+    def definitions_behind(self, form: Form) -> set[Row]:
+        """The rows that define its variables, those that define theirs, and so on."""
+        found: set[Row] = set()
+        names = form.names()
+        while more := {row for name in names for row in self.definitions.get(name, ())} - found:
+            found |= more
+            names = {name for row in more for name in row.form.names()}
+        return found
 
     def expression(self, form: Form, name: str) -> ca.SX:
         """A path row's form in symbols, defined variables included."""
@@ -175,6 +190,10 @@ def _join_phases(path: list[Row], unknowns: set[str], inventory: Inventory) -> l
                     applies=None if applies.all() else applies,
                     gaps=row.gaps & other.gaps,
                     at_jumps=other.at_jumps | row.at_jumps,
+                    sides={
+                        time: row.sides.get(time, frozenset()).union(other.sides.get(time, ()))
+                        for time in row.sides | other.sides
+                    },
                 )
                 waiting.remove(other)
         joined.append(row)

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import ModelError
 from ..problem.piecewise import Array
 from .data_table import DataTable
-from .quotients import quotient
+from .quotients import lost_factors, quotient
 from .symbolic import Substitution, column, symbols_in
 
 
@@ -26,6 +26,7 @@ class Solution:
     values: Substitution = field(default_factory=Substitution)
     defines: dict[Equation, set[str]] = field(default_factory=dict)
     """The unknowns that each equation was solved for. Equations that are left over are absent."""
+    assumptions: list[str] = field(default_factory=list)
 
 
 def solve(equations: list[Equation], unknowns: dict[str, ca.SX], data: DataTable) -> Solution:
@@ -61,7 +62,7 @@ class _Solver:
             if not loops:
                 return self._solution
             solved = [self._solve_block(*loop) for loop in loops]
-            if not any(solved):
+            if not any(solved) and not any(self._solve_block(*x, cancels=True) for x in loops):
                 raise _unsolvable(*loops[0], "it is not linear in")
 
     def _loops(self) -> list[tuple[list[Equation], list[str]]]:
@@ -82,7 +83,8 @@ class _Solver:
                 loops.append((group, held))
         return loops
 
-    def _solve_block(self, group: list[Equation], names: list[str]) -> bool:
+    def _solve_block(self, group: list[Equation], names: list[str], cancels: bool = False) -> bool:
+        """`u * y == 0` gives y only where u is not zero, so it waits unless it `cancels`."""
         symbols = column(self._unknowns[name] for name in names)
         residuals = self._solution.values(column(equation.residual for equation in group))
         matrix = ca.jacobian(residuals, symbols)
@@ -97,6 +99,13 @@ class _Solver:
             values = ca.mtimes(ca.sparsify(ca.DM(_inverse(ca.DM(matrix).full()))), known)
         else:
             values = ca.solve(matrix, known)
+        if not self._data.covers(matrix) and _hides_singularity(ca.densify(values), matrix):
+            if not cancels:
+                return False
+            self._solution.assumptions.append(
+                f"{', '.join(equation.name for equation in group)} is solved for "
+                f"{', '.join(names)} by cancelling a factor, which is taken never to be zero."
+            )
         for name, value in zip(names, ca.vertsplit(ca.densify(values)), strict=True):
             self._solution.values.define(self._unknowns[name], value)
             for user in self._users[name]:
@@ -129,6 +138,11 @@ class _Solver:
             if (sizes * np.sign(sizes[:, :1]) <= 1e-13 * np.abs(sizes).max(1, keepdims=True)).any():
                 raise _unsolvable(group, names, "at some times it is singular in")
         return rows
+
+
+def _hides_singularity(values: ca.SX, matrix: ca.SX) -> bool:
+    """Whether the solution stays finite where the equations leave it open."""
+    return bool(lost_factors(values, matrix) if matrix.is_scalar() else values.is_zero())
 
 
 def _inverse(matrix: Array) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 
 import casadi as ca
+import numpy as np
 
 from ..errors import ModelError
 from .draft import Draft, identities
@@ -41,7 +42,25 @@ class Instants:
     def with_inputs(self, form: Form, name: str, time: float, shift: float = 0.0) -> ca.SX:
         """A row at one time in the symbols of the path. `shift` picks a side of a jump."""
         plain = self._dynamics.expression(form.moved(time, NOW), name)
+        return self.defined_at(plain, time, shift)
+
+    def defined_at(self, plain: ca.SX, time: float, shift: float = 0.0) -> ca.SX:
+        """An expression with the definitions and the data of one time put in."""
         return self._dynamics.data.at(self._solution(time).values(plain), self.place(time) + shift)
+
+    def is_determined(self, value: ca.SX) -> bool:
+        """Whether states and constants alone give it."""
+        unknowns = symbols_in(column(self._dynamics.unknowns.values()))
+        return not symbols_in(value) & (self._timed | unknowns)
+
+    def is_within(self, row: Row, time: float) -> bool:
+        """Whether a path row applies at a time at which it neither starts nor stops."""
+        piece = np.searchsorted(self._dynamics.data.breaks[1:-1], self.place(time))
+        return row.applies is None or bool(row.applies[piece])
+
+    def times_replaced(self, definition: Row) -> list[float]:
+        """The points at which another row stands in for it."""
+        return [time for time, pairs in self._stand_ins.items() if definition in pairs]
 
     def holds_states(self, form: Form) -> bool:
         dynamics = self._dynamics
@@ -53,11 +72,7 @@ class Instants:
 
         They change neither the states nor anything at another time.
         """
-        dynamics = self._dynamics
-        definitions = defaultdict(list)
-        for equation in dynamics.equations:
-            for name in dynamics.defined_by(equation):
-                definitions[name].append(equation)
+        definitions = self._dynamics.definitions
         found: dict[float, dict[Row, Row]] = defaultdict(dict)
         for row in sorted(rows, key=lambda row: not row.on_path):
             times = {ref.time for ref in row.form.refs()} - {None}
@@ -65,7 +80,7 @@ class Instants:
             if not row.equality or time is None or not times <= {time, self._inventory.points[0]}:
                 continue
             own = [ref.name for ref in row.form.refs() if ref.time == time]
-            lacking = [e for name in own for e in definitions[name] if time in e.gaps]
+            lacking = [e for name in own for e in definitions.get(name, ()) if time in e.gaps]
             lacking = [equation for equation in lacking if equation not in found[time]]
             if lacking and (row.on_path or len(times) == 1):
                 found[time][min(lacking, key=lambda e: e.component != row.component)] = row
@@ -104,6 +119,7 @@ class Instants:
                 for old, (name, form) in rows.items()
             }
             self._solutions[time] = dynamics.solve_with(replacements) if rows else dynamics.solution
+            self._draft.assumptions += self._solutions[time].assumptions
         return self._solutions[time]
 
     def _value(self, ref: Ref, name: str) -> ca.SX:

@@ -82,6 +82,7 @@ class Inventory:
         """Every component that is indexed by time, active or not, since a rule may use it."""
         self.lists: list[Any] = []
         self._member_count = 0
+        self._bearers: dict[str, Any] = {}
         self._visit(model.model(), None, (), None)
         self.derivatives = self._pair_derivatives()
         """The name of each variable's derivative, where one is declared."""
@@ -150,12 +151,12 @@ class Inventory:
     def _is_discretisation(self, constraint: Any) -> bool:
         if not self.discretised:
             return False
-        block, name = constraint.parent_block(), constraint.local_name
-        endings = ("_disc_eq", f"_{self.time.local_name}_cont_eq", "_interpolation_constraints")
-        return any(
-            name.endswith(ending) and isinstance(block.component(name[: -len(ending)]), pyo.Var)
-            for ending in endings
-        )
+        if isinstance(constraint, pyo.ConstraintList):
+            stem, found, _ = constraint.local_name.partition("_interpolation_constraints")
+            return bool(found) and isinstance(constraint.parent_block().component(stem), pyo.Var)
+        # Not by its name, which a row of the user's may have as well.
+        rule = getattr(getattr(constraint, "rule", None), "_fcn", None)
+        return getattr(rule, "__module__", "") == "pyomo.dae.misc"
 
     def _check_index(self, component: Any, above: Family | None) -> None:
         if component.is_indexed():
@@ -192,9 +193,10 @@ class Inventory:
         table = self._table(component)
         for index in component.index_set():
             name, time = self.locate.entry(component, index)
+            parts = as_tuple(index)
+            rest = parts[:position] + parts[position + 1 :]
+            self._claim(name, (id(component), rest))
             if name not in table:
-                parts = as_tuple(index)
-                rest = parts[:position] + parts[position + 1 :]
                 table[name] = Family(name, component, position, rest)
                 self._check_row_count()
             data = component._data.get(index)
@@ -215,14 +217,24 @@ class Inventory:
         elif component.ctype not in (*_VARIABLES, pyo.Constraint):
             return
         elif above is not None:
-            name = self.locate(data)[0]
+            name = self._claim(self.locate(data)[0], (id(above), route))
             family = Family(name, above.anchor, above.position, above.rest, route)
             self._table(component).setdefault(name, family).members[time] = data
         elif component.ctype in _VARIABLES:
-            self.scalars[self.locate(data)[0]] = data
+            self.scalars[self._claim(self.locate(data)[0], id(data))] = data
         elif data.active:
+            self._claim(self.locate(data)[0], id(data))
             self.plain_constraints.append(data)
         self._check_row_count()
+
+    def _claim(self, name: str, bearer: Any) -> str:
+        """From here on a name stands for its bearer, so two with one name would be merged."""
+        if self._bearers.setdefault(name, bearer) != bearer:
+            raise ModelError(
+                f"Two parts of the model are both called {name}. Rename one, or index them by "
+                "values that print differently."
+            )
+        return name
 
     def _check_row_count(self) -> None:
         tables = (self.variables, self.scalars, self.constraints, self.plain_constraints)

@@ -7,7 +7,7 @@ just two. Read as it stands, a limit over the whole path would hold only at its 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -27,7 +27,9 @@ def _times(form: Form) -> set[Any]:
     return {ref.time for ref in form.refs()} - {None}
 
 
-def carry_over_loops(rows: Rows, inventory: Inventory) -> dict[Row, list[Row]]:
+def carry_over_loops(
+    rows: Rows, inventory: Inventory, is_followers: Callable[[Row], bool]
+) -> dict[Row, list[Row]]:
     """Replaces each uniform loop by a path row, and returns the rows that each one replaced."""
     groups: dict[Any, list[tuple[float, Row]]] = defaultdict(list)
     for row in rows.point:
@@ -47,6 +49,16 @@ def carry_over_loops(rows: Rows, inventory: Inventory) -> dict[Row, list[Row]]:
         uniform = all(equivalent(form, row.form.moved(time, NOW)) for time, row in group)
         if not uniform or len(inventory.points) == 2:
             raise _only_at_points(component, ", ".join(sorted(timed)), inventory)
+        # Read at all times, checkpoints would take legal replies from the follower.
+        on_states = timed <= inventory.derivatives.keys() and not inventory.discretised
+        if on_states and all(row.by_rule and is_followers(row) for _, row in group):
+            for _, row in group:
+                row.listed_in = ""
+            continue
+        rows.assumptions += (
+            f"{component} has rows only at points of {inventory.time.name}, and is read as "
+            "holding at all times.",
+        )
         path_row = replace(first, label=component, form=form, time=None)
         rows.path.append(path_row)
         replaced[path_row] = [row for _, row in group]

@@ -8,9 +8,9 @@ from typing import Any
 import pyomo.environ as pyo
 
 from ..errors import ModelError
+from .branches import Branches, Tracer
 from .inventory import Family, Inventory
 from .names import as_tuple, time_position
-from .sampling import scattered
 
 
 def same_value(first: Any, second: Any) -> bool:
@@ -27,14 +27,17 @@ def is_uniform(values: Iterable[Any]) -> bool:
 
 
 def hides_variation(rule: Callable[[float], Any], points: list[float]) -> bool:
-    """Whether a rule varies, though it has one value at all the points.
+    """Whether a rule may vary, though it has one value at all the points.
 
     Then equal values at the points that differ from the rule's may be either a deliberate
     constant, or left over from before the rule's own data changed.
     """
     at_points = [rule(time) for time in points]
-    inside = [rule(points[0] + (points[-1] - points[0]) * place) for place in scattered(7)]
-    return is_uniform(at_points) and not is_uniform(at_points + inside)
+    if not is_uniform(at_points):
+        return False
+    trace = Branches(lambda time: {None: rule(time)}, Tracer((points[0], points[-1])))
+    inside = [branch.numbers[None] for branch in trace.found] + list(map(rule, trace.instants()))
+    return not trace.is_exact or not is_uniform(at_points + inside)
 
 
 class TimedParameter:

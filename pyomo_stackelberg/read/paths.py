@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -53,7 +54,8 @@ class Paths:
         self.traces = self._trace(varying)
         points = {self.place(time): time for time in evaluator.inventory.own_points}
         whole = self._fit(varying)
-        self.fit, self.moved = without_slivers(whole, points, self._span, self._is_window)
+        states = evaluator.inventory.derivatives.keys()
+        self.fit, self.moved = without_slivers(whole, points, self._span, self._is_window, states)
         """`moved` holds the sources that name a point within a tolerance, with that point."""
         everywhere = np.ones(len(self.fit.series.breaks) - 1, bool)
         self.of: dict[Source, dict[str, Path]] = {
@@ -74,16 +76,22 @@ class Paths:
         candidates = (*self._evaluator.inventory.points, float(f"{time:.10g}"), time)
         return next(other for other in candidates if abs(other - time) <= self.shortest)
 
-    def limits(self, path: Path | None, time: float) -> list[int]:
-        """The pieces on either side of a time on which the path's row applies."""
+    def limits(self, path: Path | None, time: float, sides: Iterable[int] = (-1, 1)) -> list[int]:
+        """The pieces on these sides of a time on which the path's row applies."""
         if path is None:
             return []
         place = self.place(time)
-        pieces = set(self.fit.series.piece_of([place - _NEAR, place + _NEAR]))
+        pieces = set(self.fit.series.piece_of([place + side * _NEAR for side in sides]))
         return [piece for piece in pieces if path.applies[piece]]
 
     def implies(
-        self, source: Source, part: str, time: float, row: Form, slack: float | None = None
+        self,
+        source: Source,
+        part: str,
+        time: float,
+        row: Form,
+        slack: float | None = None,
+        sides: Iterable[int] = (-1, 1),
     ) -> bool:
         """Whether a row at one time is the path's row as it comes up to that time.
 
@@ -94,7 +102,7 @@ class Paths:
             return False
         if not isinstance(path.form.constant, Datum):
             return equivalent(row, path.form.moved(NOW, time))
-        limits = [self._limit(path.form, piece, time, slack) for piece in self.limits(path, time)]
+        limits = [self._limit(path.form, k, time, slack) for k in self.limits(path, time, sides)]
         if any(_numbers_agree(row, *limit) for limit in limits):
             return True
         if not limits or trace is None or (time, part) in source.edited:
@@ -128,6 +136,13 @@ class Paths:
     def _is_inside(self, trace: Branches, time: float) -> bool:
         near = 4 * _NEAR * self._span
         return len(trace.within(time - near, time + near)) == 1
+
+    def switches_of(self, source: Source) -> set[float]:
+        """The times at which a source that varies may jump."""
+        trace = self.traces[source]
+        seen = [] if trace.is_exact else self.fit.jumps
+        times = {*trace.switches, *(self._start + self._span * place for place in seen)}
+        return {self.rounded(float(time)) for time in times}
 
     def changes_at(self, time: float) -> bool:
         """Whether any rule branches or jumps here."""

@@ -124,6 +124,7 @@ class FollowerConstraints:
         self._times: dict[str, set[Any]] = defaultdict(set)
         self._whole = {id(item) for item in items}
         self._touched: set[int] = set()
+        self._singled_out = {id(item) for item in items if isinstance(item, ComponentData)}
         for item in items:
             for member in _members(
                 item, "follower_constraints", inventory, (ConstraintData, VarData)
@@ -139,7 +140,10 @@ class FollowerConstraints:
             return False
         if family is None:
             return bool(times)
-        if id(family.anchor) in self._whole or (times and times >= family.members.keys()):
+        # A window may hold just one point, and naming that member does not name the window.
+        alone = len(family.members) == 1 and id(*family.members.values()) in self._singled_out
+        covered = times and times >= family.members.keys() and (not alone or bool(family.route))
+        if id(family.anchor) in self._whole or covered:
             return True
         if row.time is not None:
             return row.time in times

@@ -42,6 +42,12 @@ def _replaced(target: Any, name: str, value: Any) -> Iterator[None]:
             setattr(target, name, original)
 
 
+def _is_between(time: Any, first: float, last: float) -> bool:
+    """Time itself always is. For another, such as `t - 1`, this is a branch to be traced."""
+    plain = isinstance(time, StandIn) and time.node.operation == "time"
+    return bool(first <= (value_of(time) if plain else time) <= last)
+
+
 class _EveryTime(dict[Any, Any]):
     """A ContinuousSet's points, but with every time of the horizon counting as a member."""
 
@@ -51,18 +57,20 @@ class _EveryTime(dict[Any, Any]):
 
     def __contains__(self, time: Any) -> bool:
         if isinstance(time, (float, StandIn)):
-            return self._first <= float(value_of(time)) <= self._last
+            return _is_between(time, self._first, self._last)
         return isinstance(time, OpaqueTime) or super().__contains__(time)
 
 
 class _Scratch(dict[Any, Any]):
     """The members built during one probe. It answers `in` and `len` as the real ones would."""
 
-    def __init__(self, component: Any, first_time: float) -> None:
+    def __init__(self, component: Any, horizon: tuple[float, float]) -> None:
         super().__init__()
         self.real = component._data
+        self.is_asked = False
+        """Whether a rule has asked for a member."""
         self._position = time_position(component) or 0
-        self._first_time = first_time
+        self._horizon = horizon
         self._sparse = component.ctype is pyo.Param and (
             component._rule is None or component._rule.contains_indices()
         )
@@ -81,9 +89,10 @@ class _Scratch(dict[Any, Any]):
         if self._sparse or len(as_tuple(index)) <= self._position:
             return False
         time = as_tuple(index)[self._position]
-        return isinstance(time, (float, OpaqueTime, StandIn)) and (
-            self.at_time(index, self._first_time) in self.real
+        within = isinstance(time, OpaqueTime) or (
+            isinstance(time, (float, StandIn)) and _is_between(time, *self._horizon)
         )
+        return within and self.at_time(index, self._horizon[0]) in self.real
 
     def __len__(self) -> int:
         return len(self.real)
@@ -119,7 +128,7 @@ class Probe:
             for component in inventory.lists:
                 replace(component, "add", partial(_refuse_side_effect, component.name))
             for component in inventory.anchors:
-                scratch = self._scratch[id(component)] = _Scratch(component, inventory.points[0])
+                scratch = self._scratch[id(component)] = _Scratch(component, inventory.horizon)
                 build = partial(
                     self._build, component.name, scratch, self._builder(component, scratch)
                 )
@@ -154,6 +163,11 @@ class Probe:
             data = component[place]
         return data
 
+    def members_in_use(self, anchor: Any) -> dict[Any, Any]:
+        """The model's own members of a component, if a rule has had one built."""
+        scratch = self._scratch[id(anchor)]
+        return dict(scratch.real) if scratch.is_asked else {}
+
     def visits_new_points(self, rule: Callable[[], Any]) -> bool:
         """Whether a rule would use anything at a new time point, if the set had one more."""
         *earlier, last = self._inventory.points
@@ -170,6 +184,7 @@ class Probe:
     ) -> Any:
         self._used.append(scratch)
         self._building.append(name)
+        scratch.is_asked = True
         try:
             return builder(index)
         except BaseException:

@@ -21,6 +21,28 @@ def quotient(numerator: ca.SX, denominator: ca.SX) -> ca.SX:
     return numerator / denominator if cancelled is None else cancelled
 
 
+def lost_factors(value: ca.SX, denominator: ca.SX) -> list[ca.SX]:
+    """Those by which a quotient no longer divides, so that nothing will show them not to be zero."""
+    divisors, seen, waiting = [], set(), [value]
+    while waiting:
+        node = waiting.pop()
+        if node.element_hash() not in seen:
+            seen.add(node.element_hash())
+            operands = [node.dep(k) for k in range(node.n_dep())]
+            divisors += operands[-1:] if node.is_op(ca.OP_DIV) or node.is_op(ca.OP_INV) else []
+            waiting += operands
+    kept = [factor for divisor in divisors for factor in _factors(divisor)]
+    return [f for f in _factors(denominator) if not any(ca.is_equal(f, k, _DEPTH) for k in kept)]
+
+
+def _factors(product: ca.SX) -> list[ca.SX]:
+    if product.is_constant():
+        return []
+    if any(map(product.is_op, (ca.OP_NEG, ca.OP_TWICE, ca.OP_SQ, ca.OP_MUL))):
+        return [factor for k in range(product.n_dep()) for factor in _factors(product.dep(k))]
+    return [product]
+
+
 def _cancel(numerator: ca.SX, factor: ca.SX) -> ca.SX | None:
     """The quotient, if the factor cancels anywhere in it."""
     if ca.is_equal(numerator, factor, _DEPTH):

@@ -11,6 +11,7 @@ from ..errors import ModelError
 from ..problem.piecewise import Array
 from .assumptions import assumptions_of
 from .canonical import EQUAL, LOWER, UPPER, Parts
+from .edited_values import refuse_edited_values
 from .evaluation import Evaluator, blaming, fixed_value, is_fixed_throughout
 from .forms import NOW, Form, Ref
 from .inventory import Inventory
@@ -19,7 +20,7 @@ from .parameters import is_uniform
 from .paths import Paths
 from .probing import Probe
 from .sources import Kind, Source, bound_parts, bounds_of, integral_source, timed_sources
-from .unlisted import add_unlisted_rows, equalities_at
+from .unlisted import SIDES, add_unlisted_rows, parts_at
 
 
 @dataclass(eq=False)
@@ -39,7 +40,9 @@ class Row:
     gaps: set[float] = field(default_factory=set)
     """The points at which the model lacks a path row, or has another in its place."""
     at_jumps: dict[float, Form] = field(default_factory=dict)
-    """A path equality as its rule gives it, at the times in use where data jump."""
+    """A path row as its rule gives it, at the times where it jumps."""
+    sides: dict[float, frozenset[int]] = field(default_factory=dict)
+    """At those times, the sides on which it is the same. Empty if its rule gives no row."""
     on_path: bool = False
     """A row at a point whose rule also gives one just beside that point."""
     looser: bool = False
@@ -48,6 +51,8 @@ class Row:
     """A row at a point where some rule branches or jumps."""
     listed_in: str = ""
     """The component whose other rows may show that this one was made in a loop over time."""
+    by_rule: bool = False
+    """A Constraint's rule chose to give it at its time, rather than a loop that added it."""
 
     @property
     def equality(self) -> bool:
@@ -89,11 +94,17 @@ def collect_rows(inventory: Inventory) -> Rows:
         integrals = [integral_source(evaluator, name) for name in list(evaluator.integrals)]
         paths = Paths(evaluator, sources + integrals)
         path_rows: dict[Source, list[Row]] = {}
+        instants: dict[Source, set[float]] = {}
         for source in sources:
-            add_unlisted_rows(evaluator, paths, source)
+            instants[source] = add_unlisted_rows(evaluator, paths, source)
             path_rows[source], own_points = _split(source, paths, inventory)
             point += own_points
-        _settle_jumps(evaluator, paths, path_rows, [objective, *(row.form for row in point)])
+        forms = [objective, *(row.form for row in point)]
+        used = set(filter(paths.changes_at, {r.time for f in forms for r in f.refs()} - {None}))
+        for source, own in path_rows.items():
+            _settle_jumps(evaluator, paths, source, own, instants[source], used)
+        if paths.traces:
+            refuse_edited_values(evaluator)
     path = [row for own in path_rows.values() for row in own]
     _refuse_empty_constraints(sources, inventory)
     integrands = {s.name: row.form for s in integrals for row in paths.of[s].values()}
@@ -103,15 +114,28 @@ def collect_rows(inventory: Inventory) -> Rows:
 
 
 def _settle_jumps(
-    evaluator: Evaluator, paths: Paths, path_rows: dict[Source, list[Row]], users: list[Form]
+    evaluator: Evaluator,
+    paths: Paths,
+    source: Source,
+    own: list[Row],
+    instants: set[float],
+    used: set[float],
 ) -> None:
-    """`users` may hold a defined variable at the very time at which its definition jumps."""
-    times = {ref.time for form in users for ref in form.refs()}
-    jumps = list(filter(paths.changes_at, times - {None, *evaluator.inventory.horizon}))
-    for source, own in path_rows.items():
+    """At the times that are `used`, a row may hold a variable whose definition jumps there."""
+    if source not in paths.traces or source.kind == "fix" or not own:
+        return
+    start, end = evaluator.inventory.horizon
+    times = {time for time in instants | used | paths.switches_of(source) if start < time < end}
+    for time, parts in parts_at(evaluator, source, times, used).items():
         for row in own:
-            if row.equality:
-                row.at_jumps = equalities_at(evaluator, paths, source, set(jumps) - row.gaps)
+            if time in row.gaps:
+                continue
+            if (form := parts.get(row.part)) is None:
+                row.sides[time] = frozenset()
+                continue
+            sides = {s for s in SIDES if paths.implies(source, row.part, time, form, sides=[s])}
+            if sides != SIDES or time in used:
+                row.at_jumps[time], row.sides[time] = form, frozenset(sides)
 
 
 def _refuse_empty_constraints(sources: list[Source], inventory: Inventory) -> None:
@@ -140,15 +164,18 @@ def _objective(evaluator: Evaluator) -> tuple[Form, str, int]:
 
 
 def _plain_rows(evaluator: Evaluator) -> Iterator[Row]:
-    def rows(name: str, kind: Kind, parts: Parts, listed_in: str = "") -> list[Row]:
-        return [Row(name, name, kind, p, form, listed_in=listed_in) for p, form in parts.items()]
+    def rows(name: str, kind: Kind, parts: Parts) -> list[Row]:
+        return [Row(name, name, kind, p, form) for p, form in parts.items()]
 
     for member in evaluator.inventory.plain_constraints:
         name, component = member_name(member), member.parent_component()
         with blaming(name):
             parts = evaluator.canonical.constraint(member.expr)
         evaluator.refuse_sum_in_rule(member, name)
-        yield from rows(name, "constraint", parts, component.name if component.is_indexed() else "")
+        for row in rows(name, "constraint", parts):
+            row.listed_in = component.name if component.is_indexed() else ""
+            row.by_rule = not isinstance(component, pyo.ConstraintList) and bool(component.rule)
+            yield row
     for name, member in evaluator.inventory.scalars.items():
         with blaming(f"A bound of {name}"):
             yield from rows(name, "bounds", bound_parts(Ref(name, None), bounds_of(member)))
@@ -190,8 +217,8 @@ def _split(source: Source, paths: Paths, inventory: Inventory) -> tuple[list[Row
             row.on_path = bool(limits) and (time, part) not in source.edited
             row.looser = paths.loosens(source, part, time, form)
             row.at_change = paths.changes_at(time)
-            by_rule = source.kind == "constraint" or (time, part) not in source.edited
-            if not limits and by_rule:
+            row.by_rule = (time, part) not in source.edited
+            if not limits and (row.by_rule or source.kind == "constraint"):
                 row.listed_in = source.name
             point_rows.append(row)
     return list(path_rows.values()), point_rows

@@ -126,7 +126,7 @@ class Samples:
     def _sample(self, place: float) -> Array:
         if place in self._values:
             return self._values[place]
-        if len(self._places) > MAX_SAMPLES or len(self.switches) > MAX_PIECES:
+        if self.keys and (len(self._places) > MAX_SAMPLES or len(self.switches) > MAX_PIECES):
             raise self.too_rough(place)
         trace = Trace(self.time(place))
         numbers = self._function(trace.start() if self._traced else trace.time)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,8 @@ from .canonical import EQUAL
 from .enclosures import NODES
 from .fit_errors import LEBESGUE
 from .fitting import TOLERANCE, Fit
-from .templates import nest, presence
+from .forms import NOW
+from .templates import nest, presence, unflatten
 
 _WIDTH = 1e-7
 """As a share of the horizon."""
@@ -23,13 +24,18 @@ _TOLERANCE, _RELATIVE_TOLERANCE = 1.001e-6, 2e-9
 
 
 def without_slivers(
-    fit: Fit, points: dict[float, float], span: float, is_window: Callable[[Any, float], bool]
+    fit: Fit,
+    points: dict[float, float],
+    span: float,
+    is_window: Callable[[Any, float], bool],
+    states: Set[str],
 ) -> tuple[Fit, dict[Any, float]]:
     """Moves each break that is just beside a point onto it, if rows only start or stop there.
 
     `points` gives the user's time for each place. A sliver in which numbers change is kept, since
-    it may hold an impulse. So is an inequality that holds only from a point to a place for which
-    `is_window` is true. Also returns the sources whose inequalities were moved, with the point.
+    it may hold an impulse, and so is one in which another equality defines a variable. So is an
+    inequality that holds only from a point to a place for which `is_window` is true. Also returns
+    the sources whose inequalities were moved, with the point.
     """
     moved: dict[Any, float] = {}
     for place, time in points.items():
@@ -46,6 +52,8 @@ def without_slivers(
             }
             if step > 0 and any(is_window(s, breaks[far]) for s in limits if limits[s]):
                 continue
+            if _is_phase(fit, switched, states):
+                continue
             if breaks[far] not in points and _changed(fit, sliver, sliver + step) <= set(switched):
                 fit = _moved_break(fit, far, place, set(switched))
                 moved |= dict.fromkeys(limits, time)
@@ -61,6 +69,16 @@ def _switched(fit: Fit, sliver: int, neighbour: int, time: float) -> dict[Any, b
             if inside != beside and inside == (part in source.at_points.get(time, {})):
                 switched[source, part] = bool(inside)
     return switched
+
+
+def _is_phase(fit: Fit, switched: dict[Any, bool], states: Set[str]) -> bool:
+    """Whether an equality in the sliver takes over a variable from one that stops there."""
+    nodes, names = nest(fit), {True: set[str](), False: set[str]()}
+    for (source, part), inside in switched.items():
+        if part == EQUAL:
+            refs = unflatten(nodes[source][part]).refs()
+            names[inside] |= {ref.name for ref in refs if ref.time == NOW} - states
+    return bool(names[True] & names[False])
 
 
 def _changed(fit: Fit, sliver: int, neighbour: int) -> set[Any]:

@@ -119,13 +119,12 @@ def _constraint_source(evaluator: Evaluator, family: Family) -> Source | None:
             switched_off += [time] if ruled else []
         elif not all(equivalent(held.get(part), ruled.get(part)) for part in {*held, *ruled}):
             if ruled and (time != inventory.points[0] or EQUAL not in held):
-                raise ModelError(
-                    f"{member_name(active[time])} is not what its rule gives now, so the row "
-                    "between the time points is unknown. It was edited, or it uses value() of a "
-                    "Param, or Python data, that changed since. Build it again, and write a "
-                    "mutable Param without value()."
-                )
+                raise _stale(active[time])
             source.edited.update((time, part) for part in held)
+    # Rows that the rule no longer gives, beside new ones that it does: its window has moved.
+    stale = [t for t, part in source.edited if t != inventory.points[0] or part != EQUAL]
+    if stale and set(switched_off) - members.keys():
+        raise _stale(active[min(stale)])
     if len(switched_off) > 1 and not active:
         return None
     inside = [time for time in switched_off if time in members and time not in inventory.horizon]
@@ -136,6 +135,14 @@ def _constraint_source(evaluator: Evaluator, family: Family) -> Source | None:
             "deactivate the whole constraint."
         )
     return source
+
+
+def _stale(member: Any) -> ModelError:
+    return ModelError(
+        f"{member_name(member)} is not what its rule gives now, so the row between the time points "
+        "is unknown. It was edited, or it uses value() of a Param, or Python data, that changed "
+        "since. Build it again, and write a mutable Param without value()."
+    )
 
 
 def _block(family: Family) -> Any:

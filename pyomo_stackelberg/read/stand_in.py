@@ -77,11 +77,26 @@ def as_number(number: Any) -> Any:
     return number if isinstance(number, StandIn) else float(number)
 
 
+def _note_singularities(operation: str, left: Any, right: Any) -> None:
+    """Where an operation turns complex, or fails and the rule can catch that, is a branch."""
+    if operation == "pow" and isinstance(left, StandIn):
+        if isinstance(right, StandIn) or right % 1:
+            left.test(operator.lt, 0.0)
+        if value_of(right) < 0:
+            left.may_fail_at(0.0)
+    if operation == "pow" and isinstance(right, StandIn) and value_of(left) > 0:
+        if right.run.watch.catches:
+            (right * np.log(left)).test(operator.lt, _OVERFLOW)
+    if operation == "div" and isinstance(right, StandIn):
+        right.may_fail_at(0.0)
+
+
 def _binary(name: str, compute: Callable[[Any, Any], Any], reflected: bool = False) -> Any:
     def method(self: StandIn, other: Any) -> Any:
         if not isinstance(other, _NUMBERS):
             return NotImplemented
         operands = (other, self) if reflected else (self, other)
+        _note_singularities(name, *operands)
         return self.derive(name, compute(*map(value_of, operands)), *operands)
 
     return method
@@ -120,7 +135,12 @@ class StandIn:
         if self.run.watch.catches:
             for end in _DOMAIN_ENDS.get(name, ()):
                 self.test(operator.lt, end)
+                self.may_fail_at(end)
         return self.derive(name, function(self.number), self)
+
+    def may_fail_at(self, level: float) -> None:
+        if self.run.watch.catches:
+            self.test(operator.eq, level)
 
     def test(self, compare: Callable[[Any, Any], Any], other: Any) -> bool:
         outcome = bool(compare(self.number, value_of(other)))
@@ -155,6 +175,9 @@ class StandIn:
             foreign = isinstance(other, numbers.Number)
             return self.hide(frame) == other if foreign else NotImplemented
         if isinstance(other, StandIn) and other.node is self.node:
+            # That is how a rule asks for NaN, which no polynomial gives.
+            if math.isinf(self.node.degree) and not callers.is_library(frame):
+                return not math.isnan(self.hide(frame))
             return True
         return not callers.only_simplifies(frame) and self.test(operator.eq, other)
 

@@ -2,34 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 from ..errors import ModelError
 from .branches import Branches
 from .canonical import EQUAL, Parts, UnreadableError
 from .evaluation import Evaluator, blaming
-from .forms import NOW, Form, equivalent
+from .forms import NOW, equivalent
 from .paths import Paths, too_short
 from .sources import Source
 
+SIDES = frozenset({-1, 1})
+"""Just before a time, and just after it."""
 _GUESSED_SLACK = 1e-6
 """At a time that a rule merely mentions, a smaller difference is put down to the fit."""
 
 
-def add_unlisted_rows(evaluator: Evaluator, paths: Paths, source: Source) -> None:
-    """Puts them among the rows that the model holds at its points."""
+def add_unlisted_rows(evaluator: Evaluator, paths: Paths, source: Source) -> set[float]:
+    """Puts them among the rows that the model holds at its points.
+
+    Returns the times at which an ODE may differ. That moves no state, but a row may use its rate.
+    """
+    in_odes: set[float] = set()
     trace = paths.traces.get(source)
     if trace is None or source.kind == "fix":
-        return
+        return in_odes
     for time, inside in _instants(evaluator, paths, trace):
         guessed = inside is None
         slack = _GUESSED_SLACK if guessed else None
         parts = _parts(evaluator, source, time if inside is None else inside, time, guessed)
         derivatives = set(evaluator.inventory.derivatives.values())
         for part, form in parts.items():
-            # One instant of an ODE has no effect.
             is_ode = part == EQUAL and form.names() & derivatives
             if is_ode and paths.limits(paths.of[source].get(part), time):
+                if not guessed or not paths.implies(source, part, time, form, slack):
+                    in_odes.add(time)
                 continue
             if paths.implies(source, part, time, form, slack):
                 continue
@@ -38,21 +45,19 @@ def add_unlisted_rows(evaluator: Evaluator, paths: Paths, source: Source) -> Non
                     raise too_short(source, time)
             else:
                 source.at_points[time] = parts
+    return in_odes
 
 
-def equalities_at(
-    evaluator: Evaluator, paths: Paths, source: Source, times: Iterable[float]
-) -> dict[float, Form]:
+def parts_at(
+    evaluator: Evaluator, source: Source, times: Iterable[float], used: Container[float]
+) -> dict[float, Parts]:
     """What the rule gives at times where data jump, since a fit cannot say which side holds."""
-    if source not in paths.traces or source.kind == "fix" or EQUAL not in paths.of[source]:
-        return {}
-    parts = {
+    return {
         time: source.at_points[time]
         if time in source.at_points
-        else _parts(evaluator, source, time, time, guessed=False)
+        else _parts(evaluator, source, time, time, guessed=time not in used)
         for time in times
     }
-    return {time: own[EQUAL] for time, own in parts.items() if EQUAL in own}
 
 
 def _instants(

@@ -22,7 +22,7 @@ def quotient(numerator: ca.SX, denominator: ca.SX) -> ca.SX:
 
 
 def lost_factors(value: ca.SX, denominator: ca.SX) -> list[ca.SX]:
-    """Those by which a quotient no longer divides, so that nothing will show them not to be zero."""
+    """Those by which a quotient no longer divides, so that nothing proves them nonzero."""
     divisors, seen, waiting = [], set(), [value]
     while waiting:
         node = waiting.pop()

@@ -97,7 +97,7 @@ def test_impulse_through_a_defined_variable():
     result = idle(m)
     assert result.certified and 3 <= result.value < 3.001
     m = plant(_impulse(2.0**-46))
-    with pytest.raises(ModelError, match="push changes near t = 0.5"):
+    with pytest.raises(ModelError, match=r"push changes near t = 0\.5"):
         ps.Game(m, m.u, m.w)
 
 
@@ -106,7 +106,7 @@ def test_impulse_that_a_bound_allows():
     m.gust = pyo.Var(m.t, bounds=lambda m, t: (0, _impulse(2.0**-46)(m, t)))
     m.del_component(m.push)
     m.push = pyo.Constraint(m.t, rule=lambda m, t: m.force[t] == m.gust[t])
-    with pytest.raises(ModelError, match="gust changes near t = 0.5"):
+    with pytest.raises(ModelError, match=r"gust changes near t = 0\.5"):
         ps.Game(m, m.u, [m.w, m.gust])
 
 

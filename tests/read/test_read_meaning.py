@@ -241,11 +241,11 @@ class TestChangesAfterConstruction:
 
     def test_expression_that_only_a_window_uses(self):
         m = plant()
-        m.load = pyo.Expression(m.t, rule=lambda m, t: m.x[t])
-        self.window(m, lambda t: m.load[t] <= 5)
+        m.strain = pyo.Expression(m.t, rule=lambda m, t: m.x[t])
+        self.window(m, lambda t: m.strain[t] <= 5)
         for t in m.t:
-            m.load[t] += 10
-        with pytest.raises(ModelError, match="load was changed"):
+            m.strain[t] += 10
+        with pytest.raises(ModelError, match="strain was changed"):
             read(m)
 
     def test_window_that_moved(self):
@@ -253,7 +253,7 @@ class TestChangesAfterConstruction:
         m.cap = pyo.Constraint(
             m.t, rule=lambda m, t: m.x[t] <= 5 if span[0] <= t <= span[1] else SKIP
         )
-        assert read(m).limits[0].windows.tolist() == [[0, 0.5]]
+        assert read(m).limits[0].windows == ((0, 0.5),)
         span[:] = 1.5, 2
         with pytest.raises(ModelError, match=r"cap\[0\] is not what its rule gives now"):
             read(m)

@@ -13,8 +13,8 @@ from ..problem.scaling import refined_error
 from ..problem.tape import Tape
 from .algebra import ROUNDING
 from .datum import Datum
-from .discs import EPSILON, ON_DISCS, Disc, as_disc
-from .enclosures import NODES, Formula, enclose, maxima
+from .discs import EPSILON, ON_DISCS, Disc, Formula, as_disc
+from .enclosures import NODES, enclose, maxima
 from .fitting import fit_error
 from .symbolic import column, symbols_in
 

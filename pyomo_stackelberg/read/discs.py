@@ -15,7 +15,7 @@ import numpy as np
 from ..problem.piecewise import Array
 
 EPSILON = float(np.finfo(float).eps)
-_OVERFLOW = float(np.log(np.finfo(float).max))
+OVERFLOW = float(np.log(np.finfo(float).max))
 
 
 class Disc(NamedTuple):
@@ -24,8 +24,18 @@ class Disc(NamedTuple):
     """Infinite or NaN where nothing is known."""
 
 
+Formula = Callable[[Disc], Disc]
+"""Of time. Each row of the argument's arrays belongs to one cell, and is centred inside it."""
+
+
 def as_disc(value: Any) -> Disc:
     return value if isinstance(value, Disc) else Disc(np.asarray(value, float), np.zeros(()))
+
+
+def values_of(formula: Formula, times: Disc) -> Disc:
+    """With both parts in the shape of the times, even if the formula is constant."""
+    with np.errstate(all="ignore"):
+        return Disc(*(np.broadcast_to(part, times.centre.shape) for part in formula(times)))
 
 
 def _rounded(centre: Array, radius: Array) -> Disc:
@@ -72,7 +82,7 @@ def _power(a: Disc, b: Disc) -> Disc:
 def _exp(a: Disc) -> Disc:
     radius = -np.exp(a.centre + a.radius) * np.expm1(-a.radius)
     # Far along a logistic curve NumPy overflows throughout, and then divides by infinity.
-    return _rounded(np.exp(a.centre), np.where(a.centre - a.radius > _OVERFLOW, 0.0, radius))
+    return _rounded(np.exp(a.centre), np.where(a.centre - a.radius > OVERFLOW, 0.0, radius))
 
 
 def _log(a: Disc) -> Disc:

@@ -7,14 +7,13 @@ largest ellipse around the cell in that disc. Cells are split until this decides
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebder
 
 from ..problem.piecewise import Array, Piecewise, chebyshev_nodes
-from .discs import EPSILON, Disc
+from .discs import EPSILON, Disc, Formula, as_disc, values_of
 
 NODES = 16
 MAX_CELLS = 50_000
@@ -23,9 +22,8 @@ _RADII = np.array([1.25, 2, 3, 4, 6, 10, 24])
 _RHO = _RADII + np.sqrt(_RADII**2 - 1)
 _DECAY = 4 * _RHO ** (1 - NODES) / (_RHO - 1)
 _UNDERFLOW = 1e-300
-
-Formula = Callable[[Disc], Disc]
-"""Of time. Each row of the argument's arrays belongs to one cell, and is centred inside it."""
+_SHORTEST_CELL = 1e-24
+"""As a share of the horizon. Floats lie closer together than that only around time zero."""
 
 
 class UndecidedError(Exception):
@@ -55,9 +53,9 @@ def enclose(formula: Formula, low: Array, high: Array) -> Cells:
     middle, half = ((high + low) / 2)[:, None], ((high - low) / 2)[:, None]
     times = low[:, None] + 2 * half * chebyshev_nodes(NODES)
     centres = np.hstack([times, np.tile(middle, len(_RADII))])
+    discs = Disc(centres, np.hstack([EPSILON * np.abs(times), half * _RADII]))
+    values, radii = values_of(formula, discs)
     with np.errstate(all="ignore"):
-        disc = formula(Disc(centres, np.hstack([EPSILON * np.abs(times), half * _RADII])))
-        values, radii = (np.broadcast_to(part, centres.shape) for part in disc)
         radii = np.where(np.isfinite(values + radii), radii, np.inf)
         # Without the level, the interpolation's own rounding is relative to what varies.
         level = values[:, :1]
@@ -75,9 +73,14 @@ def split(low: Array, high: Array, parts: int = 4) -> tuple[Array, Array]:
     return edges[:, :-1].ravel(), edges[:, 1:].ravel()
 
 
-def _values(formula: Formula, times: Array) -> Array:
-    with np.errstate(all="ignore"):
-        return np.broadcast_to(formula(Disc(times, np.zeros(()))).centre, times.shape)
+def is_final(cells: Cells, low: Array, high: Array, span: float) -> Array:
+    """Where splitting shows no more: the cell is too short, or the formula has no value on it."""
+    shortest = np.maximum(_SHORTEST_CELL * span, 8 * EPSILON * np.abs(high))
+    return (high - low <= shortest) | ~np.isfinite(cells.values).any(axis=1)
+
+
+def _signs(formula: Formula, times: Array) -> Array:
+    return np.sign(values_of(formula, as_disc(times)).centre)
 
 
 def sign_changes(formula: Formula, begin: float, end: float) -> list[float]:
@@ -106,14 +109,14 @@ def sign_changes(formula: Formula, begin: float, end: float) -> list[float]:
 
 def _crossings(formula: Formula, low: Array, high: Array) -> list[float]:
     """The root in each of these cells that has one, where the formula is monotone."""
-    signs = np.sign(_values(formula, np.column_stack([low, high])))
+    signs = _signs(formula, np.column_stack([low, high]))
     exact = [*low[signs[:, 0] == 0], *high[signs[:, 1] == 0]]
     crosses = signs[:, 0] * signs[:, 1] < 0
     low, high, first = low[crosses], high[crosses], signs[crosses, :1]
     rows = np.arange(len(low))
     for _ in range(8 if len(low) else 0):
         grid = np.linspace(low, high, 257, axis=1)
-        after = np.maximum((np.sign(_values(formula, grid)) != first).argmax(axis=1), 1)
+        after = np.maximum((_signs(formula, grid) != first).argmax(axis=1), 1)
         low, high = grid[rows, after - 1], grid[rows, after]
     return [*exact, *high]
 
@@ -148,22 +151,20 @@ def maxima(formula: Formula, breaks: Array) -> Array:
 
 
 def telling_samples(
-    formula: Formula, begin: float, end: float, allowed: float, least: float
+    formula: Formula, begin: float, end: float, allowed: float, span: float
 ) -> tuple[Array, Array, Array]:
     """Times, values and their doubts, such that nothing happens between them.
 
     A polynomial of NODES terms that meets them all meets the formula throughout, to a small
-    multiple of `allowed`. Cells shorter than `least` are not split.
+    multiple of `allowed`. `span` is the length of the horizon.
     """
     low, high = np.array([begin]), np.array([end])
     found = []
     while len(low):
         cells = enclose(formula, low, high)
-        done = cells.error <= allowed + cells.rounding
-        done |= high - low <= np.maximum(least, 8 * EPSILON * np.abs(high))
+        done = (cells.error <= allowed + cells.rounding) | is_final(cells, low, high, span)
         # One value that is far off already tells against any polynomial through the others.
         done |= cells.error <= 1e-13 * np.abs(cells.values).max(axis=1)
-        done |= ~np.isfinite(cells.values).any(axis=1)
         found.append(np.stack([cells.times, cells.values, cells.doubts])[:, done].reshape(3, -1))
         low, high = split(low[~done], high[~done])
     times, values, doubts = np.hstack(found)

@@ -7,13 +7,11 @@ from numpy.polynomial.chebyshev import chebval
 
 from ..problem.piecewise import Array, Piecewise
 from .discs import EPSILON
-from .enclosures import NODES, UndecidedError, enclose, split
+from .enclosures import NODES, UndecidedError, enclose, is_final, split
 from .formulas import Node
 
 LEBESGUE = 2.8
 """A polynomial of NODES terms is at most this many times its largest value at the nodes."""
-_SHORTEST = 1e-24
-"""As a share of the horizon."""
 
 
 def sampled_errors(series: Array, gaps: Array, noise: Array) -> Array:
@@ -51,8 +49,7 @@ def _bounds(
         np.maximum.at(distance, own, gaps)
         allowed = np.maximum(rounding[own], distance[own] / 4) + floor
         error = np.zeros(len(own)) if formula.degree < NODES else cells.error
-        done = (error <= allowed + cells.rounding) | ~np.isfinite(cells.values).any(axis=1)
-        done |= high - low <= np.maximum(_SHORTEST * span, 8 * EPSILON * np.abs(high))
+        done = (error <= allowed + cells.rounding) | is_final(cells, low, high, span)
         np.maximum.at(rest, own[done], np.fmin(error, 2 * allowed)[done])
         if done.all():
             break

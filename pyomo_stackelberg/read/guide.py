@@ -15,9 +15,6 @@ from .enclosures import NODES, UndecidedError, enclose, telling_samples
 from .fit_errors import traced_errors
 from .formulas import Node
 
-_SHORTEST_CELL = 1e-24
-"""As a share of the horizon. Floats lie closer together than that only around time zero."""
-
 
 class Miss(NamedTuple):
     """Where a formula is furthest from its own interpolant."""
@@ -131,8 +128,7 @@ class Guide:
         allowed = tolerance * np.abs(whole.values).max() + 16 * whole.rounding[0] + floor
         if whole.error[0] <= allowed:
             return None
-        least = _SHORTEST_CELL * self._span
-        times, values, doubts = telling_samples(node, low, high, allowed, least)
+        times, values, doubts = telling_samples(node, low, high, allowed, self._span)
         with np.errstate(all="ignore"):
             errors = np.abs(
                 chebval((2 * times - low - high) / (high - low), whole.series[0]) - values

@@ -14,12 +14,13 @@ from numpy.polynomial.chebyshev import chebvander
 
 from ..errors import ModelError
 from ..problem.piecewise import Array, Piecewise
+from .accuracy import TOLERANCE
 from .branches import Branches, Tracer
 from .canonical import EQUAL, Parts
 from .datum import Datum
 from .discs import as_disc
 from .evaluation import Evaluator, blaming
-from .fitting import TOLERANCE, Fit, fit, fit_error
+from .fitting import Fit, fit, fit_error
 from .forms import NOW, Form, equivalent, resembles, same_terms
 from .formulas import Node
 from .guide import Guide

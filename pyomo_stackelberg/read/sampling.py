@@ -9,12 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ..problem.piecewise import Array
+from ..problem.piecewise import Array, chebyshev_nodes
+from .discs import EPSILON
+from .enclosures import NODES
 from .size_limits import MAX_PIECES, MAX_SAMPLES
 from .tracing import Trace
 
 Sampled = Callable[[Any], Mapping[Any, float]]
 """From the user's time to numbers by key. A key that is left out stands for zero."""
+Interval = tuple[float, float]
 
 SCAN_POINTS = 96
 DENSE_SCAN_POINTS = 2048
@@ -40,9 +43,13 @@ def scattered(count: int) -> list[float]:
     return [(cell + 0.1 + 0.8 * ((cell + 1) * _GOLDEN % 1)) / count for cell in range(count)]
 
 
+def nodes_of(piece: Interval) -> Array:
+    return piece[0] + (piece[1] - piece[0]) * chebyshev_nodes(NODES)
+
+
 def rounding_of(horizon: tuple[float, float]) -> float:
     span = float(horizon[1] - horizon[0])
-    return float(np.finfo(float).eps) * max(1.0, *(abs(time) / span for time in horizon))
+    return EPSILON * max(1.0, *(abs(time) / span for time in horizon))
 
 
 class Samples:
@@ -111,6 +118,10 @@ class Samples:
         for target, row in zip(table, rows, strict=True):
             target[: len(row)] = row
         return table
+
+    def on(self, piece: Interval) -> Array:
+        """The values at the nodes of a piece."""
+        return self.at(nodes_of(piece))
 
     def taken(self, low: float, high: float) -> list[float]:
         return between(self._places, low, high)

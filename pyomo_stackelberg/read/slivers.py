@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..problem.piecewise import Piecewise, chebyshev_nodes
+from .accuracy import TOLERANCE
 from .algebra import ROUNDING
 from .canonical import EQUAL
 from .enclosures import NODES
 from .fit_errors import LEBESGUE
-from .fitting import TOLERANCE, Fit
+from .fitting import Fit
 from .forms import NOW
 from .templates import nest, presence, unflatten
 

@@ -20,18 +20,18 @@ from pyomo.common.numeric_types import RegisterNumericType
 from pyomo.core.expr import numeric_expr
 
 from . import callers, numpy_calls
+from .discs import OVERFLOW
 from .formulas import Formulas, Node
 from .watching import Watch
 
 _PLAIN = (int, float, np.integer, np.floating, np.bool_)
 _MAX_DIGITS = 3
 """Rounding to more digits makes too many steps to follow."""
-_OVERFLOW = math.log(sys.float_info.max)
 _DOMAIN_ENDS: dict[str, tuple[float, ...]] = {
     **dict.fromkeys(("sqrt", "log"), (0.0,)),
     **dict.fromkeys(("asin", "acos", "atanh"), (-1.0, 1.0)),
-    **dict.fromkeys(("sinh", "cosh"), (-_OVERFLOW - math.log(2), _OVERFLOW + math.log(2))),
-    **dict.fromkeys(("exp", "expm1"), (_OVERFLOW,)),
+    **dict.fromkeys(("sinh", "cosh"), (-OVERFLOW - math.log(2), OVERFLOW + math.log(2))),
+    **dict.fromkeys(("exp", "expm1"), (OVERFLOW,)),
     "acosh": (1.0,),
     "log1p": (-1.0,),
 }
@@ -84,10 +84,10 @@ def _note_singularities(operation: str, left: Any, right: Any) -> None:
             left.test(operator.lt, 0.0)
         if value_of(right) < 0:
             left.may_fail_at(0.0)
-    if operation == "pow" and isinstance(right, StandIn) and value_of(left) > 0:
-        if right.run.watch.catches:
-            (right * np.log(left)).test(operator.lt, _OVERFLOW)
-    if operation == "div" and isinstance(right, StandIn):
+    caught = isinstance(right, StandIn) and right.run.watch.catches
+    if operation == "pow" and caught and value_of(left) > 0:
+        (right * np.log(left)).test(operator.lt, OVERFLOW)
+    if operation == "div" and caught:
         right.may_fail_at(0.0)
 
 

@@ -15,11 +15,14 @@ from functools import partial
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 
 from ..errors import ModelError
 from .inventory import Family, Inventory
 from .names import as_tuple, time_position
 from .parameters import TimedParameter
+from .side_effects import SideEffects
 from .stand_in import StandIn, value_of
 from .tracing import OpaqueTime
 
@@ -112,6 +115,7 @@ class Probe:
         self._used: list[_Scratch] = []
         self.now: Any = None
         self._building: list[str] = []
+        self.side_effects = SideEffects(inventory)
 
     @contextmanager
     def open(self) -> Iterator[None]:
@@ -143,6 +147,7 @@ class Probe:
 
     def move_to(self, time: Any) -> None:
         self.now = time
+        self.side_effects.forget()
         while self._used:
             self._used.pop().clear()
 
@@ -154,6 +159,7 @@ class Probe:
                 return None
             self._used.append(self._scratch[id(anchor)])
             relation = anchor.rule(anchor.parent_block(), index)
+            self._note_side_effects(family.name)
             return anchor._setitem_when_not_present(index, relation)
         data = anchor[index]
         for name, place in family.route:
@@ -186,12 +192,24 @@ class Probe:
         self._building.append(name)
         scratch.is_asked = True
         try:
-            return builder(index)
+            member = builder(index)
         except BaseException:
             scratch.pop(index, None)
             raise
         finally:
             self._building.pop()
+        if isinstance(member, BlockData):
+            self._note_side_effects(self._inventory.locate(member)[0], member)
+        elif isinstance(member, VarData):
+            self.side_effects.watch(member)
+        return member
+
+    def _note_side_effects(self, name: str, block: BlockData | None = None) -> None:
+        if isinstance(self.now, (OpaqueTime, StandIn)):
+            self.side_effects.note(name, self.now)
+            for variable in block.component_objects(pyo.Var) if block is not None else ():
+                for member in () if variable.is_reference() else variable.values():
+                    self.side_effects.watch(member)
 
     def _builder(self, component: Any, scratch: _Scratch) -> Callable[[Any], Any]:
         if component.ctype is pyo.Param:

@@ -103,6 +103,7 @@ def collect_rows(inventory: Inventory) -> Rows:
         used = set(filter(paths.changes_at, {r.time for f in forms for r in f.refs()} - {None}))
         for source, own in path_rows.items():
             _settle_jumps(evaluator, paths, source, own, instants[source], used)
+        probe.side_effects.refuse_uneven()
         if paths.traces:
             refuse_edited_values(evaluator)
     path = [row for own in path_rows.values() for row in own]

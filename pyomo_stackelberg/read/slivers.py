@@ -24,6 +24,11 @@ _TOLERANCE, _RELATIVE_TOLERANCE = 1.001e-6, 2e-9
 """In the user's time: Pyomo's own rounding of points, and that of `math.isclose`."""
 
 
+def tolerance_at(point: float, span: float) -> float:
+    """How far from a point a time may be, and still name it."""
+    return min(_WIDTH * span, max(_TOLERANCE, _RELATIVE_TOLERANCE * abs(point)))
+
+
 def without_slivers(
     fit: Fit,
     points: dict[float, float],
@@ -40,7 +45,7 @@ def without_slivers(
     """
     moved: dict[Any, float] = {}
     for place, time in points.items():
-        width = min(_WIDTH, max(_TOLERANCE, _RELATIVE_TOLERANCE * abs(time)) / span)
+        width = tolerance_at(time, span) / span
         for step in (-1, 1):
             breaks = fit.series.breaks
             far = int(np.searchsorted(breaks, place, "right" if step > 0 else "left")) - (step < 0)

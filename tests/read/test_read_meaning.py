@@ -259,6 +259,44 @@ class TestChangesAfterConstruction:
             read(m)
 
 
+def with_side_effect(kind, effect):
+    m = plant()
+
+    def rule(_, t):
+        effect(m, t)
+        return pyo.Constraint.Feasible if kind is pyo.Constraint else None
+
+    m.part = kind(m.t, rule=rule)
+    return m
+
+
+@pytest.mark.parametrize("kind", [pyo.Block, pyo.Constraint])
+class TestRuleThatEditsAVariable:
+    @pytest.mark.parametrize(
+        "effect",
+        [
+            lambda m, t: m.x[t].setub(0.1 if 0.7 < t < 0.701 else 5),
+            lambda m, t: m.x[t].setub(5 - 4.9 * t * (2 - t)),
+            lambda m, t: 0.7 < t < 0.701 and m.x[t].fix(0),
+            lambda m, t: 0.7 < t < 0.701 or m.w[t].setub(0),
+            lambda m, t: t == 0.5 and m.x[t].setub(0.1),
+            lambda m, t: t == 0 or m.x[t].setub(5),
+        ],
+    )
+    def test_unevenly(self, kind, effect):
+        with pytest.raises(ModelError, match=r"rule of part.* bounds or fixes [xw], and not alike"):
+            read(with_side_effect(kind, effect))
+
+    @pytest.mark.parametrize("at_end", [lambda t: t >= 2, lambda t: abs(t - 2) < 1e-9])
+    def test_at_one_point(self, kind, at_end):
+        problem = read(with_side_effect(kind, lambda m, t: at_end(t) and m.x[t].setub(1)))
+        assert conditions_at(problem, problem.limits, x=[3]) == {("upper bound of x[2]", "end"): 2}
+
+    def test_alike_at_all_times(self, kind):
+        result = furthest(with_side_effect(kind, lambda m, t: m.w[t].setub(0.5)))
+        assert 1 <= result.value < 1.001 and result.assumptions == ()
+
+
 @pytest.mark.parametrize("name", ["x_disc_eq", "x_t_cont_eq", "x_interpolation_constraints"])
 def test_row_that_is_named_like_a_discretisation(name):
     m = plant()

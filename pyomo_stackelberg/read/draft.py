@@ -44,8 +44,8 @@ class Requirement:
     on_path: bool
     followers: bool
     equality: bool = False
-    on_rate: bool = False
-    """Written on the derivative of a state, whichever variables that comes down to."""
+    keeps_owner: bool = False
+    """It comes from states or the leader's inputs, even if only the follower's are left in it."""
     applies: Array | None = None
     """The pieces on which it holds, unless that is all of them. Elsewhere it is zero."""
 
@@ -61,6 +61,7 @@ class Draft:
     payoff: ca.SX = field(default_factory=lambda: ca.SX(0))
     outputs: dict[str, ca.SX] = field(default_factory=dict)
     knots: set[float] = field(default_factory=set)
+    assumptions: list[str] = field(default_factory=list)
 
     def add_state(self, name: str, rate: ca.SX, start: ca.SX) -> ca.SX:
         self.states.append(State(name, ca.SX.sym(name), rate, start))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -13,13 +14,14 @@ from numpy.polynomial.chebyshev import chebvander
 
 from ..errors import ModelError
 from ..problem.piecewise import Array, Piecewise
+from .accuracy import TOLERANCE
 from .branches import Branches, Tracer
 from .canonical import EQUAL, Parts
 from .datum import Datum
 from .discs import as_disc
 from .evaluation import Evaluator, blaming
-from .fitting import TOLERANCE, Fit, fit, fit_error
-from .forms import NOW, Form, equivalent, resembles
+from .fitting import Fit, fit, fit_error
+from .forms import NOW, Form, equivalent, resembles, same_terms
 from .formulas import Node
 from .guide import Guide
 from .sampling import RESOLUTION, RoughDataError, rounding_of, scattered
@@ -53,8 +55,8 @@ class Paths:
         self.traces = self._trace(varying)
         points = {self.place(time): time for time in evaluator.inventory.own_points}
         whole = self._fit(varying)
-        self._refuse_lost_pulses(whole)
-        self.fit, self.moved = without_slivers(whole, points, self._span, self._is_window)
+        states = evaluator.inventory.derivatives.keys()
+        self.fit, self.moved = without_slivers(whole, points, self._span, self._is_window, states)
         """`moved` holds the sources that name a point within a tolerance, with that point."""
         everywhere = np.ones(len(self.fit.series.breaks) - 1, bool)
         self.of: dict[Source, dict[str, Path]] = {
@@ -65,6 +67,7 @@ class Paths:
             for part, node in parts.items():
                 if presence(node).any():
                     self.of[source][part] = Path(unflatten(node), presence(node))
+        self._refuse_lost_pulses(whole)
 
     def place(self, time: float) -> float:
         return (time - self._start) / self._span
@@ -74,16 +77,22 @@ class Paths:
         candidates = (*self._evaluator.inventory.points, float(f"{time:.10g}"), time)
         return next(other for other in candidates if abs(other - time) <= self.shortest)
 
-    def limits(self, path: Path | None, time: float) -> list[int]:
-        """The pieces on either side of a time on which the path's row applies."""
+    def limits(self, path: Path | None, time: float, sides: Iterable[int] = (-1, 1)) -> list[int]:
+        """The pieces on these sides of a time on which the path's row applies."""
         if path is None:
             return []
         place = self.place(time)
-        pieces = set(self.fit.series.piece_of([place - _NEAR, place + _NEAR]))
+        pieces = set(self.fit.series.piece_of([place + side * _NEAR for side in sides]))
         return [piece for piece in pieces if path.applies[piece]]
 
     def implies(
-        self, source: Source, part: str, time: float, row: Form, slack: float | None = None
+        self,
+        source: Source,
+        part: str,
+        time: float,
+        row: Form,
+        slack: float | None = None,
+        sides: Iterable[int] = (-1, 1),
     ) -> bool:
         """Whether a row at one time is the path's row as it comes up to that time.
 
@@ -94,7 +103,7 @@ class Paths:
             return False
         if not isinstance(path.form.constant, Datum):
             return equivalent(row, path.form.moved(NOW, time))
-        limits = [self._limit(path.form, piece, time, slack) for piece in self.limits(path, time)]
+        limits = [self._limit(path.form, k, time, slack) for k in self.limits(path, time, sides)]
         if any(_numbers_agree(row, *limit) for limit in limits):
             return True
         if not limits or trace is None or (time, part) in source.edited:
@@ -106,6 +115,7 @@ class Paths:
         return (part == EQUAL or same_code or not trace.is_exact) and any(
             resembles(row, limit, slack or 1e-9)
             and _numbers_agree(row, limit, errors, outermost=True)
+            and (same_code or not trace.is_exact or same_terms(row, limit, errors))
             for limit, errors in limits
         )
 
@@ -127,6 +137,13 @@ class Paths:
     def _is_inside(self, trace: Branches, time: float) -> bool:
         near = 4 * _NEAR * self._span
         return len(trace.within(time - near, time + near)) == 1
+
+    def switches_of(self, source: Source) -> set[float]:
+        """The times at which a source that varies may jump."""
+        trace = self.traces[source]
+        seen = [] if trace.is_exact else self.fit.jumps
+        times = {*trace.switches, *(self._start + self._span * place for place in seen)}
+        return {self.rounded(float(time)) for time in times}
 
     def changes_at(self, time: float) -> bool:
         """Whether any rule branches or jumps here."""
@@ -209,14 +226,32 @@ class Paths:
                     continue
                 fitted = whole.series(self.place(middle))
                 odes = {key[:2] for key in branch.numbers if getattr(key[2], "name", "") in rates}
+                driving = odes | self._driving_rows(middle)
                 for key, number in branch.numbers.items():
-                    if key[0].kind != "integral" and key[:2] not in odes:
+                    if key[0].kind != "integral" and key[:2] not in driving:
                         continue
                     value = number(as_disc(middle)).centre if isinstance(number, Node) else number
                     known = key in columns
                     read, peak = (fitted[columns[key]], peaks[columns[key]]) if known else (0, 0)
                     if abs(value - read) * share / self._span > TOLERANCE * peak:
                         raise too_short(key[0], middle)
+
+    def _driving_rows(self, time: float) -> set[tuple[Source, str]]:
+        """The rows around a time that define or limit what goes into a rate or an integrand."""
+        derivatives = self._evaluator.inventory.derivatives
+        names = {
+            (source, part): {ref.name for ref in path.form.refs() if ref.time == NOW}
+            - derivatives.keys()
+            for source, parts in self.of.items()
+            for part, path in parts.items()
+            if self.limits(path, time)
+        }
+        driving = set(derivatives.values())
+        driving.update(*(names[row] for row in names if row[0].kind == "integral"))
+        equalities = [held for (_, part), held in names.items() if part == EQUAL]
+        while more := {n for held in equalities if held & driving for n in held} - driving:
+            driving |= more
+        return {row for row, held in names.items() if held & driving}
 
     def _fit(self, sources: list[Source]) -> Fit:
         if not sources:

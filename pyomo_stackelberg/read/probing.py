@@ -15,11 +15,14 @@ from functools import partial
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 
 from ..errors import ModelError
 from .inventory import Family, Inventory
 from .names import as_tuple, time_position
 from .parameters import TimedParameter
+from .side_effects import SideEffects
 from .stand_in import StandIn, value_of
 from .tracing import OpaqueTime
 
@@ -42,6 +45,12 @@ def _replaced(target: Any, name: str, value: Any) -> Iterator[None]:
             setattr(target, name, original)
 
 
+def _is_between(time: Any, first: float, last: float) -> bool:
+    """Time itself always is. For another, such as `t - 1`, this is a branch to be traced."""
+    plain = isinstance(time, StandIn) and time.node.operation == "time"
+    return bool(first <= (value_of(time) if plain else time) <= last)
+
+
 class _EveryTime(dict[Any, Any]):
     """A ContinuousSet's points, but with every time of the horizon counting as a member."""
 
@@ -51,18 +60,20 @@ class _EveryTime(dict[Any, Any]):
 
     def __contains__(self, time: Any) -> bool:
         if isinstance(time, (float, StandIn)):
-            return self._first <= float(value_of(time)) <= self._last
+            return _is_between(time, self._first, self._last)
         return isinstance(time, OpaqueTime) or super().__contains__(time)
 
 
 class _Scratch(dict[Any, Any]):
     """The members built during one probe. It answers `in` and `len` as the real ones would."""
 
-    def __init__(self, component: Any, first_time: float) -> None:
+    def __init__(self, component: Any, horizon: tuple[float, float]) -> None:
         super().__init__()
         self.real = component._data
+        self.is_asked = False
+        """Whether a rule has asked for a member."""
         self._position = time_position(component) or 0
-        self._first_time = first_time
+        self._horizon = horizon
         self._sparse = component.ctype is pyo.Param and (
             component._rule is None or component._rule.contains_indices()
         )
@@ -81,9 +92,10 @@ class _Scratch(dict[Any, Any]):
         if self._sparse or len(as_tuple(index)) <= self._position:
             return False
         time = as_tuple(index)[self._position]
-        return isinstance(time, (float, OpaqueTime, StandIn)) and (
-            self.at_time(index, self._first_time) in self.real
+        within = isinstance(time, OpaqueTime) or (
+            isinstance(time, (float, StandIn)) and _is_between(time, *self._horizon)
         )
+        return within and self.at_time(index, self._horizon[0]) in self.real
 
     def __len__(self) -> int:
         return len(self.real)
@@ -103,6 +115,7 @@ class Probe:
         self._used: list[_Scratch] = []
         self.now: Any = None
         self._building: list[str] = []
+        self.side_effects = SideEffects(inventory)
 
     @contextmanager
     def open(self) -> Iterator[None]:
@@ -119,7 +132,7 @@ class Probe:
             for component in inventory.lists:
                 replace(component, "add", partial(_refuse_side_effect, component.name))
             for component in inventory.anchors:
-                scratch = self._scratch[id(component)] = _Scratch(component, inventory.points[0])
+                scratch = self._scratch[id(component)] = _Scratch(component, inventory.horizon)
                 build = partial(
                     self._build, component.name, scratch, self._builder(component, scratch)
                 )
@@ -134,6 +147,7 @@ class Probe:
 
     def move_to(self, time: Any) -> None:
         self.now = time
+        self.side_effects.forget()
         while self._used:
             self._used.pop().clear()
 
@@ -145,6 +159,7 @@ class Probe:
                 return None
             self._used.append(self._scratch[id(anchor)])
             relation = anchor.rule(anchor.parent_block(), index)
+            self._note_side_effects(family.name)
             return anchor._setitem_when_not_present(index, relation)
         data = anchor[index]
         for name, place in family.route:
@@ -153,6 +168,11 @@ class Probe:
                 return None
             data = component[place]
         return data
+
+    def members_in_use(self, anchor: Any) -> dict[Any, Any]:
+        """The model's own members of a component, if a rule has had one built."""
+        scratch = self._scratch[id(anchor)]
+        return dict(scratch.real) if scratch.is_asked else {}
 
     def visits_new_points(self, rule: Callable[[], Any]) -> bool:
         """Whether a rule would use anything at a new time point, if the set had one more."""
@@ -170,13 +190,26 @@ class Probe:
     ) -> Any:
         self._used.append(scratch)
         self._building.append(name)
+        scratch.is_asked = True
         try:
-            return builder(index)
+            member = builder(index)
         except BaseException:
             scratch.pop(index, None)
             raise
         finally:
             self._building.pop()
+        if isinstance(member, BlockData):
+            self._note_side_effects(self._inventory.locate(member)[0], member)
+        elif isinstance(member, VarData):
+            self.side_effects.watch(member)
+        return member
+
+    def _note_side_effects(self, name: str, block: BlockData | None = None) -> None:
+        if isinstance(self.now, (OpaqueTime, StandIn)):
+            self.side_effects.note(name, self.now)
+            for variable in block.component_objects(pyo.Var) if block is not None else ():
+                for member in () if variable.is_reference() else variable.values():
+                    self.side_effects.watch(member)
 
     def _builder(self, component: Any, scratch: _Scratch) -> Callable[[Any], Any]:
         if component.ctype is pyo.Param:

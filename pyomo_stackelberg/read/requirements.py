@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import ModelError
 from .draft import Draft, Requirement, identities
-from .symbolic import Substitution, column, symbols_in, vanishes
+from .symbolic import Substitution, cancels_out, column, seems_zero, symbols_in
 
 _CLEARLY = 1e5
 """A start that breaks a limit by fewer roundings than this is left to the certificate."""
@@ -21,7 +21,7 @@ def assign_owners(draft: Draft) -> None:
     variables = followers | identities(draft.leader) | identities(draft.states)
     for item in draft.requirements:
         held = symbols_in(item.expression) & variables
-        item.followers = item.followers or (bool(held) and held <= followers and not item.on_rate)
+        item.followers |= bool(held) and held <= followers and not item.keeps_owner
 
 
 def split_equalities(draft: Draft) -> None:
@@ -30,8 +30,13 @@ def split_equalities(draft: Draft) -> None:
     for item in draft.requirements:
         if not item.equality:
             requirements.append(item)
-        elif not vanishes(item.expression, item.allowance):
+        elif not seems_zero(item.expression, item.allowance):
             requirements += [replace(item, expression=sign * item.expression) for sign in (1, -1)]
+        elif not item.expression.is_constant() and not cancels_out(item.expression):
+            draft.assumptions.append(
+                f"{item.name} is left out, as it seems to follow from the other equalities. That "
+                "could only be sampled."
+            )
     draft.requirements = requirements
 
 

@@ -20,11 +20,21 @@ from pyomo.common.numeric_types import RegisterNumericType
 from pyomo.core.expr import numeric_expr
 
 from . import callers, numpy_calls
+from .discs import OVERFLOW
 from .formulas import Formulas, Node
+from .watching import Watch
 
 _PLAIN = (int, float, np.integer, np.floating, np.bool_)
 _MAX_DIGITS = 3
 """Rounding to more digits makes too many steps to follow."""
+_DOMAIN_ENDS: dict[str, tuple[float, ...]] = {
+    **dict.fromkeys(("sqrt", "log"), (0.0,)),
+    **dict.fromkeys(("asin", "acos", "atanh"), (-1.0, 1.0)),
+    **dict.fromkeys(("sinh", "cosh"), (-OVERFLOW - math.log(2), OVERFLOW + math.log(2))),
+    **dict.fromkeys(("exp", "expm1"), (OVERFLOW,)),
+    "acosh": (1.0,),
+    "log1p": (-1.0,),
+}
 
 
 class Test(NamedTuple):
@@ -40,6 +50,7 @@ class Run:
     """What one call of a rule did with time."""
 
     formulas: Formulas
+    watch: Watch
     building: Callable[[], str] = str
     """The name of the component that the rule is having built, if any."""
     tests: list[Test] = field(default_factory=list)
@@ -66,11 +77,26 @@ def as_number(number: Any) -> Any:
     return number if isinstance(number, StandIn) else float(number)
 
 
+def _note_singularities(operation: str, left: Any, right: Any) -> None:
+    """Where an operation turns complex, or fails and the rule can catch that, is a branch."""
+    if operation == "pow" and isinstance(left, StandIn):
+        if isinstance(right, StandIn) or right % 1:
+            left.test(operator.lt, 0.0)
+        if value_of(right) < 0:
+            left.may_fail_at(0.0)
+    caught = isinstance(right, StandIn) and right.run.watch.catches
+    if operation == "pow" and caught and value_of(left) > 0:
+        (right * np.log(left)).test(operator.lt, OVERFLOW)
+    if operation == "div" and caught:
+        right.may_fail_at(0.0)
+
+
 def _binary(name: str, compute: Callable[[Any, Any], Any], reflected: bool = False) -> Any:
     def method(self: StandIn, other: Any) -> Any:
         if not isinstance(other, _NUMBERS):
             return NotImplemented
         operands = (other, self) if reflected else (self, other)
+        _note_singularities(name, *operands)
         return self.derive(name, compute(*map(value_of, operands)), *operands)
 
     return method
@@ -103,6 +129,18 @@ class StandIn:
     def derive(self, operation: str, value: Any, *operands: Any) -> Any:
         nodes = (item.node if isinstance(item, StandIn) else float(item) for item in operands)
         return type(self)(value, self.run.formulas.apply(operation, *nodes), self.run)
+
+    def apply(self, name: str, function: Callable[[Any], Any]) -> Any:
+        """A function of this number. Where the rule can catch its failure, that is a branch."""
+        if self.run.watch.catches:
+            for end in _DOMAIN_ENDS.get(name, ()):
+                self.test(operator.lt, end)
+                self.may_fail_at(end)
+        return self.derive(name, function(self.number), self)
+
+    def may_fail_at(self, level: float) -> None:
+        if self.run.watch.catches:
+            self.test(operator.eq, level)
 
     def test(self, compare: Callable[[Any, Any], Any], other: Any) -> bool:
         outcome = bool(compare(self.number, value_of(other)))
@@ -137,6 +175,9 @@ class StandIn:
             foreign = isinstance(other, numbers.Number)
             return self.hide(frame) == other if foreign else NotImplemented
         if isinstance(other, StandIn) and other.node is self.node:
+            # That is how a rule asks for NaN, which no polynomial gives.
+            if math.isinf(self.node.degree) and not callers.is_library(frame):
+                return not math.isnan(self.hide(frame))
             return True
         return not callers.only_simplifies(frame) and self.test(operator.eq, other)
 
@@ -261,7 +302,7 @@ def _pyomo_function(argument: StandIn, name: str, function: Callable[[Any], Any]
         return function(argument)
     if name == "log10":
         return np.log10(argument)
-    return argument.derive(name, function(argument.number), argument)
+    return argument.apply(name, function)
 
 
 def apply_function(name: str, function: Callable[[Any], Any], argument: Any) -> Any:

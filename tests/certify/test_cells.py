@@ -16,6 +16,7 @@ from games import make
 from scipy.integrate import solve_ivp
 from scipy.optimize import linprog
 
+import pyomo_stackelberg as ps
 from pyomo_stackelberg.certify import Enclosure, Known, Unproved
 from pyomo_stackelberg.certify.arithmetic import Cells, Interval, Model
 from pyomo_stackelberg.certify.cells import (
@@ -28,7 +29,7 @@ from pyomo_stackelberg.certify.cells import (
     Summit,
     Target,
 )
-from pyomo_stackelberg.certify.cells.majorants import Weights
+from pyomo_stackelberg.certify.cells.majorants import Majorant, Weights, combined
 from pyomo_stackelberg.certify.cells.relaxation import Relaxation, Slopes
 from pyomo_stackelberg.certify.cells.remainders import Rows
 from pyomo_stackelberg.certify.cells.support import Inequality, Recursion, Summands
@@ -50,7 +51,7 @@ UNIT = {"w": (-1, 1)}
 
 
 def bench_for(game):
-    problem = read(game)
+    problem = read(game) if isinstance(game, ps.Game) else game
     certifier = Certifier(problem, choose_scaling(problem), {})
     return Workbench(certifier, Piecewise.constant([]), math.inf, UNLIMITED)
 
@@ -338,6 +339,27 @@ def test_a_top_is_tight_with_good_guesses_and_true_with_bad_ones(name):
             cell = cell.tightened(level, Spoilt(bench, cell, random, size))
             assert cell.tops[0] >= truth - 1e-12 and not cell.boxes.empty
         assert size or name == "concave payoff" or cell.tops[0] <= truth + 0.08
+
+
+@pytest.mark.parametrize("rule", [lambda s: s.x <= 0, lambda s: s.w + s.x <= 0])
+def test_a_rule_says_nothing_outside_its_window(rule):
+    problem = read(drift(rules={"rule": rule}))
+    for windows, truth in ((None, 0), (((0, 0.5),), 0.5)):
+        bench, found = covered(
+            replace(problem, rules=(replace(problem.rules[0], windows=windows),)), 16
+        )
+        cell = found.cells[0].aimed(Target(bench.checker.payoff, 16), ONE_SPAN)
+        assert truth <= cell.tightened(-9, Adviser(bench, cell, None)).tops[0] <= truth + 0.1
+
+
+def test_a_multiplier_of_the_wrong_sign_counts_as_zero():
+    """It would claim that the follower must reach the boundary of its rule."""
+    host, nodes = host_of(np.array([0.0, 1.0]), 1), np.ones((1, 2), int)
+    rule = Majorant(nodes, np.ones((1, 1)), np.ones((1, 2)))
+    for sign in (1, -1):
+        kept = combined(Weights([np.array([sign])], np.array([[0, 0], [0.0, sign]])), [rule], host)
+        assert kept.slopes[1].tolist() == ([-1, 1] if sign > 0 else [0, 0])
+        assert kept.bound == pytest.approx(max(sign, 0))
 
 
 def test_a_cut_keeps_the_replies_above_its_level_and_drops_the_others():

@@ -31,6 +31,8 @@ def write_cells(plan: Plan) -> Document:
 
 
 def read_cells(field: Field, problem: Problem) -> Plan:
+    if not problem.moved_states():
+        field.refuse("cannot be there, since the follower moves no state")
     places = {"constant": problem.v.numel(), "state": len(problem.moved_states()), "time": 1}
 
     def branch(own: Field) -> Branch:

@@ -241,6 +241,16 @@ def test_a_trajectory_stays_within_the_bulge_of_its_chord():
     assert (bulge >= 0.125).all() and (bulge <= 0.1251).all()
 
 
+@pytest.mark.parametrize(
+    ("gain", "growth"),
+    [(lambda t: 0.4, lambda t: 0.4 * t), (lambda t: 0.4 * t - 0.2, lambda t: 0.2 * t * (t - 1))],
+)
+def test_the_bulge_holds_the_curve_of_a_linear_flow(gain, growth):
+    game = drift(lambda s: gain(s.t) * s.x, lambda s: s.w, constants=["w"])
+    start, middle, end = np.exp(growth(np.array([0, 0.5, 1])))
+    assert covered(game, 1)[1].cells[0].boxes.bulge >= (start + end) / 2 - middle > 0.02
+
+
 def test_the_distance_from_another_centre_counts_the_curves_of_both():
     """A bubble of weight 1 is T2 - 1, which is -2 in the middle of its step."""
     flat = host_of(np.array([0.0, 1.0]), 0)

@@ -159,6 +159,34 @@ def test_malformed_cells_are_refused_by_their_field(decayed, tmp_path, edit, cau
         ps.load(path)
 
 
+def climb(**more):
+    """At full push, x' = sin x + 1 reaches pi / 2 at t = 1, and pi at t = 2."""
+    return make(2, {"x": lambda s: pyo.sin(s.x) + s.w}, [0], follower={"w": (-1, 1)}, **more)
+
+
+def test_a_limit_in_a_window_does_not_keep_the_cells_from_the_rest():
+    limits = {
+        "early": lambda s: s.x <= 0.51 * math.pi if s.t <= 1 else pyo.Constraint.Skip,
+        "always": lambda s: s.x <= 1.02 * math.pi,
+    }
+    result = ps.solve(climb(payoff=lambda s: s.x, limits=limits), **QUICK)
+    assert math.pi <= result.value <= 1.02 * math.pi
+
+
+def test_splits_go_on_where_a_cells_own_box_holds_its_bound():
+    result = ps.solve(climb(payoff=lambda s: s.x**2), **QUICK)
+    assert math.pi**2 <= result.value <= 1.01 * math.pi**2
+
+
+def test_a_file_cannot_have_cells_where_the_follower_moves_nothing(decayed, tmp_path):
+    game = make(1, {"x": lambda s: -s.x}, [1], payoff=lambda s: s.x)
+    cells = {"cells": decayed._document["cells"]}
+    checked = verified(
+        ps.solve(game), tmp_path / "result.json", game, lambda each: each.update(cells)
+    )
+    assert "moves no state" in checked.message
+
+
 def swing(ceiling):
     odes = {"x": lambda s: s.y, "y": lambda s: s.w - pyo.sin(s.x)}
     return make(

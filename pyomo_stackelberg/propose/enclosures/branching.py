@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -101,7 +102,10 @@ class Losses:
         """About what the bound would gain if each box at each node had no width."""
         adviser, cell = self._adviser, self._adviser.cell
         assert cell.target is not None
-        legal = combined(self._found.weights, adviser.rules, self._host)
+        # A box that holds the worst trajectory back is itself loose by the earlier remainders.
+        entries = self._found.weights.entries.copy()
+        entries[:, : self._widths.shape[1]] = 0
+        legal = combined(replace(self._found.weights, entries=entries), adviser.rules, self._host)
         adjoints = adviser.recursion.adjoints((adviser.objective - legal.slopes)[:, :, None])
         lengths = np.diff(self._steps.breaks)[:, None]
         losses = self._of_rules[0].copy()

@@ -56,9 +56,11 @@ def _watched(certificate: Certificate, outcome: Outcome, steps: Steps, unit: flo
     failing = (enclosure.top(limit, instants, enclosure.kept) > _ROUNDING * unit).reshape(3, -1)
     watched = np.asarray(failing.any(0))
     watched[np.searchsorted(steps.breaks[1:-1], outcome.times, side="right")] = True
-    watched[:-1] |= watched[1:]
+    # Neighbours may fail between those instants. The first is left to the tubes, since cells
+    # cannot prove a limit that the game starts on.
+    watched[1:-1] |= watched[2:]
     watched[1:] |= watched[:-1].copy()
-    return np.asarray(watched & (applies_on(limit, cells) | limit.applies(cells.low)))
+    return np.asarray(watched & applies_on(limit, cells))
 
 
 class _Attempt:
@@ -77,11 +79,11 @@ class _Attempt:
     def _climb(self, condition: Condition, watched: Array, near: Play, goal: Goal) -> float:
         target = target_of(self._cover.steps, condition)
         self._summits.append(climb(self._bench, self._cover, target, watched, near, goal))
-        return float(self._summits[-1].tops[watched].max())
+        return float(self._summits[-1].tops[watched].max(initial=-np.inf))
 
     def _limits_hold(self, certificate: Certificate, response: Play) -> bool:
         """Raises `Refuted`."""
-        bench = self._bench
+        bench, hold = self._bench, True
         assert certificate.proof is not None
         limits = zip(certificate.proof.limits, bench.certifier.problem.limits, strict=True)
         for outcome, scaled in limits:
@@ -91,9 +93,8 @@ class _Attempt:
                 allowed = bench.checker.tolerances.get(limit.name, 0.0)
                 goal = Limit(bench, scaled, allowed, partial(self._polish, scaled))
                 watched = _watched(certificate, outcome, self._cover.steps, scaled.unit)
-                if self._climb(limit, watched, response, goal) > goal.level:
-                    return False
-        return True
+                hold &= self._climb(limit, watched, response, goal) <= goal.level
+        return hold
 
     def run(self, response: Play, tolerance: float) -> tuple[Refined, bool]:
         """With whether it has all that was asked for."""

@@ -13,6 +13,8 @@ from .evidence import Certificate
 _FEWEST, _MOST = 20, 200
 FINEST = 640
 """No mesh is refined beyond this many elements."""
+SHORTEST = 1e-5
+"""No shorter element is split, since the integrators would gain nothing but steps."""
 _MOST_PARTS = 8
 _CLOSEST = 1e-9
 
@@ -28,10 +30,10 @@ def spread(points: Array, elements: int) -> Array:
     counts = np.maximum(np.floor(spans * elements + 1e-9), 1).astype(int)
     while counts.sum() < elements:
         counts[np.argmax(np.round(spans / counts, 12))] += 1
-    return _divided(points, counts)
+    return divided(points, counts)
 
 
-def _divided(points: Array, counts: Array) -> Array:
+def divided(points: Array, counts: Array) -> Array:
     pieces = zip(points, points[1:], counts, strict=False)
     return np.concatenate([*(np.linspace(a, b, n + 1)[:-1] for a, b, n in pieces), [1.0]])
 
@@ -67,4 +69,4 @@ def refined(mesh: Array, certificate: Certificate, everywhere: bool) -> Array:
         jumps = np.pad((np.diff(signals, axis=0) ** 2).sum(1), 1, "edge")
         need = np.cbrt(lengths * (jumps[:-1] + jumps[1:]) + 0.05 * lengths**3)
         parts = np.rint(1.8 * need / need.mean()).clip(1, _MOST_PARTS).astype(int)
-    return _divided(mesh, np.where(lengths > 1e-5, parts, 1))
+    return divided(mesh, np.where(lengths > SHORTEST, parts, 1))

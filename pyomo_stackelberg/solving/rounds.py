@@ -26,6 +26,8 @@ from ..propose.grid import Grid, StrategyBasis
 from ..propose.replies import ReplyProblem, idle_reply, varied_replies
 from ..propose.simultaneous import is_small, solve_simultaneous
 from ..propose.targets import heading_for, polished
+from ..propose.toolkit import Toolkit
+from ..results.record import user_value
 
 logger = logging.getLogger(__name__)
 
@@ -45,6 +47,19 @@ class Finding:
     response: Play | None = None
     gap: float = math.inf
     counterexample: Play | None = None
+    spread: float = 0.0
+    """The follower's range: the greatest less the least scaled payoff of the legal replies found."""
+
+    def summary(self, toolkit: Toolkit) -> str:
+        """For the log, in the user's units."""
+        certifier, proof = toolkit.certifier, self.certificate.proof
+        if not (proof and self.certificate.certified):
+            return f"Not certified: {self.certificate.status.value}."
+        value, unit = user_value(certifier.original, proof.value), certifier.scaling.payoff_unit
+        return (
+            f"Value {value:.6g}, gap {self.gap * unit:.2g}, "
+            f"follower's range at least {self.spread * unit:.2g}."
+        )
 
     @property
     def rank(self) -> tuple[int, float]:
@@ -84,7 +99,7 @@ class Round:
         self._follower_acts = bool(problem.w.numel() + problem.v.numel())
 
     @cached_property
-    def _replies(self) -> ReplyProblem:
+    def replies(self) -> ReplyProblem:
         return ReplyProblem(self._toolkit, self._discretisation.grid.mesh)
 
     def play(self, warm: WarmStart | None, offered: Proposal | None) -> Finding:
@@ -188,10 +203,12 @@ class Round:
                 strategy = with_equalities_met(self._discretisation, proposal.strategy)
             proposal = replace(proposal, strategy=strategy)
         ruled = self._follower_acts and self._toolkit.problem.rules
-        if ruled and not self._legal(proposal.strategy, proposal.witness):
+        if ruled and (legal := self._legal(proposal.strategy, proposal.witness)):
+            proposal = replace(proposal, witness=legal)  # the very one whose proof is cached
+        elif ruled:
             with self._progress.timed("response"):
-                play = self._replies.witness(proposal.strategy, proposal.witness)
-            proposal = replace(proposal, witness=play.reply if play else self._replies.attempt())
+                play = self.replies.witness(proposal.strategy, proposal.witness)
+            proposal = replace(proposal, witness=play.reply if play else self.replies.attempt())
         with self._progress.timed("certificate"):
             return self._toolkit.certifier.certify(proposal, self._toolkit.deadline)
 
@@ -222,7 +239,7 @@ class Round:
         if (witness := certificate.witness) is None:
             return finding
         response = (
-            self._replies.best(witness, earlier)
+            self.replies.best(witness, earlier, certificate.value)
             if self._follower_acts and problem.sense
             else witness
         )
@@ -230,8 +247,9 @@ class Round:
         reply = witness.reply if response is witness else self._legal(strategy, response.reply)
         if reply is not response.reply:
             response = self._referee.play(strategy, reply) if reply else witness
+        reached, safe = map(self._referee.payoff_of, (response, witness))
         finding = replace(
-            finding, response=response, gap=certificate.value - self._referee.payoff_of(response)
+            finding, response=response, gap=certificate.value - reached, spread=abs(reached - safe)
         )
         for breach in sorted(certificate.unproven_limits, key=lambda each: -each.worst[1])[:3]:
             for play in chain(self._attacks(iterate, breach, witness), (response, witness)):
@@ -257,5 +275,5 @@ class Round:
             outline = survey.targets[survey.owners[limit][row]].outline
             heading = heading_for(discretisation, limit, row, outline, concave=False)
             for start in starts:
-                if play := self._replies.search(witness.strategy, start, heading, legal=witness):
+                if play := self.replies.search(witness.strategy, start, heading, legal=witness):
                     yield play

@@ -12,7 +12,9 @@ from ..propose import meshes
 from ..propose.courses import Course, FreeStrategy, GivenStrategy, WarmStart
 from ..propose.evidence import Proposal
 from ..propose.grid import Grid, StrategyBasis
+from ..propose.replies import ReplyProblem
 from ..propose.toolkit import Discretisation, Toolkit
+from .narrowing import Narrowing
 from .rounds import Finding, Progress, Round
 
 logger = logging.getLogger(__name__)
@@ -41,35 +43,56 @@ class Search:
     def run(
         self, mesh: Array, gap_goal: float | None, warm: WarmStart | None, offered: Proposal | None
     ) -> None:
+        toolkit, problem = self.toolkit, self.toolkit.problem
+        last = self._play_rounds(mesh, gap_goal, warm, offered)
+        best, acts = self.progress.best, problem.w.numel() + problem.v.numel()
+        if not (best and best.certificate.certified and best.response and acts and problem.sense):
+            return
+        with toolkit.hurried():
+            replies = last.replies
+            if len(replies.mesh) != len(best.grid.mesh):
+                replies = ReplyProblem(toolkit, best.grid.mesh)
+            Narrowing(toolkit, self.progress, replies).run(gap_goal, self._refinable)
+
+    @property
+    def _our_mesh(self) -> bool:
+        return self.options.nfe is None and self.options.mesh is None
+
+    @property
+    def _refinable(self) -> bool:
+        """Only in a linear, convex game is a wide gap sure to be the mesh's fault."""
+        return self._our_mesh and self.toolkit.equations.exact and self.toolkit.convex_follower
+
+    def _play_rounds(
+        self, mesh: Array, gap_goal: float | None, warm: WarmStart | None, offered: Proposal | None
+    ) -> Round:
+        """On ever finer meshes, which both players share. Returns the last round."""
         options, progress, toolkit = self.options, self.progress, self.toolkit
-        our_mesh = options.nfe is None and options.mesh is None
-        rescues, refinements = _RESCUES if our_mesh else 1, math.inf
+        rescues, refinements = _RESCUES if self._our_mesh else 1, math.inf
         if gap_goal is None:
-            # Only in a linear, convex game is a wide gap sure to be the mesh's fault.
-            refinable = our_mesh and toolkit.equations.exact and toolkit.convex_follower
-            gap_goal, refinements = _WIDE_GAP if refinable else math.inf, _REFINEMENTS
+            gap_goal, refinements = _WIDE_GAP if self._refinable else math.inf, _REFINEMENTS
         gap, stalls = math.inf, 0
         warm = warm or self._coarse_start(mesh)
         while True:
             logger.info("Solving on %d elements.", len(mesh) - 1)
             discretisation = Discretisation(toolkit, Grid(mesh, options.scheme, options.ncp))
-            finding = Round(self._course(discretisation, gap), options, progress).play(
-                warm, offered
-            )
+            latest = Round(self._course(discretisation, gap), options, progress)
+            finding = latest.play(warm, offered)
+            logger.info(finding.summary(toolkit))
             certificate = finding.certificate
             if certificate.certified:
                 stalls, gap = (stalls + 1) * (finding.gap > 0.9 * gap), min(gap, finding.gap)
                 if finding.gap <= gap_goal and options.gap_tolerance is not None:
                     progress.best = finding
                 if finding.gap <= gap_goal or stalls == 2 or not refinements:
-                    return
+                    return latest
                 refinements -= 1
             elif rescues and self._finer_may_help(finding):
                 rescues -= 1
             else:
-                return
+                return latest
             if 2 * (len(mesh) - 1) > meshes.FINEST or toolkit.hurry.passed:
-                return
+                return latest
             mesh = meshes.refined(mesh, certificate, stalls > 0 or not certificate.certified)
             response = finding.response.reply if finding.response else None
             warm = WarmStart(certificate.proposal.strategy, certificate.proposal.witness, response)

@@ -51,6 +51,8 @@ class Alternation:
         self.margins = Margins(toolkit.certifier.referee, discretisation.grid, conditions, _MARGIN)
         self.solves: list[bool] = []
         """Whether IPOPT solved each of the leader's steps."""
+        self.cornered = False
+        """Whether the search has met strategies that leave the follower no reply."""
         self._leader: LeaderProblem | None = None
         self._visited: list[Iterate] = []
         self._has_solution = False
@@ -60,6 +62,7 @@ class Alternation:
         self._with_witness = bool(problem.rules) and not (watchful and toolkit.convex_follower)
 
     def need_witness(self) -> None:
+        self.cornered = True
         if not self._with_witness:
             self._with_witness, self._leader = True, None
 

@@ -25,10 +25,12 @@ class WarmStart:
     strategy: Piecewise
     witness: Reply
     response: Reply | None = None
+    cornered: bool = False
+    """Whether the leader pressed the follower against its rules."""
 
 
 class GivenStrategy:
-    solver_failed = False
+    solver_failed = cornered = False
 
     def __init__(self, discretisation: Discretisation, strategy: Piecewise) -> None:
         toolkit = discretisation.toolkit
@@ -74,6 +76,10 @@ class FreeStrategy:
     def solver_failed(self) -> bool:
         return bool(self._alternation.solves) and not any(self._alternation.solves)
 
+    @property
+    def cornered(self) -> bool:
+        return self._alternation.cornered
+
     def _starts(self) -> Iterator[Array]:
         """The user's values or the middle, both extremes, both ramps, then random steps."""
         basis, leader = self.leader, self.discretisation.toolkit.problem.leader
@@ -108,6 +114,9 @@ class FreeStrategy:
             if index >= wanted and enough:
                 break
             first = None if found else alternation.begin(theta, witness)
+            if warm and warm.cornered:
+                # Without a witness, a step would aim at replies that only the mesh's error allows.
+                alternation.need_witness()
             with toolkit.hurried():
                 if first := alternation.begin(theta, witness) if found else first:
                     found.append(first)

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..problem import Array, Piecewise
+from ..problem import Array
 from ..problem.batch import Batch
-from .evidence import Reply, TubePlan
+from .evidence import TubePlan
 from .evidence.plays import Play
 from .grid import Grid
-from .meshes import SHORTEST, divided
+from .meshes import SHORTEST, divided, with_points
 from .toolkit import Toolkit
 
 _MOST_PARTS = 16
 """Costs on a coarse mesh are too rough to say where a finer split belongs."""
-_STEADY = 1e-3
-"""A scaled input that changes by less is only IPOPT's distance from a bound."""
 
 
 def graded(mesh: Array, costs: Array, extra: int) -> Array:
@@ -32,37 +30,49 @@ def graded(mesh: Array, costs: Array, extra: int) -> Array:
     return divided(mesh, parts)
 
 
-def reply_costs(mesh: Array, reply: Reply) -> Array:
-    """What a reply loses by being constant on each element, up to a common factor.
+def reply_costs(toolkit: Toolkit, mesh: Array, plan: TubePlan, response: Play) -> Array:
+    """About what a response loses on each element of its `mesh`, at the prices in `plan`.
 
-    A misplaced switch costs the squared length times the jump. So does riding a rule, where the
-    state sags between the points at which it touches.
+    An input's multiplier is the size of its switching function, so it prices a misplaced switch.
+    A response that rides a rule also sags between the points at which it touches.
     """
-    grid = Grid(mesh)
-    jumps = np.abs(np.diff(reply.inputs(grid.middles), axis=0))
-    changes = np.pad(np.where(jumps > _STEADY, jumps, 0).sum(1), 1)
-    return grid.lengths**2 * (changes[:-1] + changes[1:])
+    grid, cells = Grid(mesh), Grid(with_points(mesh, plan.forward.breaks))
+    squares = np.pad((np.diff(response.reply.inputs(grid.middles), axis=0) ** 2).sum(1), 1)
+    prices = _input_multipliers(toolkit, cells, plan).max(1, initial=0) * cells.lengths
+    owners = grid.element_of(cells.middles)
+    switches = np.bincount(owners, prices) * (squares[:-1] + squares[1:]) / 24
+    return switches + np.bincount(owners, _unused_room(toolkit, cells, plan, response))
 
 
 def multiplier_costs(toolkit: Toolkit, mesh: Array, plan: TubePlan, response: Play) -> Array:
-    """What a tube loses by multipliers that are constant on each element.
+    """About what a tube loses on each element by multipliers that are constant there.
 
-    The best multiplier of an input is the size of its switching function, and a constant one
-    costs the variance of its root. Where the response switches or touches a rule within an
-    element, the tube also pays the multiplier times the room that the response leaves unused.
+    A constant multiplier of an input costs the variance of the best one's root. Where the
+    response switches or touches a rule within an element, the tube also pays for unused room.
     """
-    p, path, grid = toolkit.problem, toolkit.equations.path, Grid(mesh)
-    multipliers = plan.forward(grid.middles)[:, : path.slots.beta.stop]
-    of_inputs = np.append(np.ones(path.slots.inputs, bool), path.reads_inputs).astype(bool)
-    slopes = np.diff(np.sqrt(multipliers[:, of_inputs]), axis=0) / np.diff(grid.middles)[:, None]
-    squares = (slopes**2).sum(1)
+    grid = Grid(mesh)
+    roots = np.sqrt(_input_multipliers(toolkit, grid, plan))
+    squares = ((np.diff(roots, axis=0) / np.diff(grid.middles)[:, None]) ** 2).sum(1)
     squares = np.pad(squares, 1, "edge" if len(squares) else "constant")
     variance = grid.lengths**2 * (squares[:-1] + squares[1:]) / 24
+    return 2 * grid.lengths * variance + _unused_room(toolkit, grid, plan, response)
 
+
+def _input_multipliers(toolkit: Toolkit, grid: Grid, plan: TubePlan) -> Array:
+    """By element, those of the inputs' intervals and of the rules that read inputs."""
+    path = toolkit.equations.path
+    of_inputs = np.append(np.ones(path.slots.inputs), path.reads_inputs)
+    return plan.forward(grid.middles)[:, np.flatnonzero(of_inputs)]
+
+
+def _unused_room(toolkit: Toolkit, grid: Grid, plan: TubePlan, response: Play) -> Array:
+    """By element, the room that the response leaves in its bounds and rules, times its price."""
+    p, path = toolkit.problem, toolkit.equations.path
     signals = response.states, response.strategy, response.reply.inputs, p.data
     points = grid.elements * len(grid.nodes)
     x, u, w, d = (grid.values(each, grid.nodes).reshape(points, each.size) for each in signals)
     rules = Batch([p.x, p.u, p.w, p.d], path.rules)(x, u, w, d) if path.rules else []
     room = np.hstack([1 - w**2, *(-each for each in rules)]).clip(0)
     unused = grid.weights @ room.reshape(grid.elements, len(grid.nodes), room.shape[1])
-    return grid.lengths * (2 * variance + (multipliers * unused).sum(1) / 2)
+    prices = plan.forward(grid.middles)[:, : path.slots.beta.stop]
+    return grid.lengths * (prices * unused).sum(1) / 2

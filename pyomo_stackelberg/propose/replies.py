@@ -28,7 +28,9 @@ _AGREEING = 3
 _SAME = 1e-5
 """Scaled payoffs this close are one optimum, seen through IPOPT's tolerance and the margins."""
 _SMALL_LOSS = 0.05
-"""The share of the gap that a reply may give up to become legal, rather than be found again."""
+"""The share of the gap, or for the worst reply of the range, that may go to make a reply legal."""
+_SMALL_SHARE = 3e-4
+"""A blend with this much of a legal reply is as good as solving again. It triples each attempt."""
 
 
 def idle_reply(toolkit: Toolkit) -> Reply:
@@ -51,7 +53,6 @@ class ReplyProblem:
 
     def __init__(self, toolkit: Toolkit, mesh: Array) -> None:
         p, self._toolkit = toolkit.problem, toolkit
-        self.mesh = mesh
         self._grid = grid = Grid(mesh)
         self._model = model = Collocation(grid, p.x.numel(), "x")
         self._locals = np.unique([*SAMPLES, *grid.nodes])
@@ -88,11 +89,13 @@ class ReplyProblem:
         greed: float = 1.0,
         legal: Play | None = None,
         ceiling: float = math.inf,
+        proved: bool = False,
     ) -> Play | None:
         """A legal reply that maximises `heading`, or else `greed` times the payoff.
 
         A reply that breaks a rule between the samples is pulled towards `legal`, or found again
         with wider margins. `ceiling` is a bound on the payoff, and says how much loss matters.
+        Legality is simulated, unless it must be `proved`.
         """
         toolkit, grid, trajectory = self._toolkit, self._grid, self._trajectory
         referee, rules = toolkit.certifier.referee, toolkit.problem.rules
@@ -105,11 +108,7 @@ class ReplyProblem:
         margins = Margins(referee, grid, rules, _MARGIN)
         play = legal if legal and legal.reply is start else self._play(strategy, start)
         trajectory.start_from(start, play.states if play else None)
-        blends: list[Play] = []
-
-        def gain(play: Play) -> float:
-            return greed * referee.payoff_of(play)
-
+        accept = self._proved if proved else lambda play: play
         for attempt in range(_ATTEMPTS):
             for rule, rows in self._rules.items():
                 rows.set_offsets(margins[rule][:, None])
@@ -117,28 +116,39 @@ class ReplyProblem:
             play = self._play(strategy, trajectory.reply())
             if play is None:
                 break
-            if not (breaches := referee.breaches(play, rules)):
-                return max([play, *blends], key=gain)
-            if any(
+            breaches = referee.breaches(play, rules)
+            if not breaches and (accepted := accept(play)):
+                return accepted
+            if not rules or any(
                 rows.shortfall(margins[rule].max()) > 1e-4 for rule, rows in self._rules.items()
             ):
                 break
-            if legal:
-                share = self._share(breaches, legal)
-                enough = share <= 3e-4 * 3**attempt
-                if greed < 0:
-                    enough |= share <= _SMALL_LOSS
-                elif math.isfinite(ceiling):
-                    loss = share * (gain(play) - gain(legal))
-                    enough |= loss <= _SMALL_LOSS * (ceiling - gain(play))
-                wanted = enough or not heading or attempt == _ATTEMPTS - 1
-                if wanted and share <= 1 and (blend := self._blend(play, legal, share)):
-                    blends.append(blend)
-                    if enough:
-                        break
-            for breach in breaches:
+            if legal and breaches and (share := self._share(breaches, legal)) <= 1:
+                enough = share <= (_SMALL_LOSS if greed < 0 else _SMALL_SHARE * 3**attempt)
+                if math.isfinite(ceiling):
+                    reached, safe = map(referee.payoff_of, (play, legal))
+                    enough |= share * (reached - safe) <= _SMALL_LOSS * (ceiling - reached)
+                wanted = enough or attempt == _ATTEMPTS - 1
+                blend = self._blend(play, legal, share) if wanted else None
+                if blend and (accepted := accept(blend)):
+                    return accepted
+            for breach in breaches or self._unseen_breaches():
                 margins.widen(breach, 1.25 + attempt / 2)
-        return max(blends, key=gain, default=None)
+        return None
+
+    def _proved(self, play: Play) -> Play | None:
+        """The play, or that of its rounding, if the checker proves it legal."""
+        toolkit, strategy = self._toolkit, play.strategy
+        reply = toolkit.certifier.legal(strategy, play.reply, toolkit.deadline)
+        return play if reply is play.reply else reply and self._play(strategy, reply)
+
+    def _unseen_breaches(self) -> list[Breach]:
+        """The most that the simulation forgives, everywhere. The checker forgives less."""
+        referee, times = self._toolkit.certifier.referee, self._grid.middles
+        return [
+            Breach(rule, times, np.full(len(times), referee.allowance(rule)))
+            for rule in self._rules
+        ]
 
     def _share(self, breaches: Sequence[Breach], legal: Play) -> float:
         """How much of `legal` makes a blend legal, if the rules are convex."""
@@ -153,7 +163,8 @@ class ReplyProblem:
         referee, middles = self._toolkit.certifier.referee, self._grid.middles
         inputs = (1 - share) * play.reply.inputs(middles) + share * legal.reply.inputs(middles)
         constants = (1 - share) * play.reply.constants + share * legal.reply.constants
-        blend = self._play(play.strategy, Reply(constants, Piecewise.steps(self.mesh, inputs)))
+        steps = Piecewise.steps(self._grid.mesh, inputs)
+        blend = self._play(play.strategy, Reply(constants, steps))
         return blend if blend and not referee.breaches(blend, referee.problem.rules) else None
 
     def attempt(self) -> Reply:
@@ -176,7 +187,7 @@ class ReplyProblem:
         )
 
     def best(self, witness: Play, earlier: Reply | None, ceiling: float) -> Play:
-        """The legal reply with the greatest payoff, from several starts unless one is enough.
+        """The proved reply with the greatest payoff, from several starts unless one is enough.
 
         One is enough in a convex problem, if there is an `earlier` best response, or if it
         reaches `ceiling`, which bounds the payoff.
@@ -192,15 +203,17 @@ class ReplyProblem:
             agreed = count == len(payoffs) - 1 == _AGREEING and np.ptp(payoffs[1:]) < _SAME
             if agreed or ceiling - max(payoffs) < _SAME:
                 break
-        return plays[int(np.argmax(payoffs))]
+        if (best := plays[int(np.argmax(payoffs))]) is witness:
+            return witness
+        proved = self._proved(best) or self.improved(best, witness, ceiling)
+        return max(witness, proved or witness, key=toolkit.certifier.referee.payoff_of)
 
-    def improved(self, response: Play, witness: Play, ceiling: float) -> Play:
-        """The better of `response`, which may come from a coarser mesh, and the optimum near it."""
-        play = self.search(witness.strategy, response.reply, legal=witness, ceiling=ceiling)
-        return max(response, play or response, key=self._toolkit.certifier.referee.payoff_of)
+    def improved(self, play: Play, witness: Play, ceiling: float) -> Play | None:
+        """The optimum near a play, which may come from a coarser mesh. It is proved legal."""
+        return self.search(play.strategy, play.reply, legal=witness, ceiling=ceiling, proved=True)
 
     def least(self, witness: Play, response: Play) -> Play:
-        """A legal reply with a low payoff. The opposite of the best `response` starts the search."""
+        """A legal reply with a low payoff, found from the opposite of the best `response`."""
         opposite = Reply(-response.reply.constants, response.reply.inputs.affine(-1.0))
         play = self.search(witness.strategy, opposite, greed=-1.0, legal=witness)
         return min(witness, play or witness, key=self._toolkit.certifier.referee.payoff_of)

@@ -1,13 +1,15 @@
 """Narrowing the gap of one strategy from both sides, on meshes that only the follower uses.
 
 Where the leader leaves the follower almost no reply, an error of e in the follower's reach costs
-the root of e in the payoff. The leader's pieces are then far too coarse for the follower's side.
+the root of e in the payoff. On a shared mesh the leader then closes in as fast as the error
+falls, and the gap stays larger than the follower's range. So here the strategy stands still.
 """
 
 from __future__ import annotations
 
 import logging
 from dataclasses import replace
+from itertools import count
 
 from ..problem import Array
 from ..propose import grading, meshes
@@ -17,121 +19,122 @@ from ..propose.replies import ReplyProblem
 from ..propose.sketch import Sketch
 from ..propose.targets import aim_at
 from ..propose.toolkit import Discretisation, Toolkit
-from .rounds import Finding, Progress
+from .rounds import NOISE, Progress
 
 logger = logging.getLogger(__name__)
 
-GOAL = 0.01
-"""The share of the follower's range to which the gap is narrowed, unless the user sets a goal."""
-_CLOSED = 1e-3
-"""Below this share of the range, a better response would not be worth its solve."""
-_NOISE = 1e-5
-"""A scaled gap that the margins of the search and of the proof account for."""
+STALLED = 0.9
+"""A refinement that leaves this share of the gap has not helped."""
+NO_GAIN = "Finer meshes no longer narrow it."
+AT_FINEST = f"No mesh is refined beyond {meshes.FINEST} elements."
 _PASSES = 2
+"""The effort that is spent unasked. Two passes gain up to 81-fold."""
 _GROWTH = 3
 """A pass makes the multipliers' mesh this many times finer, and so gains about ninefold."""
 _FEWEST_ADDED = 16
-_STALLED = 0.9
-"""A pass that leaves this share of the gap is the last."""
+"""A response gets half as many elements again, or this many: enough to place a few switches."""
+_VISIBLE = 1e-3
+"""Within the goal, a response that loses less than this share of the range is left as it is."""
 
 
 class Narrowing:
-    """Improves `progress.best`, which must be certified, and leaves its strategy alone."""
+    """Improves `progress.best`, which must be certified and have a response."""
 
-    def __init__(self, toolkit: Toolkit, progress: Progress, replies: ReplyProblem) -> None:
-        """`replies` is on the mesh of that finding."""
+    def __init__(self, toolkit: Toolkit, progress: Progress, gap_goal: float | None) -> None:
         assert progress.best is not None
-        self._toolkit, self._progress, self._replies = toolkit, progress, replies
-        self._referee = toolkit.certifier.referee
-        self._finding, self._tubes = progress.best, progress.best.certificate.proposal.tubes
+        self._toolkit, self._progress, self._goal = toolkit, progress, gap_goal
+        self._referee, self._finding = toolkit.certifier.referee, progress.best
+        self._tubes = self._finding.certificate.proposal.tubes
+        self._tube_mesh = self._reply_mesh = self._finding.grid.mesh
 
-    def run(self, gap_goal: float | None, refinable: bool) -> None:
-        """Only a `refinable` game gets finer multipliers. Any game gets a finer response."""
-
-        def wide() -> bool:
-            goal = max(GOAL * self._finding.spread, _NOISE) if gap_goal is None else gap_goal
-            return self._finding.gap > goal
-
-        if self._finding.gap > max(GOAL * self._finding.spread, _NOISE):
-            self._measure_spread()
-        if self._finding.gap > max(_CLOSED * self._finding.spread, _NOISE):
+    def run(self, convex: bool, free: bool) -> None:
+        """Multipliers are refined only in a linear, `convex` game, and if we are `free` to."""
+        first = self._finding
+        if convex and free and self._wide:
+            self._make_passes()
+        elif convex or self._goal is not None or not self._wide:
             self._refine_response()
-        mesh = self._finding.grid.mesh
-        for index in range(_PASSES if refinable else 0):
-            gap = self._finding.gap
-            if wide():
-                mesh = self._refine_multipliers(mesh)
-            if wide():
-                self._refine_response()
-            if wide() and not index:
-                self._measure_spread()
-            if not wide() or self._finding.gap > _STALLED * gap:
-                break
-        self._log("Done")
-
-    def _log(self, next_step: str) -> None:
-        logger.info("%s %s.", self._finding.summary(self._toolkit), next_step)
-
-    def _keep(self, finding: Finding) -> None:
-        assert finding.response is not None
-        gap = finding.certificate.value - self._referee.payoff_of(finding.response)
-        self._finding = self._progress.best = replace(finding, gap=gap)
+        if self._finding is not first:
+            logger.info(self._finding.summary(self._toolkit))
 
     @property
-    def _plays(self) -> tuple[Play, Play]:
-        """The witness and the best response."""
-        witness, response = self._finding.certificate.witness, self._finding.response
-        assert witness is not None and response is not None
-        return witness, response
+    def _wide(self) -> bool:
+        finding = self._finding
+        return finding.wide if self._goal is None else finding.gap > self._goal
 
-    def _measure_spread(self) -> None:
-        (witness, response), payoff_of = self._plays, self._referee.payoff_of
-        with self._progress.timed("response"):
-            least = self._replies.least(witness, response)
-        spread = max(self._finding.spread, payoff_of(response) - payoff_of(least))
-        self._keep(replace(self._finding, spread=spread))
+    def _make_passes(self) -> None:
+        for _ in range(_PASSES) if self._goal is None else count():
+            gap = self._finding.gap
+            self._refine_multipliers()
+            self._refine_response()
+            if not self._wide:
+                return
+            if self._finding.gap >= STALLED * gap:
+                finest = len(self._tube_mesh) > meshes.FINEST
+                self._progress.mesh_limit = AT_FINEST if finest else NO_GAIN
+                return
+
+    @property
+    def _response(self) -> Play:
+        assert self._finding.response is not None
+        return self._finding.response
+
+    def _finer(self, what: str, mesh: Array, costs: Array, extra: int) -> Array | None:
+        """None if the `costs` say that it would not help, or if the mesh has no room."""
+        finding = self._finding
+        least = max((1 - STALLED) * finding.gap, NOISE)
+        if not self._wide:
+            least = max(least, _VISIBLE * finding.spread)
+        if min(costs.sum(), finding.gap) <= least:
+            return None
+        finer = grading.graded(mesh, costs, min(extra, meshes.FINEST + 1 - len(mesh)))
+        if len(finer) == len(mesh):
+            return None
+        summary = finding.summary(self._toolkit)
+        logger.info("%s Refining the %s on %d elements.", summary, what, len(finer) - 1)
+        return finer
 
     def _refine_response(self) -> None:
-        toolkit, (witness, response), mesh = self._toolkit, self._plays, self._replies.mesh
-        extra = min(max(len(mesh) // 2, _FEWEST_ADDED), meshes.FINEST + 1 - len(mesh))
-        finer = grading.graded(mesh, grading.reply_costs(mesh, response.reply), extra)
-        if len(finer) == len(mesh):
+        toolkit, finding, response = self._toolkit, self._finding, self._response
+        certificate, mesh = finding.certificate, self._reply_mesh
+        assert certificate.witness is not None
+        costs = grading.reply_costs(toolkit, mesh, certificate.proposal.tubes[0], response)
+        finer = self._finer("response", mesh, costs, max(len(mesh) // 2, _FEWEST_ADDED))
+        if finer is None:
             return
-        self._log(f"Refining the response on {len(finer) - 1} elements")
+        self._reply_mesh = finer
         with self._progress.timed("response"):
-            self._replies = ReplyProblem(toolkit, finer)
-            play = self._replies.improved(response, witness, self._finding.certificate.value)
-            if play is response:
-                return
-            reply = toolkit.certifier.legal(play.strategy, play.reply, toolkit.deadline)
-            if reply is None:
-                return
-            if reply is not play.reply:
-                play = self._referee.play(play.strategy, reply)
+            replies = ReplyProblem(toolkit, finer)
+            play = replies.improved(response, certificate.witness, certificate.value)
+        if play is None:
+            return
         gain = self._referee.payoff_of(play) - self._referee.payoff_of(response)
         if gain > 0:
-            self._keep(replace(self._finding, response=play, spread=self._finding.spread + gain))
+            self._finding = self._progress.best = replace(
+                finding, response=play, gap=finding.gap - gain, spread=finding.spread + gain
+            )
 
-    def _refine_multipliers(self, mesh: Array) -> Array:
-        """Returns the mesh of the payoff's tube."""
-        toolkit, certificate = self._toolkit, self._finding.certificate
-        proposal, elements = certificate.proposal, len(mesh) - 1
-        costs = grading.multiplier_costs(toolkit, mesh, proposal.tubes[0], self._plays[1])
-        finer = grading.graded(mesh, costs, min(_GROWTH * elements, meshes.FINEST) - elements)
-        if len(finer) == len(mesh):
-            return mesh
-        self._log(f"Refining the multipliers on {len(finer) - 1} elements")
+    def _refine_multipliers(self) -> None:
+        toolkit, finding, mesh = self._toolkit, self._finding, self._tube_mesh
+        proposal = finding.certificate.proposal
+        costs = grading.multiplier_costs(toolkit, mesh, proposal.tubes[0], self._response)
+        finer = self._finer("multipliers", mesh, costs, (_GROWTH - 1) * len(costs))
+        if finer is None:
+            return
         with self._progress.timed("alternating"):
+            # Duals only propose, so on so fine a mesh two collocation points are enough.
             fine = Discretisation(toolkit, Grid(finer, ncp=2), [toolkit.payoff])
             sketch, last = Sketch(fine.sketcher, proposal.strategy), len(fine.sample_times) - 1
             target = aim_at(fine, sketch, toolkit.payoff, last, None)
         if target is None:
-            return mesh
-        # The tubes of the coarse mesh stay, since the leader's constraints rest on them.
+            return
+        # The tubes of the shared mesh stay, since the leader's constraints rest on them.
         tubes = (target.outline.multipliers.plan(fine.sketcher.mesh), *self._tubes)
         with self._progress.timed("certificate"):
             sharper = toolkit.certifier.certify(replace(proposal, tubes=tubes), toolkit.deadline)
-        if not (sharper.certified and sharper.value < certificate.value):
-            return mesh
-        self._keep(replace(self._finding, certificate=sharper))
-        return finer
+        gain = finding.certificate.value - sharper.value
+        if sharper.certified and gain > 0:
+            self._tube_mesh = finer
+            self._finding = self._progress.best = replace(
+                finding, certificate=sharper, gap=finding.gap - gain
+            )

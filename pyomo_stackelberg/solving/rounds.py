@@ -34,6 +34,10 @@ logger = logging.getLogger(__name__)
 _BACK_OFFS = 7
 _WORTHWHILE = 1e-4
 """What an unconverged problem (26) must gain to be preferred."""
+GOAL = 0.01
+"""Unless the user sets a goal, a gap is wide if it exceeds this share of the follower's range."""
+NOISE = 1e-5
+"""A scaled gap that the margins of the search and of the proof account for."""
 _NEAREST_FIRST = (Status.CERTIFIED, Status.CONSTRAINT_NOT_MET, Status.NO_LEGAL_REPLY)
 
 
@@ -48,7 +52,14 @@ class Finding:
     gap: float = math.inf
     counterexample: Play | None = None
     spread: float = 0.0
-    """The follower's range: the greatest less the least scaled payoff of the legal replies found."""
+    """The follower's range from below: the best less the worst scaled payoff of legal replies.
+
+    The worst is searched for only if the gap would be `wide` without it. Else the witness serves.
+    """
+
+    @property
+    def wide(self) -> bool:
+        return self.gap > max(GOAL * self.spread, NOISE)
 
     def summary(self, toolkit: Toolkit) -> str:
         """For the log, in the user's units."""
@@ -76,6 +87,8 @@ class Progress:
 
     def __init__(self) -> None:
         self.best: Finding | None = None
+        self.mesh_limit = ""
+        """Why the work on meshes ended short of its goal, as a sentence."""
         self.timings: dict[str, float] = defaultdict(float)
 
     def offer(self, finding: Finding) -> None:
@@ -97,9 +110,10 @@ class Round:
         self._discretisation, self._toolkit = course.discretisation, course.discretisation.toolkit
         self._referee, problem = self._toolkit.certifier.referee, self._toolkit.problem
         self._follower_acts = bool(problem.w.numel() + problem.v.numel())
+        self._measured: list[Finding] = []
 
     @cached_property
-    def replies(self) -> ReplyProblem:
+    def _replies(self) -> ReplyProblem:
         return ReplyProblem(self._toolkit, self._discretisation.grid.mesh)
 
     def play(self, warm: WarmStart | None, offered: Proposal | None) -> Finding:
@@ -118,8 +132,16 @@ class Round:
             second = self._alternating(candidates[1])
             finding, iterate = min((finding, iterate), second, key=lambda pair: pair[0].rank)
         progress.offer(finding)
+        start = warm.response if warm else None
         other = offered and self._adopted(offered, iterate, True)
-        if self._wants_simultaneous(warm):
+        simultaneous = self._wants_simultaneous(warm)
+        if simultaneous and self._options.method == "auto" and finding.certificate.certified:
+            # Problem (26) pays only by a tighter tube, so it needs a gap that a tube can close.
+            simultaneous = not iterate.survey.targets[0].optimal
+            if simultaneous:
+                finding = self.measured(self._concluded(finding, iterate, start))
+                simultaneous = finding.wide
+        if simultaneous:
             with self._toolkit.hurried():
                 other = self._simultaneous(iterate)
         if other:
@@ -129,10 +151,25 @@ class Round:
             if better or (insisted and other.certificate.certified):
                 finding, progress.best = other, earlier
                 progress.offer(finding)
+        return finding if finding.response else self._concluded(finding, iterate, start)
+
+    def _concluded(self, finding: Finding, iterate: Iterate, start: Reply | None) -> Finding:
         logger.info("Looking for the follower's best response.")
-        with progress.timed("response"):
-            finding = self._explained(finding, iterate, warm.response if warm else None)
-        progress.offer(finding)
+        with self._progress.timed("response"):
+            finding = self._explained(finding, iterate, start)
+        self._progress.offer(finding)
+        return finding
+
+    def measured(self, finding: Finding) -> Finding:
+        """A finding of this round, with the follower's whole range if its gap looks wide."""
+        witness, response = finding.certificate.witness, finding.response
+        if witness and response and finding.wide and finding not in self._measured:
+            with self._toolkit.hurried(), self._progress.timed("response"):
+                least = self._replies.least(witness, response)
+                spread = self._referee.payoff_of(response) - self._referee.payoff_of(least)
+                finding = replace(finding, spread=spread)
+                self._measured.append(finding)
+                self._progress.offer(finding)
         return finding
 
     def _wants_simultaneous(self, warm: WarmStart | None) -> bool:
@@ -207,8 +244,8 @@ class Round:
             proposal = replace(proposal, witness=legal)  # the very one whose proof is cached
         elif ruled:
             with self._progress.timed("response"):
-                play = self.replies.witness(proposal.strategy, proposal.witness)
-            proposal = replace(proposal, witness=play.reply if play else self.replies.attempt())
+                play = self._replies.witness(proposal.strategy, proposal.witness)
+            proposal = replace(proposal, witness=play.reply if play else self._replies.attempt())
         with self._progress.timed("certificate"):
             return self._toolkit.certifier.certify(proposal, self._toolkit.deadline)
 
@@ -239,17 +276,14 @@ class Round:
         if (witness := certificate.witness) is None:
             return finding
         response = (
-            self.replies.best(witness, earlier, certificate.value)
+            self._replies.best(witness, earlier, certificate.value)
             if self._follower_acts and problem.sense
             else witness
         )
         certifier, strategy = self._toolkit.certifier, witness.strategy
-        reply = witness.reply if response is witness else self._legal(strategy, response.reply)
-        if reply is not response.reply:
-            response = self._referee.play(strategy, reply) if reply else witness
         reached, safe = map(self._referee.payoff_of, (response, witness))
         finding = replace(
-            finding, response=response, gap=certificate.value - reached, spread=abs(reached - safe)
+            finding, response=response, gap=certificate.value - reached, spread=reached - safe
         )
         for breach in sorted(certificate.unproven_limits, key=lambda each: -each.worst[1])[:3]:
             for play in chain(self._attacks(iterate, breach, witness), (response, witness)):
@@ -275,5 +309,5 @@ class Round:
             outline = survey.targets[survey.owners[limit][row]].outline
             heading = heading_for(discretisation, limit, row, outline, concave=False)
             for start in starts:
-                if play := self.replies.search(witness.strategy, start, heading, legal=witness):
+                if play := self._replies.search(witness.strategy, start, heading, legal=witness):
                     yield play

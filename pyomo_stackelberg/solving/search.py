@@ -12,9 +12,8 @@ from ..propose import meshes
 from ..propose.courses import Course, FreeStrategy, GivenStrategy, WarmStart
 from ..propose.evidence import Proposal
 from ..propose.grid import Grid, StrategyBasis
-from ..propose.replies import ReplyProblem
 from ..propose.toolkit import Discretisation, Toolkit
-from .narrowing import Narrowing
+from .narrowing import AT_FINEST, NO_GAIN, STALLED, Narrowing
 from .rounds import Finding, Progress, Round
 
 logger = logging.getLogger(__name__)
@@ -24,6 +23,8 @@ _RESCUES = 2
 _WIDE_GAP = 5e-3
 _REFINEMENTS = 2
 """Unasked, a mesh of our own choice is refined this often while the scaled gap is wide."""
+_CONVEX_STALLS = 2
+"""Where the gap is the mesh's fault, a grading that gains nothing is followed by an even split."""
 _VERY_FINE = 100
 _HOPELESS = 0.05
 
@@ -43,59 +44,74 @@ class Search:
     def run(
         self, mesh: Array, gap_goal: float | None, warm: WarmStart | None, offered: Proposal | None
     ) -> None:
-        toolkit, problem = self.toolkit, self.toolkit.problem
-        last = self._play_rounds(mesh, gap_goal, warm, offered)
-        best, acts = self.progress.best, problem.w.numel() + problem.v.numel()
+        """Leaves its result in `progress.best`. `gap_goal` is `gap_tolerance`, scaled."""
+        toolkit, progress, problem = self.toolkit, self.progress, self.toolkit.problem
+        rounds = self._play_rounds(mesh, gap_goal, warm, offered)
+        best, acts = progress.best, problem.w.numel() + problem.v.numel()
         if not (best and best.certificate.certified and best.response and acts and problem.sense):
             return
+        # "simultaneous" promises the value of problem (26)'s own tube.
+        free = self.options.method != "simultaneous" and (self._our_mesh or gap_goal is not None)
         with toolkit.hurried():
-            replies = last.replies
-            if len(replies.mesh) != len(best.grid.mesh):
-                replies = ReplyProblem(toolkit, best.grid.mesh)
-            Narrowing(toolkit, self.progress, replies).run(gap_goal, self._refinable)
+            toolkit.deadline.check()
+            rounds[best.grid].measured(best)
+            Narrowing(toolkit, progress, gap_goal).run(self._convex, free)
 
     @property
     def _our_mesh(self) -> bool:
         return self.options.nfe is None and self.options.mesh is None
 
     @property
-    def _refinable(self) -> bool:
+    def _convex(self) -> bool:
         """Only in a linear, convex game is a wide gap sure to be the mesh's fault."""
-        return self._our_mesh and self.toolkit.equations.exact and self.toolkit.convex_follower
+        return self.toolkit.equations.exact and self.toolkit.convex_follower
 
     def _play_rounds(
         self, mesh: Array, gap_goal: float | None, warm: WarmStart | None, offered: Proposal | None
-    ) -> Round:
-        """On ever finer meshes, which both players share. Returns the last round."""
+    ) -> dict[Grid, Round]:
+        """On ever finer meshes, which both players share. Returns the best round and the last."""
         options, progress, toolkit = self.options, self.progress, self.toolkit
-        rescues, refinements = _RESCUES if self._our_mesh else 1, math.inf
+        rescues, asked = _RESCUES if self._our_mesh else 1, gap_goal is not None
         if gap_goal is None:
-            gap_goal, refinements = _WIDE_GAP if self._refinable else math.inf, _REFINEMENTS
-        gap, stalls = math.inf, 0
+            gap_goal = _WIDE_GAP if self._our_mesh and self._convex else math.inf
+        gap, stalls, refinements = math.inf, 0, 0
         warm = warm or self._coarse_start(mesh)
+        rounds: dict[Grid, Round] = {}
         while True:
             logger.info("Solving on %d elements.", len(mesh) - 1)
-            discretisation = Discretisation(toolkit, Grid(mesh, options.scheme, options.ncp))
-            latest = Round(self._course(discretisation, gap), options, progress)
-            finding = latest.play(warm, offered)
+            grid = Grid(mesh, options.scheme, options.ncp)
+            course = self._course(Discretisation(toolkit, grid), gap)
+            # A round holds large models, so only the best one outlives its turn.
+            rounds = {best.grid: rounds[best.grid]} if (best := progress.best) else {}
+            rounds[grid] = Round(course, options, progress)
+            finding = rounds[grid].play(warm, offered)
             logger.info(finding.summary(toolkit))
             certificate = finding.certificate
             if certificate.certified:
-                stalls, gap = (stalls + 1) * (finding.gap > 0.9 * gap), min(gap, finding.gap)
-                if finding.gap <= gap_goal and options.gap_tolerance is not None:
-                    progress.best = finding
-                if finding.gap <= gap_goal or stalls == 2 or not refinements:
-                    return latest
-                refinements -= 1
+                stalls, gap = (stalls + 1) * (finding.gap > STALLED * gap), min(gap, finding.gap)
+                if finding.gap <= gap_goal:
+                    progress.best = finding if asked else progress.best
+                    return rounds
+                # A leader that corners the follower uses up what a shared mesh gains in the gap.
+                endless = asked and not (self._convex and course.cornered)
+                if stalls == (_CONVEX_STALLS if self._convex else 1):
+                    progress.mesh_limit = NO_GAIN
+                    return rounds
+                if refinements >= _REFINEMENTS and not endless:
+                    return rounds
+                refinements += 1
             elif rescues and self._finer_may_help(finding):
                 rescues -= 1
             else:
-                return latest
-            if 2 * (len(mesh) - 1) > meshes.FINEST or toolkit.hurry.passed:
-                return latest
+                return rounds
+            if toolkit.hurry.passed:
+                return rounds
+            if 2 * (len(mesh) - 1) > meshes.FINEST:
+                progress.mesh_limit = AT_FINEST
+                return rounds
             mesh = meshes.refined(mesh, certificate, stalls > 0 or not certificate.certified)
-            response = finding.response.reply if finding.response else None
-            warm = WarmStart(certificate.proposal.strategy, certificate.proposal.witness, response)
+            proposal, response = certificate.proposal, finding.response and finding.response.reply
+            warm = WarmStart(proposal.strategy, proposal.witness, response, course.cornered)
 
     def _coarse_start(self, mesh: Array) -> WarmStart | None:
         """On a very fine mesh, the several starts are tried on a coarse one first."""

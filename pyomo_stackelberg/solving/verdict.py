@@ -48,7 +48,8 @@ def _status(job: Job) -> tuple[Status, str]:
             notes.append("The search was cut short to keep the time limit.")
         gap = best.gap * job.scaling.payoff_unit
         if options.gap_tolerance is not None and gap > options.gap_tolerance:
-            notes.append("The gap is above gap_tolerance.")
+            notes.append(f"The gap, {gap:.2g}, is above gap_tolerance.")
+            notes += filter(None, [job.progress.mesh_limit])
     return status, " ".join(notes)
 
 

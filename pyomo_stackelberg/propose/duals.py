@@ -29,7 +29,12 @@ _LARGEST_BETA = 1e3
 
 class FollowerDuals:
     def __init__(
-        self, equations: TubeEquations, grid: Grid, solver: Solver, aims: Sequence[Condition]
+        self,
+        equations: TubeEquations,
+        grid: Grid,
+        solver: Solver,
+        aims: Sequence[Condition],
+        sharpness: float = 1.0,
     ) -> None:
         p = equations.problem
         self._equations, self._grid = equations, grid
@@ -71,7 +76,7 @@ class FollowerDuals:
         self._final_rows = self._halved(closing, 0)
         self._aim = Aim(model, p, states, aims)
         objective = _LARGEST_BETA * sum(model.model.slack.values()) - self._aim.expression
-        barrier = _BARRIER / grid.elements
+        barrier = _BARRIER / sharpness / grid.elements
         model.minimise(
             objective, solver, mu_target=barrier, mu_init=1e-2, tol=barrier / 10, max_iter=150
         )

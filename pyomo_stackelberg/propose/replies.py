@@ -23,10 +23,6 @@ from .translate import Translation
 _MARGIN = 1e-6
 _ATTEMPTS = 6
 _STARTS = 4
-_AGREEING = 3
-"""If the witness and both extremes lead to one payoff, the random starts are left out."""
-_SAME = 1e-5
-"""Scaled payoffs this close are one optimum, seen through IPOPT's tolerance and the margins."""
 _SMALL_LOSS = 0.05
 """The share of the gap, or for the worst reply of the range, that may go to make a reply legal."""
 _SMALL_SHARE = 3e-4
@@ -108,7 +104,10 @@ class ReplyProblem:
         margins = Margins(referee, grid, rules, _MARGIN)
         play = legal if legal and legal.reply is start else self._play(strategy, start)
         trajectory.start_from(start, play.states if play else None)
-        accept = self._proved if proved else lambda play: play
+
+        def accept(play: Play) -> Play | None:
+            return self._proved(play) if proved else play
+
         for attempt in range(_ATTEMPTS):
             for rule, rows in self._rules.items():
                 rows.set_offsets(margins[rule][:, None])
@@ -186,29 +185,26 @@ class ReplyProblem:
             filter(None, (self.search(strategy, each, greed=0) for each in (start, *others))), None
         )
 
-    def best(self, witness: Play, earlier: Reply | None, ceiling: float) -> Play:
+    def best(self, witness: Play, earlier: Reply | None) -> Play:
         """The proved reply with the greatest payoff, from several starts unless one is enough.
 
-        One is enough in a convex problem, if there is an `earlier` best response, or if it
-        reaches `ceiling`, which bounds the payoff.
+        One is enough in a convex problem, or if there is an `earlier` best response.
         """
         toolkit, p = self._toolkit, self._toolkit.problem
         convex = toolkit.convex_follower and ca.is_linear(p.payoff, toolkit.equations.layout.z)
         starts = [witness.reply, *islice(varied_replies(toolkit), 0 if convex else _STARTS)]
-        plays, payoffs = [witness], [toolkit.certifier.referee.payoff_of(witness)]
-        for count, start in enumerate([earlier] if earlier else starts, 1):
-            if play := self.search(witness.strategy, start, legal=witness, ceiling=ceiling):
-                plays.append(play)
-                payoffs.append(toolkit.certifier.referee.payoff_of(play))
-            agreed = count == len(payoffs) - 1 == _AGREEING and np.ptp(payoffs[1:]) < _SAME
-            if agreed or ceiling - max(payoffs) < _SAME:
-                break
-        if (best := plays[int(np.argmax(payoffs))]) is witness:
+        if earlier:
+            starts = [earlier]
+        found = (self.search(witness.strategy, start, legal=witness) for start in starts)
+        payoff_of = toolkit.certifier.referee.payoff_of
+        best = max(filter(None, (witness, *found)), key=payoff_of)
+        if best is witness:
             return witness
-        proved = self._proved(best) or self.improved(best, witness, ceiling)
-        return max(witness, proved or witness, key=toolkit.certifier.referee.payoff_of)
+        return max(
+            witness, self._proved(best) or self.improved(best, witness) or witness, key=payoff_of
+        )
 
-    def improved(self, play: Play, witness: Play, ceiling: float) -> Play | None:
+    def improved(self, play: Play, witness: Play, ceiling: float = math.inf) -> Play | None:
         """The optimum near a play, which may come from a coarser mesh. It is proved legal."""
         return self.search(play.strategy, play.reply, legal=witness, ceiling=ceiling, proved=True)
 

@@ -116,8 +116,14 @@ class Toolkit:
 class Discretisation:
     """A toolkit on one grid."""
 
-    def __init__(self, toolkit: Toolkit, grid: Grid, aims: Sequence[Condition] = ()) -> None:
-        """`aims` are what tubes will be made tight for, if not the leader's limits."""
+    def __init__(
+        self, toolkit: Toolkit, grid: Grid, aims: Sequence[Condition] = (), sharpness: float = 1.0
+    ) -> None:
+        """`aims` are what tubes will be made tight for, if not the leader's limits.
+
+        `sharpness` divides the barrier at which the duals stop, and so what it adds to a bound.
+        """
+        self._sharpness = sharpness
         self.toolkit, self.grid, self._aims = toolkit, grid, aims or toolkit.problem.limits
         # Multipliers that need no NLP are cheap, so they get a finer mesh than the grid's.
         parts = 1 if toolkit.has_duals else 4 if grid.elements <= 40 else 2
@@ -127,7 +133,8 @@ class Discretisation:
 
     @cached_property
     def duals(self) -> FollowerDuals:
-        return FollowerDuals(self.toolkit.equations, self.grid, self.toolkit.solver, self._aims)
+        equations, solver = self.toolkit.equations, self.toolkit.solver
+        return FollowerDuals(equations, self.grid, solver, self._aims, self._sharpness)
 
     def at_supports(self, by_sample: Array) -> Array:
         """Rough values at the scheme's own points, to start IPOPT from."""

@@ -29,6 +29,8 @@ NO_GAIN = "Finer meshes no longer narrow it."
 AT_FINEST = f"No mesh is refined beyond {meshes.FINEST} elements."
 _PASSES = 2
 """The effort that is spent unasked. Two passes gain up to 81-fold."""
+_LARGEST = 50_000
+"""Unasked, elements times squared states stay below this, since time and memory grow so."""
 _GROWTH = 3
 """A pass makes the multipliers' mesh this many times finer, and so gains about ninefold."""
 _FEWEST_ADDED = 16
@@ -46,6 +48,9 @@ class Narrowing:
         self._referee, self._finding = toolkit.certifier.referee, progress.best
         self._tubes = self._finding.certificate.proposal.tubes
         self._tube_mesh = self._reply_mesh = self._finding.grid.mesh
+        self._finest = meshes.FINEST
+        if gap_goal is None:
+            self._finest = min(self._finest, _LARGEST // toolkit.problem.x.numel() ** 2)
 
     def run(self, convex: bool, free: bool) -> None:
         """Multipliers are refined only in a linear, `convex` game, and if we are `free` to."""
@@ -87,7 +92,7 @@ class Narrowing:
             least = max(least, _VISIBLE * finding.spread)
         if min(costs.sum(), finding.gap) <= least:
             return None
-        finer = grading.graded(mesh, costs, min(extra, meshes.FINEST + 1 - len(mesh)))
+        finer = grading.graded(mesh, costs, min(extra, self._finest - len(costs)))
         if len(finer) == len(mesh):
             return None
         summary = finding.summary(self._toolkit)
@@ -122,8 +127,10 @@ class Narrowing:
         if finer is None:
             return
         with self._progress.timed("alternating"):
+            # The barrier's share of the gap must fall as fast as the mesh's.
+            sharpness = (len(finer) / len(finding.grid.mesh)) ** 2
             # Duals only propose, so on so fine a mesh two collocation points are enough.
-            fine = Discretisation(toolkit, Grid(finer, ncp=2), [toolkit.payoff])
+            fine = Discretisation(toolkit, Grid(finer, ncp=2), [toolkit.payoff], sharpness)
             sketch, last = Sketch(fine.sketcher, proposal.strategy), len(fine.sample_times) - 1
             target = aim_at(fine, sketch, toolkit.payoff, last, None)
         if target is None:

@@ -36,8 +36,8 @@ _WORTHWHILE = 1e-4
 """What an unconverged problem (26) must gain to be preferred."""
 GOAL = 0.01
 """Unless the user sets a goal, a gap is wide if it exceeds this share of the follower's range."""
-NOISE = 1e-5
-"""A scaled gap that the margins of the search and of the proof account for."""
+NOISE = 1e-7
+"""A scaled gap that IPOPT's tolerance and the proof's allowances account for."""
 _NEAREST_FIRST = (Status.CERTIFIED, Status.CONSTRAINT_NOT_MET, Status.NO_LEGAL_REPLY)
 
 
@@ -276,7 +276,7 @@ class Round:
         if (witness := certificate.witness) is None:
             return finding
         response = (
-            self._replies.best(witness, earlier, certificate.value)
+            self._replies.best(witness, earlier)
             if self._follower_acts and problem.sense
             else witness
         )

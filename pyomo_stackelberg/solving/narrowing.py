@@ -33,6 +33,8 @@ _LARGEST = 50_000
 """Unasked, elements times squared states stay below this, since time and memory grow so."""
 _GROWTH = 3
 """A pass makes the multipliers' mesh this many times finer, and so gains about ninefold."""
+_SHARPNESS = 10
+"""The duals' usual barrier would outweigh a fine mesh's error. Far below this, IPOPT stalls."""
 _FEWEST_ADDED = 16
 """A response gets half as many elements again, or this many: enough to place a few switches."""
 _VISIBLE = 1e-3
@@ -127,10 +129,8 @@ class Narrowing:
         if finer is None:
             return
         with self._progress.timed("alternating"):
-            # The barrier's share of the gap must fall as fast as the mesh's.
-            sharpness = (len(finer) / len(finding.grid.mesh)) ** 2
             # Duals only propose, so on so fine a mesh two collocation points are enough.
-            fine = Discretisation(toolkit, Grid(finer, ncp=2), [toolkit.payoff], sharpness)
+            fine = Discretisation(toolkit, Grid(finer, ncp=2), [toolkit.payoff], _SHARPNESS)
             sketch, last = Sketch(fine.sketcher, proposal.strategy), len(fine.sample_times) - 1
             target = aim_at(fine, sketch, toolkit.payoff, last, None)
         if target is None:

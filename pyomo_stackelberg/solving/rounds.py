@@ -135,10 +135,12 @@ class Round:
         start = warm.response if warm else None
         other = offered and self._adopted(offered, iterate, True)
         simultaneous = self._wants_simultaneous(warm)
-        if simultaneous and self._options.method == "auto" and finding.certificate.certified:
-            # Problem (26) pays only by a tighter tube, so it needs a gap that a tube can close.
-            simultaneous = not iterate.survey.targets[0].optimal
-            if simultaneous:
+        settled = finding.certificate.certified and finding.converged
+        if simultaneous and settled and self._options.method == "auto":
+            # Problem (26) then pays only by a tighter tube, so it needs a gap that one can close.
+            if iterate.survey.targets[0].optimal and self._toolkit.convex_follower:
+                simultaneous = False
+            else:
                 finding = self.measured(self._concluded(finding, iterate, start))
                 simultaneous = finding.wide
         if simultaneous:

@@ -54,7 +54,8 @@ class Search:
         free = self.options.method != "simultaneous" and (self._our_mesh or gap_goal is not None)
         with toolkit.hurried():
             toolkit.deadline.check()
-            rounds[best.grid].measured(best)
+            if gap_goal is None or best.gap > gap_goal:
+                rounds[best.grid].measured(best)
             Narrowing(toolkit, progress, gap_goal).run(self._convex, free)
 
     @property
@@ -65,6 +66,16 @@ class Search:
     def _convex(self) -> bool:
         """Only in a linear, convex game is a wide gap sure to be the mesh's fault."""
         return self.toolkit.equations.exact and self.toolkit.convex_follower
+
+    def _better_narrowed(self, course: Course) -> bool:
+        """Whether the follower's own meshes are sure to close the gap sooner than shared ones.
+
+        A given strategy has no use for more pieces, and a leader that corners the follower uses
+        up what they gain.
+        """
+        affine = self.toolkit.certifier.gauge(self.toolkit.payoff).majorant.affine
+        exact = self._convex and affine and self.options.method != "simultaneous"
+        return exact and (self._strategy is not None or course.cornered)
 
     def _play_rounds(
         self, mesh: Array, gap_goal: float | None, warm: WarmStart | None, offered: Proposal | None
@@ -92,12 +103,10 @@ class Search:
                 if finding.gap <= gap_goal:
                     progress.best = finding if asked else progress.best
                     return rounds
-                # A leader that corners the follower uses up what a shared mesh gains in the gap.
-                endless = asked and not (self._convex and course.cornered)
                 if stalls == (_CONVEX_STALLS if self._convex else 1):
                     progress.mesh_limit = NO_GAIN
                     return rounds
-                if refinements >= _REFINEMENTS and not endless:
+                if refinements >= _REFINEMENTS and (not asked or self._better_narrowed(course)):
                     return rounds
                 refinements += 1
             elif rescues and self._finer_may_help(finding):

@@ -26,10 +26,10 @@ def test_the_papers_game(solved):
     m, result = solved
     assert result.certified
     assert -3.4851 <= result.value <= -3.475
-    assert result.response.value == pytest.approx(-3.485, abs=0.005)
+    assert result.response.value == pytest.approx(-3.485, abs=2e-4)
     assert result.gap == pytest.approx(result.value - result.response.value)
     assert result.strategy[m.u1](np.linspace(0, 1.5, 7)) == pytest.approx(-1.4, abs=1e-4)
-    assert "simultaneous" in result.timings
+    assert "simultaneous" not in result.timings
 
 
 def test_the_response_is_a_legal_solution_of_the_ode(solved):

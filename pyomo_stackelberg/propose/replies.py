@@ -139,7 +139,9 @@ class ReplyProblem:
         """The play, or that of its rounding, if the checker proves it legal."""
         toolkit, strategy = self._toolkit, play.strategy
         reply = toolkit.certifier.legal(strategy, play.reply, toolkit.deadline)
-        return play if reply is play.reply else reply and self._play(strategy, reply)
+        if reply is None:
+            return None
+        return play if reply is play.reply else self._play(strategy, reply)
 
     def _unseen_breaches(self) -> list[Breach]:
         """The most that the simulation forgives, everywhere. The checker forgives less."""

@@ -119,7 +119,8 @@ class Search:
                 progress.mesh_limit = AT_FINEST
                 return rounds
             mesh = meshes.refined(mesh, certificate, stalls > 0 or not certificate.certified)
-            proposal, response = certificate.proposal, finding.response and finding.response.reply
+            proposal = certificate.proposal
+            response = finding.response.reply if finding.response else None
             warm = WarmStart(proposal.strategy, proposal.witness, response, course.cornered)
 
     def _coarse_start(self, mesh: Array) -> WarmStart | None:

@@ -108,6 +108,7 @@ class ReplyProblem:
         def accept(play: Play) -> Play | None:
             return self._proved(play) if proved else play
 
+        refusals = 0
         for attempt in range(_ATTEMPTS):
             for rule, rows in self._rules.items():
                 rows.set_offsets(margins[rule][:, None])
@@ -118,7 +119,11 @@ class ReplyProblem:
             breaches = referee.breaches(play, rules)
             if not breaches and (accepted := accept(play)):
                 return accepted
-            if not rules or any(
+            # A failed proof is slow, and a second one is not for want of room.
+            refusals += not breaches
+            if refusals > bool(rules):
+                break
+            if any(
                 rows.shortfall(margins[rule].max()) > 1e-4 for rule, rows in self._rules.items()
             ):
                 break
@@ -202,9 +207,10 @@ class ReplyProblem:
         best = max(filter(None, (witness, *found)), key=payoff_of)
         if best is witness:
             return witness
-        return max(
-            witness, self._proved(best) or self.improved(best, witness) or witness, key=payoff_of
-        )
+        proved = self._proved(best)
+        if proved is None and self._rules:  # it may only need more room
+            proved = self.improved(best, witness)
+        return max(witness, proved or witness, key=payoff_of)
 
     def improved(self, play: Play, witness: Play, ceiling: float = math.inf) -> Play | None:
         """The optimum near a play, which may come from a coarser mesh. It is proved legal."""

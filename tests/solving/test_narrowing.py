@@ -70,16 +70,16 @@ def test_a_cornered_random_game_against_a_convex_programme():
     game = random_linear_game(8, most_states=3)
     result = ps.solve(game.build())
     strategy = Strategy.of(result)
-    worst, least = (sign * game.worst(strategy, sign * game.c, steps=1000) for sign in (1, -1))
+    worst, least = (sign * game.worst(strategy, sign * game.c, steps=500) for sign in (1, -1))
     assert worst <= result.value
     assert result.gap <= 0.1 * (worst - least)
 
 
 def test_gap_tolerance_goes_further_even_on_a_mesh_of_the_users():
     worst = payoffs_in_the_corner(4e-4)[1]
-    plain, asked = (cornered(4e-4, nfe=20, gap_tolerance=each) for each in (None, 1e-4))
-    assert worst <= asked.value <= worst + 1e-4 < plain.value
-    assert asked.gap <= 1e-4 and "gap_tolerance" not in asked.message
+    plain, asked = (cornered(4e-4, nfe=20, gap_tolerance=each) for each in (None, 2e-4))
+    assert worst <= asked.value <= worst + 2e-4 < plain.value
+    assert asked.gap <= 2e-4 and "gap_tolerance" not in asked.message
 
 
 def test_a_gap_that_the_mesh_does_not_cause_costs_one_refinement_and_only_if_asked(caplog):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
@@ -22,6 +23,10 @@ from .translate import Translation
 _MARGIN = 1e-6
 _ATTEMPTS = 6
 _STARTS = 4
+_SMALL_LOSS = 0.05
+"""The share of the gap, or for the worst reply of the range, that may go to make a reply legal."""
+_SMALL_SHARE = 3e-4
+"""A blend with this much of a legal reply is as good as solving again. It triples each attempt."""
 
 
 def idle_reply(toolkit: Toolkit) -> Reply:
@@ -79,11 +84,14 @@ class ReplyProblem:
         heading: Heading | None = None,
         greed: float = 1.0,
         legal: Play | None = None,
+        ceiling: float = math.inf,
+        proved: bool = False,
     ) -> Play | None:
         """A legal reply that maximises `heading`, or else `greed` times the payoff.
 
         A reply that breaks a rule between the samples is pulled towards `legal`, or found again
-        with wider margins.
+        with wider margins. `ceiling` is a bound on the payoff, and says how much loss matters.
+        Legality is simulated, unless it must be `proved`.
         """
         toolkit, grid, trajectory = self._toolkit, self._grid, self._trajectory
         referee, rules = toolkit.certifier.referee, toolkit.problem.rules
@@ -96,40 +104,73 @@ class ReplyProblem:
         margins = Margins(referee, grid, rules, _MARGIN)
         play = legal if legal and legal.reply is start else self._play(strategy, start)
         trajectory.start_from(start, play.states if play else None)
+
+        def accept(play: Play) -> Play | None:
+            return self._proved(play) if proved else play
+
+        refusals = 0
         for attempt in range(_ATTEMPTS):
             for rule, rows in self._rules.items():
                 rows.set_offsets(margins[rule][:, None])
             self._model.solve(toolkit.deadline)
             play = self._play(strategy, trajectory.reply())
-            if play is None or not (breaches := referee.breaches(play, rules)):
-                return play
+            if play is None:
+                break
+            breaches = referee.breaches(play, rules)
+            if not breaches and (accepted := accept(play)):
+                return accepted
+            # A failed proof is slow, and a second one is not for want of room.
+            refusals += not breaches
+            if refusals > bool(rules):
+                break
             if any(
                 rows.shortfall(margins[rule].max()) > 1e-4 for rule, rows in self._rules.items()
             ):
-                return None
-            most = 1.0 if attempt == _ATTEMPTS - 1 else 3e-4 * 3**attempt
-            if legal and (pulled := self._pulled(play, breaches, legal, most)):
-                return pulled
-            for breach in breaches:
+                break
+            if legal and breaches and (share := self._share(breaches, legal)) <= 1:
+                enough = share <= (_SMALL_LOSS if greed < 0 else _SMALL_SHARE * 3**attempt)
+                if math.isfinite(ceiling):
+                    reached, safe = map(referee.payoff_of, (play, legal))
+                    enough |= share * (reached - safe) <= _SMALL_LOSS * (ceiling - reached)
+                wanted = enough or attempt == _ATTEMPTS - 1
+                blend = self._blend(play, legal, share) if wanted else None
+                if blend and (accepted := accept(blend)):
+                    return accepted
+            for breach in breaches or self._unseen_breaches():
                 margins.widen(breach, 1.25 + attempt / 2)
         return None
 
-    def _pulled(
-        self, play: Play, breaches: Sequence[Breach], legal: Play, most: float
-    ) -> Play | None:
-        """A legal blend with at most the share `most` of `legal`. Convex rules always have one."""
-        referee, middles = self._toolkit.certifier.referee, self._grid.middles
-        share = 0.0
+    def _proved(self, play: Play) -> Play | None:
+        """The play, or that of its rounding, if the checker proves it legal."""
+        toolkit, strategy = self._toolkit, play.strategy
+        reply = toolkit.certifier.legal(strategy, play.reply, toolkit.deadline)
+        if reply is None:
+            return None
+        return play if reply is play.reply else self._play(strategy, reply)
+
+    def _unseen_breaches(self) -> list[Breach]:
+        """The most that the simulation forgives, everywhere. The checker forgives less."""
+        referee, times = self._toolkit.certifier.referee, self._grid.middles
+        return [
+            Breach(rule, times, np.full(len(times), referee.allowance(rule)))
+            for rule in self._rules
+        ]
+
+    def _share(self, breaches: Sequence[Breach], legal: Play) -> float:
+        """How much of `legal` makes a blend legal, if the rules are convex."""
+        referee, share = self._toolkit.certifier.referee, 0.0
         for breach in breaches:
             room = np.maximum(-referee.values(legal, breach.condition, breach.times), 1e-12)
             share = max(share, 1.5 * float((breach.values / room).max()))
-        if share > most:
-            return None
+        return share
+
+    def _blend(self, play: Play, legal: Play, share: float) -> Play | None:
+        """None unless it is legal."""
+        referee, middles = self._toolkit.certifier.referee, self._grid.middles
         inputs = (1 - share) * play.reply.inputs(middles) + share * legal.reply.inputs(middles)
         constants = (1 - share) * play.reply.constants + share * legal.reply.constants
-        blend = self._play(
-            play.strategy, Reply(constants, Piecewise.steps(self._grid.mesh, inputs))
-        )
+        steps = Piecewise.steps(self._grid.mesh, inputs)
+        blend = self._play(play.strategy, Reply(constants, steps))
         return blend if blend and not referee.breaches(blend, referee.problem.rules) else None
 
     def attempt(self) -> Reply:
@@ -152,7 +193,7 @@ class ReplyProblem:
         )
 
     def best(self, witness: Play, earlier: Reply | None) -> Play:
-        """The legal reply with the greatest payoff, from several starts unless one is enough.
+        """The proved reply with the greatest payoff, from several starts unless one is enough.
 
         One is enough in a convex problem, or if there is an `earlier` best response.
         """
@@ -162,4 +203,21 @@ class ReplyProblem:
         if earlier:
             starts = [earlier]
         found = (self.search(witness.strategy, start, legal=witness) for start in starts)
-        return max(filter(None, (witness, *found)), key=toolkit.certifier.referee.payoff_of)
+        payoff_of = toolkit.certifier.referee.payoff_of
+        best = max(filter(None, (witness, *found)), key=payoff_of)
+        if best is witness:
+            return witness
+        proved = self._proved(best)
+        if proved is None and self._rules:  # it may only need more room
+            proved = self.improved(best, witness)
+        return max(witness, proved or witness, key=payoff_of)
+
+    def improved(self, play: Play, witness: Play, ceiling: float = math.inf) -> Play | None:
+        """The optimum near a play, which may come from a coarser mesh. It is proved legal."""
+        return self.search(play.strategy, play.reply, legal=witness, ceiling=ceiling, proved=True)
+
+    def least(self, witness: Play, response: Play) -> Play:
+        """A legal reply with a low payoff, found from the opposite of the best `response`."""
+        opposite = Reply(-response.reply.constants, response.reply.inputs.affine(-1.0))
+        play = self.search(witness.strategy, opposite, greed=-1.0, legal=witness)
+        return min(witness, play or witness, key=self._toolkit.certifier.referee.payoff_of)

@@ -26,12 +26,18 @@ from ..propose.grid import Grid, StrategyBasis
 from ..propose.replies import ReplyProblem, idle_reply, varied_replies
 from ..propose.simultaneous import is_small, solve_simultaneous
 from ..propose.targets import heading_for, polished
+from ..propose.toolkit import Toolkit
+from ..results.record import user_value
 
 logger = logging.getLogger(__name__)
 
 _BACK_OFFS = 7
 _WORTHWHILE = 1e-4
 """What an unconverged problem (26) must gain to be preferred."""
+GOAL = 0.01
+"""Unless the user sets a goal, a gap is wide if it exceeds this share of the follower's range."""
+NOISE = 1e-7
+"""A scaled gap that IPOPT's tolerance and the proof's allowances account for."""
 _NEAREST_FIRST = (Status.CERTIFIED, Status.CONSTRAINT_NOT_MET, Status.NO_LEGAL_REPLY)
 
 
@@ -45,6 +51,26 @@ class Finding:
     response: Play | None = None
     gap: float = math.inf
     counterexample: Play | None = None
+    spread: float = 0.0
+    """The follower's range from below: the best less the worst scaled payoff of legal replies.
+
+    The worst is searched for only if the gap would be `wide` without it. Else the witness serves.
+    """
+
+    @property
+    def wide(self) -> bool:
+        return self.gap > max(GOAL * self.spread, NOISE)
+
+    def summary(self, toolkit: Toolkit) -> str:
+        """For the log, in the user's units."""
+        certifier, proof = toolkit.certifier, self.certificate.proof
+        if not (proof and self.certificate.certified):
+            return f"Not certified: {self.certificate.status.value}."
+        value, unit = user_value(certifier.original, proof.value), certifier.scaling.payoff_unit
+        return (
+            f"Value {value:.6g}, gap {self.gap * unit:.2g}, "
+            f"follower's range at least {self.spread * unit:.2g}."
+        )
 
     @property
     def rank(self) -> tuple[int, float]:
@@ -61,6 +87,8 @@ class Progress:
 
     def __init__(self) -> None:
         self.best: Finding | None = None
+        self.mesh_limit = ""
+        """Why the work on meshes ended short of its goal, as a sentence."""
         self.timings: dict[str, float] = defaultdict(float)
 
     def offer(self, finding: Finding) -> None:
@@ -82,6 +110,7 @@ class Round:
         self._discretisation, self._toolkit = course.discretisation, course.discretisation.toolkit
         self._referee, problem = self._toolkit.certifier.referee, self._toolkit.problem
         self._follower_acts = bool(problem.w.numel() + problem.v.numel())
+        self._measured: list[Finding] = []
 
     @cached_property
     def _replies(self) -> ReplyProblem:
@@ -103,8 +132,18 @@ class Round:
             second = self._alternating(candidates[1])
             finding, iterate = min((finding, iterate), second, key=lambda pair: pair[0].rank)
         progress.offer(finding)
+        start = warm.response if warm else None
         other = offered and self._adopted(offered, iterate, True)
-        if self._wants_simultaneous(warm):
+        simultaneous = self._wants_simultaneous(warm)
+        settled = finding.certificate.certified and finding.converged
+        if simultaneous and settled and self._options.method == "auto":
+            # Problem (26) then pays only by a tighter tube, so it needs a gap that one can close.
+            if iterate.survey.targets[0].optimal and self._toolkit.convex_follower:
+                simultaneous = False
+            else:
+                finding = self.measured(self._concluded(finding, iterate, start))
+                simultaneous = finding.wide
+        if simultaneous:
             with self._toolkit.hurried():
                 other = self._simultaneous(iterate)
         if other:
@@ -114,10 +153,25 @@ class Round:
             if better or (insisted and other.certificate.certified):
                 finding, progress.best = other, earlier
                 progress.offer(finding)
+        return finding if finding.response else self._concluded(finding, iterate, start)
+
+    def _concluded(self, finding: Finding, iterate: Iterate, start: Reply | None) -> Finding:
         logger.info("Looking for the follower's best response.")
-        with progress.timed("response"):
-            finding = self._explained(finding, iterate, warm.response if warm else None)
-        progress.offer(finding)
+        with self._progress.timed("response"):
+            finding = self._explained(finding, iterate, start)
+        self._progress.offer(finding)
+        return finding
+
+    def measured(self, finding: Finding) -> Finding:
+        """A finding of this round, with the follower's whole range if its gap looks wide."""
+        witness, response = finding.certificate.witness, finding.response
+        if witness and response and finding.wide and finding not in self._measured:
+            with self._toolkit.hurried(), self._progress.timed("response"):
+                least = self._replies.least(witness, response)
+                spread = self._referee.payoff_of(response) - self._referee.payoff_of(least)
+                finding = replace(finding, spread=spread)
+                self._measured.append(finding)
+                self._progress.offer(finding)
         return finding
 
     def _wants_simultaneous(self, warm: WarmStart | None) -> bool:
@@ -188,7 +242,9 @@ class Round:
                 strategy = with_equalities_met(self._discretisation, proposal.strategy)
             proposal = replace(proposal, strategy=strategy)
         ruled = self._follower_acts and self._toolkit.problem.rules
-        if ruled and not self._legal(proposal.strategy, proposal.witness):
+        if ruled and (legal := self._legal(proposal.strategy, proposal.witness)):
+            proposal = replace(proposal, witness=legal)  # the very one whose proof is cached
+        elif ruled:
             with self._progress.timed("response"):
                 play = self._replies.witness(proposal.strategy, proposal.witness)
             proposal = replace(proposal, witness=play.reply if play else self._replies.attempt())
@@ -227,11 +283,9 @@ class Round:
             else witness
         )
         certifier, strategy = self._toolkit.certifier, witness.strategy
-        reply = witness.reply if response is witness else self._legal(strategy, response.reply)
-        if reply is not response.reply:
-            response = self._referee.play(strategy, reply) if reply else witness
+        reached, safe = map(self._referee.payoff_of, (response, witness))
         finding = replace(
-            finding, response=response, gap=certificate.value - self._referee.payoff_of(response)
+            finding, response=response, gap=certificate.value - reached, spread=reached - safe
         )
         for breach in sorted(certificate.unproven_limits, key=lambda each: -each.worst[1])[:3]:
             for play in chain(self._attacks(iterate, breach, witness), (response, witness)):

@@ -1,0 +1,147 @@
+"""Narrowing the gap of one strategy from both sides, on meshes that only the follower uses.
+
+Where the leader leaves the follower almost no reply, an error of e in the follower's reach costs
+the root of e in the payoff. On a shared mesh the leader then closes in as fast as the error
+falls, and the gap stays larger than the follower's range. So here the strategy stands still.
+"""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+from itertools import count
+
+from ..problem import Array
+from ..propose import grading, meshes
+from ..propose.evidence.plays import Play
+from ..propose.grid import Grid
+from ..propose.replies import ReplyProblem
+from ..propose.sketch import Sketch
+from ..propose.targets import aim_at
+from ..propose.toolkit import Discretisation, Toolkit
+from .rounds import NOISE, Progress
+
+logger = logging.getLogger(__name__)
+
+STALLED = 0.9
+"""A refinement that leaves this share of the gap has not helped."""
+NO_GAIN = "Finer meshes no longer narrow it."
+AT_FINEST = f"No mesh is refined beyond {meshes.FINEST} elements."
+_PASSES = 2
+"""The effort that is spent unasked. Two passes gain up to 81-fold."""
+_LARGEST = 50_000
+"""Unasked, elements times squared states stay below this, since time and memory grow so."""
+_GROWTH = 3
+"""A pass makes the multipliers' mesh this many times finer, and so gains about ninefold."""
+_SHARPNESS = 10
+"""The duals' usual barrier would outweigh a fine mesh's error. Far below this, IPOPT stalls."""
+_FEWEST_ADDED = 16
+"""A response gets half as many elements again, or this many: enough to place a few switches."""
+_VISIBLE = 1e-3
+"""Within the goal, a response that loses less than this share of the range is left as it is."""
+
+
+class Narrowing:
+    """Improves `progress.best`, which must be certified and have a response."""
+
+    def __init__(self, toolkit: Toolkit, progress: Progress, gap_goal: float | None) -> None:
+        assert progress.best is not None
+        self._toolkit, self._progress, self._goal = toolkit, progress, gap_goal
+        self._referee, self._finding = toolkit.certifier.referee, progress.best
+        self._tubes = self._finding.certificate.proposal.tubes
+        self._tube_mesh = self._reply_mesh = self._finding.grid.mesh
+        self._finest = meshes.FINEST
+        if gap_goal is None:
+            self._finest = min(self._finest, _LARGEST // toolkit.problem.x.numel() ** 2)
+
+    def run(self, convex: bool, free: bool) -> None:
+        """Multipliers are refined only in a linear, `convex` game, and if we are `free` to."""
+        first = self._finding
+        if convex and free and self._wide:
+            self._make_passes()
+        elif convex or self._goal is not None or not self._wide:
+            self._refine_response()
+        if self._finding is not first:
+            logger.info(self._finding.summary(self._toolkit))
+
+    @property
+    def _wide(self) -> bool:
+        finding = self._finding
+        return finding.wide if self._goal is None else finding.gap > self._goal
+
+    def _make_passes(self) -> None:
+        for _ in range(_PASSES) if self._goal is None else count():
+            gap = self._finding.gap
+            self._refine_multipliers()
+            self._refine_response()
+            if not self._wide:
+                return
+            if self._finding.gap >= STALLED * gap:
+                finest = len(self._tube_mesh) > meshes.FINEST
+                self._progress.mesh_limit = AT_FINEST if finest else NO_GAIN
+                return
+
+    @property
+    def _response(self) -> Play:
+        assert self._finding.response is not None
+        return self._finding.response
+
+    def _finer(self, what: str, mesh: Array, costs: Array, extra: int) -> Array | None:
+        """None if the `costs` say that it would not help, or if the mesh has no room."""
+        finding = self._finding
+        least = max((1 - STALLED) * finding.gap, NOISE)
+        if not self._wide:
+            least = max(least, _VISIBLE * finding.spread)
+        if min(costs.sum(), finding.gap) <= least:
+            return None
+        finer = grading.graded(mesh, costs, min(extra, self._finest - len(costs)))
+        if len(finer) == len(mesh):
+            return None
+        summary = finding.summary(self._toolkit)
+        logger.info("%s Refining the %s on %d elements.", summary, what, len(finer) - 1)
+        return finer
+
+    def _refine_response(self) -> None:
+        toolkit, finding, response = self._toolkit, self._finding, self._response
+        certificate, mesh = finding.certificate, self._reply_mesh
+        assert certificate.witness is not None
+        costs = grading.reply_costs(toolkit, mesh, certificate.proposal.tubes[0], response)
+        finer = self._finer("response", mesh, costs, max(len(mesh) // 2, _FEWEST_ADDED))
+        if finer is None:
+            return
+        self._reply_mesh = finer
+        with self._progress.timed("response"):
+            replies = ReplyProblem(toolkit, finer)
+            play = replies.improved(response, certificate.witness, certificate.value)
+        if play is None:
+            return
+        gain = self._referee.payoff_of(play) - self._referee.payoff_of(response)
+        if gain > 0:
+            self._finding = self._progress.best = replace(
+                finding, response=play, gap=finding.gap - gain, spread=finding.spread + gain
+            )
+
+    def _refine_multipliers(self) -> None:
+        toolkit, finding, mesh = self._toolkit, self._finding, self._tube_mesh
+        proposal = finding.certificate.proposal
+        costs = grading.multiplier_costs(toolkit, mesh, proposal.tubes[0], self._response)
+        finer = self._finer("multipliers", mesh, costs, (_GROWTH - 1) * len(costs))
+        if finer is None:
+            return
+        with self._progress.timed("alternating"):
+            # Duals only propose, so on so fine a mesh two collocation points are enough.
+            fine = Discretisation(toolkit, Grid(finer, ncp=2), [toolkit.payoff], _SHARPNESS)
+            sketch, last = Sketch(fine.sketcher, proposal.strategy), len(fine.sample_times) - 1
+            target = aim_at(fine, sketch, toolkit.payoff, last, None)
+        if target is None:
+            return
+        # The tubes of the shared mesh stay, since the leader's constraints rest on them.
+        tubes = (target.outline.multipliers.plan(fine.sketcher.mesh), *self._tubes)
+        with self._progress.timed("certificate"):
+            sharper = toolkit.certifier.certify(replace(proposal, tubes=tubes), toolkit.deadline)
+        gain = finding.certificate.value - sharper.value
+        if sharper.certified and gain > 0:
+            self._tube_mesh = finer
+            self._finding = self._progress.best = replace(
+                finding, certificate=sharper, gap=finding.gap - gain
+            )

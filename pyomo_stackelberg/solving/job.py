@@ -123,7 +123,7 @@ class Job:
         warm = WarmStart(offered.strategy, offered.witness) if offered else self._warm
         try:
             search.run(self.mesh, gap_goal, warm, offered)
-            tighten(self.toolkit, self.progress, gap_goal)
+            tighten(self.toolkit, self.progress, options, gap_goal)
         except OutOfTime:
             self.stopped = (
                 Status.OUT_OF_TIME,

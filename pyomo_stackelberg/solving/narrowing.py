@@ -78,7 +78,7 @@ class Narrowing:
                 return
             if self._finding.gap >= STALLED * gap:
                 finest = len(self._tube_mesh) > meshes.FINEST
-                self._progress.mesh_limit = AT_FINEST if finest else NO_GAIN
+                self._progress.stopped_short = AT_FINEST if finest else NO_GAIN
                 return
 
     @property

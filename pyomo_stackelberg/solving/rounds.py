@@ -87,8 +87,8 @@ class Progress:
 
     def __init__(self) -> None:
         self.best: Finding | None = None
-        self.mesh_limit = ""
-        """Why the work on meshes ended short of its goal, as a sentence."""
+        self.stopped_short = ""
+        """Why the work on the gap ended short of its goal, as a sentence."""
         self.timings: dict[str, float] = defaultdict(float)
 
     def offer(self, finding: Finding) -> None:
@@ -110,7 +110,6 @@ class Round:
         self._discretisation, self._toolkit = course.discretisation, course.discretisation.toolkit
         self._referee, problem = self._toolkit.certifier.referee, self._toolkit.problem
         self._follower_acts = bool(problem.w.numel() + problem.v.numel())
-        self._measured: list[Finding] = []
 
     @cached_property
     def _replies(self) -> ReplyProblem:
@@ -132,18 +131,10 @@ class Round:
             second = self._alternating(candidates[1])
             finding, iterate = min((finding, iterate), second, key=lambda pair: pair[0].rank)
         progress.offer(finding)
-        start = warm.response if warm else None
         other = offered and self._adopted(offered, iterate, True)
-        simultaneous = self._wants_simultaneous(warm)
+        # Problem (26) could then pay only by a tighter tube, and cuts close a gap sooner.
         settled = finding.certificate.certified and finding.converged
-        if simultaneous and settled and self._options.method == "auto":
-            # Problem (26) then pays only by a tighter tube, so it needs a gap that one can close.
-            if iterate.survey.targets[0].optimal and self._toolkit.convex_follower:
-                simultaneous = False
-            else:
-                finding = self.measured(self._concluded(finding, iterate, start))
-                simultaneous = finding.wide
-        if simultaneous:
+        if self._wants_simultaneous(warm) and not (settled and self._options.method == "auto"):
             with self._toolkit.hurried():
                 other = self._simultaneous(iterate)
         if other:
@@ -153,26 +144,20 @@ class Round:
             if better or (insisted and other.certificate.certified):
                 finding, progress.best = other, earlier
                 progress.offer(finding)
-        return finding if finding.response else self._concluded(finding, iterate, start)
-
-    def _concluded(self, finding: Finding, iterate: Iterate, start: Reply | None) -> Finding:
         logger.info("Looking for the follower's best response.")
-        with self._progress.timed("response"):
-            finding = self._explained(finding, iterate, start)
-        self._progress.offer(finding)
+        with progress.timed("response"):
+            finding = self._explained(finding, iterate, warm.response if warm else None)
+        progress.offer(finding)
         return finding
 
-    def measured(self, finding: Finding) -> Finding:
-        """A finding of this round, with the follower's whole range if its gap looks wide."""
+    def measure_spread(self, finding: Finding) -> None:
+        """Offers a finding of this round again, with the follower's whole range if its gap looks wide."""
         witness, response = finding.certificate.witness, finding.response
-        if witness and response and finding.wide and finding not in self._measured:
+        if witness and response and finding.wide:
             with self._toolkit.hurried(), self._progress.timed("response"):
                 least = self._replies.least(witness, response)
                 spread = self._referee.payoff_of(response) - self._referee.payoff_of(least)
-                finding = replace(finding, spread=spread)
-                self._measured.append(finding)
-                self._progress.offer(finding)
-        return finding
+                self._progress.offer(replace(finding, spread=spread))
 
     def _wants_simultaneous(self, warm: WarmStart | None) -> bool:
         toolkit, method = self._toolkit, self._options.method

@@ -55,7 +55,7 @@ class Search:
         with toolkit.hurried():
             toolkit.deadline.check()
             if gap_goal is None or best.gap > gap_goal:
-                rounds[best.grid].measured(best)
+                rounds[best.grid].measure_spread(best)
             Narrowing(toolkit, progress, gap_goal).run(self._convex, free)
 
     @property
@@ -104,7 +104,7 @@ class Search:
                     progress.best = finding if asked else progress.best
                     return rounds
                 if stalls == (_CONVEX_STALLS if self._convex else 1):
-                    progress.mesh_limit = NO_GAIN
+                    progress.stopped_short = NO_GAIN
                     return rounds
                 if refinements >= _REFINEMENTS and (not asked or self._better_narrowed(course)):
                     return rounds
@@ -116,7 +116,7 @@ class Search:
             if toolkit.hurry.passed:
                 return rounds
             if 2 * (len(mesh) - 1) > meshes.FINEST:
-                progress.mesh_limit = AT_FINEST
+                progress.stopped_short = AT_FINEST
                 return rounds
             mesh = meshes.refined(mesh, certificate, stalls > 0 or not certificate.certified)
             proposal = certificate.proposal

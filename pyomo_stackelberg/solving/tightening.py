@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -9,15 +10,19 @@ from functools import cached_property
 import numpy as np
 
 from ..certify import Unproved
+from ..options import Options
 from ..problem import Array, Condition
 from ..problem.integration import Diverged
 from ..propose.enclosures import Workbench, refine
 from ..propose.evidence.plays import Play
 from ..propose.replies import ReplyProblem
 from ..propose.toolkit import Toolkit
-from .rounds import Finding, Progress
+from .rounds import GOAL, NOISE, Finding, Progress
 
-GAP_SHARE = 0.01
+logger = logging.getLogger(__name__)
+
+_SPENT = "The effort on cuts and cells is spent."
+_NO_GAIN = "Cuts and cells no longer narrow it."
 _FOR_GAP, _FOR_LIMITS, _FOR_TOLERANCE = 12.0, 35.0, 60.0
 """The effort: to narrow a certified value, to decide the limits, and with `gap_tolerance`."""
 
@@ -29,7 +34,7 @@ class _Polisher:
         self._toolkit, self._mesh, self._witness = toolkit, mesh, witness
 
     @cached_property
-    def _replies(self) -> ReplyProblem:
+    def replies(self) -> ReplyProblem:
         return ReplyProblem(self._toolkit, self._mesh)
 
     def __call__(self, condition: Condition, play: Play, time: float) -> Play | None:
@@ -40,48 +45,62 @@ class _Polisher:
             signals = play.states, play.strategy, play.reply.inputs, toolkit.problem.data
             values = (each(time) for each in signals)
             heading = toolkit.compass(condition).heading(element, local, False, *values)
-        return self._replies.search(play.strategy, play.reply, heading, legal=self._witness)
+        return self.replies.search(
+            play.strategy, play.reply, heading, legal=self._witness, proved=True
+        )
 
 
-def _is_hopeless(toolkit: Toolkit, finding: Finding) -> bool:
-    """Whether it fails for a reason that no better enclosure could mend."""
-    limits = (breach.condition for breach in finding.certificate.unproven_limits)
-    unmoved = any(toolkit.certifier.gauge(limit).certain for limit in limits)
-    return bool(finding.counterexample or unmoved or not toolkit.equations.layout.nz)
+def _may_help(toolkit: Toolkit, finding: Finding, options: Options, gap_goal: float | None) -> bool:
+    certificate, gauge = finding.certificate, toolkit.certifier.gauge
+    if not certificate.certified:
+        unmoved = any(gauge(each.condition).certain for each in certificate.unproven_limits)
+        return not (finding.counterexample or unmoved)
+    # There the best tube is exact, and all of the gap is the mesh's.
+    if (
+        toolkit.equations.exact
+        and toolkit.convex_follower
+        and gauge(toolkit.payoff).majorant.affine
+    ):
+        return False
+    # "simultaneous" promises the value of problem (26)'s own tube.
+    unasked = finding.wide and options.method != "simultaneous"
+    return bool(toolkit.problem.sense and (unasked if gap_goal is None else finding.gap > gap_goal))
 
 
-def tighten(toolkit: Toolkit, progress: Progress, gap_goal: float | None) -> None:
+def tighten(toolkit: Toolkit, progress: Progress, options: Options, gap_goal: float | None) -> None:
     """Improves `progress.best`, and leaves its strategy alone. `gap_goal` is the user's, scaled."""
     finding, certifier = progress.best, toolkit.certifier
-    if finding is None or _is_hopeless(toolkit, finding):
+    if not (
+        finding and toolkit.equations.layout.nz and _may_help(toolkit, finding, options, gap_goal)
+    ):
         return
-    certificate, referee = finding.certificate, certifier.referee
+    certificate, payoff_of = finding.certificate, certifier.referee.payoff_of
     witness, response = certificate.witness, finding.response
     if witness is None or response is None:
         return
-    low = ReplyProblem(toolkit, finding.grid.mesh).search(
-        witness.strategy, witness.reply, greed=-1, legal=witness
-    )
-    spread = referee.payoff_of(response) - referee.payoff_of(low or witness)
-    goal = GAP_SHARE * spread if gap_goal is None else gap_goal
-    if certificate.certified and (finding.gap <= goal or not toolkit.problem.sense):
-        return
-    effort = _FOR_GAP if certificate.certified else _FOR_LIMITS
-    effort = effort if gap_goal is None else _FOR_TOLERANCE
     with progress.timed("cells"), np.errstate(all="ignore"), suppress(Diverged, Unproved):
+        polish, effort = _Polisher(toolkit, finding.grid.mesh, witness), _FOR_GAP
+        least = payoff_of(response) - finding.spread
+        if not certificate.certified:
+            effort = _FOR_LIMITS
+            if toolkit.problem.sense:
+                least = payoff_of(polish.replies.least(witness, response))
+        goal = max(GOAL * (payoff_of(response) - least), NOISE)
+        if gap_goal is not None:
+            goal, effort = gap_goal, _FOR_TOLERANCE
         bench = Workbench(certifier, witness.strategy, effort, toolkit.deadline)
-        polish = _Polisher(toolkit, finding.grid.mesh, witness)
         tolerance = goal * certifier.scaling.payoff_unit
         for refined in refine(bench, certificate, response, tolerance, polish):
+            reached = payoff_of(refined.response)
             better = replace(
                 finding,
                 certificate=refined.certificate,
                 response=refined.response,
-                gap=refined.certificate.value - referee.payoff_of(refined.response),
                 counterexample=refined.counterexample,
+                gap=refined.certificate.value - reached,
+                spread=reached - least,
             )
+            logger.info(better.summary(toolkit))
             progress.offer(better)
-            if refined.counterexample:
-                progress.best = better
-        progress.timings["effort"] = bench.spent
-        progress.timings["spread"] = spread * certifier.scaling.payoff_unit
+            progress.best = better if better.counterexample else progress.best
+            progress.stopped_short = _SPENT if bench.exhausted else _NO_GAIN

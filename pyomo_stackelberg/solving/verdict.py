@@ -50,7 +50,9 @@ def _status(job: Job) -> tuple[Status, str]:
         gap = best.gap * job.scaling.payoff_unit
         if options.gap_tolerance is not None and gap > options.gap_tolerance:
             notes.append(f"The gap, {gap:.2g}, is above gap_tolerance.")
-            notes += filter(None, [job.progress.mesh_limit])
+            notes += filter(None, [job.progress.stopped_short])
+    elif job.toolkit.hurry.passed and not best.counterexample:
+        notes.append("The search was cut short to keep the time limit, so more time may help.")
     return status, " ".join(notes)
 
 

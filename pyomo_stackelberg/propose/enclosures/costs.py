@@ -9,6 +9,8 @@ from ...certify.cells import Steps
 
 PLAY = 0.03
 """Simulating one reply."""
+PROOF = 0.1
+"""Proving one legal."""
 POLISH = 0.5
 """Improving one with IPOPT."""
 _PIVOT = 6e-9

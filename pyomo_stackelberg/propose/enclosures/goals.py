@@ -54,8 +54,9 @@ class _Searching(Goal):
     def _legal(self, adviser: Adviser) -> Play | None:
         bench, referee = self._bench, self._bench.certifier.referee
         with suppress(Diverged):
-            play = bench.play(adviser.reply)
-            if not referee.breaches(play, referee.problem.rules):
+            play, rules = bench.play(adviser.reply), referee.problem.rules
+            # A reply may ride a rule's boundary, where the simulation forgives more than the proof.
+            if not rules or (not referee.breaches(play, rules) and bench.proves_legal(play)):
                 return play
             if self._polish and self._polishes:
                 self._polishes -= 1

@@ -115,7 +115,8 @@ class _Attempt:
             done = top <= gap.value + tolerance
         if self._summits:
             certificate = self._certificate()
-        return Refined(certificate, gap.best), done and certificate.certified
+        best = gap.best if gap.best is response or bench.proves_legal(gap.best) else response
+        return Refined(certificate, best), done and certificate.certified
 
 
 def refine(

@@ -49,6 +49,10 @@ class Workbench:
         self.spend(costs.PLAY)
         return self.certifier.referee.play(self.strategy, reply, self.deadline)
 
+    def proves_legal(self, play: Play) -> bool:
+        self.spend(costs.PROOF)
+        return self.certifier.legal(self.strategy, play.reply, self.deadline) is play.reply
+
     def payoff_of(self, play: Play) -> float:
         """In the user's units."""
         scaling = self.certifier.scaling

@@ -16,7 +16,7 @@ from .arithmetic.functions import inverse
 from .arithmetic.models import DEGREE
 from .arithmetic.paths import integral
 from .ellipsoids import symmetric
-from .game import ExactGame, require
+from .game import require
 from .stages import ROUGH, Multipliers, Residual, Stage, Stages
 from .tubes import END, Cut, Tube, centred
 
@@ -34,11 +34,6 @@ class BackwardCandidate:
     """The weight with which the form allows for the rest of that remainder."""
 
 
-def steered_states(game: ExactGame) -> tuple[int, ...]:
-    """No rule depends on a cost, and a forward tube holds only an estimate of it."""
-    return tuple(state for state in game.moved if state not in game.sides)
-
-
 def _embedded(stage: Stage, limits: Model) -> Model:
     """From a form in the states that the rules read, to one in all of the stage's states."""
     n, size = len(stage.states), len(stage.states + stage.inputs) + 1
@@ -50,7 +45,7 @@ def _embedded(stage: Stage, limits: Model) -> Model:
 
 class Backward:
     def __init__(self, stages: Stages, host: Tube, candidate: BackwardCandidate) -> None:
-        known, states = host.known, steered_states(stages.game)
+        known, states = host.known, stages.steered
         self._host, self._candidate = host, candidate
         self._closing, self._stage = (stages.get(each, states, True) for each in ("end", "path"))
         self._centre = q = host.centre.select([host.states.index(each) for each in states])

@@ -82,7 +82,10 @@ class Ceiling:
 
     def over(self, tube: Tube, cells: Cells, kept: Interval | None = None) -> Bound:
         host = tube.host(cells, self._states, self._inputs)
-        return Bound.of(self._peak(host, []), self._on_box(host.box(), cells, kept))
+        plain = self._on_box(host.box(), cells, kept)
+        if self._condition in tube.totals:
+            plain = Interval(plain.low, np.fmin(plain.high, tube.totals[self._condition]))
+        return Bound.of(self._peak(host, []), plain)
 
     def can_cut(self, tube: Tube) -> bool:
         return bool(self._rules or tube.backward)

@@ -22,6 +22,7 @@ from .arithmetic import Cells, Model, Path, Spline, Value
 from .arithmetic.functions import inverse
 from .arithmetic.models import DEGREE
 from .arithmetic.paths import integral
+from .budgets import credit, forward_stage
 from .ellipsoids import Quadratic
 from .expansions import Host
 from .game import Known, Unproved, require
@@ -90,7 +91,8 @@ class Forward:
     ) -> None:
         game, q, Sigma = known.game, candidate.centre, candidate.shape
         free = is_free(known, states)
-        self._opening, self._stage = (stages.get(each, states, free) for each in ("start", "path"))
+        self._opening = stages.get("start", states, free)
+        self._stage = forward_stage(stages, states, free)
         for stage in (self._opening, self._stage):
             expressions = ca.vertcat(stage.dynamics.expressions, stage.rules.expressions)
             used = game.reads(expressions, game.x + game.w + game.v)
@@ -153,7 +155,8 @@ class Forward:
         self.residual.check(self.cells)
         candidate, stage, states = self._candidate, self._stage, self._states
         origin = Host(self._known.on(START), states, self._opening.inputs, self._nothing)
-        first = self._growth(self._opening, self.opening, candidate.start, origin, START)
+        opened, shift = self._growth(self._opening, self.opening, candidate.start, origin, START)
+        first = opened + credit(self._known, stage, candidate.path.beta), shift
         cells, host = self.cells, None
         if stage.needs_host:
             cells = Cells.between(cells.breaks, host_level.breaks)
@@ -162,8 +165,7 @@ class Forward:
             )
             host = tube.rough_host(cells, stage)
         rates = self._growth(stage, self.residual, candidate.path, host, cells)
-        level, shift = (integral(*pair, cells) for pair in zip(first, rates, strict=True))
-        return level, shift
+        return integral(first[0], rates[0], cells), integral(first[1], rates[1], cells)
 
     def prove(self, host_level: Path) -> Tube:
         """Raises `Unproved`, or `Escapes` if only the host is too small."""

@@ -49,6 +49,8 @@ class ExactGame:
         self.x, self.u, self.w, self.v, self.d = (tuple(each.tolist()) for each in positions[:-1])
         self.moved = tuple(p.moved_states())
         self.still = tuple(i for i in self.x if i not in self.moved)
+        self.varying = self.w + self.d + tuple(np.compress(~p.leader.constant, self.u).tolist())
+        """The inputs and data that may change with time."""
         self.sides = one_sided_states(p)
         """Cost states that nothing depends on. A tube follows an estimate from this side."""
         self._boxes = ca.vertcat(self._from_unit(p.follower), self._from_unit(p.follower_constants))

@@ -86,8 +86,11 @@ class Stage:
         states: tuple[int, ...],
         inputs: tuple[int, ...],
         rules: Sequence[tuple[Condition, ca.SX]],
+        added: Sequence[tuple[Condition, ca.SX]] = (),
     ) -> None:
+        """The `added` come last. They are weighed like rules, but hold only in the mean."""
         self.game, self.states, self.inputs = game, states, inputs
+        rules, self.added = [*rules, *added], len(added)
         rows = ca.vertcat(ca.SX(0, 1), *(mapping[i] for i in states))
         self.dynamics = Expansion(game, rows, states + inputs)
         self.conditions = [condition for condition, _ in rules]
@@ -153,25 +156,36 @@ class Stages:
     """All stages of one game. `pads` names the rules to be taken as slabs; see `slab`."""
 
     def __init__(self, game: ExactGame, pads: dict[Condition, float]) -> None:
-        self.game, self._pads, self._built = game, pads, dict[object, Stage]()
+        self.game, self.pads, self._built = game, pads, dict[object, Stage]()
+        self.steered = tuple(state for state in game.moved if state not in game.sides)
+        """Those of a backward tube. No rule reads a cost, and a host holds only its estimate."""
 
     def _rules(self, when: str, inputs: tuple[int, ...]) -> list[tuple[Condition, ca.SX]]:
-        game, pads = self.game, self._pads
+        game, pads = self.game, self.pads
+        if when == "end":
+            return final_rules(game)
         own = {rule: game.expression(rule) for rule in game.problem.rules if rule.when == when}
         return [(r, slab(game, g, inputs, pads[r]) if r in pads else g) for r, g in own.items()]
 
-    def get(self, when: str, states: tuple[int, ...], free: bool) -> Stage:
+    def get(
+        self,
+        when: str,
+        states: tuple[int, ...],
+        free: bool,
+        added: Sequence[tuple[Condition, ca.SX]] = (),
+    ) -> Stage:
         """With `free`, the follower may do anything legal. Otherwise its reply is known."""
-        game, key = self.game, (when, states, free)
+        game, key = self.game, (when, states, free, *(rule for rule, _ in added))
         if key not in self._built:
             mapping, inputs = {
                 "start": (game.start, game.v),
                 "path": (game.rate, game.w),
                 "end": (ca.SX(len(game.x), 1), ()),
             }[when]
-            rules = final_rules(game) if when == "end" else self._rules(when, inputs)
-            self._built[key] = Stage(
-                game, mapping, states, *((inputs, rules) if free else ((), []))
+            self._built[key] = (
+                Stage(game, mapping, states, inputs, self._rules(when, inputs), added)
+                if free
+                else Stage(game, mapping, states, (), [])
             )
         return self._built[key]
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..problem import Array
+from ..problem import Array, Condition
 from .arithmetic import Cells, Model, Path, Spline, Value
 from .arithmetic.models import above
 from .ellipsoids import Quadratic
@@ -58,6 +59,8 @@ class Tube:
     shift: Path | None
     """What the estimates of cost states add to the centre."""
     backward: Cut | None = None
+    totals: Mapping[Condition, float] = field(default_factory=dict)
+    """Proved bounds on conditions that hold integrals."""
 
     @classmethod
     def of_nothing(cls, known: Known) -> Tube:

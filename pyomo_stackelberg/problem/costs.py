@@ -38,6 +38,17 @@ def one_sided_states(problem: Problem) -> dict[int, int]:
     return {i: side for i in hidden if (side := _cost_side(problem, i))}
 
 
+def integral_states(problem: Problem) -> tuple[int, ...]:
+    """Those that add up something nonlinear from a certain start, and that no rate reads."""
+    p, moved = problem, problem.moved_states()
+    others = {
+        *ca.jacobian_sparsity(p.rate, p.x).get_col(),
+        *ca.jacobian_sparsity(p.start, p.v).row(),
+    }
+    uncertain = ca.vertcat(*(p.x[i] for i in moved), p.w)
+    return tuple(i for i in moved if i not in others and not ca.is_linear(p.rate[i], uncertain))
+
+
 def with_hidden_costs(problem: Problem) -> Problem:
     """Gives each visible, nonlinear cost state a hidden twin, for the payoff and limits to read."""
     p, moved = problem, problem.moved_states()

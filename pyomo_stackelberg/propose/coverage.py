@@ -50,12 +50,14 @@ class Coverage:
             at_end = self._limit.when == "end"
             sections = outline.end if at_end else outline.sections.take(self.rows[unsettled])
             bounds[unsettled] = self._gauge.excess(sections, -_FAR)
+        if total := target.totals.get(self._limit):
+            bounds = np.fmin(bounds, total.value)
         self.bounds[target] = bounds
 
     def tighten(self, sketch: Sketch, targets: list[Target]) -> None:
         """Aim tubes at the worst times, until what remains is real or harmless."""
         limit, rows, broken = self._limit, self.rows, 0
-        pending = np.full(len(rows), not self._gauge.certain)
+        pending = np.full(len(rows), not (self._gauge.certain or limit in targets[0].totals))
         while broken < (_TUBES_WHEN_BROKEN if self._movable else 1):
             excess = np.where(pending, self.least() - self._goal, 0)
             if not excess.max() > 0:

@@ -103,7 +103,19 @@ class FollowerDuals:
         forward = _with_remainders(path, equations.path)
         start = _with_remainders(width * outcome.multipliers(self._start_rows), equations.start)
         final = width * np.maximum(outcome.multipliers(self._final_rows), 0)
-        return Multipliers(start, forward, final, forward)
+        # A budget's price, wherever it was charged, becomes the weight of its rate.
+        budgets, on_path = (
+            np.zeros(len(equations.budgets)),
+            [r for r in equations.problem.rules if r.when == "path"],
+        )
+        for k, rule in enumerate(equations.budgets):
+            place = equations.final_rules.index(rule)
+            budgets[k], final[place] = final[place], 0
+            if rule in on_path:
+                slot = equations.path.slots.inputs + on_path.index(rule)
+                budgets[k] += grid.lengths @ forward[:, slot]
+                forward[:, slot] = 0
+        return Multipliers(start, forward, final, forward, budgets)
 
 
 def _with_remainders(duals: Array, stage: Stage) -> Array:

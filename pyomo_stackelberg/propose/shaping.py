@@ -68,7 +68,11 @@ def _size_factors(outline: Outline, equations: TubeEquations) -> tuple[Array, Ar
 def _rebalanced(stage: Stage, values: Array, slope: Array, spending: Array, step: float) -> Array:
     adjustable = np.ones(stage.slots.size, bool)
     adjustable[stage.slots.beta] = np.logical_not(stage.reads_states)
-    usable = adjustable & (spending > 1e-200) & np.isfinite(slope)
+    return _balanced(values, slope, np.where(adjustable, spending, 0), step)
+
+
+def _balanced(values: Array, slope: Array, spending: Array, step: float) -> Array:
+    usable = (spending > 1e-200) & np.isfinite(slope)
     ratio = np.where(usable, 1 - slope / np.where(usable, spending, 1), 1)
     return values * np.clip(ratio, 1e-3, 1e3) ** (step / 2)
 
@@ -83,6 +87,9 @@ def _stepped(
         for name, stage in stages.items()
         if getattr(given, name) is not None
     }
+    changes["budgets"] = _balanced(
+        given.budgets, gradient.multipliers.budgets, gradient.spending.budgets, step
+    )
     return replace(given, **changes)
 
 

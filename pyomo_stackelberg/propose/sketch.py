@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import casadi as ca
@@ -27,23 +27,29 @@ class Multipliers:
     forward: Array
     final: Array
     backward: Array | None = None
+    budgets: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def of(cls, plan: TubePlan, mesh: Array) -> Multipliers:
         """The forward tube of a plan, on another mesh."""
         times = mesh[:-1, None] + np.diff(mesh)[:, None] * (np.arange(4) + 0.5) / 4
-        return cls(plan.start, plan.forward(times).mean(1), plan.final)
+        return cls(plan.start, plan.forward(times).mean(1), plan.final, None, plan.budgets)
 
     def times(self, factor: float) -> Multipliers:
         """The same tubes: a common factor cancels."""
         backward = None if self.backward is None else factor * self.backward
         return Multipliers(
-            factor * self.start, factor * self.forward, factor * self.final, backward
+            factor * self.start,
+            factor * self.forward,
+            factor * self.final,
+            backward,
+            factor * self.budgets,
         )
 
     def plan(self, mesh: Array) -> TubePlan:
         backward = None if self.backward is None else Piecewise.steps(mesh, self.backward)
-        return TubePlan(self.start, Piecewise.steps(mesh, self.forward), self.final, backward)
+        forward = Piecewise.steps(mesh, self.forward)
+        return TubePlan(self.start, forward, self.final, backward, budgets=self.budgets)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,9 +111,8 @@ class Sketcher:
         self.data = data(self.times, self.within)
         self.sample_data = grid.values(data, SAMPLES).reshape(len(self.sample_steps), -1)
         forward = np.tile(equations.path.slots.neutral(), (len(self.mesh) - 1, 1))
-        self.neutral = Multipliers(
-            equations.start.slots.neutral(), forward, np.zeros(len(equations.final_rules))
-        )
+        final, budgets = np.zeros(len(equations.final_rules)), np.ones(len(equations.budgets))
+        self.neutral = Multipliers(equations.start.slots.neutral(), forward, final, None, budgets)
 
     def by_piece(self, by_step: Array) -> Array:
         return np.add.reduceat(by_step, np.flatnonzero(np.diff(self.piece, prepend=-1)))
@@ -155,15 +160,20 @@ class Sketch:
             [h, np.full(len(h), strength), self.sketcher.data.reshape(len(h), -1)]
         )
 
-    def _varied(self, multipliers: Array, *hosts: Array) -> Array:
-        return np.hstack([self._flat_inputs, multipliers[self.sketcher.piece], *hosts])
+    def _varied(self, multipliers: Array, budgets: Array, *hosts: Array) -> Array:
+        steps = multipliers[self.sketcher.piece], np.tile(budgets, (len(self.sketcher.h), 1))
+        return np.hstack([self._flat_inputs, *steps, *hosts])
 
     def outline(self, multipliers: Multipliers, strength: float = 1.0) -> Outline | None:
         """None if the forward tube diverges."""
         equations, layout = self._equations, self._equations.layout
-        start = call(equations.initial, self.u[0], multipliers.start)[0][0]
+        if len(budgets := multipliers.budgets) != len(equations.budgets):  # as in an older file
+            multipliers = replace(
+                multipliers, budgets=(budgets := np.zeros(len(equations.budgets)))
+            )
+        start = call(equations.initial, self.u[0], np.append(multipliers.start, budgets))[0][0]
         fixed = self._fixed(strength)
-        y = self._steps.forward.run(start, self._varied(multipliers.forward), fixed)
+        y = self._steps.forward.run(start, self._varied(multipliers.forward, budgets), fixed)
         variances = y[:, layout.variances]
         if not (np.abs(y).max() < 1e25 and (variances >= -1e-6 * variances.max(initial=0)).all()):
             return None
@@ -171,7 +181,7 @@ class Sketch:
         if multipliers.final.any() or multipliers.backward is not None:
             terminal = call(equations.terminal, y[-1], self.u[-1], self.d[-1], multipliers.final)[0]
         if multipliers.backward is not None and terminal is not None:
-            varied = self._varied(multipliers.backward, y[:-1], y[1:])
+            varied = self._varied(multipliers.backward, 0 * budgets, y[:-1], y[1:])
             W = self._steps.backward.run(terminal[0], varied[::-1], fixed[::-1])[::-1]
             if not np.abs(W).max() < 1e25:
                 W, multipliers = None, replace(multipliers, backward=None)
@@ -191,10 +201,11 @@ class Sketch:
             np.add.at(by_W, rows, seeds.W)
         by_inputs, by_backward, backward_spending = np.zeros_like(self._inputs), None, None
         if outline.W is not None and given.backward is not None:
-            varied = self._varied(given.backward, y[:-1], y[1:])
+            varied = self._varied(given.backward, 0 * given.budgets, y[:-1], y[1:])
             reverse = (each[::-1] for each in (outline.W, varied, fixed, by_W))
             by_W, by_varied = (each[::-1] for each in self._steps.backward.pull_back(*reverse))
-            by_u, by_multipliers, by_hosts = np.split(by_varied, [inputs, inputs + slots], axis=1)
+            edges = np.cumsum([inputs, slots, len(given.budgets)])
+            by_u, by_multipliers, _, by_hosts = np.split(by_varied, edges, axis=1)
             by_inputs += by_u.reshape(by_inputs.shape)
             by_y[:-1] += by_hosts[:, : y.shape[1]]
             by_y[1:] += by_hosts[:, y.shape[1] :]
@@ -206,22 +217,39 @@ class Sketch:
             by_last, by_u, _, by_final = map(np.ravel, call(sketcher.terminal_adjoint, *arguments))
             by_y[-1] += by_last
             by_inputs[-1, -1] += by_u
-        by_y, by_varied = self._steps.forward.pull_back(y, self._varied(given.forward), fixed, by_y)
-        by_inputs += by_varied[:, :inputs].reshape(by_inputs.shape)
-        by_u, by_start = map(
-            np.ravel, call(sketcher.start_adjoint, self.u[0], given.start, by_y[0])
+        varied, opening = (
+            self._varied(given.forward, given.budgets),
+            np.append(given.start, given.budgets),
         )
+        by_y, by_varied = self._steps.forward.pull_back(y, varied, fixed, by_y)
+        by_u, by_forward, by_budgets = np.split(by_varied, [inputs, inputs + slots], axis=1)
+        by_inputs += by_u.reshape(by_inputs.shape)
+        by_u, by_start = map(np.ravel, call(sketcher.start_adjoint, self.u[0], opening, by_y[0]))
+        by_start, by_credit = np.split(by_start, [len(given.start)])
         by_inputs[0, 0] += by_u
         start_spending = np.full(len(by_start), by_y[0, -1])
-        start_spending[equations.start.slots.nu] *= call(equations.initial, self.u[0], given.start)[
-            1
-        ][0]
+        start_spending[equations.start.slots.nu] *= call(equations.initial, self.u[0], opening)[1][
+            0
+        ]
         spending = self._spending(outline, by_y[:, -1])
         return Gradient(
             by_inputs,
-            Multipliers(by_start, sketcher.by_piece(by_varied[:, inputs:]), by_final, by_backward),
-            Multipliers(start_spending, spending, 0 * by_final, backward_spending),
+            Multipliers(
+                by_start,
+                sketcher.by_piece(by_forward),
+                by_final,
+                by_backward,
+                by_credit + by_budgets.sum(0),
+            ),
+            Multipliers(start_spending, spending, 0 * by_final, backward_spending, by_credit),
         )
+
+    def sample_gradient(self, outline: Outline, by_y: Array, by_u: Array) -> Array:
+        """As `Gradient.inputs`, from derivatives with respect to y and u at every sample."""
+        by_inputs = self.gradient(outline, Seeds(np.arange(len(by_y)), by_y)).inputs
+        closes = np.arange(len(by_u)) % len(SAMPLES) == len(SAMPLES) - 1
+        np.add.at(by_inputs, (self.sketcher.sample_steps - closes, closes * (len(NODES) - 1)), by_u)
+        return by_inputs
 
     def _spending(self, outline: Outline, by_rho: Array) -> Array:
         sketcher, path = self.sketcher, self._equations.path

@@ -85,11 +85,17 @@ class Steps:
         self._h, self._strength = ca.SX.sym("h"), ca.SX.sym("strength")
         self._fixed = ca.vertcat(self._h, self._strength, *self._d)
         path, multipliers = equations.path, equations.multipliers
-        on_states = np.zeros(path.slots.size)
+        rates_read_inputs, rates_read_states = (
+            [ca.depends_on(rate, symbols) for rate in path.rates]
+            for symbols in (problem.w, self._layout.z)
+        )
+        on_states = np.append(np.zeros(path.slots.size), np.logical_not(rates_read_inputs))
         on_states[path.slots.beta] = np.logical_not(path.reads_inputs)
         self._rule_part = multipliers * ca.sparsify(ca.DM(on_states))
         self._input_part = multipliers * ca.sparsify(ca.DM(1 - on_states))
-        mixed = np.logical_and(path.reads_inputs, path.reads_states).any()
+        mixed = np.logical_and(
+            path.reads_inputs + rates_read_inputs, path.reads_states + rates_read_states
+        ).any()
         self._has_rules = bool(on_states.any())
         self._staggered = self._has_rules and not mixed
 

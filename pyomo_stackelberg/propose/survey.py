@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .evidence import TubePlan
 from .grid import SAMPLES
 from .rows import Margins
 from .sketch import Seeds, Sketch
-from .targets import Target, aim_at
+from .targets import Target, aim_at, with_totals
 from .toolkit import Discretisation
 
 
@@ -35,7 +35,10 @@ class Survey:
 
     def plans(self) -> tuple[TubePlan, ...]:
         return tuple(
-            target.outline.multipliers.plan(self.discretisation.sketcher.mesh)
+            replace(
+                target.outline.multipliers.plan(self.discretisation.sketcher.mesh),
+                totals=tuple(total.plan for total in target.totals.values()),
+            )
             for target in self.targets
         )
 
@@ -64,13 +67,18 @@ class Survey:
         owner = self.owners[condition][row] if condition in self.owners else 0
         outline, gauge = self.targets[owner].outline, toolkit.certifier.gauge(condition)
         section = outline.end if condition.when == "end" else outline.sections.take([row])
-        worst = gauge.sensitivity(section)
-        by_steps = sketch.gradient(outline, Seeds(np.array([row]), worst.y, worst.W)).inputs
+        total = self.targets[owner].totals.get(condition)
+        if total and not gauge.bound(section)[0] < total.value:
+            by_steps, by_row = sketch.sample_gradient(outline, *total.slopes), 0 * section.u
+        else:
+            worst = gauge.sensitivity(section)
+            by_steps = sketch.gradient(outline, Seeds(np.array([row]), worst.y, worst.W)).inputs
+            by_row = worst.u
         if not toolkit.steps_need_dynamics:
-            return by_steps, worst.u
-        idle = np.zeros_like(worst.inputs)
+            return by_steps, by_row
+        idle = np.zeros((1, toolkit.problem.w.numel()))
         by_x, by_u = gauge.majorant.slopes(sketch.nominal[[row]], section.u, idle, section.d)
-        return by_steps - sketch.nominal_gradient(row, by_x[0]), worst.u - by_u
+        return by_steps - sketch.nominal_gradient(row, by_x[0]), by_row - by_u
 
 
 def take_survey(
@@ -93,7 +101,7 @@ def take_survey(
     )
     if first is None:
         return None
-    targets = [first]
+    targets = [first := with_totals(discretisation, first)]
     for target in inherited[1:]:
         if outline := sketch.outline(target.outline.multipliers, first.outline.strength):
             targets.append(Target(target.condition, target.row, outline))
@@ -113,4 +121,6 @@ def take_survey(
         places = np.array([targets.index(target) for target in coverage.bounds])
         owners[limit][coverage.rows] = places[np.argmin(list(coverage.bounds.values()), axis=0)]
     value = float(toolkit.certifier.gauge(toolkit.payoff).bound(first.outline.end)[0])
+    if total := first.totals.get(toolkit.payoff):
+        value = total.value
     return Survey(discretisation, sketch, targets, value, bounds, owners)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,9 +17,11 @@ from .polish import polish
 from .shaping import OVERALL_SIZE, Focus, shape, sweep
 from .sketch import Multipliers, Outline, Seeds, Sketch
 from .toolkit import Discretisation
+from .totals import Condensed, Total
 
 _POLISHES = 100
 _CRUDE = 2e-3
+_FAR = 0.1
 _NEIGHBOURS = np.array([0, -1, -0.5, 0.5, 1])
 _NEIGHBOUR_WEIGHTS = np.array([1, 0.002, 0.005, 0.005, 0.002])
 """A little weight on nearby times keeps the tube useful there."""
@@ -32,6 +35,8 @@ class Target:
     outline: Outline
     optimal: bool = False
     """Whether no better multipliers exist on this mesh."""
+    totals: Mapping[Condition, Total] = field(default_factory=dict)
+    """Bounds on conditions with integrals, with this tube as their host."""
 
 
 def focus_on(
@@ -149,19 +154,34 @@ def aim_at(
     )
 
 
+def with_totals(discretisation: Discretisation, target: Target) -> Target:
+    """For those conditions that the tube alone bounds worse, unless they are far from binding."""
+    toolkit, outline, totals = discretisation.toolkit, target.outline, {}
+    for condition in (toolkit.payoff, *toolkit.problem.limits) if outline.strength == 1 else ():
+        if relaxed := toolkit.relaxed(condition):
+            sections = outline.end if condition.when == "end" else outline.sections
+            plain = toolkit.certifier.gauge(condition).bound(sections).max()
+            if condition is toolkit.payoff or plain > -_FAR:
+                model = Condensed(relaxed, discretisation.grid, toolkit.speed, outline)
+                if (total := model.solve(toolkit.deadline)) and total.value < plain:
+                    totals[condition] = total
+    return replace(target, totals=totals)
+
+
 def polished(discretisation: Discretisation, sketch: Sketch, target: Target) -> Outline | None:
     """A tighter tube for the payoff, where duals and sweeps are not already the best there is."""
     equations, focus = (
         discretisation.toolkit.equations,
         focus_on(discretisation, target.condition, target.row),
     )
-    if focus.gauge is None or target.outline.strength < 1 or target.optimal:
+    settled = target.optimal or target.condition in target.totals
+    if focus.gauge is None or target.outline.strength < 1 or settled:
         return None
 
     def objective(outline: Outline) -> tuple[float, Seeds]:
         return focus.score(outline, equations), focus.seeds(outline, equations)
 
-    parts, deadline = ["start", "forward", "final"], discretisation.toolkit.deadline
+    parts, deadline = ["start", "forward", "final", "budgets"], discretisation.toolkit.deadline
     outline = polish(sketch, target.outline, parts, objective, _POLISHES, deadline)
     gain = focus.score(target.outline, equations) - focus.score(outline, equations)
     return outline if gain > 1e-4 * min(OVERALL_SIZE.score(outline, equations), 1) else None

@@ -19,6 +19,7 @@ from .evidence import Certifier
 from .grid import SAMPLES, Grid
 from .sketch import Sketcher
 from .steps import Steps
+from .totals import Relaxed
 
 
 def speed_of(problem: Problem) -> float:
@@ -47,6 +48,13 @@ class Toolkit:
         self.speed = speed_of(self.problem)
         self.compass = cache(lambda condition: Compass(self.problem, condition))
         self.separable = cache(self._separable)
+        self.relaxed = cache(self._relaxed)
+
+    def _relaxed(self, condition: Condition) -> Relaxed | None:
+        """For the payoff or a limit, if integrals have a say in it."""
+        limit = None if condition is self.payoff else self.problem.limits.index(condition)
+        ledger = None if self.certifier.gauge(condition).certain else self.certifier.ledgers[limit]
+        return ledger and Relaxed(limit, ledger, self.equations.layout, self.certifier.scaling)
 
     @contextmanager
     def hurried(self) -> Iterator[None]:

@@ -10,6 +10,7 @@ from ..certify import Status
 from ..problem import Piecewise, Problem
 from ..problem.scaling import Scaling
 from ..propose.evidence import Proposal, Reply, TubePlan
+from ..propose.evidence.proposal import TotalPlan
 from .fields import Document, Field, optional, write_numbers, write_piecewise
 from .margins import Margin
 from .problem_format import read_problem, write_problem
@@ -170,7 +171,31 @@ def _write_plan(plan: TubePlan) -> Document:
         "backward": optional(write_piecewise, plan.backward),
         "backward_final": optional(write_numbers, plan.backward_final),
         "clip": optional(write_piecewise, plan.clip),
-    }
+    } | _write_integrals(plan)
+
+
+def _write_integrals(plan: TubePlan) -> Document:
+    """A tube that makes no use of integrals has neither key."""
+    totals = [
+        {
+            "limit": total.limit,
+            "start": write_numbers(total.start),
+            "path": write_piecewise(total.path),
+            "final": write_numbers(total.final),
+        }
+        for total in plan.totals
+    ]
+    fields = {"budgets": write_numbers(plan.budgets), "totals": totals}
+    return {name: value for name, value in fields.items() if value}
+
+
+def _read_total(field: Field) -> TotalPlan:
+    return TotalPlan(
+        limit=field["limit"].optional(lambda each: each.whole(range(2**31))),
+        start=field["start"].array(None),
+        path=field["path"].piecewise(),
+        final=field["final"].array(None),
+    )
 
 
 def _read_plan(field: Field) -> TubePlan:
@@ -182,4 +207,8 @@ def _read_plan(field: Field) -> TubePlan:
         backward=field["backward"].optional(lambda each: each.piecewise(forward.size)),
         backward_final=field["backward_final"].optional(lambda each: each.array(len(final))),
         clip=field["clip"].optional(lambda each: each.piecewise(1)),
+        budgets=field["budgets"].array(None) if "budgets" in field.value else np.zeros(0),
+        totals=tuple(
+            map(_read_total, field["totals"].entries() if "totals" in field.value else ())
+        ),
     )

@@ -73,8 +73,14 @@ class Stage:
     """A map of the state and the follower's inputs: the dynamics, or the choice of the start."""
 
     def __init__(
-        self, layout: Layout, mapping: ca.SX, inputs: ca.SX, rules: Sequence[Condition]
+        self,
+        layout: Layout,
+        mapping: ca.SX,
+        inputs: ca.SX,
+        rules: Sequence[Condition],
+        rates: Sequence[ca.SX] = (),
     ) -> None:
+        """The `rates` of budgets count as rules, whose weights follow those of the slots."""
         problem = layout.problem
         self.layout = layout
         self.inputs = inputs
@@ -84,7 +90,8 @@ class Stage:
         self._mapping = ca.Function("map", [problem.x, problem.u, inputs, problem.d], [mapping])
         uncertain = ca.vertcat(layout.z, inputs)
         self._rows = [Expander(mapping[i], uncertain, layout.known) for i in layout.moved]
-        self.minorants = [Expander(rule, uncertain, layout.known) for rule in self.rules]
+        self.rates = rates
+        self.minorants = [Expander(each, uncertain, layout.known) for each in (*self.rules, *rates)]
         self.affine = all(row.affine for row in self._rows)
         rows = zip(layout.moved, self._rows, strict=True)
         self.curved = [i for i, row in rows if not (row.affine or i in layout.sides)]
@@ -115,7 +122,8 @@ class Stage:
                     f[state] += (high + low) / 2
                     r[row] = (high - low) / 2
         M = ca.diagcat(ca.SX(layout.nz, layout.nz), ca.diag(alpha), -ca.sum1(alpha))
-        for weight, expander in zip(beta.elements(), self.minorants, strict=True):
+        weights = beta.elements() + multipliers.elements()[self.slots.size :]
+        for weight, expander in zip(weights, self.minorants, strict=True):
             M += expander(centre, widths, known, algebra).minorant(weight, algebra)
         A, B = slopes[:, : layout.nz], slopes[:, layout.nz :]
         return Linearisation(f, A, B, r, layout.moved_part(nu), M)
@@ -207,15 +215,19 @@ class Homogeneous:
 class TubeEquations:
     """The equations of one game, as functions of packed vectors."""
 
-    def __init__(self, problem: Problem, algebra: Algebra = EXACT) -> None:
-        self.problem = problem
+    def __init__(
+        self, problem: Problem, algebra: Algebra = EXACT, budgets: Sequence[Condition] = ()
+    ) -> None:
+        """`budgets` are rules that only rise. Their weights end each vector of multipliers."""
+        self.problem, self.budgets = problem, list(budgets)
         self.algebra = algebra
         self.layout = layout = Layout(problem)
         path, start, end = (
             [rule for rule in problem.rules if rule.when == when]
             for when in ("path", "start", "end")
         )
-        self.path = Stage(layout, problem.rate, problem.w, path)
+        rates = [ca.jacobian(rule.expression, problem.x) @ problem.rate for rule in budgets]
+        self.path = Stage(layout, problem.rate, problem.w, path, rates)
         self.start = Stage(layout, problem.start, problem.v, start)
         on_states = [rule for rule in path if not ca.jacobian(rule.expression, problem.w).nnz()]
         self.final_rules = [
@@ -226,7 +238,7 @@ class TubeEquations:
             Expander(rule.expression, layout.z, layout.known) for rule in self.final_rules
         ]
         self.y, self.packed_W = ca.SX.sym("y", layout.size), ca.SX.sym("W", layout.backward_size)
-        self.multipliers = ca.SX.sym("m", self.path.slots.size)
+        self.multipliers = ca.SX.sym("m", self.path.slots.size + len(budgets))
 
     @property
     def exact(self) -> bool:
@@ -251,7 +263,10 @@ class TubeEquations:
         d = ca.SX.zeros(self.problem.d.numel())
         local = self.start.linearise(point, u, d, multipliers, self.algebra)
         y = forward_rate(layout, point, local, self.algebra)
-        return dense_function([u, multipliers], [y, layout.embed(local.r)])
+        weights = ca.SX.sym("m", len(self.budgets))
+        for weight, rule in zip(weights.elements(), self.budgets, strict=True):
+            y[-1] -= weight * ca.substitute(rule.expression, self.problem.x, y[: layout.n])
+        return dense_function([u, ca.vertcat(multipliers, weights)], [y, layout.embed(local.r)])
 
     @cached_property
     def forward(self) -> ca.Function:

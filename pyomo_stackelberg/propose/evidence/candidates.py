@@ -135,16 +135,17 @@ class Integrator:
         return candidate, room, solution.rooms
 
     def backward(
-        self, host: Tube, closing: Leg, leg: Leg, level: float, deadline: Deadline
+        self, host: Tube, closing: Leg, leg: Leg, levels: tuple[float, float], deadline: Deadline
     ) -> tuple[BackwardCandidate, Room, list[Room]]:
+        """`levels` are about that of the backward tube, and that of its host."""
         states, n = leg.stage.states, len(leg.stage.states)
         places = [host.states.index(each) for each in states]
         centre = host.centre.select(places)
 
         def prepared(own: Leg, motion: Model) -> tuple[Model, Budget]:
             values = centred(host.known.on(own.cells), states, centre.values.on(own.cells))
-            widths = np.sqrt(host.shape.select(places, places).on(own.cells).magnitude * level)
-            budget = replace(self._budget(own, level), widths=widths)
+            widths = np.sqrt(host.shape.select(places, places).on(own.cells).magnitude * levels[1])
+            budget = replace(self._budget(own, levels[0]), widths=widths)
             return _signals(values, [*own.weights.signals(), motion], own.cells), budget
 
         end, room = _step(

@@ -26,6 +26,7 @@ from . import messages
 from .estimates import Estimator
 from .guide import FloatingGuide
 from .kept_limits import without_kept_limits
+from .ledgers import Ledgers, scaled_budgets
 from .plays import Breach, Play, Referee
 from .proposal import Proposal, Reply, TubePlan
 from .prover import Prover, Workshop
@@ -72,7 +73,7 @@ class Certifier:
             self._game = ExactGame(original)
             self.problem = p = without_kept_limits(scaling.apply(original), self._game)
         self._scaled: dict[Condition, Condition] = {}
-        self.equations = TubeEquations(p)
+        self.equations = TubeEquations(p, budgets=scaled_budgets(self._game, p))
         self.estimator, self.referee = Estimator(self.equations), Referee(p)
         self._tolerances, self._roots = tolerances, Roots(original)
         self._workshop = lru_cache(2)(self._new_workshop)
@@ -81,6 +82,10 @@ class Certifier:
         self._provers = lru_cache(2)(self._new_prover)
         self._tube = lru_cache(64)(Prover.tube)
         self._witness = lru_cache(4)(Prover.witness)
+
+    @property
+    def ledgers(self) -> Ledgers:
+        return self._workshop().ledgers
 
     def _gauge(self, condition: Condition) -> Gauge:
         return Gauge(self.equations, condition.expression, at_end=condition.when == "end")

@@ -36,6 +36,13 @@ def usable_steps(multipliers: Piecewise, slots: Slots) -> Piecewise:
     return Piecewise.steps(multipliers.breaks, usable(multipliers.coefficients[:, 0], slots))
 
 
+def forward_steps(equations: TubeEquations, plan: TubePlan) -> Piecewise:
+    """All multipliers of the forward equations: the plan's own, and then those of the budgets."""
+    steps = usable(plan.forward.coefficients[:, 0], equations.path.slots)
+    budgets = np.tile(plan.spending(len(equations.budgets)), (len(steps), 1))
+    return Piecewise.steps(plan.forward.breaks, np.hstack([steps, budgets]))
+
+
 class Estimator:
     def __init__(self, equations: TubeEquations) -> None:
         self.equations = equations
@@ -59,17 +66,18 @@ class Estimator:
 
     def _start(self, strategy: Piecewise, plan: TubePlan) -> Array:
         multipliers = usable(plan.start, self.equations.start.slots)
+        multipliers = np.append(multipliers, plan.spending(len(self.equations.budgets)))
         return call(self.equations.initial, strategy(0.0), multipliers)[0][0]
 
     def _signals(self, strategy: Piecewise, multipliers: Piecewise) -> list[Piecewise]:
-        equations = self.equations
-        return [strategy, equations.problem.data, usable_steps(multipliers, equations.path.slots)]
+        return [strategy, self.equations.problem.data, multipliers]
 
     def forward(
         self, strategy: Piecewise, plan: TubePlan, breaks: Array, deadline: Deadline
     ) -> Piecewise:
         """Without clipping. Raises `Diverged` if it does not last until the final time."""
-        start, signals = self._start(strategy, plan), self._signals(strategy, plan.forward)
+        start = self._start(strategy, plan)
+        signals = self._signals(strategy, forward_steps(self.equations, plan))
         path = self._forward.run(start, signals, breaks=breaks, deadline=deadline).path
         self._check_definite(path)
         return path
@@ -80,7 +88,11 @@ class Estimator:
             with suppress(Diverged):
                 start = self._start(strategy, plan)
                 backward = self._look_back(strategy, plan, start, deadline)
-                signals = [*self._signals(strategy, plan.forward), backward, plan.clip]
+                signals = [
+                    *self._signals(strategy, forward_steps(self.equations, plan)),
+                    backward,
+                    plan.clip,
+                ]
                 return Estimate(self._clipped.run(start, signals, deadline=deadline).path, backward)
         return Estimate(self.forward(strategy, plan, np.zeros(0), deadline), None)
 
@@ -95,7 +107,10 @@ class Estimator:
         padding = [(0, 0), (0, 0), (0, layout.size - layout.n)]
         host = Piecewise(path.breaks, np.pad(path.coefficients, padding))
         end = call(equations.terminal, host(1.0), strategy(1.0), data(1.0), plan.opening)[0][0]
-        signals = [*self._signals(strategy, plan.backward), host]
+        signals = [
+            *self._signals(strategy, usable_steps(plan.backward, equations.path.slots)),
+            host,
+        ]
         return self._backward.run(end, signals, backward=True, deadline=deadline).path
 
     def _check_definite(self, path: Piecewise) -> None:

@@ -11,6 +11,7 @@ from ...problem import Piecewise, Problem
 from ...problem.batch import call
 from ...problem.integration import Diverged
 from ...tubes.equations import TubeEquations
+from .estimates import forward_steps
 from .plays import Breach
 from .proposal import TubePlan
 
@@ -93,7 +94,9 @@ def tube_ends(
     problem, layout = equations.problem, equations.layout
     wider = error.state.copy()
     wider[-1] *= 4
-    signals = (signal(error.time) for signal in (strategy, problem.data, plan.forward))
+    signals = (
+        signal(error.time) for signal in (strategy, problem.data, forward_steps(equations, plan))
+    )
     undefined = np.flatnonzero(np.isnan(call(equations.forward, wider, *signals)[0][0, : layout.n]))
     if len(undefined):
         what = (

@@ -1,8 +1,8 @@
-"""What an optimiser hands to the certificate. None of it is trusted. All is in scaled units."""
+"""What an optimiser hands to the certificate. None of it is trusted. It is in scaled units."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -38,6 +38,22 @@ class Reply:
 
 
 @dataclass(frozen=True, eq=False)
+class TotalPlan:
+    """The multipliers that bound one condition with integrals, in the order of its ledger.
+
+    They are in the user's units, with the condition's own weight taken as 1.
+    """
+
+    limit: int | None
+    """Its position among the leader's limits, or None for the payoff."""
+    start: Array
+    """For each of the follower's constants, and then each rule."""
+    path: Piecewise
+    """For each of the follower's inputs, each rule, and each remainder."""
+    final: Array
+
+
+@dataclass(frozen=True, eq=False)
 class TubePlan:
     """The multipliers of one forward tube, and of the backward tube that goes with it."""
 
@@ -50,6 +66,14 @@ class TubePlan:
     """The weights that start the backward tube, where they differ from `final`."""
     clip: Piecewise | None = None
     """The paper's kappa_F: how hard the backward tube clips the forward one."""
+    budgets: Array = field(default_factory=lambda: np.zeros(0))
+    """The weight of each budget in the forward tube. Those that are missing are zero."""
+    totals: tuple[TotalPlan, ...] = ()
+    """They take their remainders over this tube."""
+
+    def spending(self, count: int) -> Array:
+        """The weights of the game's `count` budgets."""
+        return np.fmax(np.append(self.budgets, np.zeros(count))[:count], 0)
 
     @property
     def opening(self) -> Array:

@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
 from ...certify import Checker, Known, Unproved, Witness
 from ...certify.arithmetic import Cells, Model, Path, Spline, Value
-from ...certify.backward import Backward, steered_states
+from ...certify.backward import Backward, BackwardCandidate
+from ...certify.budgets import credit, forward_stage
 from ...certify.forward import Escapes, Forward, is_free
-from ...certify.stages import Stages
+from ...certify.stages import Stage, Stages
+from ...certify.totals import Ledger, Total
 from ...certify.tubes import END, START, Cut, Tube, centred
 from ...deadline import UNLIMITED
-from ...problem import Array, Piecewise
+from ...problem import Array, Condition, Piecewise
 from ...problem.integration import Diverged
 from .candidates import Integrator, Leg
-from .estimates import Estimator
+from .estimates import Estimator, forward_steps
+from .ledgers import Ledgers, eased, fits, mass, weights_on
 from .plays import Referee
-from .proposal import Reply, TubePlan
+from .proposal import Reply, TotalPlan, TubePlan
 from .repairs import Repairs
 from .room import THIN_HOST
 from .weights import Converter, Weights, fitted
@@ -34,6 +39,10 @@ _CELLS = 400
 _HOST_PAD, _MOST_HOST_PAD = 1e-5, 1e-2
 """By this share a host first exceeds the estimate, and by at most that it grows in one try."""
 _CLOSEST = 1e-9
+_EASINGS = (0.0, 2e-3, 2e-2, 0.2, 2.0)
+"""The best multipliers of a total are on the edge of those that work, so they may need raising."""
+
+Check = TypeVar("Check", bound=Backward)
 
 
 def _divided(breaks: Array, at_least: int) -> Array:
@@ -60,6 +69,7 @@ class Workshop:
     ) -> None:
         self.checker, self.converter, self.estimator = checker, converter, estimator
         self.stages, self.integrator = Stages(checker.game, converter.pads), Integrator(units)
+        self.ledgers = Ledgers(checker.game, converter.pads)
 
 
 class Prover:
@@ -89,12 +99,13 @@ class Prover:
         if not self._game.moved:
             return Tube.of_nothing(self.known)
         tube = self._forward(self.known, self._game.moved, plan, None)
-        if plan.backward and steered_states(self._game):
+        if plan.backward and self.workshop.stages.steered:
             with suppress(Diverged, Unproved):  # the forward tube is an enclosure without it
                 tube = replace(tube, backward=(cut := self._backward(tube, plan)))
                 if plan.clip and self.workshop.estimator.equations.exact:
                     tube = replace(self._forward(self.known, tube.states, plan, cut), backward=cut)
-        return tube
+        totals = dict(pair for each in plan.totals if (pair := self._total(tube, each)))
+        return replace(tube, totals=totals)
 
     def _estimate(self, plan: TubePlan) -> Piecewise:
         workshop = self.workshop
@@ -136,7 +147,8 @@ class Prover:
         opening = convert(
             "start", first.stage, Piecewise.constant(plan.start), START, self._scaled, origin
         )
-        weights = convert("path", later.stage, plan.forward, cells, self._scaled, estimate)
+        steps = forward_steps(self.workshop.estimator.equations, plan)
+        weights = convert("path", later.stage, steps, cells, self._scaled, estimate)
         return first.leg(START, opening), later.leg(cells, weights)
 
     def _forward(
@@ -144,9 +156,8 @@ class Prover:
     ) -> Tube:
         """Without a plan it is a thin tube. The `cut` clips it."""
         workshop, free = self.workshop, is_free(known, states)
-        first, later = (
-            Repairs(workshop.stages.get(when, states, free)) for when in ("start", "path")
-        )
+        first = Repairs(workshop.stages.get("start", states, free))
+        later = Repairs(forward_stage(workshop.stages, states, free))
         exact = np.union1d(known.breaks, cut.level.breaks) if cut else known.breaks
         for _ in range(_ATTEMPTS):
             estimate, clip = self._estimate(plan) if plan else None, None
@@ -154,6 +165,7 @@ class Prover:
             if cut and plan and plan.clip:
                 clip = cut, np.fmax(plan.clip(leg.cells.inside(0.5))[:, 0], 0)
             spent = (leg.cells.high - leg.cells.low) @ leg.weights.alpha.sum(1)
+            spent += np.fmax(credit(known, leg.stage, leg.weights.beta).mean[0], 0)
             level = float(opening.weights.alpha.sum() + spent) if plan else None
             candidate, room, rooms = workshop.integrator.forward(
                 known, opening, leg, level, clip, self.deadline
@@ -198,38 +210,73 @@ class Prover:
                 pads = pads + np.minimum(np.maximum.accumulate(excess), _MOST_HOST_PAD)
         raise AssertionError
 
-    def _backward(self, host: Tube, plan: TubePlan) -> Cut:
-        assert plan.backward is not None
-        workshop, states = self.workshop, steered_states(self._game)
+    def _look_back(
+        self,
+        stages: Stages,
+        host: Tube,
+        breaks: Array,
+        weights: Callable[[str, Stage, Cells], Weights],
+        levels: tuple[float, float],
+        checked: Callable[[BackwardCandidate], Check],
+    ) -> Check:
         last, earlier = (
-            Repairs(workshop.stages.get(when, states, True)) for when in ("end", "path")
+            Repairs(stages.get(when, stages.steered, True)) for when in ("end", "path")
         )
-        estimate, breaks = self._estimate(plan), plan.backward.breaks
-        convert = partial(workshop.converter.weights, strategy=self._scaled, estimate=estimate)
-        slots = workshop.estimator.equations.path.slots
-        spent = np.diff(breaks) @ np.fmax(plan.backward.coefficients[:, 0, : slots.nu.start], 0)
-        level = float(spent.sum() + plan.opening.sum()) + 1e-30
         centre = partial(_about, host.known, host.states, host.centre)
         for _ in range(_ATTEMPTS):
             cells = self._cells(host.centre.breaks, earlier, breaks)
-            closing = last.leg(
-                END, convert("end", last.stage, Piecewise.constant(plan.opening), END)
+            closing = last.leg(END, weights("end", last.stage, END))
+            leg = earlier.leg(cells, weights("path", earlier.stage, cells))
+            candidate, room, rooms = self.workshop.integrator.backward(
+                host, closing, leg, levels, self.deadline
             )
-            leg = earlier.leg(cells, convert("path", earlier.stage, plan.backward, cells))
-            candidate, room, rooms = workshop.integrator.backward(
-                host, closing, leg, level, self.deadline
-            )
-            check = Backward(workshop.stages, host, candidate)
+            check = checked(candidate)
             faults = (
                 last.note(check.closing, [room], END, centre),
                 earlier.note(check.residual, rooms, check.cells, centre),
             )
             if not any(faults):
                 break
-        cut = check.prove()
+        return check
+
+    def _backward(self, host: Tube, plan: TubePlan) -> Cut:
+        assert plan.backward is not None
+        workshop, estimate, breaks = self.workshop, self._estimate(plan), plan.backward.breaks
+        given = {"end": Piecewise.constant(plan.opening), "path": plan.backward}
+
+        def weights(when: str, stage: Stage, cells: Cells) -> Weights:
+            convert = workshop.converter.weights
+            return convert(when, stage, given[when], cells, self._scaled, estimate)
+
+        slots = workshop.estimator.equations.path.slots
+        spent = np.diff(breaks) @ np.fmax(plan.backward.coefficients[:, 0, : slots.nu.start], 0)
+        level = float(spent.sum() + plan.opening.sum()) + 1e-30
+        checked = partial(Backward, workshop.stages, host)
+        cut = self._look_back(
+            workshop.stages, host, breaks, weights, (level, level), checked
+        ).prove()
         if not np.isfinite(cut.level.model.magnitude).all():
             raise Unproved("the backward tube leaves the domain of the dynamics")
         return cut
+
+    def _total(self, host: Tube, plan: TotalPlan) -> tuple[Condition, float] | None:
+        """None if it cannot be proved. The tube still bounds the condition."""
+        ledger = self.workshop.ledgers[plan.limit]
+        if ledger is None or not fits(ledger, plan):
+            return None
+        for share in _EASINGS:
+            with suppress(Diverged, Unproved):
+                bound = self._bound(ledger, host, eased(ledger, plan, share))
+                return self.checker.payoff if plan.limit is None else ledger.condition, bound
+        return None
+
+    def _bound(self, ledger: Ledger, host: Tube, plan: TotalPlan) -> float:
+        weights = partial(weights_on, ledger, plan, host)
+        levels = mass(ledger, plan) + 1e-30, float(host.level.model.magnitude.max())
+        checked = partial(Total, ledger, host)
+        check = self._look_back(ledger, host, plan.path.breaks, weights, levels, checked)
+        opening = weights("start", ledger.get("start", ledger.steered, True), START)
+        return check.bound(opening.multipliers(np.ones((1, 0))))
 
 
 def _about(known: Known, states: tuple[int, ...], centre: Spline, cells: Cells) -> list[Value]:

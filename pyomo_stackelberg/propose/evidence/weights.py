@@ -80,6 +80,10 @@ def fitted(function: Callable[[Array, Array], Array], cells: Cells) -> Model:
     return Model.through(np.moveaxis(values.reshape(len(cells), count, *values.shape[1:]), 1, -1))
 
 
+def with_least_room(room: Model) -> Model:
+    return room + (np.maximum(_LEAST_ROOM * np.abs(room.mean) - room.range.low, 0) + 1e-100)
+
+
 class Converter:
     """Between the search's scaled equations and the checker's stages."""
 
@@ -108,7 +112,9 @@ class Converter:
             bend = equations.final_form(weights)[:-1, :-1]
             return Batch([y, p.u, p.d, ca.SX(0, 1), weights], [nothing, nothing, bend])
         stage = equations.start if when == "start" else equations.path
-        multipliers, inexact = (ca.SX.sym("m", stage.slots.size) for _ in range(2))
+        multipliers, inexact = (
+            ca.SX.sym("m", stage.slots.size + len(stage.rates)) for _ in range(2)
+        )
         local = stage.linearise(y, p.u, p.d, multipliers, EXACT)
         bend = ca.substitute(local.M[:-1, :-1], multipliers, inexact)
         middle = local.f - stage.at_centre(y[: layout.n], p.u, p.d)
@@ -132,8 +138,13 @@ class Converter:
             places = np.array([own.index(rule) if rule in own else len(own) for rule in rules], int)
         else:
             slots = (equations.start if when == "start" else equations.path).slots
-            values = usable(values, slots)
-            alpha, places = values[:, slots.alpha], slots.inputs + np.arange(slots.rules)
+            # A backward tube gives the budgets no weight.
+            budgets = equations.budgets if when == "path" else []
+            values = np.pad(values, [(0, 0), (0, slots.size + len(budgets) - values.shape[1])])
+            values[:, : slots.size] = usable(values[:, : slots.size], slots)
+            spent = [slots.size + [*budgets, rule].index(rule) for rule in rules[slots.rules :]]
+            alpha = values[:, slots.alpha]
+            places = np.array([*range(slots.size)[slots.beta], *spent], int)
         units = [
             self._scaled[rule].unit ** (1 + (when != "end" and rule in self.pads))
             for rule in stage.conditions
@@ -162,7 +173,7 @@ class Converter:
             foreseen[:, rows] * unit[rows],
             foreseen[:, layout.n + rows] * unit[rows] ** 2,
         )
-        room += np.maximum(_LEAST_ROOM * np.abs(room.mean) - room.range.low, 0) + 1e-100
+        room = with_least_room(room)
         order = [*layout.moved, *stage.inputs]
         variables = stage.rules.variables if stage.inexact else ()
         places = np.array([order.index(each) for each in variables], int)

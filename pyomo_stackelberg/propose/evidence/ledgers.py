@@ -1,0 +1,121 @@
+"""Which conditions hold integrals, and the weights with which the checker is to bound them."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ...certify import Unproved
+from ...certify.arithmetic import Cells, Model
+from ...certify.budgets import budgets_of
+from ...certify.expansions import Host
+from ...certify.game import ExactGame
+from ...certify.stages import Stage, Stages
+from ...certify.totals import Ledger
+from ...certify.tubes import Tube
+from ...problem import Array, Condition, Piecewise, Problem
+from ...problem.costs import integral_states
+from .proposal import TotalPlan
+from .weights import Weights, fitted, with_least_room
+
+
+def scaled_budgets(game: ExactGame, scaled: Problem) -> list[Condition]:
+    """The search's versions of the rules that the checker knows to be budgets."""
+    pairs = zip(game.problem.rules, scaled.rules, strict=True)
+    return [own for rule, own in pairs if rule in budgets_of(game)]
+
+
+class Ledgers(dict[int | None, Ledger | None]):
+    """By the position of a limit, or None for the payoff. There is none where tubes do as well."""
+
+    def __init__(self, game: ExactGame, pads: dict[Condition, float]) -> None:
+        self._game, self._stages = game, Stages(game, pads)
+        p, integrals = game.problem, integral_states(game.problem)
+        conditions = [Condition("the objective", p.payoff, "end"), *p.limits]
+        self._conditions = dict(zip([None, *range(len(p.limits))], conditions, strict=True))
+        self._possible = 0 < len(integrals) < len(game.moved)
+
+    def __missing__(self, limit: int | None) -> Ledger | None:
+        self[limit] = None
+        if self._possible and limit in self._conditions:
+            with suppress(Unproved):
+                ledger = Ledger(self._stages, self._conditions[limit])
+                rules, budgets = stages_of(ledger)[2].conditions, budgets_of(self._game)
+                if any(rules[k] not in budgets for k in ledger.links):
+                    self[limit] = ledger
+        return self[limit]
+
+
+def stages_of(ledger: Ledger) -> list[Stage]:
+    return [ledger.get(when, ledger.steered, True) for when in ("start", "path", "end")]
+
+
+def fits(ledger: Ledger, plan: TotalPlan) -> bool:
+    start, path, end = stages_of(ledger)
+    rules = len(path.conditions) - len(ledger.links)
+    return (len(plan.start), plan.path.size, len(plan.final)) == (
+        len(start.inputs) + len(start.conditions),
+        len(path.inputs) + rules + len(path.dynamics.curved),
+        len(end.conditions) - 1,
+    )
+
+
+def mass(ledger: Ledger, plan: TotalPlan) -> float:
+    """What the follower's intervals add to the bound."""
+    game, steps = ledger.game, plan.path.coefficients[:, 0]
+    alpha = np.diff(plan.path.breaks) @ np.abs(steps[:, : len(game.w)])
+    return float(alpha.sum() + np.abs(plan.start[: len(game.v)]).sum())
+
+
+def eased(ledger: Ledger, plan: TotalPlan, share: float) -> TotalPlan:
+    """With all multipliers raised by this share, and the intervals' also by that of their mean."""
+    game, start, steps = ledger.game, plan.start * (1 + share), plan.path.coefficients[:, 0]
+    steps, least = steps * (1 + share), share * mass(ledger, plan) / len(game.w + game.v)
+    start[: len(game.v)] += least
+    steps[:, : len(game.w)] += least
+    path = Piecewise.steps(plan.path.breaks, steps)
+    return replace(plan, start=start, path=path, final=plan.final * (1 + share))
+
+
+def _foreseen(stage: Stage, host: Host, beta: Array) -> Array:
+    """At some instants: each remainder's middle and half its range, and then the rules' bend."""
+    count, variables = len(beta), stage.rules.variables if stage.inexact else ()
+    bend = np.zeros((count, len(variables), len(variables)))
+    for row, curvature in stage.inexact.items():
+        G, radius = curvature.over(host)
+        widths = host.widths.magnitude[:, host.places(curvature.variables)]
+        widths += 1e-9 * widths.max(0)
+        doubt = np.einsum("kij,kj->ki", radius, widths) / widths
+        below = G.mean - doubt[:, :, None] * np.eye(doubt.shape[1])
+        places = np.array([variables.index(each) for each in curvature.variables])
+        bend[:, places[:, None], places] += beta[:, row, None, None] * np.nan_to_num(below)
+    low, high = (each.mean for each in stage.remainders(host))
+    return np.hstack([(high + low) / 2, (high - low) / 2, bend.reshape(count, bend[0].size)])
+
+
+def weights_on(
+    ledger: Ledger, plan: TotalPlan, host: Tube, when: str, stage: Stage, cells: Cells
+) -> Weights:
+    """The remainders are foreseen from the proved host itself."""
+    final, inputs, curved = np.append(1, plan.final), len(stage.inputs), len(stage.dynamics.curved)
+    if when == "path":
+        values = plan.path(cells.inside(0.5))
+        values, nu = np.split(values, [values.shape[1] - curved], axis=1)
+        values = np.hstack([values, np.tile(final[ledger.links], (len(cells), 1))])
+    else:
+        values, nu = (plan.start if when == "start" else final)[None], np.ones((1, curved))
+    alpha, beta = np.fmax(values[:, :inputs], 1e-100), stage.weights(values[:, inputs:], cells)
+    if not stage.needs_host:
+        return replace(Weights.none(stage, cells), alpha=alpha, beta=beta)
+
+    def foresee(times: Array, _: Array) -> Array:
+        section = host.host(Cells.at(times), stage.states, stage.inputs)
+        return _foreseen(stage, section, np.repeat(beta, len(times) // len(cells), axis=0))
+
+    foreseen, size = fitted(foresee, cells), len(stage.rules.variables) * bool(stage.inexact)
+    room = with_least_room(foreseen[:, curved : 2 * curved] * (1 / np.fmax(nu, 1e-100)))
+    bend = foreseen[:, 2 * curved + np.arange(size**2).reshape(size, size)]
+    parts = (Model.exact(each.coefficients) for each in (bend, foreseen[:, :curved], room))
+    return Weights(alpha, beta, *parts)

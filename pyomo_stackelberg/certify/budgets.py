@@ -14,7 +14,7 @@ from functools import lru_cache
 import casadi as ca
 import numpy as np
 
-from ..problem import Condition
+from ..problem import Array, Condition
 from .arithmetic import Formula, Interval, Model
 from .expansions import Expansion
 from .game import ExactGame, Known
@@ -37,20 +37,24 @@ class Rise:
         return -self.first.model(known.on(START), 1)[:, 0, 0] - self.floor
 
 
+@np.errstate(all="ignore")
 def _floor(game: ExactGame, rate: ca.SX) -> float | None:
     """Over all states and all inputs of the leader."""
     data, anywhere = game.data.model.range, Interval(np.array([-np.inf]), np.array([np.inf]))
     box = [anywhere] * len(game.x + game.u)
     box += [Interval(-np.ones(1), np.ones(1))] * len(game.w + game.v)
     box += map(Interval, data.low.min(0)[:, None], data.high.max(0)[:, None])
-    if (least := game.formula(rate).range(box, (1,)).low.item()) >= -1e-100:
+    formula, variables = game.formula(rate), game.reads(rate, game.x + game.u + game.w)
+    if (least := formula.range(box, (1,)).low.item()) >= -1e-100:
         return min(least, 0.0)
-    # Intervals cannot see that a quadratic with cross terms is definite.
-    expansion = Expansion(game, rate, game.reads(rate, game.x + game.u + game.w))
-    curvature, size = expansion.curved.get(0), len(expansion.variables) + 1
-    if not (curvature and curvature.quadratic and curvature.variables == expansion.variables):
+    if formula.tape.has_kink(variables):
         return None
-    origin = [Interval.of(0.0) if k in expansion.variables else each for k, each in enumerate(box)]
+    # Intervals cannot see that a quadratic with cross terms is definite.
+    expansion = Expansion(game, rate, variables)
+    curvature, size = expansion.curved.get(0), len(variables) + 1
+    if not (curvature and curvature.quadratic and curvature.variables == variables):
+        return None
+    origin = [Interval.of(0.0) if k in variables else each for k, each in enumerate(box)]
     value, slopes = expansion.linear(origin, 1)
     parts = [(np.s_[:, :-1, :-1], curvature.formula.model(origin, 1))]
     parts += [(np.s_[:, -1:, :-1], slopes), (np.s_[:, -1:, -1], value)]
@@ -64,6 +68,8 @@ def rise_of(game: ExactGame, condition: Condition) -> Rise | None:
     """None unless it is proved to rise. An affine rate is left to the ellipsoids."""
     g, x = game.expression(condition), game.symbols(game.x)
     if condition.windows is not None or game.reads(g, game.varying) or not ca.is_linear(g, x):
+        return None
+    if game.formula(g).tape.has_kink(game.x):  # a jump would have no rate
         return None
     rate, first = ca.densify(ca.jacobian(g, x) @ game.rate), ca.substitute(g, x, game.start)
     if game.reads(first, game.v) or ca.is_linear(rate, game.symbols(game.moved + game.w)):
@@ -84,7 +90,7 @@ def forward_stage(stages: Stages, states: tuple[int, ...], free: bool) -> Stage:
     return stages.get("path", states, free, rates)
 
 
-def credit(known: Known, stage: Stage, beta: np.ndarray) -> Model:
+def credit(known: Known, stage: Stage, beta: Array) -> Model:
     """What a tube of `forward_stage` adds to its level, given the weights on each cell."""
     total, budgets = Model.of(np.zeros(1)), budgets_of(known.game)
     for k in range(len(stage.conditions) - stage.added, len(stage.conditions)):

@@ -60,8 +60,9 @@ class Ledger(Stages):
         ]
 
     def _splits(self, expression: ca.SX) -> bool:
-        slopes = ca.jacobian(expression, self.game.symbols(self._integrals))
-        return not self.game.reads(slopes, self.game.x + self.game.varying)
+        game, slopes = self.game, ca.jacobian(expression, self.game.symbols(self._integrals))
+        jumps = game.formula(expression).tape.has_kink(self._integrals)
+        return not (jumps or game.reads(slopes, game.x + game.varying))
 
     def _rules(self, when: str, inputs: tuple[int, ...]) -> list[tuple[Condition, ca.SX]]:
         if when == "end":
@@ -82,8 +83,8 @@ class Total(Backward):
         beta[:, beta.shape[1] - len(ledger.links) :] = self._weights[ledger.links]
         super().__init__(ledger, host, replace(candidate, path=replace(candidate.path, beta=beta)))
 
-    def bound(self, given: Multipliers) -> float:
-        """At all times at which the condition applies. `given` is for the start."""
+    def bound(self, given: Multipliers) -> Tube:
+        """The host, with the bound among its totals. `given` is for the start."""
         ledger, cut, centre = self._ledger, self.prove(), self._host.known.on(START)
         stage, n = ledger.get("start", ledger.steered, True), len(ledger.steered)
         host = Host(centre, stage.states, stage.inputs, Model.of(np.zeros((1, n, n))))
@@ -106,4 +107,4 @@ class Total(Backward):
             level += stage.excess(host, stage.weights(given.beta, START), given.bend)
         top = (level.range / self._weights[0] - ledger.floor).high
         require(np.isfinite(top), END, "the integral has no bound")
-        return float(top[0])
+        return replace(self._host, totals={**self._host.totals, ledger.condition: float(top[0])})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -34,10 +35,15 @@ class Survey:
         return self.targets[0].outline.strength
 
     def plans(self) -> tuple[TubePlan, ...]:
+        return self._plans
+
+    @cached_property
+    def _plans(self) -> tuple[TubePlan, ...]:
+        hurry = self.discretisation.toolkit.hurry
         return tuple(
             replace(
                 target.outline.multipliers.plan(self.discretisation.sketcher.mesh),
-                totals=tuple(total.plan for total in target.totals.values()),
+                totals=tuple(total.sharpest(hurry) for total in target.totals.values()),
             )
             for target in self.targets
         )

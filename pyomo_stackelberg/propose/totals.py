@@ -8,6 +8,7 @@ semidefinite programme. No local search is involved, so several equally bad repl
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +17,7 @@ from numpy.polynomial.legendre import legvander
 from numpy.polynomial.polynomial import polyvander
 
 from ..certify.totals import Ledger
-from ..deadline import Deadline
+from ..deadline import Deadline, OutOfTime
 from ..problem import Array, Piecewise
 from ..problem.scaling import Scaling
 from ..tubes.layout import Layout
@@ -29,7 +30,9 @@ from .sketch import Outline
 
 _ORDER = 3
 """Of the collocation, and of the inputs on a piece."""
-_UNKNOWNS, _FEWEST_PIECES = 240, 8
+_FEW, _MANY = 128, 320
+"""About so many unknowns serve the search, and the certificate."""
+_FEWEST_PIECES = 6
 _MOST_CELLS = 800
 _EASING = 2e-4
 """The best multipliers leave the Riccati equation on the point of escaping, so they are raised."""
@@ -65,14 +68,16 @@ def _joined(*parts: Squares) -> Squares:
 class Condensed:
     """The relaxed game, with all states as linear functions of one vector of unknowns."""
 
-    def __init__(self, relaxed: Relaxed, grid: Grid, speed: float, host: Outline) -> None:
-        self.relaxed, self._elements = relaxed, grid.elements
+    def __init__(
+        self, relaxed: Relaxed, grid: Grid, speed: float, host: Outline, unknowns: int = _FEW
+    ) -> None:
+        self.relaxed, self._elements, self._given = relaxed, grid.elements, (grid, speed, host)
         parts = np.clip(speed * grid.lengths.max() / 1.5, 2, max(_MOST_CELLS / grid.elements, 1))
         parts = int(np.ceil(parts))
         mesh = np.append(grid.times(np.arange(parts) / parts), 1.0)
         self._cells = cells = Grid(mesh, ncp=_ORDER)
         self._weights = (cells.lengths[:, None] * cells.weights).ravel()
-        most = max(_UNKNOWNS // (_ORDER * max(relaxed.path.channels, 1)), _FEWEST_PIECES)
+        most = max(unknowns // (_ORDER * max(relaxed.path.channels, 1)), _FEWEST_PIECES)
         pieces = np.arange(cells.elements) // int(np.ceil(cells.elements / most))
         self.breaks = np.append(mesh[np.flatnonzero(np.diff(pieces, prepend=-1))], 1.0)
         self._piece = np.repeat(pieces, _ORDER)
@@ -106,6 +111,10 @@ class Condensed:
                     applies &= np.repeat(rule.applies(cells.middles), _ORDER)
                 forms[~applies, k] = 0
         self.defined = all(np.isfinite(each).all() for each in (*self._maps, *self._forms))
+
+    def finer(self) -> Condensed | None:
+        finer = Condensed(self.relaxed, *self._given, _MANY)
+        return finer if len(finer.breaks) > len(self.breaks) else None
 
     def _at_nodes(self, by_sample: Array) -> Array:
         values = self._blend @ by_sample.reshape(self._elements, len(SAMPLES), by_sample.shape[1])
@@ -282,3 +291,11 @@ class Total:
     @cached_property
     def slopes(self) -> tuple[Array, Array]:
         return self.model.slopes(self.best)
+
+    def sharpest(self, deadline: Deadline) -> TotalPlan:
+        """On more pieces, if that is better and there is time."""
+        with suppress(OutOfTime):
+            finer = self.model.finer()
+            if (other := finer and finer.solve(deadline)) and other.value < self.value:
+                return other.plan
+        return self.plan

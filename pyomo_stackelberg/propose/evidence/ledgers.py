@@ -30,11 +30,10 @@ def scaled_budgets(game: ExactGame, scaled: Problem) -> list[Condition]:
 class Ledgers(dict[int | None, Ledger | None]):
     """By the position of a limit, or None for the payoff. There is none where tubes do as well."""
 
-    def __init__(self, game: ExactGame, pads: dict[Condition, float]) -> None:
-        self._game, self._stages = game, Stages(game, pads)
+    def __init__(self, stages: Stages, payoff: Condition) -> None:
+        self._game, self._stages = (game := stages.game), stages
         p, integrals = game.problem, integral_states(game.problem)
-        conditions = [Condition("the objective", p.payoff, "end"), *p.limits]
-        self._conditions = dict(zip([None, *range(len(p.limits))], conditions, strict=True))
+        self._conditions = {None: payoff, **dict(enumerate(p.limits))}
         self._possible = 0 < len(integrals) < len(game.moved)
 
     def __missing__(self, limit: int | None) -> Ledger | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import TypeVar
 
 import numpy as np
@@ -19,7 +19,7 @@ from ...certify.stages import Stage, Stages
 from ...certify.totals import Ledger, Total
 from ...certify.tubes import END, START, Cut, Tube, centred
 from ...deadline import UNLIMITED
-from ...problem import Array, Condition, Piecewise
+from ...problem import Array, Piecewise
 from ...problem.integration import Diverged
 from .candidates import Integrator, Leg
 from .estimates import Estimator, forward_steps
@@ -69,7 +69,7 @@ class Workshop:
     ) -> None:
         self.checker, self.converter, self.estimator = checker, converter, estimator
         self.stages, self.integrator = Stages(checker.game, converter.pads), Integrator(units)
-        self.ledgers = Ledgers(checker.game, converter.pads)
+        self.ledgers = Ledgers(self.stages, checker.payoff)
 
 
 class Prover:
@@ -104,8 +104,7 @@ class Prover:
                 tube = replace(tube, backward=(cut := self._backward(tube, plan)))
                 if plan.clip and self.workshop.estimator.equations.exact:
                     tube = replace(self._forward(self.known, tube.states, plan, cut), backward=cut)
-        totals = dict(pair for each in plan.totals if (pair := self._total(tube, each)))
-        return replace(tube, totals=totals)
+        return reduce(self._with_total, plan.totals, tube)
 
     def _estimate(self, plan: TubePlan) -> Piecewise:
         workshop = self.workshop
@@ -259,18 +258,17 @@ class Prover:
             raise Unproved("the backward tube leaves the domain of the dynamics")
         return cut
 
-    def _total(self, host: Tube, plan: TotalPlan) -> tuple[Condition, float] | None:
-        """None if it cannot be proved. The tube still bounds the condition."""
+    def _with_total(self, host: Tube, plan: TotalPlan) -> Tube:
+        """If it cannot be proved, the tube alone still bounds the condition."""
         ledger = self.workshop.ledgers[plan.limit]
         if ledger is None or not fits(ledger, plan):
-            return None
+            return host
         for share in _EASINGS:
             with suppress(Diverged, Unproved):
-                bound = self._bound(ledger, host, eased(ledger, plan, share))
-                return self.checker.payoff if plan.limit is None else ledger.condition, bound
-        return None
+                return self._bound(ledger, host, eased(ledger, plan, share))
+        return host
 
-    def _bound(self, ledger: Ledger, host: Tube, plan: TotalPlan) -> float:
+    def _bound(self, ledger: Ledger, host: Tube, plan: TotalPlan) -> Tube:
         weights = partial(weights_on, ledger, plan, host)
         levels = mass(ledger, plan) + 1e-30, float(host.level.model.magnitude.max())
         checked = partial(Total, ledger, host)

@@ -27,6 +27,8 @@ _FLOOR, _THIN_FLOOR = 1e-14, 1e-25
 """Sizes below this share of a state's unit are not resolved."""
 _FADED = 1e-9
 """Nor are those below this share of their own earlier size."""
+_COUPLING = 1e-7
+"""The share by which the noise that a state has in common with a thinner one may widen it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +97,10 @@ class Budget:
 
     def room(self, sizes: Array, noise: Array, y: Array, signals: Array, length: float) -> Room:
         n, scales = self._n, np.sqrt(sizes[self._diagonal])
+        # A squared error that stays at zero has no width, and its noise would swell the others.
+        wider = scales / self.units > (scales / self.units)[:, None]
+        coupled = noise[n:][self._square] * length / (_COUPLING * scales)
+        scales = np.fmax(scales, np.where(wider, coupled, 0).max(1))
         errors = noise + NOISE * sizes / length
         error = np.maximum(errors[:n], self.least_error[self.cell])
         if self.level is None:

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -56,7 +57,7 @@ def _floor(game: ExactGame, rate: ca.SX) -> float | None:
         return None
     origin = [Interval.of(0.0) if k in variables else each for k, each in enumerate(box)]
     value, slopes = expansion.linear(origin, 1)
-    parts = [(np.s_[:, :-1, :-1], curvature.formula.model(origin, 1))]
+    parts: list[tuple[Any, Model]] = [(np.s_[:, :-1, :-1], curvature.formula.model(origin, 1))]
     parts += [(np.s_[:, -1:, :-1], slopes), (np.s_[:, -1:, -1], value)]
     lowest = Residual.of(Model.assemble((1, size, size), parts), 0, np.ones((1, 0)))
     least = lowest.constant.range.low.item()

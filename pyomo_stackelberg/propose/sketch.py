@@ -111,7 +111,7 @@ class Sketcher:
         self.data = data(self.times, self.within)
         self.sample_data = grid.values(data, SAMPLES).reshape(len(self.sample_steps), -1)
         forward = np.tile(equations.path.slots.neutral(), (len(self.mesh) - 1, 1))
-        final, budgets = np.zeros(len(equations.final_rules)), np.ones(len(equations.budgets))
+        final, budgets = np.zeros(len(equations.final_rules)), np.zeros(len(equations.budgets))
         self.neutral = Multipliers(equations.start.slots.neutral(), forward, final, None, budgets)
 
     def by_piece(self, by_step: Array) -> Array:

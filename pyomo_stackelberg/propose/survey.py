@@ -14,7 +14,7 @@ from .evidence import TubePlan
 from .grid import SAMPLES
 from .rows import Margins
 from .sketch import Seeds, Sketch
-from .targets import Target, aim_at, with_totals
+from .targets import Target, first_target
 from .toolkit import Discretisation
 
 
@@ -98,16 +98,12 @@ def take_survey(
     """None if no tube lasts, however weak its remainder."""
     toolkit, sketch = discretisation.toolkit, Sketch(discretisation.sketcher, strategy)
     problem, last = toolkit.problem, len(discretisation.sample_times) - 1
-    first = aim_at(
-        discretisation,
-        sketch,
-        toolkit.payoff,
-        last,
-        inherited[0].outline.multipliers if inherited else None,
+    first = first_target(
+        discretisation, sketch, inherited[0].outline.multipliers if inherited else None
     )
     if first is None:
         return None
-    targets = [first := with_totals(discretisation, first)]
+    targets = [first]
     for target in inherited[1:]:
         if outline := sketch.outline(target.outline.multipliers, first.outline.strength):
             targets.append(Target(target.condition, target.row, outline))

@@ -145,6 +145,10 @@ def aim_at(
     if not (inherited and any(candidates)):
         neutral = discretisation.sketcher.neutral
         candidates.append(shape(sketch, focus, neutral, deadline))
+        if equations.budgets:  # sweeps cannot raise a weight from zero
+            rates = equations.path.minorants[equations.path.slots.rules :]
+            spending = replace(neutral, budgets=np.array([float(each.quadratic) for each in rates]))
+            candidates.append(shape(sketch, focus, spending, deadline))
     outlines = [each for each in candidates if each]
     if not outlines:
         return None
@@ -154,7 +158,7 @@ def aim_at(
     )
 
 
-def with_totals(discretisation: Discretisation, target: Target) -> Target:
+def _with_totals(discretisation: Discretisation, target: Target) -> Target:
     """For those conditions that the tube alone bounds worse, unless they are far from binding."""
     toolkit, outline, totals = discretisation.toolkit, target.outline, {}
     for condition in (toolkit.payoff, *toolkit.problem.limits) if outline.strength == 1 else ():
@@ -166,6 +170,22 @@ def with_totals(discretisation: Discretisation, target: Target) -> Target:
                 if (total := model.solve(toolkit.deadline)) and total.value < plain:
                     totals[condition] = total
     return replace(target, totals=totals)
+
+
+def first_target(
+    discretisation: Discretisation, sketch: Sketch, inherited: Multipliers | None
+) -> Target | None:
+    """The payoff's tube, with the totals that it hosts."""
+    toolkit, last = discretisation.toolkit, len(discretisation.sample_times) - 1
+    if (relaxed := toolkit.relaxed(toolkit.payoff)) and relaxed.exact:
+        # Any host will do, and one that is shaped for its own estimate of a cost is lopsided.
+        given = inherited or discretisation.sketcher.neutral
+        if outline := shape(sketch, OVERALL_SIZE, given, toolkit.deadline):
+            target = _with_totals(discretisation, Target(toolkit.payoff, last, outline))
+            if toolkit.payoff in target.totals:
+                return target
+    aimed = aim_at(discretisation, sketch, toolkit.payoff, last, inherited)
+    return aimed and _with_totals(discretisation, aimed)
 
 
 def polished(discretisation: Discretisation, sketch: Sketch, target: Target) -> Outline | None:

@@ -54,7 +54,8 @@ class Toolkit:
         """For the payoff or a limit, if integrals have a say in it."""
         limit = None if condition is self.payoff else self.problem.limits.index(condition)
         ledger = None if self.certifier.gauge(condition).certain else self.certifier.ledgers[limit]
-        return ledger and Relaxed(limit, ledger, self.equations.layout, self.certifier.scaling)
+        layout, scaling = self.equations.layout, self.certifier.scaling
+        return Relaxed(limit, ledger, layout, scaling) if ledger else None
 
     @contextmanager
     def hurried(self) -> Iterator[None]:

@@ -47,6 +47,8 @@ class Relaxed:
             Relaxation(stage, layout, scaling, is_rate)
             for stage, is_rate in zip(stages_of(ledger), (False, True, False), strict=True)
         )
+        self.exact = not any(stage.needs_host for stage in stages_of(ledger)[1:])
+        """Whether the width of the host is of no account."""
         self.offset = scaling.payoff_offset if limit is None else 0.0
         self.unit = scaling.payoff_unit if limit is None else float(scaling.limit_unit[limit])
 
@@ -101,7 +103,7 @@ class Condensed:
         spans = zip(
             self._stages[1:],
             self._forms[1:],
-            (cells.times(cells.nodes).ravel(), [1.0]),
+            (cells.times(cells.nodes).ravel(), np.ones(1)),
             strict=True,
         )
         for stage, forms, times in spans:

@@ -33,7 +33,7 @@ class Ledgers(dict[int | None, Ledger | None]):
     def __init__(self, stages: Stages, payoff: Condition) -> None:
         self._game, self._stages = (game := stages.game), stages
         p, integrals = game.problem, integral_states(game.problem)
-        self._conditions = {None: payoff, **dict(enumerate(p.limits))}
+        self._conditions = dict[int | None, Condition]([(None, payoff), *enumerate(p.limits)])
         self._possible = 0 < len(integrals) < len(game.moved)
 
     def __missing__(self, limit: int | None) -> Ledger | None:

@@ -16,7 +16,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 CHECKER = Path("pyomo_stackelberg/certify")
-TESTS = ["ellipsoids", "spoilt_candidates", "conditions", "allowances", "arithmetic"]
+TESTS = ["ellipsoids", "spoilt_candidates", "conditions", "allowances", "arithmetic", "integrals"]
 """The tests that need no long search. Those most likely to fail come first for each file."""
 FIRST = {
     "arithmetic": "arithmetic",
@@ -26,6 +26,8 @@ FIRST = {
     "ceilings": "conditions",
     "conditions": "conditions",
     "allowances": "allowances",
+    "budgets": "integrals",
+    "totals": "integrals",
 }
 CHECKS = ("require", "check")
 GUARDS = ("only_where", "widened")
@@ -37,6 +39,18 @@ CLAUSES = {
         "cells.high <= _NEARBY": "True",
         "cells.low >= 1 - _NEARBY": "True",
         "np.minimum(3 * doubt, most)": "most",
+    },
+    "budgets": {
+        " - self.floor": "",
+        "formula.tape.has_kink(variables)": "False",
+        "curvature.quadratic and ": "",
+        "(lowest.pivots > 0).all()": "True",
+        "condition.windows is not None": "False",
+        "game.reads(g, game.varying)": "False",
+        "game.formula(g).tape.has_kink(game.x)": "False",
+        "game.reads(first, game.v)": "False",
+        "np.maximum(beta[:, k], 0).max()": "np.maximum(beta[:, k], 0).min()",
+        "np.maximum(beta[:, k], 0)": "beta[:, k]",
     },
     "ceilings": {
         "applies_on(rule, cells)": "(cells.low >= 0)",
@@ -60,7 +74,11 @@ CLAUSES = {
         "np.where(self.shares > 0, self.shares, np.nan)": "self.shares",
         "np.where(scales > 0, scales, np.nan)": "scales",
     },
-    "forward": {"np.maximum(weight, 0)": "weight", " + residual.flat_costs": ""},
+    "forward": {
+        "np.maximum(weight, 0)": "weight",
+        " + residual.flat_costs": "",
+        " + credit(self._known, stage, candidate.path.beta)": "",
+    },
     "invariance": {
         "if begin <= level": "",
         "(outwards <= 0)": "True",
@@ -71,6 +89,17 @@ CLAUSES = {
         "np.maximum(beta, 0)": "beta",
         "applies_on(rule, cells)": "cells.low >= 0",
         " - off_diagonal(": " - 0 * off_diagonal(",
+    },
+    "totals": {
+        " if self._splits(pair[1])": "",
+        "jumps or ": "",
+        "game.x + game.varying": "game.x",
+        "slopes, game.x + ": "slopes, ",
+        " if not self.game.reads(pair[1], self._integrals)": "",
+        "self.floor = rise.floor": "pass",
+        "replace(candidate.path, beta=beta)": "candidate.path",
+        " / self._weights[0]": "",
+        " - ledger.floor": "",
     },
 }
 """Checks that are part of an expression, by file, each with what takes its place."""

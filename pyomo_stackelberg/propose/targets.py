@@ -177,13 +177,12 @@ def first_target(
 ) -> Target | None:
     """The payoff's tube, with the totals that it hosts."""
     toolkit, last = discretisation.toolkit, len(discretisation.sample_times) - 1
-    if (relaxed := toolkit.relaxed(toolkit.payoff)) and relaxed.exact:
-        # Any host will do, and one that is shaped for its own estimate of a cost is lopsided.
-        given = inherited or discretisation.sketcher.neutral
-        if outline := shape(sketch, OVERALL_SIZE, given, toolkit.deadline):
-            target = _with_totals(discretisation, Target(toolkit.payoff, last, outline))
-            if toolkit.payoff in target.totals:
-                return target
+    relaxed = toolkit.relaxed(toolkit.payoff)
+    # Where any host will do, sweeps could only spread its multipliers too far to be integrated.
+    if relaxed and relaxed.exact and (outline := sketch.outline(discretisation.sketcher.neutral)):
+        target = _with_totals(discretisation, Target(toolkit.payoff, last, outline))
+        if toolkit.payoff in target.totals:
+            return target
     aimed = aim_at(discretisation, sketch, toolkit.payoff, last, inherited)
     return aimed and _with_totals(discretisation, aimed)
 

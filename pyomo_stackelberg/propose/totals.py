@@ -74,12 +74,12 @@ class Condensed:
         self, relaxed: Relaxed, grid: Grid, speed: float, host: Outline, unknowns: int = _FEW
     ) -> None:
         self.relaxed, self._elements, self._given = relaxed, grid.elements, (grid, speed, host)
-        parts = np.clip(speed * grid.lengths.max() / 1.5, 2, max(_MOST_CELLS / grid.elements, 1))
-        parts = int(np.ceil(parts))
+        most = max(unknowns // (_ORDER * max(relaxed.path.channels, 1)), _FEWEST_PIECES)
+        wanted = max(speed * grid.lengths.max() / 1.5, np.clip(most // grid.elements, 2, 4))
+        parts = int(np.ceil(min(wanted, _MOST_CELLS / grid.elements)))
         mesh = np.append(grid.times(np.arange(parts) / parts), 1.0)
         self._cells = cells = Grid(mesh, ncp=_ORDER)
         self._weights = (cells.lengths[:, None] * cells.weights).ravel()
-        most = max(unknowns // (_ORDER * max(relaxed.path.channels, 1)), _FEWEST_PIECES)
         pieces = np.arange(cells.elements) // int(np.ceil(cells.elements / most))
         self.breaks = np.append(mesh[np.flatnonzero(np.diff(pieces, prepend=-1))], 1.0)
         self._piece = np.repeat(pieces, _ORDER)

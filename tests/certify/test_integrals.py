@@ -212,6 +212,8 @@ def rule(expression, when="path", **more):
         (lambda s: s.w**2 + 2.1 * s.w * s.z + s.z**2, False),
         (lambda s: s.w**2 + s.w * s.z + s.z**2 - 1e-3 * s.z, False),
         (lambda s: s.w**2 + s.w * s.z + s.z**2 + s.u, False),
+        (lambda s: (s.d + 0.5) * s.w**2, True),
+        (lambda s: (s.d - 0.5) * s.w**2, False),
         (lambda s: s.x**2 + s.x**3, False),
         (lambda s: s.w**2 - ca.fabs(s.u), False),
         (lambda s: ca.cosh(s.w) - 1, True),

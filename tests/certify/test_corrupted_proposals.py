@@ -41,8 +41,10 @@ def certify(name, **changes):
 
 
 def spoil(values, random, kind):
-    if values is None:
-        return None
+    if values is None or isinstance(values, int):
+        return values
+    if isinstance(values, tuple):
+        return tuple(spoilt(total, random, kind) for total in values)
     if isinstance(values, Piecewise):
         return Piecewise(values.breaks, spoil(values.coefficients, random, kind))
     hit = random.random(values.shape) < 0.2

@@ -16,7 +16,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 CHECKER = Path("pyomo_stackelberg/certify")
-TESTS = ["ellipsoids", "spoilt_candidates", "conditions", "allowances", "arithmetic", "cells"]
+TESTS = [
+    *("ellipsoids", "spoilt_candidates", "conditions", "allowances"),
+    *("arithmetic", "cells", "integrals"),
+]
 """The tests that need no long search. Those most likely to fail come first for each file."""
 FIRST = {
     "arithmetic": "arithmetic",
@@ -27,6 +30,8 @@ FIRST = {
     "ceilings": "conditions",
     "conditions": "conditions",
     "allowances": "allowances",
+    "budgets": "integrals",
+    "totals": "integrals",
 }
 CHECKS = ("require", "check")
 GUARDS = ("only_where", "widened")
@@ -60,6 +65,18 @@ CLAUSES = {
     },
     "remainders": {" + sag": "", " + off_diagonal(sizes, widths)": ""},
     "steps": {"applies_on(rule, self.cells)": "self.cells.low >= 0"},
+    "budgets": {
+        " - self.floor": "",
+        "formula.tape.has_kink(variables)": "False",
+        "curvature.quadratic and ": "",
+        "(lowest.pivots > 0).all()": "True",
+        "condition.windows is not None": "False",
+        "game.reads(g, game.varying)": "False",
+        "game.formula(g).tape.has_kink(game.x)": "False",
+        "game.reads(first, game.v)": "False",
+        "np.maximum(beta[:, k], 0).max()": "np.maximum(beta[:, k], 0).min()",
+        "np.maximum(beta[:, k], 0)": "beta[:, k]",
+    },
     "ceilings": {
         "applies_on(rule, cells)": "(cells.low >= 0)",
         "max(blend.get(rule, 0), 0)": "blend.get(rule, 0)",
@@ -83,7 +100,11 @@ CLAUSES = {
         "np.where(self.shares > 0, self.shares, np.nan)": "self.shares",
         "np.where(scales > 0, scales, np.nan)": "scales",
     },
-    "forward": {"np.maximum(weight, 0)": "weight", " + residual.flat_costs": ""},
+    "forward": {
+        "np.maximum(weight, 0)": "weight",
+        " + residual.flat_costs": "",
+        " + credit(self._known, stage, candidate.path.beta)": "",
+    },
     "invariance": {
         "if begin <= level": "",
         "(outwards <= 0)": "True",
@@ -94,6 +115,17 @@ CLAUSES = {
         "np.maximum(beta, 0)": "beta",
         "applies_on(rule, cells)": "cells.low >= 0",
         " - off_diagonal(": " - 0 * off_diagonal(",
+    },
+    "totals": {
+        " if self._splits(pair[1])": "",
+        "jumps or ": "",
+        "game.x + game.varying": "game.x",
+        "slopes, game.x + ": "slopes, ",
+        " if not self.game.reads(pair[1], self._integrals)": "",
+        "self.floor = rise.floor": "pass",
+        "replace(candidate.path, beta=beta)": "candidate.path",
+        " / self._weights[0]": "",
+        " - ledger.floor": "",
     },
 }
 """Checks that are part of an expression, by file, each with what takes its place."""

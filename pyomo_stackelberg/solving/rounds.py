@@ -151,7 +151,7 @@ class Round:
         return finding
 
     def measure_spread(self, finding: Finding) -> None:
-        """Offers a finding of this round again, with the follower's whole range if its gap looks wide."""
+        """If a finding of this round looks wide, offers it again with the follower's range."""
         witness, response = finding.certificate.witness, finding.response
         if witness and response and finding.wide:
             with self._toolkit.hurried(), self._progress.timed("response"):

@@ -72,7 +72,9 @@ def false_claims(
     if not _same_strategy(field["strategy"], scaled, certifier, input_unit):
         yield "The stored strategy in the user's units is not the one in the proposal."
     tubes = user_units.write_tubes(certificate.enclosure, stored.mesh)
-    if not _tubes_fit(field["tubes"], tubes, certifier, exact):
+    # A result with cells needs no tube, and another machine's may just last.
+    claimed = field["tubes"].value is not None or not stored.cells
+    if claimed and not (tubes and _tubes_fit(field["tubes"], tubes, certifier, exact)):
         yield "The stored tubes are not those that the strategy and the multipliers give."
     if exact and not _margins_hold(stored, certifier, certificate):
         yield "The stored margins are not those that can be proved."
@@ -124,10 +126,8 @@ def _at_most(excess: Array, exact: bool) -> bool:
     return bool(((np.abs(spectrum) if exact else spectrum) <= 2 * _TUBE_SHARE).all())
 
 
-def _tubes_fit(stored: Field, own: Document | None, certifier: Certifier, exact: bool) -> bool:
+def _tubes_fit(stored: Field, own: Document, certifier: Certifier, exact: bool) -> bool:
     """Whether the stored tubes hold the proved ones, in the user's own states."""
-    if own is None or stored.value is None:
-        return stored.value is None
     centres, shapes = np.array(own["center"], float), np.array(own["shape"], float)
     widths = np.sqrt(shapes.diagonal(axis1=1, axis2=2))
     widths = widths + 1e-2 * widths.max(0) + 1e-6 * np.abs(centres).max(0) + 1e-70

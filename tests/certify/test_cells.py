@@ -202,8 +202,9 @@ RATES = {
 
 
 @cache
-def extreme_paths(name, times=tuple(np.linspace(0, 1, 81))):
+def extreme_paths(name):
     """With one state, and a rate that rises with w, the two ends of w bound all trajectories."""
+    times = np.linspace(0, 1, 81)
     runs = (
         solve_ivp(
             lambda t, x, w=w: RATES[name](np, t, x, w),
@@ -215,7 +216,7 @@ def extreme_paths(name, times=tuple(np.linspace(0, 1, 81))):
         )
         for w in (-1, 1)
     )
-    return np.array(times), *(run.y[0] for run in runs)
+    return times, *(run.y[0] for run in runs)
 
 
 @pytest.mark.parametrize("name", RATES)

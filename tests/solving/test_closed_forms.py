@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_stackelberg as ps
+from pyomo_stackelberg.solving import tightening
 
 LOOSE = {
     "keep-out zone": 0.3,
@@ -71,11 +72,13 @@ def test_a_true_limit_is_certified_and_a_nearby_false_one_is_not(name, final):
     assert false.counterexample is not None
 
 
-def test_a_tube_that_is_too_wide_is_told_apart_from_a_violation():
+def test_a_tube_that_is_too_wide_is_told_apart_from_a_violation(monkeypatch):
     rules = {"zone": lambda s: (s.x - 1.5) ** 2 >= 1}
     game = games.make(
         1, {"x": lambda s: s.w}, [0], None, UNIT, rules=rules, limits={"cap": lambda s: s.x <= 0.55}
     )
+    assert ps.solve(game, nfe=10).certified
+    monkeypatch.setattr(tightening, "_FOR_LIMITS", 0.0)
     result = ps.solve(game, nfe=10)
     assert result.status is ps.Status.CONSTRAINT_NOT_MET
     assert result.counterexample is None

@@ -85,16 +85,16 @@ def test_gap_tolerance_goes_further_even_on_a_mesh_of_the_users():
 def test_a_gap_that_the_mesh_does_not_cause_costs_one_refinement_and_only_if_asked(caplog):
     caplog.set_level("INFO")
     plain = ps.solve(drag(1.5), method="alternating")
-    assert plain.certified and plain.gap > 0.02
+    assert plain.certified and "cells" in plain.timings
     assert caplog.text.count("Solving on") == 1 and "Refining" not in caplog.text
     caplog.clear()
     asked = ps.solve(drag(1.5), method="alternating", gap_tolerance=1e-12)
     assert caplog.text.count("Solving on") == 2
-    assert "above gap_tolerance. Finer meshes no longer narrow it." in asked.message
+    assert "above gap_tolerance. Cuts and cells no longer narrow it." in asked.message
 
 
 @pytest.mark.parametrize(("strength", "wide"), [(1.5, True), (0.01, False)])
-def test_the_range_is_measured_and_problem_26_is_tried_only_for_a_wide_gap(strength, wide):
+def test_the_range_is_measured_and_cells_are_tried_only_for_a_wide_gap(strength, wide):
     job = Job(drag(strength), Options())
     job.search()
     least, idle, most = (
@@ -102,7 +102,8 @@ def test_the_range_is_measured_and_problem_26_is_tried_only_for_a_wide_gap(stren
     )
     spread = job.progress.best.spread * job.scaling.payoff_unit
     assert spread == pytest.approx(most - (least if wide else idle), rel=1e-3)
-    assert ("simultaneous" in job.progress.timings) == wide
+    assert ("cells" in job.progress.timings) == wide
+    assert "simultaneous" not in job.progress.timings
 
 
 def test_grading_splits_as_the_cube_root_of_the_cost():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -78,18 +78,22 @@ def tighten(toolkit: Toolkit, progress: Progress, options: Options, gap_goal: fl
     witness, response = certificate.witness, finding.response
     if witness is None or response is None:
         return
+    polish = _Polisher(toolkit, finding.grid.mesh, witness)
+    least = payoff_of(response) - finding.spread
+
+    @cache
+    def tolerance() -> float:
+        """The search measured the range only if it was certified."""
+        nonlocal least
+        if gap_goal is None and not certificate.certified:
+            least = payoff_of(polish.replies.least(witness, response))
+        goal = max(GOAL * (payoff_of(response) - least), NOISE) if gap_goal is None else gap_goal
+        return goal * certifier.scaling.payoff_unit
+
+    effort = _FOR_GAP if certificate.certified else _FOR_LIMITS
+    effort = effort if gap_goal is None else _FOR_TOLERANCE
     with progress.timed("cells"), np.errstate(all="ignore"), suppress(Diverged, Unproved):
-        polish, effort = _Polisher(toolkit, finding.grid.mesh, witness), _FOR_GAP
-        least = payoff_of(response) - finding.spread
-        if not certificate.certified:
-            effort = _FOR_LIMITS
-            if toolkit.problem.sense:
-                least = payoff_of(polish.replies.least(witness, response))
-        goal = max(GOAL * (payoff_of(response) - least), NOISE)
-        if gap_goal is not None:
-            goal, effort = gap_goal, _FOR_TOLERANCE
         bench = Workbench(certifier, witness.strategy, effort, toolkit.deadline)
-        tolerance = goal * certifier.scaling.payoff_unit
         for refined in refine(bench, certificate, response, tolerance, polish):
             reached = payoff_of(refined.response)
             better = replace(

@@ -94,7 +94,7 @@ def climb(
             excess, name = leaf.top - goal.level, target.condition.name
             logger.info("In %d cells, %s is %.3g above its goal.", len(leaves), name, excess)
             if excess > _STALLED * earlier and goal.may_give_up:
-                bench.give_up()
+                break
             review, earlier = 2 * review, excess
         leaves.remove(leaf)
         leaves += _advance(bench, leaf, goal, hints)

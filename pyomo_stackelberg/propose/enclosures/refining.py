@@ -31,6 +31,8 @@ Polisher = Callable[[Condition, Play, float], Play | None]
 _FINENESS = (1, 2, 4, 8)
 _FINER = 1.2
 """A mesh that is not finer by this factor has met the limit on its size."""
+_STALLED = 0.8
+"""A finer mesh that leaves this share of a miss is the last."""
 _ROUNDING = 1e-7
 """A scaled bound below this may be only that of a game that starts on a limit."""
 
@@ -71,6 +73,8 @@ class _Attempt:
     ) -> None:
         self._bench, self._cover, self._polish, self._given = bench, found, polish, given
         self._summits: list[Summit] = []
+        self.misses: dict[Condition, float] = {}
+        """By how much each bound stays above what was asked."""
 
     def _certificate(self) -> Certificate:
         bench, proposal = self._bench, self._given.proposal
@@ -81,9 +85,9 @@ class _Attempt:
         self._summits.append(climb(self._bench, self._cover, target, watched, near, goal))
         return float(self._summits[-1].tops[watched].max(initial=-np.inf))
 
-    def _limits_hold(self, certificate: Certificate, response: Play) -> bool:
+    def _climb_limits(self, certificate: Certificate, response: Play) -> None:
         """Raises `Refuted`."""
-        bench, hold = self._bench, True
+        bench = self._bench
         assert certificate.proof is not None
         limits = zip(certificate.proof.limits, bench.certifier.problem.limits, strict=True)
         for outcome, scaled in limits:
@@ -93,38 +97,51 @@ class _Attempt:
                 allowed = bench.checker.tolerances.get(limit.name, 0.0)
                 goal = Limit(bench, scaled, allowed, partial(self._polish, scaled))
                 watched = _watched(certificate, outcome, self._cover.steps, scaled.unit)
-                hold &= self._climb(limit, watched, response, goal) <= goal.level
-        return hold
+                self._note(limit, self._climb(limit, watched, response, goal) - goal.level)
 
-    def run(self, response: Play, tolerance: float) -> tuple[Refined, bool]:
-        """With whether it has all that was asked for."""
-        bench, certifier = self._bench, self._bench.certifier
+    def _climb_payoff(self, value: float, response: Play, tolerance: float) -> Play:
+        """Returns the best response."""
+        bench, payoff = self._bench, self._bench.checker.payoff
+        polish = partial(self._polish, bench.certifier.referee.payoff)
+        gap = Gap(bench, bench.payoff_of, response, tolerance, polish)
+        if value > gap.value + tolerance:
+            logger.info("Closing the gap in cells.")
+            top = self._climb(payoff, ONE_SPAN, response, gap)
+            self._note(payoff, top - gap.value - tolerance)
+        return gap.best if gap.best is response or bench.proves_legal(gap.best) else response
+
+    def _note(self, condition: Condition, excess: float) -> None:
+        if excess > 0:
+            self.misses[condition] = excess
+
+    def run(self, response: Play, tolerance: Callable[[], float]) -> Refined:
+        certifier = self._bench.certifier
         certificate = self._given if self._given.proof else self._certificate()
         if certificate.proof is None:
-            return Refined(certificate, response), True
+            return Refined(certificate, response)
         try:
-            done = self._limits_hold(certificate, response)
+            self._climb_limits(certificate, response)
         except Refuted as found:
             message = messages.violated(certifier.problem, found.breach)
-            return Refined(replace(certificate, message=message), response, found.play), True
-        polish = partial(self._polish, certifier.referee.payoff)
-        gap = Gap(bench, bench.payoff_of, response, tolerance, polish)
-        if done and certifier.problem.sense and certificate.proof.value > gap.value + tolerance:
-            logger.info("Closing the gap in cells.")
-            top = self._climb(bench.checker.payoff, ONE_SPAN, response, gap)
-            done = top <= gap.value + tolerance
-        if self._summits:
-            certificate = self._certificate()
-        best = gap.best if gap.best is response or bench.proves_legal(gap.best) else response
-        return Refined(certificate, best), done and certificate.certified
+            return Refined(replace(certificate, message=message), response, found.play)
+        if certifier.problem.sense and not self.misses:
+            response = self._climb_payoff(certificate.proof.value, response, tolerance())
+        return Refined(self._certificate() if self._summits else certificate, response)
 
 
 def refine(
-    bench: Workbench, certificate: Certificate, response: Play, tolerance: float, polish: Polisher
+    bench: Workbench,
+    certificate: Certificate,
+    response: Play,
+    tolerance: Callable[[], float],
+    polish: Polisher,
 ) -> Iterator[Refined]:
-    """One for each mesh, until the gap is within `tolerance` and each limit is decided."""
+    """One for each mesh, until the gap is within `tolerance` and each limit is decided.
+
+    The tolerance may take a solve, so it is asked for only once the limits hold.
+    """
     assert certificate.witness is not None
-    plays, size = [certificate.witness, response], 0
+    plays, size, earlier = [certificate.witness, response], 0, dict[Condition, float]()
     for fineness in _FINENESS:
         mesh = mesh_for(bench, plays, fineness)
         if mesh is None or len(mesh) < _FINER * size or bench.exhausted:
@@ -134,8 +151,10 @@ def refine(
         found = cover(bench, Steps(bench.system, bench.known, mesh), NO_HINTS)
         if found is None:
             return
-        refined, done = _Attempt(bench, certificate, found, polish).run(response, tolerance)
-        yield refined
-        if done:
+        attempt = _Attempt(bench, certificate, found, polish)
+        yield (refined := attempt.run(response, tolerance))
+        misses = attempt.misses
+        stalled = any(misses[each] > _STALLED * earlier[each] for each in misses.keys() & earlier)
+        if refined.counterexample or stalled or not misses:
             return
-        response = refined.response
+        response, earlier = refined.response, misses

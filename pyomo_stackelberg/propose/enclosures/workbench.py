@@ -37,9 +37,6 @@ class Workbench:
         self.deadline.check()
         self.spent += cost
 
-    def give_up(self) -> None:
-        self.effort = self.spent
-
     @property
     def exhausted(self) -> bool:
         return self.spent >= self.effort or self._hurry.passed

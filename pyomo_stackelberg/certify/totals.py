@@ -77,7 +77,13 @@ class Total(Backward):
 
     def __init__(self, ledger: Ledger, host: Tube, candidate: BackwardCandidate) -> None:
         self._ledger = ledger
-        self._weights = ledger.get("end", ledger.steered, True).weights(candidate.end.beta, END)[0]
+        closing, bend = ledger.get("end", ledger.steered, True), candidate.end.bend
+        self._weights = closing.weights(candidate.end.beta, END)[0]
+        if closing.inexact:
+            # Curvature is paid for by the host's widths, and of a cost it holds only an estimate.
+            costs = np.isin(closing.rules.variables, list(ledger.game.sides))
+            flat = (bend.coefficients == 0).all(-1) & (bend.radius == 0)
+            require(flat | ~(costs | costs[:, None]), END, "a cost is given curvature")
         # Whatever was handed over, an integrand has the weight of its final term.
         beta = candidate.path.beta.copy()
         beta[:, beta.shape[1] - len(ledger.links) :] = self._weights[ledger.links]

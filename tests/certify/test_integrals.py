@@ -277,3 +277,35 @@ def test_an_integral_starts_for_certain_and_drives_nothing():
     assert integral_states(game_with().problem) == (workbench().state_names.index("e"),)
     assert not integral_states(game_with(start=lambda s: s.a).problem)
     assert not integral_states(game_with(lambda s: s.w**2 - s.e).problem)
+
+
+def test_a_cost_that_the_host_only_estimates_cannot_be_given_curvature(monkeypatch):
+    """Its start is the follower's choice, so it is no integral, and the total reads it."""
+    game = make(
+        1,
+        {"x": lambda s: s.w, "c": lambda s: s.w**2},
+        [0, lambda s: s.v],
+        follower=UNIT | {"v": (-0.001, 0.001)},
+        payoff=lambda s: s.c + pyo.exp(0.01 * s.x),
+        running_cost=lambda s: s.x**2,
+        constants=["v"],
+    )
+    record = ps.solve(game, method="alternating", nfe=4)._record
+
+    def proved_totals():
+        proposal = record.proposal
+        return certifier_for(record).enclosure(proposal.strategy, proposal.tubes).tubes[0].totals
+
+    (value,) = proved_totals().values()
+    assert 4 / 3 + math.exp(0.01) + 0.001 <= value <= 2.36
+
+    def bent(ledger, plan, host, when, stage, cells):
+        given = weights_on(ledger, plan, host, when, stage, cells)
+        if when != "end":
+            return given
+        costs = np.isin(stage.rules.variables, list(ledger.game.sides))
+        return replace(given, bend=given.bend + 0.05 * np.diag(costs))
+
+    weights_on = prover.weights_on
+    monkeypatch.setattr(prover, "weights_on", bent)
+    assert not proved_totals()

@@ -46,7 +46,15 @@ class Multipliers:
             factor * self.budgets,
         )
 
+    @cached_property
+    def _plans(self) -> dict[bytes, TubePlan]:
+        return {}
+
     def plan(self, mesh: Array) -> TubePlan:
+        """The same object each time, since proved tubes are remembered by their plan."""
+        return self._plans.setdefault(mesh.tobytes(), self._new_plan(mesh))
+
+    def _new_plan(self, mesh: Array) -> TubePlan:
         backward = None if self.backward is None else Piecewise.steps(mesh, self.backward)
         forward = Piecewise.steps(mesh, self.forward)
         return TubePlan(self.start, forward, self.final, backward, budgets=self.budgets)

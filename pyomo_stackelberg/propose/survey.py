@@ -39,14 +39,13 @@ class Survey:
 
     @cached_property
     def _plans(self) -> tuple[TubePlan, ...]:
+        return tuple(map(self._plan_of, self.targets))
+
+    def _plan_of(self, target: Target) -> TubePlan:
         hurry = self.discretisation.toolkit.hurry
-        return tuple(
-            replace(
-                target.outline.multipliers.plan(self.discretisation.sketcher.mesh),
-                totals=tuple(total.sharpest(hurry) for total in target.totals.values()),
-            )
-            for target in self.targets
-        )
+        plan = target.outline.multipliers.plan(self.discretisation.sketcher.mesh)
+        totals = tuple(total.sharpest(hurry) for total in target.totals.values())
+        return replace(plan, totals=totals) if totals else plan
 
     def excess(self, margins: Margins) -> float:
         """By how much the limits miss their margins, beyond the margins that they start with."""

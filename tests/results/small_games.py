@@ -3,6 +3,7 @@
 import math
 
 import pyomo.environ as pyo
+from games import make
 from pyomo import dae
 
 import pyomo_stackelberg as ps
@@ -93,3 +94,16 @@ def alone():
     m = drift_model()
     m.w.fix(0)
     return ps.Game(m, leader=[m.u])
+
+
+def uncertain_decay():
+    """x(2) = 1 / (1 + 2 k) is at most 1 / 1.4. The file format_2_cells.json is for this game."""
+    odes, rate = {"x": lambda s: -s.k * s.x**2}, {"k": (0.2, 5)}
+    return make(2, odes, [1], follower=rate, constants=["k"], payoff=lambda s: s.x)
+
+
+def spender():
+    """Its worst case is 4 / pi**2. The file format_2_integrals.json is for this game."""
+    odes, rules = {"x": lambda s: s.w, "e": lambda s: s.w**2}, {"budget": lambda s: s.e <= 1}
+    cost, push = lambda s: s.x**2, {"w": (-3, 3)}
+    return make(1, odes, [0, 0], follower=push, running_cost=cost, final_rules=rules)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from results.small_games import QUICK, blow_up, cart, constants, drift
+from results.small_games import QUICK, blow_up, cart, constants, drift, spender, uncertain_decay
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.results.files import digest
@@ -90,6 +90,19 @@ def test_format_2_loads_and_verifies():
     assert checked.value == pytest.approx(result.value, abs=1e-7)
     assert checked.margins["wall"] == pytest.approx(result.margins["wall"], rel=1e-4)
     assert checked.assumptions == result.assumptions != ()
+
+
+@pytest.mark.parametrize(
+    ("name", "game", "truth"),
+    [("cells", uncertain_decay, 1 / 1.4), ("integrals", spender, 4 / math.pi**2)],
+)
+def test_the_optional_parts_of_format_2_load_whole_and_verify(name, game, truth, path):
+    stored = FORMAT_2.with_name(f"format_2_{name}.json")
+    result = ps.load(stored)
+    assert truth <= ps.verify(game(), result).value <= result.value + 1e-7 <= 1.02 * truth
+    ps.Result(result._record).save(path)
+    old, new = (json.loads(each.read_text()) for each in (stored, path))
+    assert (new["proposal"], new.get("cells")) == (old["proposal"], old.get("cells"))
 
 
 def test_the_fields_written_are_still_those_of_format_2(path):

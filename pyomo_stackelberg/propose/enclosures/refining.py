@@ -126,10 +126,10 @@ class _Attempt:
             return Refined(replace(certificate, message=message), response, found.play)
         if certifier.problem.sense and not self.misses:
             response = self._climb_payoff(certificate.proof.value, response, tolerance())
-        found = self._certificate() if self._summits else certificate
+        sharper = self._certificate() if self._summits else certificate
         # Cells that gain nothing would only make `verify` slow.
-        useless = certificate.certified and not found.value < certificate.value
-        return Refined(certificate if useless else found, response)
+        useless = certificate.certified and not sharper.value < certificate.value
+        return Refined(certificate if useless else sharper, response)
 
 
 def refine(

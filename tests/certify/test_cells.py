@@ -304,6 +304,13 @@ def test_a_bound_that_the_dynamics_keep_holds_an_enclosure_together():
     assert 1 / (1 + math.e**-3) <= box.high <= 1 + 1e-9
 
 
+def test_a_cover_alone_shows_which_faces_are_never_reached():
+    """x' = w takes x from 0 to at most 1, so it keeps a limit of 1.2 and not one of 0.9."""
+    for most, kept in ((1.2, pytest.approx(1.2)), (0.9, math.inf)):
+        bench, found = covered(drift(limits={"most": lambda s, most=most: s.x <= most}))
+        assert Enclosure(bench.checker, bench.known, [], found).kept.high[0] == kept
+
+
 # Cuts
 
 TOPS = {

@@ -13,11 +13,11 @@ from ..errors import ModelError
 from ..options import Options
 from ..problem import Array, Problem
 from ..problem.scaling import Scaling
-from ..propose import smooth
-from ..propose.decisions import Decisions
 from ..propose.grid import StrategyBasis
-from ..propose.guess import make_guess
-from ..propose.transcription import Transcription
+from ..propose.simultaneous import smooth
+from ..propose.simultaneous.decisions import Decisions
+from ..propose.simultaneous.guess import make_guess
+from ..propose.simultaneous.transcription import Transcription
 from ..propose.translate import Translation
 from ..read import Game
 from .job import Job

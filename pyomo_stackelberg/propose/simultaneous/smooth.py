@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import casadi as ca
 
-from ..tubes.equations import TubeEquations, clipped, divide
-from ..tubes.layout import unpack
-from ..tubes.taylor import Expander
-from .translate import Translation
+from ...tubes.equations import TubeEquations, clipped, divide
+from ...tubes.layout import unpack
+from ...tubes.taylor import Expander
+from ..translate import Translation
 
 
 def _bound(equations: TubeEquations, expression: ca.SX, y: ca.SX) -> ca.SX:

@@ -15,16 +15,16 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo import dae
 
-from ..problem import Array, Condition, Piecewise
-from ..tubes.equations import TubeEquations
-from ..tubes.taylor import Algebra
+from ...problem import Array, Condition, Piecewise
+from ...tubes.equations import TubeEquations
+from ...tubes.taylor import Algebra
+from ..collocation import as_array
+from ..grid import StrategyBasis
+from ..leader import leader_inputs
+from ..translate import Translation
 from . import smooth
-from .collocation import as_array
 from .decisions import Decisions
-from .grid import StrategyBasis
 from .guess import Guess
-from .leader import leader_inputs
-from .translate import Translation
 
 SMOOTHING = 1e-3
 _MARGIN = 1e-4

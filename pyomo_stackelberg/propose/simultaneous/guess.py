@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..problem import Array, Condition, Piecewise, Problem
-from ..problem.integration import Diverged
-from ..tubes.equations import Stage, TubeEquations
-from .evidence import Proposal, TubePlan
-from .evidence.estimates import Estimate
-from .evidence.plays import Play
-from .sketch import Multipliers
-from .toolkit import Toolkit
+from ...problem import Array, Condition, Piecewise, Problem
+from ...problem.integration import Diverged
+from ...tubes.equations import Stage, TubeEquations
+from ..evidence import Proposal, TubePlan
+from ..evidence.estimates import Estimate
+from ..evidence.plays import Play
+from ..sketch import Multipliers
+from ..toolkit import Toolkit
 
 _FLOORS = (0.05, 1e-3, 1e-6)
 """The least alpha and nu, relative to their mean. The smaller are for tubes that need them."""

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from ..problem import Array, Piecewise, Problem
-from ..tubes.equations import Stage, TubeEquations
-from .evidence import Proposal, Reply, TubePlan
-from .grid import StrategyBasis
+from ...problem import Array, Piecewise, Problem
+from ...tubes.equations import Stage, TubeEquations
+from ..evidence import Proposal, Reply, TubePlan
+from ..grid import StrategyBasis
 from .guess import Guess
 
 _REACH = 30.0

@@ -7,12 +7,12 @@ import logging
 import numpy as np
 import pyomo.environ as pyo
 
-from ..problem import Piecewise
-from .collocation import as_array, assign, discretise, values_of
-from .evidence import Proposal
-from .grid import Grid, StrategyBasis
+from ...problem import Piecewise
+from ..collocation import as_array, assign, discretise, values_of
+from ..evidence import Proposal
+from ..grid import Grid, StrategyBasis
+from ..toolkit import Discretisation, Toolkit
 from .guess import make_guess
-from .toolkit import Discretisation, Toolkit
 from .transcription import Transcription
 
 logger = logging.getLogger(__name__)

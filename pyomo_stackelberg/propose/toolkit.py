@@ -12,14 +12,14 @@ import numpy as np
 from ..deadline import Deadline, OutOfTime
 from ..problem import Array, Condition, Problem
 from ..problem.batch import Batch
-from .aim import Compass
 from .collocation import Solver
-from .duals import FollowerDuals
 from .evidence import Certifier
+from .follower.aim import Compass
+from .follower.duals import FollowerDuals
 from .grid import SAMPLES, Grid
-from .sketch import Sketcher
-from .steps import Steps
-from .totals import Relaxed
+from .multipliers.sketch import Sketcher
+from .multipliers.steps import Steps
+from .multipliers.totals import Relaxed
 
 
 def speed_of(problem: Problem) -> float:

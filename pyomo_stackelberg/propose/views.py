@@ -14,10 +14,10 @@ from ..tubes.layout import pack_gradient, unpack_numbers
 from .collocation import Solver
 from .evidence import Certifier, TubePlan
 from .grid import Grid
-from .polish import polish
-from .shaping import OVERALL_SIZE, shape
-from .sketch import Multipliers, Outline, Seeds, Sketch
-from .targets import aim_at
+from .multipliers.polish import polish
+from .multipliers.shaping import OVERALL_SIZE, shape
+from .multipliers.sketch import Multipliers, Outline, Seeds, Sketch
+from .multipliers.targets import aim_at
 from .toolkit import Discretisation, Toolkit
 
 

@@ -17,8 +17,8 @@ from ..problem.costs import with_hidden_costs
 from ..problem.magnitudes import choose_scaling
 from ..propose import meshes
 from ..propose.collocation import Solver
-from ..propose.courses import WarmStart
 from ..propose.evidence import Certifier, Proposal
+from ..propose.leader.courses import WarmStart
 from ..propose.toolkit import Toolkit
 from ..read import Game, read_strategy, strategy_assumptions
 from ..read.constraint_names import read_tolerances

@@ -12,12 +12,13 @@ from dataclasses import replace
 from itertools import count
 
 from ..problem import Array
-from ..propose import grading, meshes
+from ..propose import meshes
 from ..propose.evidence.plays import Play
+from ..propose.follower import grading
+from ..propose.follower.replies import ReplyProblem
 from ..propose.grid import Grid
-from ..propose.replies import ReplyProblem
-from ..propose.sketch import Sketch
-from ..propose.targets import aim_at
+from ..propose.multipliers.sketch import Sketch
+from ..propose.multipliers.targets import aim_at
 from ..propose.toolkit import Discretisation, Toolkit
 from .rounds import NOISE, Progress
 

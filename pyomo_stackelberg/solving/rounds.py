@@ -17,15 +17,15 @@ import numpy as np
 from ..certify import Status
 from ..options import Options
 from ..problem import Piecewise
-from ..propose.alternating import Iterate
-from ..propose.courses import Course, WarmStart
-from ..propose.equalities import with_equalities_met
 from ..propose.evidence import Breach, Certificate, Proposal, Reply, messages
 from ..propose.evidence.plays import Play
+from ..propose.follower.replies import ReplyProblem, idle_reply, varied_replies
 from ..propose.grid import Grid, StrategyBasis
-from ..propose.replies import ReplyProblem, idle_reply, varied_replies
+from ..propose.leader.alternation import Iterate
+from ..propose.leader.courses import Course, WarmStart
+from ..propose.leader.equalities import with_equalities_met
+from ..propose.multipliers.targets import heading_for, polished
 from ..propose.simultaneous import is_small, solve_simultaneous
-from ..propose.targets import heading_for, polished
 from ..propose.toolkit import Toolkit
 from ..results.record import user_value
 

@@ -9,9 +9,9 @@ from ..certify import Status
 from ..options import Options
 from ..problem import Array, Piecewise
 from ..propose import meshes
-from ..propose.courses import Course, FreeStrategy, GivenStrategy, WarmStart
 from ..propose.evidence import Proposal
 from ..propose.grid import Grid, StrategyBasis
+from ..propose.leader.courses import Course, FreeStrategy, GivenStrategy, WarmStart
 from ..propose.toolkit import Discretisation, Toolkit
 from .narrowing import AT_FINEST, NO_GAIN, STALLED, Narrowing
 from .rounds import Finding, Progress, Round

@@ -15,7 +15,7 @@ from ..problem import Array, Condition
 from ..problem.integration import Diverged
 from ..propose.enclosures import Workbench, refine
 from ..propose.evidence.plays import Play
-from ..propose.replies import ReplyProblem
+from ..propose.follower.replies import ReplyProblem
 from ..propose.toolkit import Toolkit
 from .rounds import GOAL, NOISE, Finding, Progress
 

@@ -9,7 +9,7 @@ import pytest
 import pyomo_stackelberg as ps
 from benchmarks.linear_games import Strategy, random_linear_game
 from pyomo_stackelberg.options import Options
-from pyomo_stackelberg.propose.grading import graded
+from pyomo_stackelberg.propose.follower.grading import graded
 from pyomo_stackelberg.solving.job import Job
 
 TURN = 0.34

@@ -14,7 +14,7 @@ from ...tubes.equations import Stage, TubeEquations
 from ..evidence import Proposal, TubePlan
 from ..evidence.estimates import Estimate
 from ..evidence.plays import Play
-from ..sketch import Multipliers
+from ..multipliers.sketch import Multipliers
 from ..toolkit import Toolkit
 
 _FLOORS = (0.05, 1e-3, 1e-6)

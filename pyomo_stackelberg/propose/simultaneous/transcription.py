@@ -20,7 +20,7 @@ from ...tubes.equations import TubeEquations
 from ...tubes.taylor import Algebra
 from ..collocation import as_array
 from ..grid import StrategyBasis
-from ..leader import leader_inputs
+from ..leader.step import leader_inputs
 from ..translate import Translation
 from . import smooth
 from .decisions import Decisions

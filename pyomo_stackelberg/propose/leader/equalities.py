@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..certify.arithmetic import Cells
-from ..problem import Array, Condition, Piecewise
-from .grid import StrategyBasis
-from .sketch import Sketch
-from .toolkit import Discretisation
+from ...certify.arithmetic import Cells
+from ...problem import Array, Condition, Piecewise
+from ..grid import StrategyBasis
+from ..multipliers.sketch import Sketch
+from ..toolkit import Discretisation
 
 _STEPS = 8
 _NEAR = 1e-3

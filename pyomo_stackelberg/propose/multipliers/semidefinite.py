@@ -15,8 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..deadline import Deadline
-from ..problem import Array
+from ...deadline import Deadline
+from ...problem import Array
 
 _ITERATIONS = 60
 _GAP = 2e-6

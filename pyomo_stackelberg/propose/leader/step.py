@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from ..problem import Array, Condition
-from .collocation import Collocation, assign, values_of, weighted_sum
-from .evidence import Reply
-from .grid import StrategyBasis
-from .rows import ElasticRows, Margins, Trajectory
-from .toolkit import Discretisation
-from .translate import Translation
+from ...problem import Array, Condition
+from ..collocation import Collocation, assign, values_of, weighted_sum
+from ..evidence import Reply
+from ..grid import StrategyBasis
+from ..rows import ElasticRows, Margins, Trajectory
+from ..toolkit import Discretisation
+from ..translate import Translation
 
 BUNDLE = 6
 

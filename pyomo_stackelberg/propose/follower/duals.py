@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from ..deadline import Deadline
-from ..problem import Array, Condition, Piecewise
-from ..tubes.equations import Stage, TubeEquations
+from ...deadline import Deadline
+from ...problem import Array, Condition, Piecewise
+from ...tubes.equations import Stage, TubeEquations
+from ..collocation import Collocation, Solver, assign, weighted_sum
+from ..grid import Grid
+from ..multipliers.sketch import Multipliers
+from ..translate import Translation
 from .aim import Aim, Heading
-from .collocation import Collocation, Solver, assign, weighted_sum
-from .grid import Grid
-from .sketch import Multipliers
-from .translate import Translation
 
 _BARRIER = 2e-5
 """IPOPT stops at this barrier parameter per element, which keeps alpha off zero."""

@@ -8,14 +8,14 @@ from itertools import islice
 
 import numpy as np
 
-from ..problem import Array, Piecewise
-from .alternating import Alternation, Iterate
-from .evidence import Proposal, Reply
-from .grid import StrategyBasis
-from .replies import idle_reply, varied_replies
-from .rows import Margins
-from .survey import Survey, take_survey
-from .toolkit import Discretisation
+from ...problem import Array, Piecewise
+from ..evidence import Proposal, Reply
+from ..follower.replies import idle_reply, varied_replies
+from ..grid import StrategyBasis
+from ..multipliers.survey import Survey, take_survey
+from ..rows import Margins
+from ..toolkit import Discretisation
+from .alternation import Alternation, Iterate
 
 
 @dataclass(frozen=True, eq=False)

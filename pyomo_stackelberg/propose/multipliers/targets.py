@@ -7,16 +7,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..deadline import Deadline
-from ..problem import Condition
-from ..tubes.equations import TubeEquations
-from ..tubes.gauge import Gauge
-from .aim import Heading
-from .grid import SAMPLES
+from ...deadline import Deadline
+from ...problem import Condition
+from ...tubes.equations import TubeEquations
+from ...tubes.gauge import Gauge
+from ..follower.aim import Heading
+from ..grid import SAMPLES
+from ..toolkit import Discretisation
 from .polish import polish
 from .shaping import OVERALL_SIZE, Focus, shape, sweep
 from .sketch import Multipliers, Outline, Seeds, Sketch
-from .toolkit import Discretisation
 from .totals import Condensed, Total
 
 _POLISHES = 100

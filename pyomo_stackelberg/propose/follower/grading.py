@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..problem import Array
-from ..problem.batch import Batch
-from .evidence import TubePlan
-from .evidence.plays import Play
-from .grid import Grid
-from .meshes import SHORTEST, divided, with_points
-from .toolkit import Toolkit
+from ...problem import Array
+from ...problem.batch import Batch
+from ..evidence import TubePlan
+from ..evidence.plays import Play
+from ..grid import Grid
+from ..meshes import SHORTEST, divided, with_points
+from ..toolkit import Toolkit
 
 _MOST_PARTS = 16
 """Costs on a coarse mesh are too rough to say where a finer split belongs."""

@@ -13,9 +13,9 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ..problem import Array
-from ..problem.batch import Batch, call, dense_function
-from ..tubes.equations import (
+from ...problem import Array
+from ...problem.batch import Batch, call, dense_function
+from ...tubes.equations import (
     Homogeneous,
     Linearisation,
     TubeEquations,
@@ -23,8 +23,8 @@ from ..tubes.equations import (
     divide,
     forward_rate,
 )
-from ..tubes.layout import pack, unpack
-from ..tubes.taylor import EXACT
+from ...tubes.layout import pack, unpack
+from ...tubes.taylor import EXACT
 
 NODES = np.linspace(0, 1, 5)
 """Where in a step the inputs and the data are needed."""

@@ -9,16 +9,16 @@ from itertools import islice
 import casadi as ca
 import numpy as np
 
-from ..problem import Array, Piecewise
-from ..problem.integration import Diverged
+from ...problem import Array, Piecewise
+from ...problem.integration import Diverged
+from ..collocation import Collocation, assign
+from ..evidence import Breach, Reply
+from ..evidence.plays import Play
+from ..grid import SAMPLES, Grid
+from ..rows import ElasticRows, Margins, Trajectory
+from ..toolkit import Toolkit
+from ..translate import Translation
 from .aim import Aim, Heading
-from .collocation import Collocation, assign
-from .evidence import Breach, Reply
-from .evidence.plays import Play
-from .grid import SAMPLES, Grid
-from .rows import ElasticRows, Margins, Trajectory
-from .toolkit import Toolkit
-from .translate import Translation
 
 _MARGIN = 1e-6
 _ATTEMPTS = 6

@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..problem import Array, Condition
-from .coverage import NEAR
-from .evidence import Proposal, Reply
-from .grid import SAMPLES, StrategyBasis
-from .leader import BUNDLE, LeaderProblem, Premiums, Step
-from .rows import SLACK_PRICE, Margins
-from .shaping import OVERALL_SIZE
-from .sketch import Sketch
-from .survey import Survey, take_survey
-from .targets import Target
-from .toolkit import Discretisation
+from ...problem import Array, Condition
+from ..evidence import Proposal, Reply
+from ..grid import SAMPLES, StrategyBasis
+from ..multipliers.coverage import NEAR
+from ..multipliers.shaping import OVERALL_SIZE
+from ..multipliers.sketch import Sketch
+from ..multipliers.survey import Survey, take_survey
+from ..multipliers.targets import Target
+from ..rows import SLACK_PRICE, Margins
+from ..toolkit import Discretisation
+from .step import BUNDLE, LeaderProblem, Premiums, Step
 
 _MARGIN = 2e-5
 _ROUNDS = 30

@@ -16,15 +16,15 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from numpy.polynomial.polynomial import polyvander
 
-from ..certify.totals import Ledger
-from ..deadline import Deadline, OutOfTime
-from ..problem import Array, Piecewise
-from ..problem.scaling import Scaling
-from ..tubes.layout import Layout
-from ..tubes.relaxation import Relaxation
-from .evidence.ledgers import stages_of
-from .evidence.proposal import TotalPlan
-from .grid import SAMPLES, Grid
+from ...certify.totals import Ledger
+from ...deadline import Deadline, OutOfTime
+from ...problem import Array, Piecewise
+from ...problem.scaling import Scaling
+from ...tubes.layout import Layout
+from ...tubes.relaxation import Relaxation
+from ..evidence.ledgers import stages_of
+from ..evidence.proposal import TotalPlan
+from ..grid import SAMPLES, Grid
 from .semidefinite import Optimum, Squares, best_multipliers
 from .sketch import Outline
 

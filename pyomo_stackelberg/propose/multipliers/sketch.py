@@ -8,12 +8,12 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ..problem import Array, Piecewise
-from ..problem.batch import call, dense_function
-from ..tubes.equations import TubeEquations
-from ..tubes.gauge import Sections
-from .evidence import TubePlan
-from .grid import SAMPLES, Grid
+from ...problem import Array, Piecewise
+from ...problem.batch import call, dense_function
+from ...tubes.equations import TubeEquations
+from ...tubes.gauge import Sections
+from ..evidence import TubePlan
+from ..grid import SAMPLES, Grid
 from .steps import NODES, Steps
 
 _MOST_STEPS = 40_000

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..problem import Array, Condition
-from .grid import SAMPLES
-from .rows import sample_mask
+from ...problem import Array, Condition
+from ..grid import SAMPLES
+from ..rows import sample_mask
+from ..toolkit import Discretisation
 from .sketch import Sketch
 from .targets import Target, aim_at
-from .toolkit import Discretisation
 
 NEAR = 5e-3
 """A limit this close may come to bind, so its bound should be tight."""

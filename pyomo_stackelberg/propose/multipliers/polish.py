@@ -11,8 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..deadline import Deadline
-from ..problem import Array
+from ...deadline import Deadline
+from ...problem import Array
 from .sketch import Outline, Seeds, Sketch
 
 _RANGE = 7.0

@@ -9,9 +9,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..problem import Array, Condition, Problem
-from ..problem.batch import call, dense_function
-from .collocation import Collocation, assign, weighted_sum
+from ...problem import Array, Condition, Problem
+from ...problem.batch import call, dense_function
+from ..collocation import Collocation, assign, weighted_sum
 
 
 @dataclass(frozen=True, eq=False)

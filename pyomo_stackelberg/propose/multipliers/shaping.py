@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..deadline import Deadline
-from ..problem import Array
-from ..tubes.equations import Stage, TubeEquations
-from ..tubes.gauge import Gauge, Sections
+from ...deadline import Deadline
+from ...problem import Array
+from ...tubes.equations import Stage, TubeEquations
+from ...tubes.gauge import Gauge, Sections
 from .sketch import Gradient, Multipliers, Outline, Seeds, Sketch
 
 _ROUNDNESS = 1e-6

@@ -8,14 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ..problem import Array, Condition, Piecewise
+from ...problem import Array, Condition, Piecewise
+from ..evidence import TubePlan
+from ..grid import SAMPLES
+from ..rows import Margins
+from ..toolkit import Discretisation
 from .coverage import Coverage, needed
-from .evidence import TubePlan
-from .grid import SAMPLES
-from .rows import Margins
 from .sketch import Seeds, Sketch
 from .targets import Target, first_target
-from .toolkit import Discretisation
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""The leader's side: starts, steps, pieces and feedback gains."""

@@ -48,6 +48,8 @@ class Requirement:
     """It comes from states or the leader's inputs, even if only the follower's are left in it."""
     applies: Array | None = None
     """The pieces on which it holds, unless that is all of them. Elsewhere it is zero."""
+    remedy: str = ""
+    """What to advise if a game cannot hold it, where the usual advice does not fit."""
 
 
 @dataclass

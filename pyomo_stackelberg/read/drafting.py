@@ -14,7 +14,7 @@ from .equations import Equation, Solution, solve
 from .input_instants import input_requirements
 from .instants import InputAtPointError, Instants
 from .inventory import Inventory
-from .jump_limits import add_jump_requirements
+from .jump_limits import add_jump_requirements, add_phase_agreements
 from .players import Choice, FollowerConstraints
 from .rows import Row, Rows
 from .symbolic import Substitution, column, rounding_allowance, symbols_in
@@ -54,6 +54,7 @@ def make_draft(
     draft.payoff = rows.sense * objective
     equalities = _add_point_requirements(instants, dynamics, draft, followers_rows, path)
     add_jump_requirements(path, dynamics, instants, draft, followers_rows)
+    add_phase_agreements(rows.path, dynamics, instants, draft)
     _define_constants(inventory, dynamics, draft, equalities)
     return draft
 

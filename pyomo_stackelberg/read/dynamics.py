@@ -183,6 +183,10 @@ def _join_phases(path: list[Row], unknowns: set[str], inventory: Inventory) -> l
                 continue
             if not np.logical_and(row.applies, np.asarray(other.applies)).any():
                 applies = row.applies | other.applies
+                shared = [
+                    (time, f"{row.label} and {other.label}", other.at_jumps[time])
+                    for time in sorted(row.at_jumps.keys() & other.at_jumps.keys())
+                ]
                 row = replace(
                     row,
                     label=f"{row.label} and {other.label}",
@@ -190,6 +194,7 @@ def _join_phases(path: list[Row], unknowns: set[str], inventory: Inventory) -> l
                     applies=None if applies.all() else applies,
                     gaps=row.gaps & other.gaps,
                     at_jumps=other.at_jumps | row.at_jumps,
+                    shared=row.shared + shared,
                     sides={
                         time: row.sides.get(time, frozenset()).union(other.sides.get(time, ()))
                         for time in row.sides | other.sides

@@ -14,6 +14,7 @@ from ..errors import ModelError
 from .names import Locator, as_tuple, member_name, time_position
 from .size_limits import MAX_MEMBERS, MAX_ROWS, check_size, check_state_count
 
+ASSIGNABLE = (pyo.Var, pyo.Param, pyo.Expression, pyo.Constraint, pyo.Block)
 _VARIABLES = (pyo.Var, DerivativeVar)
 _VALUES = (pyo.Param, pyo.Expression)
 _INERT = (
@@ -81,6 +82,8 @@ class Inventory:
         self.anchors: list[Any] = []
         """Every component that is indexed by time, active or not, since a rule may use it."""
         self.lists: list[Any] = []
+        self.timeless: list[Any] = []
+        """All other components that a rule could assign to."""
         self._member_count = 0
         self._bearers: dict[str, Any] = {}
         self._visit(model.model(), None, (), None)
@@ -113,6 +116,8 @@ class Inventory:
                 self.anchors.append(component)
             if component.ctype in _INERT:
                 continue
+            if position is None and above is None and isinstance(component, ASSIGNABLE):
+                self.timeless.append(component)
             # Inside a block that is indexed by time, a row may be active at other times.
             counts = playing and (component.active or above is not None)
             if component.ctype in (pyo.Constraint, pyo.Objective) and (

@@ -14,7 +14,7 @@ from .forms import NOW
 from .instants import Instants
 from .players import FollowerConstraints
 from .rows import Row
-from .symbolic import rounding_allowance
+from .symbolic import cancels_out, rounding_allowance
 from .unlisted import SIDES
 
 
@@ -50,6 +50,30 @@ def add_jump_requirements(
                     or bool(row.form.names() & dynamics.rates),
                 )
             )
+
+
+def add_phase_agreements(
+    path: list[Row], dynamics: Dynamics, instants: Instants, draft: Draft
+) -> None:
+    """Where two phases both hold at their boundary, one defines and the other is a condition."""
+    remedy = "Let only one of them hold at that time, as with t < T in one and t >= T in the other."
+    for time, names, form in (shared for row in path for shared in row.shared):
+        name = f"agreement of {names} at t = {time:g}"
+        plain = dynamics.expression(form.moved(time, NOW), name)
+        value = instants.defined_at(plain, time)
+        if cancels_out(value):
+            continue
+        if not instants.is_determined(value):
+            draft.assumptions.append(
+                f"{names} both hold at t = {time:g}, and are not made to agree there, since that "
+                "depends on an input at that instant."
+            )
+            continue
+        allowance = instants.defined_at(rounding_allowance(plain), time)
+        value, allowance = (instants.with_states(each, time) for each in (value, allowance))
+        draft.requirements.append(
+            Requirement(name, value, allowance, False, False, True, keeps_owner=True, remedy=remedy)
+        )
 
 
 def _uncovered_times(row: Row, dynamics: Dynamics, instants: Instants) -> Iterator[float]:

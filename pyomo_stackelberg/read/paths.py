@@ -145,6 +145,14 @@ class Paths:
         times = {*trace.switches, *(self._start + self._span * place for place in seen)}
         return {self.rounded(float(time)) for time in times}
 
+    def window_ends(self, source: Source) -> set[float]:
+        """The times at which its rows start or stop, as they are read."""
+        inner = self.fit.series.breaks[1:-1]
+        places = (
+            place for path in self.of[source].values() for place in inner[np.diff(path.applies)]
+        )
+        return {self.rounded(float(self._start + self._span * place)) for place in places}
+
     def changes_at(self, time: float) -> bool:
         """Whether any rule branches or jumps here."""
         changes = np.array([*self.fit.jumps, *self.fit.switches])

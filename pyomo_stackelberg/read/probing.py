@@ -16,10 +16,13 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentData
+from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
 from ..errors import ModelError
-from .inventory import Family, Inventory
+from .inventory import ASSIGNABLE, Family, Inventory
+from .kept_values import Snapshot, assignment_error
 from .names import as_tuple, time_position
 from .parameters import TimedParameter
 from .side_effects import SideEffects
@@ -116,6 +119,8 @@ class Probe:
         self.now: Any = None
         self._building: list[str] = []
         self.side_effects = SideEffects(inventory)
+        self._timeless, self._current = Snapshot(inventory.timeless), Snapshot()
+        self._objection: ModelError | None = None
 
     @contextmanager
     def open(self) -> Iterator[None]:
@@ -139,14 +144,40 @@ class Probe:
                 replace(component, "_getitem_when_not_present", build)
                 replace(component, "keys", lambda *_, s=scratch, **__: s.indices(self.now))
                 replace(component, "_data", scratch)
-            yield
+                if component.ctype in (pyo.Param, pyo.Expression, pyo.Constraint):
+                    assign = partial(self._assign, component)
+                    replace(component, "_setitem_when_not_present", assign)
+            try:
+                yield
+            finally:
+                self._undo_assignments("")
+                # Whatever else went wrong may be a consequence.
+                if self._objection is not None:
+                    raise self._objection
+
+    def _undo_assignments(self, rule: str) -> None:
+        """The error waits until the probe closes, since a rule that fails may be passed over."""
+        for component in (*self._current.restore(), *self._timeless.restore()):
+            self._objection = self._objection or assignment_error(rule, component)
+
+    def _assign(self, component: Any, index: Any, *value: Any) -> Any:
+        """Stands for `component[index] = value`, which the component's own builder uses too."""
+        if self.building() == component.name:
+            return type(component)._setitem_when_not_present(component, index, *value)
+        if component.ctype is pyo.Constraint:
+            self._objection = self._objection or assignment_error(self.building(), component)
+            raise self._objection
+        member = component[index]
+        member.set_value(*value)
+        return member
 
     def building(self) -> str:
         """The innermost component whose rule is running for another's sake, if any."""
         return self._building[-1] if self._building else ""
 
     def move_to(self, time: Any) -> None:
-        self.now = time
+        self._undo_assignments("")
+        self.now, self._current = time, Snapshot()
         self.side_effects.forget()
         while self._used:
             self._used.pop().clear()
@@ -159,8 +190,8 @@ class Probe:
                 return None
             self._used.append(self._scratch[id(anchor)])
             relation = anchor.rule(anchor.parent_block(), index)
-            self._note_side_effects(family.name)
-            return anchor._setitem_when_not_present(index, relation)
+            self.note_side_effects(family.name)
+            return type(anchor)._setitem_when_not_present(anchor, index, relation)
         data = anchor[index]
         for name, place in family.route:
             component = data.component(name)
@@ -183,6 +214,9 @@ class Probe:
         # What counts is whether it got as far as the new point, not how it ended.
         with _replaced(self._inventory.time, "_iter_impl", longer), suppress(Exception):
             rule()
+        # A rule that is not indexed by time ran once, and what it assigned is in the model.
+        self._current.restore()
+        self._timeless.restore()
         return any(scratch.has_time(extra) for scratch in self._used)
 
     def _build(
@@ -199,17 +233,29 @@ class Probe:
         finally:
             self._building.pop()
         if isinstance(member, BlockData):
-            self._note_side_effects(self._inventory.locate(member)[0], member)
-        elif isinstance(member, VarData):
+            self.note_side_effects(self._inventory.locate(member)[0])
+            self._watch_parts(member)
+        elif getattr(member, "ctype", None) is pyo.Expression:
+            self.note_side_effects(name)
+        if isinstance(member, (VarData, ConstraintData, BlockData)):
             self.side_effects.watch(member)
+        elif isinstance(member, ComponentData):
+            self._current.add(member)
         return member
 
-    def _note_side_effects(self, name: str, block: BlockData | None = None) -> None:
+    def _watch_parts(self, block: BlockData) -> None:
+        for component in block.component_objects():
+            if isinstance(component, (pyo.Param, pyo.Expression)) and not component.is_reference():
+                self._current.add_component(component)
+            elif isinstance(component, ASSIGNABLE) and not component.is_reference():
+                for member in component._data.values():
+                    self.side_effects.watch(member)
+
+    def note_side_effects(self, name: str) -> None:
+        """Call this after the rule of `name` has run."""
+        self._undo_assignments(name)
         if isinstance(self.now, (OpaqueTime, StandIn)):
             self.side_effects.note(name, self.now)
-            for variable in block.component_objects(pyo.Var) if block is not None else ():
-                for member in () if variable.is_reference() else variable.values():
-                    self.side_effects.watch(member)
 
     def _builder(self, component: Any, scratch: _Scratch) -> Callable[[Any], Any]:
         if component.ctype is pyo.Param:

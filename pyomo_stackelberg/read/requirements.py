@@ -13,6 +13,7 @@ from .symbolic import Substitution, cancels_out, column, seems_zero, symbols_in
 
 _CLEARLY = 1e5
 """A start that breaks a limit by fewer roundings than this is left to the certificate."""
+_LOOSEN = "Make it an inequality with a tolerance, or a term of the objective."
 
 
 def assign_owners(draft: Draft) -> None:
@@ -56,7 +57,7 @@ def drop_settled(draft: Draft) -> None:
             raise ModelError(
                 f"{item.name} cannot hold: the initial conditions, fixed values and other "
                 f"equalities break it by {peaks.max():.3g}, whatever the players "
-                "do. Change one of them."
+                f"do. {item.remedy or 'Change one of them.'}"
             )
     draft.requirements = kept
 
@@ -99,8 +100,7 @@ def check_equalities(draft: Draft) -> None:
         if held & moved and not (item.followers and not held & states):
             raise ModelError(
                 f"The terminal equality {item.name} holds {_names(item, held & moved)}, which the "
-                "follower moves, so it cannot be guaranteed. Make it an inequality with a "
-                "tolerance, or a term of the objective."
+                f"follower moves, so it cannot be guaranteed. {item.remedy or _LOOSEN}"
             )
 
 

@@ -43,6 +43,8 @@ class Row:
     """A path row as its rule gives it, at the times where it jumps."""
     sides: dict[float, frozenset[int]] = field(default_factory=dict)
     """At those times, the sides on which it is the same. Empty if its rule gives no row."""
+    shared: list[tuple[float, str, Form]] = field(default_factory=list)
+    """Where two of its phases both hold: the time, their names, and the row that is not kept."""
     on_path: bool = False
     """A row at a point whose rule also gives one just beside that point."""
     looser: bool = False
@@ -126,7 +128,8 @@ def _settle_jumps(
     if source not in paths.traces or source.kind == "fix" or not own:
         return
     start, end = evaluator.inventory.horizon
-    times = {time for time in instants | used | paths.switches_of(source) if start < time < end}
+    times = instants | used | paths.switches_of(source) | paths.window_ends(source)
+    times = {time for time in times if start < time < end}
     for time, parts in parts_at(evaluator, source, times, used).items():
         for row in own:
             if time in row.gaps:

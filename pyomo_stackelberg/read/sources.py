@@ -274,6 +274,8 @@ def integral_source(evaluator: Evaluator, name: str) -> Source:
     before, after = as_tuple(index)[: integral.loc], as_tuple(index)[integral.loc :]
 
     def along(time: Any) -> Parts:
-        return {INTEGRAND: evaluator.canonical.expression(integrand(block, *before, time, *after))}
+        expression = integrand(block, *before, time, *after)
+        evaluator.probe.note_side_effects(name)
+        return {INTEGRAND: evaluator.canonical.expression(expression)}
 
     return Source(name, "integral", along)

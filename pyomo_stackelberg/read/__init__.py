@@ -2,7 +2,7 @@
 
 from .game import Game
 from .loading import load_values
-from .names import name_of
+from .model.names import name_of
 from .strategy import read_strategy, strategy_assumptions
 
 __all__ = ["Game", "load_values", "name_of", "read_strategy", "strategy_assumptions"]

@@ -8,22 +8,23 @@ import casadi as ca
 import numpy as np
 
 from ..problem.description import Condition, FollowerInputs, LeaderInputs, Problem, When, windows_of
-from .boxes import Box, extract_boxes, pin_powerless
-from .draft import Draft, Input, identities
-from .drafting import make_draft
-from .inventory import Inventory
-from .loops import carry_over_loops, refuse_sums, refuse_uneven_loops
-from .outer_box import close_boxes
-from .players import FollowerConstraints, read_choices
-from .requirements import (
+from .conditions.boxes import Box, extract_boxes, pin_powerless
+from .conditions.outer_box import close_boxes
+from .conditions.requirements import (
     assign_owners,
     check_equalities,
     check_start,
     drop_settled,
     split_equalities,
 )
-from .rows import Rows, collect_rows
-from .symbolic import Substitution, column, symbols_in
+from .equations.draft import Draft, Input, identities
+from .equations.drafting import make_draft
+from .equations.symbolic import Substitution, column, symbols_in
+from .model.inventory import Inventory
+from .model.players import read_choices
+from .rows.collection import Rows, collect_rows
+from .rows.loops import carry_over_loops, refuse_sums, refuse_uneven_loops
+from .rows.owners import FollowerConstraints
 
 
 def read_problem(

@@ -9,7 +9,7 @@ from numbers import Real
 from typing import Any
 
 from ..problem import Problem
-from .names import Locator, member_name, members_of
+from .model.names import Locator, member_name, members_of
 
 _PARTS = re.compile(r"^(?:(?:lower|upper) bound of|fixed value of) | \((?:lower|upper)\)$")
 

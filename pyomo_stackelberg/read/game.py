@@ -10,11 +10,11 @@ from pyomo.util.slices import slice_component_along_sets
 
 from ..problem.description import Problem
 from .assembly import read_problem
-from .inventory import Family, Inventory
-from .players import as_items
-from .probing import MODEL_LOCK
-from .smoothness import refuse_kinks
+from .conditions.smoothness import refuse_kinks
+from .model.inventory import Family, Inventory
+from .model.players import as_items
 from .summary import summarise
+from .time.probing import MODEL_LOCK
 
 
 def _fixed_name(name: str, *_: Any, **__: Any) -> str:

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from ..problem.piecewise import Array
 from .game import Game
-from .inventory import Inventory
-from .probing import MODEL_LOCK
+from .model.inventory import Inventory
+from .time.probing import MODEL_LOCK
 
 
 def load_values(game: Game, value_of: Callable[[str, Array], ArrayLike]) -> None:

@@ -13,12 +13,12 @@ from pyomo.core.expr.numvalue import NumericValue
 from ..errors import ModelError
 from ..problem.description import Problem
 from ..problem.piecewise import Piecewise, stacked
-from .branches import Branches, Tracer
-from .fitting import fit
-from .guide import Guide
-from .names import names_of
-from .sampling import RoughDataError
-from .stand_in import as_number, value_of
+from .fitting.fit import fit
+from .fitting.guide import Guide
+from .fitting.sampling import RoughDataError
+from .model.names import names_of
+from .tracing.branches import Branches, Tracer
+from .tracing.stand_in import as_number, value_of
 
 
 def read_strategy(problem: Problem, strategy: Any) -> Piecewise:

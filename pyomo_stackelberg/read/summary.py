@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ..problem.description import Condition, FollowerInputs, Problem
-from .symbolic import column
+from .equations.symbolic import column
 
 _WHEN = {"start": "at the start", "path": "along the path", "end": "at the end"}
 

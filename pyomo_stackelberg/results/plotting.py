@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
 
-from ..read.names import names_of
+from ..read.model.names import names_of
 from .plot_phase import plot_phase
 from .plot_style import titled_figure
 from .plot_time import plot_over_time

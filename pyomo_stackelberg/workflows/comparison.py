@@ -11,9 +11,9 @@ import numpy as np
 from ..problem import Array, Condition, Piecewise, Problem
 from ..problem.piecewise import merge_breaks
 from ..problem.tape import Tape
-from ..read.discs import ON_DISCS, Disc, as_disc
-from ..read.fitting import fit_error
-from ..read.sampling import RESOLUTION, rounding_of
+from ..read.fitting.fit import fit_error
+from ..read.fitting.sampling import RESOLUTION, rounding_of
+from ..read.tracing.discs import ON_DISCS, Disc, as_disc
 
 _LEAST_POINTS, _POINTS_PER_PIECE = 1200, 18
 _TOLERANCE = 1e-8

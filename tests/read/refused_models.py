@@ -7,7 +7,7 @@ from pyomo import dae, gdp
 from refused_edits import REFUSALS, refused
 from speed_limit_game import push, speed_limit_model
 
-from pyomo_stackelberg.read import size_limits
+from pyomo_stackelberg.read.model import size_limits
 
 Skip = pyo.Constraint.Skip
 

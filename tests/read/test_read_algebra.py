@@ -8,7 +8,7 @@ from speed_limit_game import play, speed_limit_model
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.errors import ModelError
-from pyomo_stackelberg.read.symbolic import cancels_out
+from pyomo_stackelberg.read.equations.symbolic import cancels_out
 
 x, y = ca.SX.sym("x"), ca.SX.sym("y")
 IDENTITIES = {

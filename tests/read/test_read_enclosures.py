@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from pyomo_stackelberg.read.discs import ON_DISCS, Disc
-from pyomo_stackelberg.read.enclosures import maxima, sign_changes
-from pyomo_stackelberg.read.formulas import Formulas
-from pyomo_stackelberg.read.numpy_calls import SMOOTH
+from pyomo_stackelberg.read.tracing.discs import ON_DISCS, Disc
+from pyomo_stackelberg.read.tracing.enclosures import maxima, sign_changes
+from pyomo_stackelberg.read.tracing.formulas import Formulas
+from pyomo_stackelberg.read.tracing.numpy_calls import SMOOTH
 
 FUNCTIONS = {
     **{name: (ON_DISCS[own], getattr(np, name)) for name, own in SMOOTH.items()},

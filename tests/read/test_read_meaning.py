@@ -317,6 +317,6 @@ def test_variables_that_print_alike_are_not_merged():
 
 
 def test_too_many_switches_before_the_first_sample(monkeypatch):
-    monkeypatch.setattr("pyomo_stackelberg.read.sampling.MAX_PIECES", 10)
+    monkeypatch.setattr("pyomo_stackelberg.read.fitting.sampling.MAX_PIECES", 10)
     with pytest.raises(ModelError, match="push holds data that need more than"):
         read(plant(lambda m, t: math.floor(10 * t)))

@@ -1,0 +1,1 @@
+"""Rows into dynamics, algebraic variables and requirements, as CasADi expressions."""

@@ -1,0 +1,163 @@
+"""Solves equalities for the variables that they define, in closed form."""
+
+from __future__ import annotations
+
+from collections import defaultdict, deque
+from dataclasses import dataclass, field
+
+import casadi as ca
+import numpy as np
+
+from ...errors import ModelError
+from ...problem.piecewise import Array
+from .data_table import DataTable
+from .quotients import lost_factors, quotient
+from .symbolic import Substitution, column, symbols_in
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    name: str
+    residual: ca.SX
+
+
+@dataclass
+class Solution:
+    values: Substitution = field(default_factory=Substitution)
+    defines: dict[Equation, set[str]] = field(default_factory=dict)
+    """The unknowns that each equation was solved for. Equations that are left over are absent."""
+    assumptions: list[str] = field(default_factory=list)
+
+
+def solve(equations: list[Equation], unknowns: dict[str, ca.SX], data: DataTable) -> Solution:
+    """Solves for as many unknowns as the equations determine."""
+    return _Solver(equations, unknowns, data).run()
+
+
+class _Solver:
+    def __init__(
+        self, equations: list[Equation], unknowns: dict[str, ca.SX], data: DataTable
+    ) -> None:
+        self._unknowns, self._data = unknowns, data
+        self._solution = Solution()
+        names = {symbol.element_hash(): name for name, symbol in unknowns.items()}
+        self._open = {
+            equation: {names[key] for key in symbols_in(equation.residual) if key in names}
+            for equation in equations
+        }
+        self._users: dict[str, list[Equation]] = defaultdict(list)
+        for equation, held in self._open.items():
+            for name in held:
+                self._users[name].append(equation)
+        self._ready = deque(equation for equation, held in self._open.items() if len(held) == 1)
+
+    def run(self) -> Solution:
+        while True:
+            while self._ready:
+                equation = self._ready.popleft()
+                # One that is not affine in its unknown waits: another may define that unknown.
+                if len(self._open[equation]) == 1:
+                    self._solve_block([equation], list(self._open[equation]))
+            loops = self._loops()
+            if not loops:
+                return self._solution
+            solved = [self._solve_block(*loop) for loop in loops]
+            if not any(solved) and not any(self._solve_block(*x, cancels=True) for x in loops):
+                raise _unsolvable(*loops[0], "it is not linear in")
+
+    def _loops(self) -> list[tuple[list[Equation], list[str]]]:
+        """The smallest groups of equations that hold no more unknowns than they can determine."""
+        rows = [equation for equation, held in self._open.items() if held]
+        names = sorted({name for equation in rows for name in self._open[equation]})
+        if not rows:
+            return []
+        place = {name: index for index, name in enumerate(names)}
+        pairs = [(row, place[name]) for row, eq in enumerate(rows) for name in self._open[eq]]
+        pattern = ca.Sparsity.triplet(len(rows), len(names), *map(list, zip(*pairs, strict=True)))
+        count, row_order, column_order, row_starts, column_starts, *_ = pattern.btf()
+        loops = []
+        for block in range(count):
+            group = [rows[i] for i in row_order[row_starts[block] : row_starts[block + 1]]]
+            held = [names[i] for i in column_order[column_starts[block] : column_starts[block + 1]]]
+            if 0 < len(held) <= len(group) and all(self._open[eq] <= set(held) for eq in group):
+                loops.append((group, held))
+        return loops
+
+    def _solve_block(self, group: list[Equation], names: list[str], cancels: bool = False) -> bool:
+        """`u * y == 0` gives y only where u is not zero, so it waits unless it `cancels`."""
+        symbols = column(self._unknowns[name] for name in names)
+        residuals = self._solution.values(column(equation.residual for equation in group))
+        matrix = ca.jacobian(residuals, symbols)
+        if ca.depends_on(matrix, symbols):
+            return False
+        rows = self._independent_rows(matrix, group, names)
+        matrix, group = -matrix[rows, :], [group[row] for row in rows]
+        known = ca.substitute(residuals[rows], symbols, ca.SX.zeros(len(names)))
+        if len(names) == 1:
+            values = quotient(ca.densify(known), matrix)
+        elif matrix.is_constant():
+            values = ca.mtimes(ca.sparsify(ca.DM(_inverse(ca.DM(matrix).full()))), known)
+        else:
+            values = ca.solve(matrix, known)
+        if not self._data.covers(matrix) and _hides_singularity(ca.densify(values), matrix):
+            if not cancels:
+                return False
+            self._solution.assumptions.append(
+                f"{', '.join(equation.name for equation in group)} is solved for "
+                f"{', '.join(names)} by cancelling a factor, which is taken never to be zero."
+            )
+        for name, value in zip(names, ca.vertsplit(ca.densify(values)), strict=True):
+            self._solution.values.define(self._unknowns[name], value)
+            for user in self._users[name]:
+                self._open[user].discard(name)
+                if len(self._open[user]) == 1:
+                    self._ready.append(user)
+        self._solution.defines.update({equation: set(names) for equation in group})
+        return True
+
+    def _independent_rows(
+        self, matrix: ca.SX, group: list[Equation], names: list[str]
+    ) -> list[int]:
+        """As many rows as unknowns, whose matrix can be inverted."""
+        if matrix.is_scalar() and matrix.is_constant() and not matrix.is_zero():
+            return [0]
+        symbols = column(ca.symvar(matrix))
+        point = np.random.default_rng(0).uniform(0.2, 0.8, symbols.numel())
+        typical = np.nan_to_num(ca.Function("matrix", [symbols], [matrix])(point).full(), nan=1.0)
+        for axis in (1, 0):
+            typical = typical / (np.abs(typical).max(axis=axis, keepdims=True) + 1e-300)
+        rows: list[int] = []
+        for row in range(len(group)):
+            if np.linalg.matrix_rank(typical[[*rows, row]], tol=1e-12) > len(rows):
+                rows.append(row)
+        if len(rows) < len(names):
+            raise _unsolvable(group, names, "it is singular in")
+        if not matrix.is_constant() and self._data.covers(matrix):
+            values = self._data.sample(ca.vec(matrix[rows, :]))
+            sizes = np.linalg.det(values.reshape(*values.shape[:2], len(rows), len(rows)))
+            if (sizes * np.sign(sizes[:, :1]) <= 1e-13 * np.abs(sizes).max(1, keepdims=True)).any():
+                raise _unsolvable(group, names, "at some times it is singular in")
+        return rows
+
+
+def _hides_singularity(values: ca.SX, matrix: ca.SX) -> bool:
+    """Whether the solution stays finite where the equations leave it open."""
+    return bool(lost_factors(values, matrix) if matrix.is_scalar() else values.is_zero())
+
+
+def _inverse(matrix: Array) -> Array:
+    """Refined, since elimination alone gets small entries right only relative to large ones."""
+    inverse = np.linalg.inv(matrix)
+    for _ in range(3):
+        residual = np.eye(len(matrix)) - matrix.astype(np.longdouble) @ inverse
+        inverse = inverse + inverse @ residual.astype(float)
+    return inverse
+
+
+def _unsolvable(group: list[Equation], names: list[str], reason: str) -> ModelError:
+    equations, unknowns = ", ".join(equation.name for equation in group), ", ".join(names)
+    subject = f"The algebraic loop {equations}" if len(group) > 1 else f"The equation {equations}"
+    return ModelError(
+        f"{subject} cannot be solved: {reason} {unknowns}. Give each of these an explicit "
+        "equation of its own, or give it to a player if it is an input."
+    )

@@ -1,0 +1,171 @@
+"""Rows at given times, in terms of initial values, final states and constants."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import casadi as ca
+import numpy as np
+
+from ...errors import ModelError
+from ..forms.form import NOW, Form, Ref
+from ..model.inventory import Inventory
+from ..rows.collection import Row
+from .draft import Draft, identities
+from .dynamics import Dynamics
+from .elimination import Equation, Solution
+from .symbolic import Substitution, column, symbols_in
+
+
+class InputAtPointError(ModelError):
+    """A row asks for an input at one time, where it has no value that matters."""
+
+
+class Instants:
+    def __init__(
+        self, inventory: Inventory, dynamics: Dynamics, draft: Draft, rows: list[Row]
+    ) -> None:
+        self._inventory, self._dynamics, self._draft = inventory, dynamics, draft
+        self._states = {state.name: state for state in draft.states}
+        self._inputs = [item for item in (*draft.leader, *draft.follower) if item.timed]
+        self._timed = identities(self._inputs)
+        self._copies: dict[Ref, ca.SX] = {}
+        self._solutions: dict[float, Solution] = {}
+        self._stand_ins = self._find_stand_ins(rows)
+        taken = {row for pairs in self._stand_ins.values() for row in pairs.values()}
+        self.rows = [row for row in rows if row not in taken]
+        """Those that say something about the game, rather than define a variable for an instant."""
+
+    def expression(self, form: Form, name: str) -> ca.SX:
+        return ca.SX(sum(form.summands(lambda ref: self._value(ref, name), float, ca)))
+
+    def with_inputs(self, form: Form, name: str, time: float, shift: float = 0.0) -> ca.SX:
+        """A row at one time in the symbols of the path. `shift` picks a side of a jump."""
+        plain = self._dynamics.expression(form.moved(time, NOW), name)
+        return self.defined_at(plain, time, shift)
+
+    def defined_at(self, plain: ca.SX, time: float, shift: float = 0.0) -> ca.SX:
+        """An expression with the definitions and the data of one time put in."""
+        return self._dynamics.data.at(self._solution(time).values(plain), self.place(time) + shift)
+
+    def is_determined(self, value: ca.SX) -> bool:
+        """Whether states and constants alone give it."""
+        unknowns = symbols_in(column(self._dynamics.unknowns.values()))
+        return not symbols_in(value) & (self._timed | unknowns)
+
+    def is_within(self, row: Row, time: float) -> bool:
+        """Whether a path row applies at a time at which it neither starts nor stops."""
+        piece = np.searchsorted(self._dynamics.data.breaks[1:-1], self.place(time))
+        return row.applies is None or bool(row.applies[piece])
+
+    def times_replaced(self, definition: Row) -> list[float]:
+        """The points at which another row stands in for it."""
+        return [time for time, pairs in self._stand_ins.items() if definition in pairs]
+
+    def holds_states(self, form: Form) -> bool:
+        dynamics = self._dynamics
+        values = column(dynamics.value(name) for name in form.names() & dynamics.symbols.keys())
+        return bool(symbols_in(values) & identities(self._draft.states))
+
+    def _find_stand_ins(self, rows: list[Row]) -> dict[float, dict[Row, Row]]:
+        """The rows that take the place of a defining equation at a point, such as `dx[0] == 0`.
+
+        They change neither the states nor anything at another time.
+        """
+        definitions = self._dynamics.definitions
+        found: dict[float, dict[Row, Row]] = defaultdict(dict)
+        for row in sorted(rows, key=lambda row: not row.on_path):
+            times = {ref.time for ref in row.form.refs()} - {None}
+            time = row.time if row.on_path else next(iter(times), None)
+            if not row.equality or time is None or not times <= {time, self._inventory.points[0]}:
+                continue
+            own = [ref.name for ref in row.form.refs() if ref.time == time]
+            lacking = [e for name in own for e in definitions.get(name, ()) if time in e.gaps]
+            lacking = [equation for equation in lacking if equation not in found[time]]
+            if lacking and (row.on_path or len(times) == 1):
+                found[time][min(lacking, key=lambda e: e.component != row.component)] = row
+        self._refuse_isolated_values(found)
+        return found
+
+    def _refuse_isolated_values(self, found: dict[float, dict[Row, Row]]) -> None:
+        """A rule like `table.get(t, 0)` has values at the points that no interval shares."""
+        start, end = self._inventory.horizon
+        for time, pairs in found.items():
+            for equation, row in pairs.items():
+                if time == start or not row.on_path:
+                    continue
+                uses_start = any(ref.time == start for ref in equation.form.refs())
+                isolated = time != end or equation in found.get(start, {})
+                if uses_start or (isolated and not row.at_change):
+                    raise ModelError(
+                        f"{row.name} differs from the rows just beside it, so its rule depends on "
+                        f"the points of {self._inventory.time.name}. Make it a function of time "
+                        "alone: interpolate tables, and write a sum over time as a state."
+                    )
+
+    def _solution(self, time: float) -> Solution:
+        dynamics = self._dynamics
+        if time not in self._solutions:
+            rows = {
+                old: (old.name, old.at_jumps[time])
+                for old in dynamics.equations
+                if time in old.at_jumps
+            }
+            rows |= {
+                old: (new.name, new.form) for old, new in self._stand_ins.get(time, {}).items()
+            }
+            replacements = {
+                old: Equation(name, dynamics.expression(form.moved(time, NOW), name))
+                for old, (name, form) in rows.items()
+            }
+            self._solutions[time] = dynamics.solve_with(replacements) if rows else dynamics.solution
+            self._draft.assumptions += self._solutions[time].assumptions
+        return self._solutions[time]
+
+    def _value(self, ref: Ref, name: str) -> ca.SX:
+        dynamics, inventory = self._dynamics, self._inventory
+        if ref.time is None:
+            return dynamics.symbols[ref.name]
+        if ref.name in self._states:
+            return self._state(ref)
+        value = self._solution(ref.time).values(dynamics.symbols[ref.name])
+        value = dynamics.data.at(value, self.place(ref.time))
+        used = symbols_in(value)
+        if used & self._timed:
+            held = next(i.choice.name for i in self._inputs if i.symbol.element_hash() in used)
+            raise InputAtPointError(
+                f"{name} depends on the input {held} at t = {ref.time:g} alone, but one instant of "
+                "an input has no effect in continuous time. State it over an interval with a rule "
+                f"indexed by {inventory.time.name}, use an Integral for a sum, or remove it."
+            )
+        if any(symbol.element_hash() in used for symbol in dynamics.unknowns.values()):
+            raise ModelError(
+                f"{name} uses {inventory.label(*ref)}, which the rows at that time do not define. "
+                "Let its equation hold there too."
+            )
+        return self.with_states(value, ref.time)
+
+    def with_states(self, value: ca.SX, time: float) -> ca.SX:
+        """An expression in the symbols of the path, with the states of one time put in."""
+        states, used = Substitution(), symbols_in(value)
+        for state in self._states.values():
+            if state.symbol.element_hash() in used:
+                states.define(state.symbol, self._state(Ref(state.name, time)))
+        return states(value)
+
+    def place(self, time: float) -> float:
+        start, end = self._inventory.horizon
+        return (time - start) / (end - start)
+
+    def _state(self, ref: Ref) -> ca.SX:
+        state, place = self._states[ref.name], self.place(ref.time)
+        if place == 0:
+            return state.start
+        if place == 1:
+            return state.symbol
+        if ref not in self._copies:
+            rate = self._draft.data.until(place) * state.rate
+            name = f"{ref.name} at t = {ref.time:g}"
+            self._copies[ref] = self._draft.add_state(name, rate, state.start)
+            self._draft.knots.add(place)
+        return self._copies[ref]

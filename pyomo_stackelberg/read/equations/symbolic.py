@@ -1,0 +1,98 @@
+"""Small questions about CasADi expressions."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ...problem.tape import SYMBOLIC, UNARY, Arithmetic, Tape
+from ..forms.cancellation import ROUNDING, Algebra, cancels
+
+_OPERATIONS: Arithmetic = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow")},
+    "div": operator.truediv,
+    "constpow": operator.pow,
+    "twice": lambda a: a + a,
+    "sq": lambda a: a**2,
+    "inv": lambda a: a**-1,
+}
+
+
+def column(items: Iterable[Any]) -> ca.SX:
+    return ca.vertcat(ca.SX(0, 1), *items)
+
+
+def symbols_in(expression: ca.SX) -> set[int]:
+    """The identities of the symbols, which unlike the symbols can be compared."""
+    return {symbol.element_hash() for symbol in ca.symvar(expression)}
+
+
+class Substitution:
+    """Values for symbols. Applying it costs only as much as the expression is large."""
+
+    def __init__(self) -> None:
+        self._values: dict[int, ca.SX] = {}
+
+    def define(self, symbol: ca.SX, value: Any) -> None:
+        self._values[symbol.element_hash()] = ca.SX(value)
+
+    def __contains__(self, symbol: ca.SX) -> bool:
+        return symbol.element_hash() in self._values
+
+    def __call__(self, expression: ca.SX) -> ca.SX:
+        known = [symbol for symbol in ca.symvar(expression) if symbol in self]
+        if not known:
+            return expression
+        values = column(self._values[symbol.element_hash()] for symbol in known)
+        return ca.substitute(expression, column(known), values)
+
+
+def rounding_allowance(expression: ca.SX) -> ca.SX:
+    """How far from zero rounding may take an expression, as an expression of the same symbols."""
+    symbols = column(ca.symvar(expression))
+    slopes = ca.fabs(ca.jacobian(expression, symbols))
+    return ca.densify(ROUNDING * ca.mtimes(slopes, ca.fabs(symbols)))
+
+
+def cancels_out(expression: ca.SX) -> bool:
+    """Whether algebra shows the expression to be zero, up to the rounding of its numbers."""
+    symbols = column(ca.symvar(expression))
+    tape = Tape.record(symbols, expression)
+
+    def build(algebra: Algebra) -> Any:
+        functions = {name: getattr(algebra, name) for name in UNARY}
+        numbers = {k: algebra.number for k, step in enumerate(tape.steps) if step[0] == "number"}
+        inputs = [algebra.variable(place) for place in range(symbols.numel())]
+        return tape.replay(inputs, {**functions, **_OPERATIONS}, numbers)[0]
+
+    return cancels(build)
+
+
+def seems_zero(expression: ca.SX, allowance: ca.SX) -> bool:
+    """Whether the expression is zero whatever its symbols are, judged at random points.
+
+    Their sizes range so widely that each term is the largest at some. A function that is flat
+    nearly everywhere would still hide, so the terms must also cancel with another in its place.
+    """
+    if expression.is_zero():
+        return True
+    symbols = column(ca.symvar(column([expression, allowance])))
+    tape = Tape.record(symbols, expression)
+    unflattened = {**SYMBOLIC, "exp": lambda x: 2 + ca.sin(ca.atan(x)), "tanh": ca.asinh}
+    steps = Tape(tape.steps, range(len(tape.steps))).replay(symbols.elements(), unflattened)
+    twin, twins_allowance = steps[tape.results[0]], ROUNDING * ca.mmax(ca.fabs(column(steps)))
+    random = np.random.default_rng(0)
+    points = random.uniform(-1, 1, (symbols.numel(), 400))
+    points[:, ::2] = np.abs(points[:, ::2])
+    points[:, 50:200] *= 10 ** random.uniform(-40, 40, 150)
+    points[:, 200:] *= 10 ** random.uniform(-40, 40, (symbols.numel(), 200))
+    rows = column([expression, twin, allowance, ca.fmax(allowance, twins_allowance)])
+    values, allowed = np.split(
+        ca.Function("residual", [symbols], [rows]).map(400)(points).full(), 2
+    )
+    defined = np.isfinite(values) & ~np.isinf(allowed)
+    return bool(defined[0].any() and (np.abs(values) <= np.nan_to_num(allowed))[defined].all())

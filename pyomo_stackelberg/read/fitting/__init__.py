@@ -1,0 +1,1 @@
+"""Piecewise polynomials for numbers that vary in time, each with its error."""

@@ -1,0 +1,129 @@
+"""Names of a user's components, with time taken out: `x[1, 0.5]` is "x[1,:]" at time 0.5."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+from pyomo.core.base.block import Block
+from pyomo.core.base.component import Component, ComponentData
+from pyomo.core.base.component_namer import name_repr
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.base.var import Var, VarData
+from pyomo.dae import ContinuousSet
+
+from ...errors import ModelError
+
+
+def as_tuple(index: Any) -> tuple[Any, ...]:
+    if index is None:
+        return ()
+    return index if isinstance(index, tuple) else (index,)
+
+
+def time_position(component: Any) -> int | None:
+    """Where time stands in the component's flattened index, if it does."""
+    if not component.is_indexed():
+        return None
+    subsets = list(component.index_set().subsets())
+    places = [place for place, subset in enumerate(subsets) if isinstance(subset, ContinuousSet)]
+    if not places:
+        return None
+    if len(places) > 1:
+        raise ModelError(
+            f"{component.name} is indexed by more than one ContinuousSet. Index it by time "
+            "once, and discretise any other coordinate with an ordinary Set."
+        )
+    sizes = [subset.dimen for subset in subsets[: places[0]]]
+    if None in sizes:
+        raise ModelError(
+            f"{component.name} is indexed by a set of varying dimension before time. "
+            "Put time first, or give that set one dimension."
+        )
+    return sum(size if isinstance(size, int) else 1 for size in sizes)
+
+
+def _subscript(parts: list[str]) -> str:
+    return f"[{','.join(parts)}]" if parts else ""
+
+
+def member_name(data: Any) -> str:
+    """Like `data.name`, which fails while the component's members are set aside."""
+    component = data.parent_component()
+    block = component.parent_block()
+    prefix = "" if block is None or block.parent_block() is None else member_name(block) + "."
+    index = as_tuple(data._index) if component.is_indexed() else ()
+    return prefix + component.local_name + _subscript([name_repr(part) for part in index])
+
+
+class Locator:
+    """Splits a component's member into a name and a time, remembering what it can."""
+
+    def __init__(self) -> None:
+        # Each entry holds its component, so that the id stays in use.
+        self._known: dict[int, tuple[Any, str, int | None, dict[Any, str]]] = {}
+
+    def __call__(self, data: Any) -> tuple[str, Any]:
+        """The time is None for a member that is not indexed by it."""
+        component = data.parent_component()
+        return self.entry(component, data._index if component.is_indexed() else None)
+
+    def entry(self, component: Any, index: Any) -> tuple[str, Any]:
+        """The same for an index that need not have a member."""
+        time, known = None, self._known.get(id(component))
+        if known is None:
+            block, prefix = component.parent_block(), ""
+            if block is not None and block.parent_block() is not None:
+                prefix, time = self(block)
+                prefix += "."
+            known = (component, prefix + component.local_name, time_position(component), {})
+            if time is None:
+                self._known[id(component)] = known
+        _, stem, position, names = known
+        rest = as_tuple(index)
+        if position is not None:
+            time, rest = rest[position], rest[:position] + rest[position + 1 :]
+        if rest not in names:
+            parts = [name_repr(part) for part in rest]
+            if position is not None and (rest or isinstance(component, Block)):
+                parts.insert(position, ":")
+            names[rest] = stem + _subscript(parts)
+        return names[rest], time
+
+
+def members_of(key: Any) -> list[Any]:
+    """The members of a component, slice or Reference; or the member itself."""
+    if isinstance(key, IndexedComponent_slice):
+        return [member for item in key for member in members_of(item)]
+    if isinstance(key, Component) and key.is_indexed():
+        return list(key.values())
+    if isinstance(key, (Component, ComponentData)):
+        return [key]
+    raise TypeError(f"{key!r} is not a Pyomo component, a slice of one, or a member of one.")
+
+
+def names_of(key: Any) -> list[str]:
+    """The name of each variable that a key covers."""
+    if isinstance(key, str):
+        return [re.sub(r"\[:\]$", "", re.sub(r",\s+(?=(?:[^']*'[^']*')*[^']*$)", ",", key))]
+    if isinstance(key, Var) and not key.is_constructed():
+        return [key.name]
+    locate = Locator()
+    found: dict[str, list[Any]] = {}
+    for member in members_of(key):
+        if not isinstance(member, VarData):
+            raise TypeError(f"{member.name} is not a variable.")
+        found.setdefault(locate(member)[0], []).append(member)
+    return [name if len(group) > 1 else member_name(group[0]) for name, group in found.items()]
+
+
+def name_of(key: Any) -> str:
+    """The name under which a Var, slice, Reference, member or string stands in a Problem."""
+    names = names_of(key)
+    if not names:
+        raise KeyError("The key matches no variable. Check its indices.")
+    if len(names) > 1:
+        raise KeyError(
+            f"The key covers {len(names)} variables. Pick one, such as {names[0]} or {names[1]}."
+        )
+    return names[0]

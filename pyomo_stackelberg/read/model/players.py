@@ -1,0 +1,115 @@
+"""What the user gave to each player."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from pyomo.core.base.component import Component, ComponentData
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.base.var import VarData
+
+from ...errors import ModelError
+from .inventory import Inventory, is_fixed_throughout
+from .names import member_name, members_of
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One number or function of time that a player chooses."""
+
+    name: str
+    variable: str
+    kind: Literal["timed", "constant", "initial"]
+    guess: float
+
+
+def as_items(items: Any) -> tuple[Any, ...]:
+    """The entries of a list, or a single component in place of one."""
+    if items is None:
+        return ()
+    single = (Component, ComponentData, IndexedComponent_slice, str)
+    if isinstance(items, single) or not isinstance(items, Iterable):
+        return (items,)
+    return tuple(item for entry in items for item in as_items(entry))
+
+
+def checked_members(
+    item: Any, argument: str, inventory: Inventory, types: tuple[type, ...]
+) -> list[Any]:
+    wanted = "Vars" if types == (VarData,) else "Constraints or Vars"
+    try:
+        members = members_of(item)
+    except (TypeError, KeyError, IndexError, AttributeError) as error:
+        raise ModelError(f"{argument} takes {wanted}, or slices of them: {error}") from None
+    if isinstance(item, IndexedComponent_slice) and not members:
+        raise ModelError(f"The slice {item} in {argument} matches nothing. Check its indices.")
+    for member in members or [item]:
+        if member.model() is not inventory.model.model():
+            raise ModelError(
+                f"{member.name} in {argument} belongs to another model. Pass the components of "
+                "the model, instance or clone that the game is made from."
+            )
+        if members and not isinstance(member, types):
+            raise ModelError(
+                f"{member.name} in {argument} is of type {member.ctype.__name__}. Pass {wanted}."
+            )
+    return members
+
+
+def read_choices(
+    inventory: Inventory, leader: tuple[Any, ...], follower: tuple[Any, ...]
+) -> tuple[list[Choice], list[Choice]]:
+    leads = _choices(inventory, leader, "leader")
+    follows = _choices(inventory, follower, "follower")
+    for name in {choice.variable for choice in leads} & {choice.variable for choice in follows}:
+        raise ModelError(f"{name} is given to both players. Give each a variable of its own.")
+    return leads, follows
+
+
+def _choices(inventory: Inventory, items: tuple[Any, ...], player: str) -> list[Choice]:
+    given: dict[str, dict[Any, Any]] = defaultdict(dict)
+    for item in items:
+        for name, family in inventory.variables.items():
+            if family.anchor is item:
+                given[name].update(family.members)
+        for member in checked_members(item, player, inventory, (VarData,)):
+            name, time = inventory.locate(member)
+            given[name][time] = member
+    choices = (_choice(inventory, name, members, player) for name, members in given.items())
+    return [choice for choice in choices if choice is not None]
+
+
+def _choice(inventory: Inventory, name: str, members: dict[Any, Any], player: str) -> Choice | None:
+    values = [member.value for member in members.values() if member.value is not None]
+    guess = sum(values) / len(values) if values else math.nan
+    family = inventory.variables.get(name)
+    if family is None:
+        return _unless_fixed(Choice(name, name, "constant", guess), members[None].fixed, player)
+    start = inventory.points[0]
+    if list(members) == [start] and name in inventory.derivatives:
+        if members[start].fixed:
+            raise ModelError(
+                f"{member_name(members[start])} is fixed, and also given to the {player}. "
+                "Unfix it, or take it from the player."
+            )
+        return Choice(member_name(members[start]), name, "initial", guess)
+    if len(members) < len(family.members):
+        raise ModelError(
+            f"{inventory.label(name, next(iter(members)))} is given to the {player}, but only a "
+            f"state's initial value can be chosen at one time. Pass the whole of {name}."
+        )
+    return _unless_fixed(Choice(name, name, "timed", guess), is_fixed_throughout(family), player)
+
+
+def _unless_fixed(choice: Choice, fixed: bool, player: str) -> Choice | None:
+    """A fixed variable is a number, here as everywhere in Pyomo."""
+    if fixed:
+        logger.warning("%s is fixed, so the %s does not choose it.", choice.name, player)
+    return None if fixed else choice

@@ -1,0 +1,1 @@
+"""All that a model says, as rows that hold over time or at given times."""

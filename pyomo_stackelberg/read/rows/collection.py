@@ -1,0 +1,241 @@
+"""Everything that a model says, as rows that hold over time or at given times."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import pyomo.environ as pyo
+
+from ...errors import ModelError
+from ...problem.piecewise import Array
+from ..forms.canonical import EQUAL, LOWER, UPPER, Parts
+from ..forms.form import NOW, Form, Ref
+from ..model.inventory import Inventory, is_fixed_throughout
+from ..model.names import member_name
+from ..time.assumptions import assumptions_of
+from ..time.edited_values import refuse_edited_values
+from ..time.evaluation import Evaluator, blaming, fixed_value
+from ..time.parameters import is_uniform
+from ..time.paths import Paths
+from ..time.probing import Probe
+from ..time.sources import Kind, Source, bound_parts, bounds_of, integral_source, timed_sources
+from ..time.unlisted import SIDES, add_unlisted_rows, parts_at
+
+
+@dataclass(eq=False)
+class Row:
+    """`form == 0` or `form <= 0`."""
+
+    label: str
+    component: str
+    """The name of the constraint or variable that the row belongs to."""
+    kind: Kind
+    part: str
+    form: Form
+    time: float | None = None
+    """Set on a row of one time that comes from something indexed by time."""
+    applies: Array | None = None
+    """The pieces on which a path row holds, unless that is all of them."""
+    gaps: set[float] = field(default_factory=set)
+    """The points at which the model lacks a path row, or has another in its place."""
+    at_jumps: dict[float, Form] = field(default_factory=dict)
+    """A path row as its rule gives it, at the times where it jumps."""
+    sides: dict[float, frozenset[int]] = field(default_factory=dict)
+    """At those times, the sides on which it is the same. Empty if its rule gives no row."""
+    shared: list[tuple[float, str, Form]] = field(default_factory=list)
+    """Where two of its phases both hold: the time, their names, and the row that is not kept."""
+    on_path: bool = False
+    """A row at a point whose rule also gives one just beside that point."""
+    looser: bool = False
+    """A row at a point that the path's row there implies."""
+    at_change: bool = False
+    """A row at a point where some rule branches or jumps."""
+    listed_in: str = ""
+    """The component whose other rows may show that this one was made in a loop over time."""
+    by_rule: bool = False
+    """A Constraint's rule chose to give it at its time, rather than a loop that added it."""
+
+    @property
+    def equality(self) -> bool:
+        return self.part == EQUAL
+
+    @property
+    def name(self) -> str:
+        """What messages call it."""
+        if self.kind == "bounds":
+            return f"{self.part} bound of {self.label}"
+        if self.kind == "fix":
+            return f"fixed value of {self.label}"
+        return f"{self.label} ({self.part})" if self.part in (LOWER, UPPER) else self.label
+
+
+@dataclass
+class Rows:
+    path: list[Row]
+    point: list[Row]
+    integrands: dict[str, Form]
+    objective: Form
+    objective_name: str
+    sense: int
+    breaks: Array
+    jumps: list[float]
+    data_variables: set[str]
+    """Those that are fixed at all times. Other rows hold their values rather than their names."""
+    assumptions: tuple[str, ...]
+
+
+def collect_rows(inventory: Inventory) -> Rows:
+    probe = Probe(inventory)
+    with probe.open():
+        evaluator = Evaluator(inventory, probe)
+        evaluator.at_point(None)
+        point = [*_plain_rows(evaluator), *_fixed_rows(evaluator)]
+        objective, name, sense = _objective(evaluator)
+        sources = list(timed_sources(evaluator))
+        integrals = [integral_source(evaluator, name) for name in list(evaluator.integrals)]
+        paths = Paths(evaluator, sources + integrals)
+        path_rows: dict[Source, list[Row]] = {}
+        instants: dict[Source, set[float]] = {}
+        for source in sources:
+            instants[source] = add_unlisted_rows(evaluator, paths, source)
+            path_rows[source], own_points = _split(source, paths, inventory)
+            point += own_points
+        forms = [objective, *(row.form for row in point)]
+        used = set(filter(paths.changes_at, {r.time for f in forms for r in f.refs()} - {None}))
+        for source, own in path_rows.items():
+            _settle_jumps(evaluator, paths, source, own, instants[source], used)
+        probe.side_effects.refuse_uneven()
+        if paths.traces:
+            refuse_edited_values(evaluator)
+    path = [row for own in path_rows.values() for row in own]
+    _refuse_empty_constraints(sources, inventory)
+    integrands = {s.name: row.form for s in integrals for row in paths.of[s].values()}
+    breaks, jumps = paths.fit.series.breaks, paths.fit.jumps
+    data, trusted = set(evaluator.data), assumptions_of(paths)
+    return Rows(path, point, integrands, objective, name, sense, breaks, jumps, data, trusted)
+
+
+def _settle_jumps(
+    evaluator: Evaluator,
+    paths: Paths,
+    source: Source,
+    own: list[Row],
+    instants: set[float],
+    used: set[float],
+) -> None:
+    """At the times that are `used`, a row may hold a variable whose definition jumps there."""
+    if source not in paths.traces or source.kind == "fix" or not own:
+        return
+    start, end = evaluator.inventory.horizon
+    times = instants | used | paths.switches_of(source) | paths.window_ends(source)
+    times = {time for time in times if start < time < end}
+    for time, parts in parts_at(evaluator, source, times, used).items():
+        for row in own:
+            if time in row.gaps:
+                continue
+            if (form := parts.get(row.part)) is None:
+                row.sides[time] = frozenset()
+                continue
+            sides = {s for s in SIDES if paths.implies(source, row.part, time, form, sides=[s])}
+            if sides != SIDES or time in used:
+                row.at_jumps[time], row.sides[time] = form, frozenset(sides)
+
+
+def _refuse_empty_constraints(sources: list[Source], inventory: Inventory) -> None:
+    """Some of a Constraint's indices may be skipped at all times, but not all of them."""
+    families = [f for f in inventory.constraints.values() if not f.route]
+    yielding = {source.name for source in sources if source.yields}
+    used = {id(f.anchor) for f in families if f.members or f.name in yielding}
+    for family in families:
+        if id(family.anchor) not in used:
+            raise ModelError(
+                f"{family.anchor.name} is active, but no row of it was found at any time from "
+                f"{inventory.points[0]:g} to {inventory.points[-1]:g}. Add a time at which it "
+                f"holds to {inventory.time.name}, or deactivate it."
+            )
+
+
+def _objective(evaluator: Evaluator) -> tuple[Form, str, int]:
+    if not evaluator.inventory.objectives:
+        return Form(), "", 0
+    (objective,) = evaluator.inventory.objectives
+    name = member_name(objective)
+    with blaming(f"The objective {name}"):
+        form = evaluator.canonical.expression(objective.expr)
+    evaluator.refuse_sum_in_rule(objective, f"The objective {name}")
+    return form, name, 1 if objective.sense == pyo.minimize else -1
+
+
+def _plain_rows(evaluator: Evaluator) -> Iterator[Row]:
+    def rows(name: str, kind: Kind, parts: Parts) -> list[Row]:
+        return [Row(name, name, kind, p, form) for p, form in parts.items()]
+
+    for member in evaluator.inventory.plain_constraints:
+        name, component = member_name(member), member.parent_component()
+        with blaming(name):
+            parts = evaluator.canonical.constraint(member.expr)
+        evaluator.refuse_sum_in_rule(member, name)
+        for row in rows(name, "constraint", parts):
+            row.listed_in = component.name if component.is_indexed() else ""
+            row.by_rule = not isinstance(component, pyo.ConstraintList) and bool(component.rule)
+            yield row
+    for name, member in evaluator.inventory.scalars.items():
+        with blaming(f"A bound of {name}"):
+            yield from rows(name, "bounds", bound_parts(Ref(name, None), bounds_of(member)))
+        if member.fixed:
+            value = Form(-fixed_value(member), {Ref(name, None): 1.0})
+            yield from rows(name, "fix", {EQUAL: value})
+
+
+def _fixed_rows(evaluator: Evaluator) -> Iterator[Row]:
+    for name, family in evaluator.inventory.variables.items():
+        for time, member in family.members.items():
+            if member.fixed and name not in evaluator.data:
+                form = Form(-fixed_value(member), {Ref(name, time): 1.0})
+                yield Row(member_name(member), name, "fix", EQUAL, form, time)
+
+
+def _split(source: Source, paths: Paths, inventory: Inventory) -> tuple[list[Row], list[Row]]:
+    """The source's path rows, and those of its rows at points that the paths do not imply."""
+    own = paths.of[source]
+    if own and source.objection:
+        raise ModelError(source.objection)
+    path_rows = {
+        part: Row(source.name, source.name, source.kind, part, path.form)
+        for part, path in own.items()
+    }
+    for part, path in own.items():
+        path_rows[part].applies = None if path.applies.all() else path.applies
+        path_rows[part].gaps = set(source.at_points)
+    point_rows = []
+    for time, parts in source.at_points.items():
+        for part, form in parts.items():
+            limits = paths.limits(own.get(part), time)
+            if paths.implies(source, part, time, form):
+                path_rows[part].gaps.discard(time)
+                continue
+            row = Row(
+                inventory.label(source.name, time), source.name, source.kind, part, form, time
+            )
+            row.on_path = bool(limits) and (time, part) not in source.edited
+            row.looser = paths.loosens(source, part, time, form)
+            row.at_change = paths.changes_at(time)
+            row.by_rule = (time, part) not in source.edited
+            if not limits and (row.by_rule or source.kind == "constraint"):
+                row.listed_in = source.name
+            point_rows.append(row)
+    return list(path_rows.values()), point_rows
+
+
+def hold_fixed_inputs(rows: Rows, inventory: Inventory, states: set[str]) -> None:
+    """Reads as data a variable that is fixed throughout and whose derivative goes unused."""
+    for name, family in inventory.variables.items():
+        if name in states or name in rows.data_variables or not is_fixed_throughout(family):
+            continue
+        fixes = [row for row in rows.point if row.kind == "fix" and row.component == name]
+        rule = None if family.route else family.anchor._rule_init
+        if is_uniform(row.form.constant for row in fixes) and (rule is None or rule.constant()):
+            rows.path.append(Row(name, name, "fix", EQUAL, fixes[0].form.moved(fixes[0].time, NOW)))
+            rows.point = [row for row in rows.point if row not in fixes]
+            rows.data_variables.add(name)

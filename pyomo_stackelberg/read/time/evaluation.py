@@ -1,0 +1,186 @@
+"""Turns what a rule returns into forms, and what it raises into a ModelError."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import pyomo.environ as pyo
+
+from ...errors import ModelError
+from ..forms.canonical import Canonicaliser, UnreadableError, number_of
+from ..forms.form import NOW, Ref
+from ..model.inventory import Family, Inventory, is_fixed_throughout
+from ..model.names import member_name
+from ..tracing.stand_in import as_number, value_of
+from .parameters import is_uniform, same_value
+from .probing import Probe
+
+
+@contextmanager
+def blaming(name: str, time: Any = None) -> Iterator[None]:
+    try:
+        yield
+    except ModelError:
+        raise
+    except UnreadableError as error:
+        raise ModelError(f"{name} {error}") from None
+    except RecursionError:
+        raise ModelError(
+            f"{name} is nested too deeply. Define some of its parts as Vars, each with an equality."
+        ) from None
+    except Exception as error:
+        reason = " ".join(str(error).split())
+        when = f" at t = {time:.6g}" if isinstance(time, (int, float)) else ""
+        raise ModelError(
+            f"{name} cannot be evaluated{when} ({type(error).__name__}: {reason}). "
+            f"{_advice(error, timed=time is not None)}"
+        ) from error
+
+
+def _advice(error: Exception, timed: bool) -> str:
+    if not timed or isinstance(error, ArithmeticError):
+        return "Give every Param and fixed variable that it uses a finite value."
+    if ".ord(" in str(error):
+        return "It asks for a neighbouring point, which couples two times. Use a DerivativeVar."
+    return (
+        "A rule must work at every time of the horizon: interpolate data rather than looking "
+        "time up, use no other time than its own, and name no other model's components."
+    )
+
+
+class Evaluator:
+    """Works only while the probe is open."""
+
+    def __init__(self, inventory: Inventory, probe: Probe) -> None:
+        self.inventory, self.probe = inventory, probe
+        self.canonical = Canonicaliser(self._resolve)
+        self.integrals: dict[str, Any] = {}
+        """Those met so far."""
+        self.data: dict[str, Callable[[Any], float]] = {}
+        """The variables that are fixed at all times, as functions of time."""
+        self._root = inventory.model.model()
+        self._on_path = False
+        for name, family in inventory.variables.items():
+            if is_fixed_throughout(family) and name not in inventory.derivatives:
+                with blaming(f"The fixed variable {name}"):
+                    self.data[name] = self._fixed_function(family)
+
+    def on_path(self, time: Any) -> None:
+        """Moves to a time that stands for those around it, so its variables are at NOW."""
+        self.probe.move_to(time)
+        self._on_path = True
+
+    def at_point(self, time: float | None) -> None:
+        self.probe.move_to(time)
+        self._on_path = False
+
+    def refuse_sum_in_rule(self, member: Any, name: str) -> None:
+        """Call this right after reading a row or objective that is not indexed by time."""
+        for item in (member, *self.canonical.named.values()):
+            component = item.parent_component()
+            rule = getattr(component, "_rule", None) or getattr(component, "rule", None)
+            if rule is None or isinstance(component, (pyo.ConstraintList, pyo.ObjectiveList)):
+                continue
+            if self.probe.visits_new_points(partial(rule, component.parent_block(), item._index)):
+                raise sum_over_points(name, self.inventory)
+
+    def _resolve(self, leaf: Any) -> Ref | float:
+        inventory = self.inventory
+        name, time = inventory.locate(leaf)
+        family = inventory.variables.get(name)
+        if family is None or family.anchor is not leaf.parent_component():
+            self._check_belongs(leaf, name, time)
+        if not leaf.is_variable_type():
+            if self._on_path or time is not None:
+                raise UnreadableError(
+                    f"uses the Integral {name} at each time, which couples two times. Add a state "
+                    "whose derivative is the integrand."
+                )
+            self.integrals[name] = leaf
+            return Ref(name, inventory.points[-1])
+        if family is None:
+            return fixed_value(leaf) if leaf.fixed else Ref(name, None)
+        if name in self.data:
+            return self.data[name](time)
+        if self._on_path and _is_now(time, self.probe.now):
+            return Ref(name, NOW)
+        if self._on_path and time != inventory.points[0]:
+            raise UnreadableError(
+                f"uses {name} at another time than its own, which couples two times. Write the "
+                "link as an ODE, and a sum over time as an Integral."
+            )
+        return Ref(name, time)
+
+    def _check_belongs(self, leaf: Any, name: str, time: Any) -> None:
+        known = self.inventory.scalars if time is None else self.inventory.variables
+        if leaf.model() is not self._root:
+            raise UnreadableError(
+                f"uses {name} of another model, as the rules of a clone do if they name the "
+                "original. Use the rule's first argument, or pass the original model."
+            )
+        if leaf.is_variable_type() and name not in known:
+            raise UnreadableError(
+                f"uses {name}, which the model does not hold at its own time points. Declare it "
+                "for all times, over finite sets."
+            )
+
+    def _fixed_function(self, family: Family) -> Callable[[Any], float]:
+        values = {time: fixed_value(member) for time, member in family.members.items()}
+
+        def by_rule(time: Any) -> Any:
+            if family.route:
+                member = self.probe.member(family, time)
+                return member.value if member is not None and member.fixed else None
+            rule = family.anchor._rule_init
+            if rule is None or rule.constant() or rule.contains_indices():
+                return None
+            value = rule(family.anchor.parent_block(), family.index(time))
+            return None if value is None else number_of(value)
+
+        def following(time: Any) -> float:
+            value = by_rule(time)
+            if value is None:
+                raise partly_fixed(family.name)
+            return as_number(value)
+
+        if all(same_value(value, by_rule(time)) for time, value in values.items()):
+            return following
+        if is_uniform(values.values()):
+            constant = next(iter(values.values()))
+            return lambda time: constant
+        raise ModelError(
+            f"{family.name} is fixed to different values at the points of "
+            f"{self.inventory.time.name}, which does not say what it is between them. Declare it "
+            "with initialize=rule before fix(), or define it by a Constraint."
+        )
+
+
+def _is_now(time: Any, now: Any) -> bool:
+    return time is now or bool(value_of(time) == value_of(now))
+
+
+def fixed_value(member: Any) -> float:
+    if member.value is None or not math.isfinite(value_of(member.value)):
+        raise ModelError(
+            f"{member_name(member)} is fixed to {member.value}. Fix it to a finite number."
+        )
+    return as_number(member.value)
+
+
+def sum_over_points(name: str, inventory: Inventory) -> ModelError:
+    return ModelError(
+        f"{name} is a sum over the points of {inventory.time.name}, so its value depends on the "
+        "grid. Use an Integral. If you mean these times only, name each of them, and add one more "
+        "point to the ContinuousSet."
+    )
+
+
+def partly_fixed(name: str) -> ModelError:
+    return ModelError(
+        f"{name} is fixed on only a part of the horizon. Give it bounds that coincide there, or "
+        "fix it throughout."
+    )

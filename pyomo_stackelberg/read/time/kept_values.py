@@ -1,0 +1,97 @@
+"""Rules that assign to another component, as `m.rate[t] = sin(t)` in a Block's rule does.
+
+The model holds only what they assigned at its points, and of a scalar only the last value. Running
+such a rule again would read another model than the user's, and change theirs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from operator import is_
+from typing import Any
+
+import pyomo.environ as pyo
+
+from ...errors import ModelError
+from .parameters import same_value
+
+_VARIABLE_SLOTS = ("_value", "_fixed", "_lb", "_ub", "_domain")
+_SLOTS = {
+    pyo.Param: ("_value",),
+    pyo.Expression: ("_arg",),
+    pyo.Constraint: ("_active", "_expr"),
+    pyo.Block: ("_active",),
+}
+
+
+class Snapshot:
+    """What some components hold, to be put back if a rule changes it."""
+
+    def __init__(self, components: Iterable[Any] = ()) -> None:
+        self._members: list[Any] = []
+        self._slots: list[str] = []
+        self._values: list[Any] = []
+        self._sparse: list[tuple[Any, int]] = []
+        """Mutable Params that store a default only when it is first used, with their sizes."""
+        for component in components:
+            self.add_component(component)
+
+    def add_component(self, component: Any) -> None:
+        if component.ctype is pyo.Param:
+            if not component.mutable:
+                return
+            if not component.index_set().isfinite() or len(component._data) < len(
+                component.index_set()
+            ):
+                self._sparse.append((component, len(component._data)))
+        for member in component._data.values():
+            self.add(member)
+
+    def add(self, member: Any) -> None:
+        is_variable = isinstance(member.parent_component(), pyo.Var)
+        for slot in _VARIABLE_SLOTS if is_variable else _SLOTS.get(member.ctype, ()):
+            self._members.append(member)
+            self._slots.append(slot)
+            self._values.append(getattr(member, slot))
+
+    def restore(self) -> list[Any]:
+        """Returns the components whose meaning had changed. An unfixed Var's value has none."""
+        changed = [param for param, size in self._sparse if _drop_new_members(param, size)]
+        if all(map(is_, map(getattr, self._members, self._slots), self._values)):
+            return changed
+        for member, slot, old in [*zip(self._members, self._slots, self._values, strict=True)][
+            ::-1
+        ]:
+            new = getattr(member, slot)
+            setattr(member, slot, old)
+            is_guess = slot == "_value" and not getattr(member, "fixed", True)
+            if not is_guess and not _is_same(old, new):
+                changed.append(member.parent_component())
+        return changed
+
+
+def _drop_new_members(param: Any, size: int) -> bool:
+    """Returns whether any of them held something else than its default."""
+    differs = False
+    while len(param._data) > size:
+        index, member = param._data.popitem()
+        held = member._value
+        default = param._getitem_when_not_present(index)._value
+        del param._data[index]
+        member._value = default
+        differs |= not _is_same(held, default)
+    return differs
+
+
+def _is_same(old: Any, new: Any) -> bool:
+    plain = all(type(item) in (int, float) for item in (old, new))
+    return old is new or (plain and same_value(old, new))
+
+
+def assignment_error(rule: str, component: Any) -> ModelError:
+    name = component.name
+    return ModelError(
+        f"{f'The rule of {rule}' if rule else 'A rule'} assigns to {name}, and the model keeps "
+        f"only what it assigned at its own time points. Give {name} a rule of its own, and "
+        "assign nothing in other rules."
+    )

@@ -1,0 +1,99 @@
+"""The value of a Param that is indexed by time, between the model's own time points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import pyomo.environ as pyo
+
+from ...errors import ModelError
+from ..model.inventory import Family, Inventory
+from ..model.names import as_tuple, time_position
+from ..tracing.branches import Branches, Tracer
+
+
+def same_value(first: Any, second: Any) -> bool:
+    if first == second:
+        return True
+    if not all(isinstance(item, (int, float)) for item in (first, second)):
+        return False
+    return abs(first - second) <= 4e-15 * min(abs(first), abs(second))
+
+
+def is_uniform(values: Iterable[Any]) -> bool:
+    first, *others = values
+    return all(same_value(first, other) for other in others)
+
+
+def hides_variation(rule: Callable[[float], Any], points: list[float]) -> bool:
+    """Whether a rule may vary, though it has one value at all the points.
+
+    Then equal values at the points that differ from the rule's may be either a deliberate
+    constant, or left over from before the rule's own data changed.
+    """
+    at_points = [rule(time) for time in points]
+    if not is_uniform(at_points):
+        return False
+    trace = Branches(lambda time: {None: rule(time)}, Tracer((points[0], points[-1])))
+    inside = [branch.numbers[None] for branch in trace.found] + list(map(rule, trace.instants()))
+    return not trace.is_exact or not is_uniform(at_points + inside)
+
+
+class TimedParameter:
+    """Follows the Param's rule where its stored values do, and carries over a uniform value."""
+
+    def __init__(self, param: Any, inventory: Inventory, stored: dict[Any, Any]) -> None:
+        self._param, self._inventory, self._stored = param, inventory, stored
+        self._position = time_position(param) or 0
+        self._carried: dict[tuple[Any, ...], Any] = {}
+        self._from_table = param._rule is not None and param._rule.contains_indices()
+        self._has_initial_rule = param._rule is not None and not self._from_table
+        self._has_rule = self._has_initial_rule or param.default() is not pyo.Param.NoValue
+
+    def member(self, index: Any) -> Any:
+        if index in self._stored:
+            return self._stored[index]
+        parts = as_tuple(index)
+        rest = parts[: self._position] + parts[self._position + 1 :]
+        if rest not in self._carried:
+            name = self._inventory.locate.entry(self._param, index)[0]
+            self._carried[rest] = self._decide(Family(name, self._param, self._position, rest))
+        if self._carried[rest] is None:
+            return self._by_rule(index)
+        return self._holding(index, self._carried[rest])
+
+    def _holding(self, index: Any, value: Any) -> Any:
+        param = self._param
+        return param._setitem_when_not_present(index, value) if param.mutable else value
+
+    def _by_rule(self, index: Any) -> Any:
+        param = self._param
+        if self._has_initial_rule:
+            return self._holding(index, param._rule(param.parent_block(), index))
+        return type(param)._getitem_when_not_present(param, index)
+
+    def _decide(self, family: Family) -> Any:
+        """The value to carry over, or None to follow the rule."""
+        points = self._inventory.points
+
+        def by_rule(time: float) -> Any:
+            value = pyo.value(self._by_rule(family.index(time)))
+            self._param._data.pop(family.index(time), None)
+            return value
+
+        members = {time: self._stored.get(family.index(time)) for time in points}
+        values = {t: pyo.value(m, exception=False) for t, m in members.items() if m is not None}
+        stored = {time: value for time, value in values.items() if value is not None}
+        edits = [t for t in stored if not (self._has_rule and same_value(stored[t], by_rule(t)))]
+        if self._has_rule and not edits:
+            return None
+        if len(stored) == len(points) and is_uniform(stored.values()):
+            edited = len(edits) > 1 and self._param.mutable and not self._from_table
+            if not self._has_rule or (edited and not hides_variation(by_rule, points)):
+                return stored[points[0]]
+        raise ModelError(
+            f"The Param {family.name} has values at the points of {self._inventory.time.name} "
+            "that do not say what it is between them. Give it a function of time alone, such as "
+            "default=lambda m, t: numpy.interp(t, times, values)."
+        )

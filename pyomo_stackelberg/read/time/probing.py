@@ -1,0 +1,284 @@
+"""Builds a model's members afresh at any time, from the user's own rules.
+
+A clone would break rules that name the outer model, and discretising would round the times and
+hide failed rules. So the rules run on the user's model itself, while everything that is indexed
+by time has its members set aside. Everything is put back afterwards.
+"""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentData
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
+
+from ...errors import ModelError
+from ..model.inventory import ASSIGNABLE, Family, Inventory
+from ..model.names import as_tuple, time_position
+from ..tracing.hints import OpaqueTime
+from ..tracing.stand_in import StandIn, value_of
+from .kept_values import Snapshot, assignment_error
+from .parameters import TimedParameter
+from .side_effects import SideEffects
+
+MODEL_LOCK = threading.RLock()
+"""Held by whatever looks at a user's model, since a probe in another thread may be under way."""
+
+
+@contextmanager
+def _replaced(target: Any, name: str, value: Any) -> Iterator[None]:
+    """Sets an attribute for a while. A method is shadowed on this one instance."""
+    is_method = hasattr(type(target), name) and callable(getattr(type(target), name))
+    original = getattr(target, name)
+    setattr(target, name, value)
+    try:
+        yield
+    finally:
+        if is_method:
+            delattr(target, name)
+        else:
+            setattr(target, name, original)
+
+
+def _is_between(time: Any, first: float, last: float) -> bool:
+    """Time itself always is. For another, such as `t - 1`, this is a branch to be traced."""
+    plain = isinstance(time, StandIn) and time.node.operation == "time"
+    return bool(first <= (value_of(time) if plain else time) <= last)
+
+
+class _EveryTime(dict[Any, Any]):
+    """A ContinuousSet's points, but with every time of the horizon counting as a member."""
+
+    def __init__(self, points: dict[Any, Any]) -> None:
+        super().__init__(points)
+        self._first, self._last = min(points), max(points)
+
+    def __contains__(self, time: Any) -> bool:
+        if isinstance(time, (float, StandIn)):
+            return _is_between(time, self._first, self._last)
+        return isinstance(time, OpaqueTime) or super().__contains__(time)
+
+
+class _Scratch(dict[Any, Any]):
+    """The members built during one probe. It answers `in` and `len` as the real ones would."""
+
+    def __init__(self, component: Any, horizon: tuple[float, float]) -> None:
+        super().__init__()
+        self.real = component._data
+        self.is_asked = False
+        """Whether a rule has asked for a member."""
+        self._position = time_position(component) or 0
+        self._horizon = horizon
+        self._sparse = component.ctype is pyo.Param and (
+            component._rule is None or component._rule.contains_indices()
+        )
+
+    def at_time(self, index: Any, time: Any) -> Any:
+        parts = list(as_tuple(index))
+        parts[self._position] = time
+        return tuple(parts) if len(parts) > 1 else time
+
+    def has_time(self, time: float) -> bool:
+        return any(as_tuple(index)[self._position] == time for index in self)
+
+    def __contains__(self, index: Any) -> bool:
+        if super().__contains__(index) or index in self.real:
+            return True
+        if self._sparse or len(as_tuple(index)) <= self._position:
+            return False
+        time = as_tuple(index)[self._position]
+        within = isinstance(time, OpaqueTime) or (
+            isinstance(time, (float, StandIn)) and _is_between(time, *self._horizon)
+        )
+        return within and self.at_time(index, self._horizon[0]) in self.real
+
+    def __len__(self) -> int:
+        return len(self.real)
+
+    def indices(self, now: Any) -> Iterator[Any]:
+        """The real indices and those at time `now`, so that a slice such as `x[:, t]` works."""
+        extra = [] if now is None else [self.at_time(index, now) for index in self.real]
+        return iter(dict.fromkeys([*self.real, *extra]))
+
+
+class Probe:
+    """Use `with probe.open():`, then `move_to` a time and ask for members."""
+
+    def __init__(self, inventory: Inventory) -> None:
+        self._inventory = inventory
+        self._scratch: dict[int, _Scratch] = {}
+        self._used: list[_Scratch] = []
+        self.now: Any = None
+        self._building: list[str] = []
+        self.side_effects = SideEffects(inventory)
+        self._timeless, self._current = Snapshot(inventory.timeless), Snapshot()
+        self._objection: ModelError | None = None
+
+    @contextmanager
+    def open(self) -> Iterator[None]:
+        inventory = self._inventory
+        with MODEL_LOCK, ExitStack() as stack:
+
+            def replace(target: Any, name: str, value: Any) -> None:
+                stack.enter_context(_replaced(target, name, value))
+
+            # Pyomo logs each failed rule, but a failure here is expected or becomes a ModelError.
+            for name in ("pyomo.core", "pyomo.common.numeric_types"):
+                replace(logging.getLogger(name), "disabled", True)
+            replace(inventory.time, "_values", _EveryTime(inventory.time._values))
+            for component in inventory.lists:
+                replace(component, "add", partial(_refuse_side_effect, component.name))
+            for component in inventory.anchors:
+                scratch = self._scratch[id(component)] = _Scratch(component, inventory.horizon)
+                build = partial(
+                    self._build, component.name, scratch, self._builder(component, scratch)
+                )
+                replace(component, "_getitem_when_not_present", build)
+                replace(component, "keys", lambda *_, s=scratch, **__: s.indices(self.now))
+                replace(component, "_data", scratch)
+                if component.ctype in (pyo.Param, pyo.Expression, pyo.Constraint):
+                    assign = partial(self._assign, component)
+                    replace(component, "_setitem_when_not_present", assign)
+            try:
+                yield
+            finally:
+                self._undo_assignments("")
+                # Whatever else went wrong may be a consequence.
+                if self._objection is not None:
+                    raise self._objection
+
+    def _undo_assignments(self, rule: str) -> None:
+        """The error waits until the probe closes, since a rule that fails may be passed over."""
+        for component in (*self._current.restore(), *self._timeless.restore()):
+            self._objection = self._objection or assignment_error(rule, component)
+
+    def _assign(self, component: Any, index: Any, *value: Any) -> Any:
+        """Stands for `component[index] = value`, which the component's own builder uses too."""
+        if self.building() == component.name:
+            return type(component)._setitem_when_not_present(component, index, *value)
+        if component.ctype is pyo.Constraint:
+            self._objection = self._objection or assignment_error(self.building(), component)
+            raise self._objection
+        member = component[index]
+        member.set_value(*value)
+        return member
+
+    def building(self) -> str:
+        """The innermost component whose rule is running for another's sake, if any."""
+        return self._building[-1] if self._building else ""
+
+    def move_to(self, time: Any) -> None:
+        self._undo_assignments("")
+        self.now, self._current = time, Snapshot()
+        self.side_effects.forget()
+        while self._used:
+            self._used.pop().clear()
+
+    def member(self, family: Family, time: Any) -> Any:
+        """What the rules build at this time, or None if they build nothing."""
+        anchor, index = family.anchor, family.index(time)
+        if anchor.ctype is pyo.Constraint:
+            if anchor.rule is None or anchor.rule.contains_indices():
+                return None
+            self._used.append(self._scratch[id(anchor)])
+            relation = anchor.rule(anchor.parent_block(), index)
+            self.note_side_effects(family.name)
+            return type(anchor)._setitem_when_not_present(anchor, index, relation)
+        data = anchor[index]
+        for name, place in family.route:
+            component = data.component(name)
+            if component is None or place not in component:
+                return None
+            data = component[place]
+        return data
+
+    def members_in_use(self, anchor: Any) -> dict[Any, Any]:
+        """The model's own members of a component, if a rule has had one built."""
+        scratch = self._scratch[id(anchor)]
+        return dict(scratch.real) if scratch.is_asked else {}
+
+    def visits_new_points(self, rule: Callable[[], Any]) -> bool:
+        """Whether a rule would use anything at a new time point, if the set had one more."""
+        *earlier, last = self._inventory.points
+        extra = 0.618 * earlier[-1] + 0.382 * last
+        self.move_to(extra)
+        longer = partial(iter, [*earlier, extra, last])
+        # What counts is whether it got as far as the new point, not how it ended.
+        with _replaced(self._inventory.time, "_iter_impl", longer), suppress(Exception):
+            rule()
+        # A rule that is not indexed by time ran once, and what it assigned is in the model.
+        self._current.restore()
+        self._timeless.restore()
+        return any(scratch.has_time(extra) for scratch in self._used)
+
+    def _build(
+        self, name: str, scratch: _Scratch, builder: Callable[[Any], Any], index: Any
+    ) -> Any:
+        self._used.append(scratch)
+        self._building.append(name)
+        scratch.is_asked = True
+        try:
+            member = builder(index)
+        except BaseException:
+            scratch.pop(index, None)
+            raise
+        finally:
+            self._building.pop()
+        if isinstance(member, BlockData):
+            self.note_side_effects(self._inventory.locate(member)[0])
+            self._watch_parts(member)
+        elif getattr(member, "ctype", None) is pyo.Expression:
+            self.note_side_effects(name)
+        if isinstance(member, (VarData, ConstraintData, BlockData)):
+            self.side_effects.watch(member)
+        elif isinstance(member, ComponentData):
+            self._current.add(member)
+        return member
+
+    def _watch_parts(self, block: BlockData) -> None:
+        for component in block.component_objects():
+            if isinstance(component, (pyo.Param, pyo.Expression)) and not component.is_reference():
+                self._current.add_component(component)
+            elif isinstance(component, ASSIGNABLE) and not component.is_reference():
+                for member in component._data.values():
+                    self.side_effects.watch(member)
+
+    def note_side_effects(self, name: str) -> None:
+        """Call this after the rule of `name` has run."""
+        self._undo_assignments(name)
+        if isinstance(self.now, (OpaqueTime, StandIn)):
+            self.side_effects.note(name, self.now)
+
+    def _builder(self, component: Any, scratch: _Scratch) -> Callable[[Any], Any]:
+        if component.ctype is pyo.Param:
+            return TimedParameter(component, self._inventory, scratch.real).member
+        if isinstance(component, pyo.Var):
+            return partial(_build_variable, component, scratch.real)
+        return component._getitem_when_not_present
+
+
+def _build_variable(component: Any, real: dict[Any, Any], index: Any) -> Any:
+    # Starting values are no part of the game, and their rule may well fail at a new time.
+    initial, component._rule_init = component._rule_init, None
+    try:
+        data = type(component)._getitem_when_not_present(component, index)
+    finally:
+        component._rule_init = initial
+    if index in real:
+        data._value, data._fixed = real[index].value, real[index].fixed
+    return data
+
+
+def _refuse_side_effect(name: str, relation: Any) -> None:
+    raise ModelError(
+        f"A rule that is indexed by time adds rows to {name}. Return each row from the rule of "
+        "a Constraint instead."
+    )

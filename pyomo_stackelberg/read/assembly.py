@@ -17,6 +17,7 @@ from .conditions.requirements import (
     drop_settled,
     split_equalities,
 )
+from .equations.constant_states import put_in_constant_states
 from .equations.draft import Draft, Input, identities
 from .equations.drafting import make_draft
 from .equations.symbolic import Substitution, column, symbols_in
@@ -42,6 +43,7 @@ def read_problem(
     refuse_sums(rows, inventory)
     draft = make_draft(inventory, rows, *choices, followers_rows)
     assign_owners(draft)
+    put_in_constant_states(draft)
     split_equalities(draft)
     boxes = extract_boxes(draft)
     pin_powerless(draft, boxes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,8 @@ from .model.inventory import Family, Inventory
 from .model.players import as_items
 from .summary import summarise
 from .time.probing import MODEL_LOCK
+
+logger = logging.getLogger(__name__)
 
 
 def _fixed_name(name: str, *_: Any, **__: Any) -> str:
@@ -30,6 +33,7 @@ class Game:
     Args:
         model: A constructed model with one ContinuousSet. It is left as it is.
         leader: The leader's variables: Vars, slices, References, or a state's initial value.
+            A Port or an IDAES state block stands for those of its variables that are not fixed.
         follower: The follower's variables, likewise. They must be bounded.
         follower_constraints: The Constraints that a legal reply keeps. A Var stands for its bounds.
             The leader must ensure all others, but for those on the follower's variables alone.
@@ -42,6 +46,7 @@ class Game:
         self._declared = as_items(leader), as_items(follower), as_items(follower_constraints)
         self._state_families: list[Family] = []
         self._references: dict[str, Any] = {}
+        self._notes: tuple[str, ...] = ()
         self.read()
 
     def read(self) -> Problem:
@@ -53,6 +58,10 @@ class Game:
         names = problem.state_names[: problem.user_states]
         self._state_families = [inventory.variables[name] for name in names]
         self._time = inventory.time
+        for line in inventory.warnings:
+            if line not in self._notes:
+                logger.warning("%s", line)
+        self._notes = (*inventory.notes, *inventory.warnings)
         return problem
 
     @property
@@ -73,7 +82,8 @@ class Game:
         return self._references[family.name]
 
     def __str__(self) -> str:
-        return summarise(self.read())
+        problem = self.read()
+        return summarise(problem, self._notes)
 
     def __repr__(self) -> str:
         return f"<Game on {self.model.name!r} with {len(self._state_families)} states>"

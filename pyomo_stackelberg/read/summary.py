@@ -13,7 +13,7 @@ from .equations.symbolic import column
 _WHEN = {"start": "at the start", "path": "along the path", "end": "at the end"}
 
 
-def summarise(problem: Problem) -> str:
+def summarise(problem: Problem, notes: tuple[str, ...]) -> str:
     variables = column([problem.x, problem.u, problem.w, problem.v])
     sections: dict[str, Iterable[str]] = {
         "States": _states(problem, variables),
@@ -25,6 +25,8 @@ def summarise(problem: Problem) -> str:
         "Leader must ensure": _conditions(problem.limits, variables),
         "Follower must keep": _conditions(problem.rules, variables),
     }
+    if notes:
+        sections["Noted"] = notes
     if problem.assumptions:
         sections["Taken on trust"] = problem.assumptions
     start, end = problem.horizon

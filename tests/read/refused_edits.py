@@ -55,9 +55,9 @@ def fixed_in_a_loop(m):
         m.wind[t].fix(t)
 
 
-@refused(r"fixed value of brake\[0\] depends on the input brake")
-def input_fixed_at_one_time(m):
-    m.brake[0].fix(0)
+@refused(r"upper bound of brake\[0\] depends on the input brake")
+def input_bounded_at_one_time(m):
+    m.brake[0].setub(0)
 
 
 @refused(r"v\[0\] is fixed to None", "start")

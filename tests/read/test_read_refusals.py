@@ -1,5 +1,7 @@
 """Each model that cannot be read is refused by name, with a remedy, and is left as it was."""
 
+from types import SimpleNamespace
+
 import pyomo.environ as pyo
 import pytest
 from model_snapshot import describe
@@ -22,9 +24,10 @@ def test_refusal(name):
     assert describe(m) == before
 
 
-def test_clone_whose_rules_name_the_original():
+def test_clone_whose_rules_reach_the_original_through_an_object():
     model = speed_limit_model()
-    model.row = pyo.Constraint(model.t, rule=lambda _, t: model.p[t] <= 1)
+    parts = SimpleNamespace(p=model.p)
+    model.row = pyo.Constraint(model.t, rule=lambda _, t: parts.p[t] <= 1)
     with pytest.raises(ModelError, match=r"row uses p of another model.*original"):
         play(model.clone())
 

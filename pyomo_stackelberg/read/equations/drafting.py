@@ -18,6 +18,8 @@ from .elimination import Equation, Solution, solve
 from .input_instants import input_requirements
 from .instants import InputAtPointError, Instants
 from .jump_limits import add_jump_requirements, add_phase_agreements
+from .pins import pin_inputs
+from .start_roots import start_root
 from .symbolic import Substitution, column, rounding_allowance, symbols_in
 
 
@@ -51,6 +53,7 @@ def make_draft(
         followers, start = followers_rows.holds(row), inventory.points[0]
         draft.requirements += _path_requirements(row, dynamics, draft, followers, start)
     instants = Instants(inventory, dynamics, draft, rows.point)
+    pin_inputs(inventory, instants, draft, path, followers_rows)
     objective = instants.expression(rows.objective, f"The objective {rows.objective_name}")
     draft.payoff = rows.sense * objective
     equalities = _add_point_requirements(instants, dynamics, draft, followers_rows, path)
@@ -142,7 +145,9 @@ def _define_constants(
     starts = {inventory.label(name, inventory.points[0]): s for name, s in dynamics.initial.items()}
     unknowns = {n: s for n, s in (scalars | starts).items() if s.element_hash() not in chosen}
     early = [equation for equation in equalities if not symbols_in(equation.residual) & states]
-    first = solve(early, unknowns, draft.data)
+    first = solve(
+        early, unknowns, draft.data, partial(start_root, _start_values(inventory, dynamics))
+    )
     remaining = {
         Equation(equation.name, first.values(equation.residual)): requirement
         for equation, requirement in equalities.items()
@@ -163,6 +168,17 @@ def _define_constants(
     draft.assumptions += first.assumptions + second.assumptions
     _refuse_late_scalars(inventory, draft, late, second.values)
     draft.rewrite(lambda expressions: second.values(first.values(expressions)))
+
+
+def _start_values(inventory: Inventory, dynamics: Dynamics) -> dict[str, float | None]:
+    values, start = (
+        {name: member.value for name, member in inventory.scalars.items()},
+        inventory.points[0],
+    )
+    for name in dynamics.initial:
+        member = inventory.variables[name].members.get(start)
+        values[inventory.label(name, start)] = None if member is None else member.value
+    return values
 
 
 def _no_initial_condition(name: str, symbol: ca.SX, remaining: list[Equation]) -> ModelError:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict, deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import casadi as ca
@@ -29,9 +30,18 @@ class Solution:
     assumptions: list[str] = field(default_factory=list)
 
 
-def solve(equations: list[Equation], unknowns: dict[str, ca.SX], data: DataTable) -> Solution:
+Roots = Callable[[str, ca.SX, dict[str, ca.SX]], tuple[Array, str] | None]
+"""From the names of nonlinear equations, their residuals and unknowns to a root and a sentence."""
+
+
+def solve(
+    equations: list[Equation],
+    unknowns: dict[str, ca.SX],
+    data: DataTable,
+    roots: Roots | None = None,
+) -> Solution:
     """Solves for as many unknowns as the equations determine."""
-    return _Solver(equations, unknowns, data).run()
+    return _Solver(equations, unknowns, data).run(roots)
 
 
 class _Solver:
@@ -51,7 +61,7 @@ class _Solver:
                 self._users[name].append(equation)
         self._ready = deque(equation for equation, held in self._open.items() if len(held) == 1)
 
-    def run(self) -> Solution:
+    def run(self, roots: Roots | None) -> Solution:
         while True:
             while self._ready:
                 equation = self._ready.popleft()
@@ -62,7 +72,9 @@ class _Solver:
             if not loops:
                 return self._solution
             solved = [self._solve_block(*loop) for loop in loops]
-            if not any(solved) and not any(self._solve_block(*x, cancels=True) for x in loops):
+            if any(solved) or any(self._solve_block(*x, cancels=True) for x in loops):
+                continue
+            if roots is None or not any(self._take_root(*x, roots) for x in loops):
                 raise _unsolvable(*loops[0], "it is not linear in")
 
     def _loops(self) -> list[tuple[list[Equation], list[str]]]:
@@ -106,6 +118,18 @@ class _Solver:
                 f"{', '.join(equation.name for equation in group)} is solved for "
                 f"{', '.join(names)} by cancelling a factor, which is taken never to be zero."
             )
+        self._define(group, names, values)
+        return True
+
+    def _take_root(self, group: list[Equation], names: list[str], roots: Roots) -> bool:
+        residuals = self._solution.values(column(equation.residual for equation in group))
+        subject = ", ".join(equation.name for equation in group)
+        if found := roots(subject, residuals, {name: self._unknowns[name] for name in names}):
+            self._define(group, names, ca.SX(found[0]))
+            self._solution.assumptions.append(found[1])
+        return found is not None
+
+    def _define(self, group: list[Equation], names: list[str], values: ca.SX) -> None:
         for name, value in zip(names, ca.vertsplit(ca.densify(values)), strict=True):
             self._solution.values.define(self._unknowns[name], value)
             for user in self._users[name]:
@@ -113,7 +137,6 @@ class _Solver:
                 if len(self._open[user]) == 1:
                     self._ready.append(user)
         self._solution.defines.update({equation: set(names) for equation in group})
-        return True
 
     def _independent_rows(
         self, matrix: ca.SX, group: list[Equation], names: list[str]

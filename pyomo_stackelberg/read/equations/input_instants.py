@@ -39,7 +39,7 @@ def input_requirements(
         present += [other for other in path if time not in other.gaps]
         for shift in (-_BESIDE, _BESIDE) if instants.place(time) in draft.knots else (0.0,):
             values = {r: instants.with_inputs(r.form, r.name, time, shift) for r in present}
-            if _is_idle(row, values, draft, followers_rows):
+            if is_idle(row, values, draft, followers_rows):
                 continue
             rest = _at_best_input(row, values, draft, followers_rows)
             if rest is None:
@@ -94,7 +94,7 @@ def _at_best_input(
     return {other: ca.substitute(values[other], symbol, ca.SX(best)) for other in slopes}
 
 
-def _is_idle(
+def is_idle(
     row: Row, values: dict[Row, ca.SX], draft: Draft, followers_rows: FollowerConstraints
 ) -> bool:
     """Whether one player's inputs can meet the row, and all that is tied to it at that time."""

@@ -31,6 +31,7 @@ class Instants:
         self._timed = identities(self._inputs)
         self._copies: dict[Ref, ca.SX] = {}
         self._solutions: dict[float, Solution] = {}
+        self._pins: dict[float, Substitution] = {}
         self._stand_ins = self._find_stand_ins(rows)
         taken = {row for pairs in self._stand_ins.values() for row in pairs.values()}
         self.rows = [row for row in rows if row not in taken]
@@ -46,15 +47,30 @@ class Instants:
 
     def defined_at(self, plain: ca.SX, time: float, shift: float = 0.0) -> ca.SX:
         """An expression with the definitions and the data of one time put in."""
-        return self._dynamics.data.at(self._solution(time).values(plain), self.place(time) + shift)
+        value = self._dynamics.data.at(self._solution(time).values(plain), self.place(time) + shift)
+        return self.with_pins(value, time)
+
+    def pin(self, row: Row, symbol: ca.SX, time: float, value: float) -> None:
+        """From now on an input has this value at this time, which is all that the row says."""
+        self._pins.setdefault(time, Substitution()).define(symbol, value)
+        self.rows.remove(row)
+
+    def with_pins(self, value: ca.SX, time: float) -> ca.SX:
+        return self._pins[time](value) if time in self._pins else value
+
+    def path_row_at(self, row: Row, time: float) -> ca.SX:
+        """A path row as it is at the very time, in the symbols of the path."""
+        return self.with_inputs(row.at_jumps.get(time, row.form), row.name, time)
 
     def is_determined(self, value: ca.SX) -> bool:
         """Whether states and constants alone give it."""
         unknowns = symbols_in(column(self._dynamics.unknowns.values()))
         return not symbols_in(value) & (self._timed | unknowns)
 
-    def is_within(self, row: Row, time: float) -> bool:
-        """Whether a path row applies at a time at which it neither starts nor stops."""
+    def holds_at(self, row: Row, time: float) -> bool:
+        """Whether a path row holds at the very time, which may be one at which it jumps."""
+        if time in row.gaps or time in row.sides:
+            return time in row.at_jumps and time not in row.gaps
         piece = np.searchsorted(self._dynamics.data.breaks[1:-1], self.place(time))
         return row.applies is None or bool(row.applies[piece])
 
@@ -63,9 +79,14 @@ class Instants:
         return [time for time, pairs in self._stand_ins.items() if definition in pairs]
 
     def holds_states(self, form: Form) -> bool:
+        return bool(self._symbols_behind(form) & identities(self._draft.states))
+
+    def holds_inputs(self, form: Form) -> bool:
+        return bool(self._symbols_behind(form) & self._timed)
+
+    def _symbols_behind(self, form: Form) -> set[int]:
         dynamics = self._dynamics
-        values = column(dynamics.value(name) for name in form.names() & dynamics.symbols.keys())
-        return bool(symbols_in(values) & identities(self._draft.states))
+        return symbols_in(column(map(dynamics.value, form.names() & dynamics.symbols.keys())))
 
     def _find_stand_ins(self, rows: list[Row]) -> dict[float, dict[Row, Row]]:
         """The rows that take the place of a defining equation at a point, such as `dx[0] == 0`.
@@ -128,15 +149,15 @@ class Instants:
             return dynamics.symbols[ref.name]
         if ref.name in self._states:
             return self._state(ref)
-        value = self._solution(ref.time).values(dynamics.symbols[ref.name])
-        value = dynamics.data.at(value, self.place(ref.time))
+        value = self.defined_at(dynamics.symbols[ref.name], ref.time)
         used = symbols_in(value)
         if used & self._timed:
             held = next(i.choice.name for i in self._inputs if i.symbol.element_hash() in used)
             raise InputAtPointError(
                 f"{name} depends on the input {held} at t = {ref.time:g} alone, but one instant of "
                 "an input has no effect in continuous time. State it over an interval with a rule "
-                f"indexed by {inventory.time.name}, use an Integral for a sum, or remove it."
+                f"indexed by {inventory.time.name}, use an Integral for a sum, or remove it. "
+                "For a steady start, fix the input at that instant."
             )
         if any(symbol.element_hash() in used for symbol in dynamics.unknowns.values()):
             raise ModelError(

@@ -83,6 +83,5 @@ def _uncovered_times(row: Row, dynamics: Dynamics, instants: Instants) -> Iterat
             common[time] = common.get(time, SIDES) & definition.sides[time]
         common |= dict.fromkeys(instants.times_replaced(definition), frozenset())
     for time in sorted(common.keys() - row.gaps):
-        holds = time in row.at_jumps or (time not in row.sides and instants.is_within(row, time))
-        if holds and not common[time] & row.sides.get(time, SIDES):
+        if instants.holds_at(row, time) and not common[time] & row.sides.get(time, SIDES):
             yield time

@@ -116,6 +116,18 @@ def equivalent(first: Form | None, second: Form | None) -> bool:
     return _agree(first, second, _test_values, 1e-14) and same_terms(first, second)
 
 
+def ratio(first: Form, second: Form) -> float | None:
+    """The number that makes the second form of floats into the first, if there is one."""
+    pairs = [(first.linear.get(ref, 0.0), number) for ref, number in second.linear.items()]
+    pairs += [
+        (a.coefficient, b.coefficient) for a, b in zip(first.terms, second.terms, strict=False)
+    ]
+    top, bottom = pairs[0] if pairs else (first.constant, second.constant)
+    if not top or not bottom or not equivalent(first, Form().add(second, top / bottom)):
+        return None
+    return top / bottom
+
+
 def same_terms(first: Form, second: Form, errors: Form | None = None) -> bool:
     """Whether their difference cancels. `errors` has the shape of `second`, and its errors."""
 

@@ -88,6 +88,10 @@ class Inventory:
         self.lists: list[Any] = []
         self.timeless: list[Any] = []
         """All other components that a rule could assign to."""
+        self.notes: list[str] = []
+        """How parts of the model were read, where a user may expect otherwise."""
+        self.warnings: list[str] = []
+        """The same for parts that have less effect on the game than they seem to."""
         self._member_count = 0
         self._bearers: dict[str, Any] = {}
         self._visit(model.model(), None, (), None)

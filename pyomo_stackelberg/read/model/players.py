@@ -12,6 +12,7 @@ from typing import Any, Literal
 from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.var import VarData
+from pyomo.network.port import PortData
 
 from ...errors import ModelError
 from .inventory import Inventory, is_fixed_throughout
@@ -73,9 +74,38 @@ def read_choices(
     return leads, follows
 
 
+def _variables_of(item: Any, player: str, inventory: Inventory) -> list[Any]:
+    """The free variables of a Port or an IDAES state block. Any other item is returned as it is."""
+    try:
+        groups = members_of(item)
+    except (TypeError, KeyError, IndexError, AttributeError):
+        return [item]
+    if not groups or not all(
+        isinstance(g, PortData) or hasattr(type(g), "define_state_vars") for g in groups
+    ):
+        return [item]
+    free = []
+    for group in groups:
+        parts = (
+            group.iter_vars() if isinstance(group, PortData) else group.define_state_vars().values()
+        )
+        for member in (
+            each for part in parts for each in checked_members(part, player, inventory, (VarData,))
+        ):
+            family = inventory.variables.get(inventory.locate(member)[0])
+            if not (member.fixed if family is None else is_fixed_throughout(family)):
+                free.append(member)
+    if not free:
+        raise ModelError(
+            f"{groups[0].parent_component().name} is given to the {player}, but all its variables "
+            "are fixed. Unfix those that the player chooses."
+        )
+    return free
+
+
 def _choices(inventory: Inventory, items: tuple[Any, ...], player: str) -> list[Choice]:
     given: dict[str, dict[Any, Any]] = defaultdict(dict)
-    for item in items:
+    for item in (part for entry in items for part in _variables_of(entry, player, inventory)):
         for name, family in inventory.variables.items():
             if family.anchor is item:
                 given[name].update(family.members)

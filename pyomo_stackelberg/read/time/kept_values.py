@@ -88,8 +88,7 @@ def _is_same(old: Any, new: Any) -> bool:
     return old is new or (plain and same_value(old, new))
 
 
-def assignment_error(rule: str, component: Any) -> ModelError:
-    name = component.name
+def assignment_error(rule: str, name: str) -> ModelError:
     return ModelError(
         f"{f'The rule of {rule}' if rule else 'A rule'} assigns to {name}, and the model keeps "
         f"only what it assigned at its own time points. Give {name} a rule of its own, and "

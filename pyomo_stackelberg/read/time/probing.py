@@ -25,6 +25,7 @@ from ..model.inventory import ASSIGNABLE, Family, Inventory
 from ..model.names import as_tuple, time_position
 from ..tracing.hints import OpaqueTime
 from ..tracing.stand_in import StandIn, value_of
+from .clones import rebound_rules
 from .kept_values import Snapshot, assignment_error
 from .parameters import TimedParameter
 from .side_effects import SideEffects
@@ -120,7 +121,9 @@ class Probe:
         self._building: list[str] = []
         self.side_effects = SideEffects(inventory)
         self._timeless, self._current = Snapshot(inventory.timeless), Snapshot()
-        self._objection: ModelError | None = None
+        self._assignments: list[tuple[str, str]] = []
+        """Each rule that assigned to a component, if it is known, with that component."""
+        self._points = set(inventory.points)
 
     @contextmanager
     def open(self) -> Iterator[None]:
@@ -136,6 +139,8 @@ class Probe:
             replace(inventory.time, "_values", _EveryTime(inventory.time._values))
             for component in inventory.lists:
                 replace(component, "add", partial(_refuse_side_effect, component.name))
+            for initializer, rule in rebound_rules(inventory.anchors):
+                replace(initializer, "_fcn", rule)
             for component in inventory.anchors:
                 scratch = self._scratch[id(component)] = _Scratch(component, inventory.horizon)
                 build = partial(
@@ -152,21 +157,21 @@ class Probe:
             finally:
                 self._undo_assignments("")
                 # Whatever else went wrong may be a consequence.
-                if self._objection is not None:
-                    raise self._objection
+                if self._assignments:
+                    raise assignment_error(*max(self._assignments, key=lambda pair: bool(pair[0])))
 
     def _undo_assignments(self, rule: str) -> None:
         """The error waits until the probe closes, since a rule that fails may be passed over."""
-        for component in (*self._current.restore(), *self._timeless.restore()):
-            self._objection = self._objection or assignment_error(rule, component)
+        changed = (*self._current.restore(), *self._timeless.restore())
+        self._assignments += [(rule, component.name) for component in changed]
 
     def _assign(self, component: Any, index: Any, *value: Any) -> Any:
         """Stands for `component[index] = value`, which the component's own builder uses too."""
         if self.building() == component.name:
             return type(component)._setitem_when_not_present(component, index, *value)
         if component.ctype is pyo.Constraint:
-            self._objection = self._objection or assignment_error(self.building(), component)
-            raise self._objection
+            self._assignments.append((self.building(), component.name))
+            raise assignment_error(self.building(), component.name)
         member = component[index]
         member.set_value(*value)
         return member
@@ -176,11 +181,19 @@ class Probe:
         return self._building[-1] if self._building else ""
 
     def move_to(self, time: Any) -> None:
-        self._undo_assignments("")
+        # What was built at one point is kept for the next visit, since Blocks are slow to build.
+        keeps = self._is_point(self.now) and self._is_point(time)
+        if keeps:
+            self._assignments += [("", component.name) for component in self._current.restore()]
+        else:
+            self._undo_assignments("")
         self.now, self._current = time, Snapshot()
         self.side_effects.forget()
-        while self._used:
+        while self._used and not keeps:
             self._used.pop().clear()
+
+    def _is_point(self, time: Any) -> bool:
+        return not isinstance(time, (OpaqueTime, StandIn)) and time in self._points
 
     def member(self, family: Family, time: Any) -> Any:
         """What the rules build at this time, or None if they build nothing."""
@@ -253,8 +266,8 @@ class Probe:
 
     def note_side_effects(self, name: str) -> None:
         """Call this after the rule of `name` has run."""
-        self._undo_assignments(name)
         if isinstance(self.now, (OpaqueTime, StandIn)):
+            self._undo_assignments(name)
             self.side_effects.note(name, self.now)
 
     def _builder(self, component: Any, scratch: _Scratch) -> Callable[[Any], Any]:
@@ -262,7 +275,42 @@ class Probe:
             return TimedParameter(component, self._inventory, scratch.real).member
         if isinstance(component, pyo.Var):
             return partial(_build_variable, component, scratch.real)
+        if component.ctype is pyo.Block:
+            return partial(_build_block, component._getitem_when_not_present, _layouts(component))
         return component._getitem_when_not_present
+
+
+def _layouts(component: Any) -> dict[tuple[Any, ...], dict[tuple[Any, ...], None]]:
+    """By index without time, the routes to all that a Block's members hold at any point."""
+    position = time_position(component) or 0
+    layouts: dict[tuple[Any, ...], dict[tuple[Any, ...], None]] = {}
+    for index, block in component._data.items():
+        parts = as_tuple(index)
+        routes = layouts.setdefault(parts[:position] + parts[position + 1 :], {})
+        routes.update(dict.fromkeys(_routes(block)))
+    return layouts
+
+
+def _routes(block: Any) -> Iterator[tuple[Any, ...]]:
+    for component in block.component_objects(descend_into=False):
+        yield (component.local_name,)
+        if component.ctype is pyo.Block and not component.is_reference():
+            for index, inner in component.items():
+                yield from (((component.local_name, index), *rest) for rest in _routes(inner))
+
+
+def _build_block(build: Callable[[Any], Any], layouts: dict[Any, Any], index: Any) -> Any:
+    """With the parts that IDAES builds only when they are first asked for."""
+    member, parts = build(index), as_tuple(index)
+    position = time_position(member.parent_component()) or 0
+    for *steps, name in layouts.get(parts[:position] + parts[position + 1 :], ()):
+        with suppress(AttributeError, KeyError):
+            block = member
+            for step, place in steps:
+                block = getattr(block, step)._data[place]
+            if block.component(name) is None and not name.startswith("_"):
+                getattr(block, name)
+    return member
 
 
 def _build_variable(component: Any, real: dict[Any, Any], index: Any) -> Any:

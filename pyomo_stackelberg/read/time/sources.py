@@ -16,7 +16,7 @@ import pyomo.environ as pyo
 
 from ...errors import ModelError
 from ..forms.canonical import EQUAL, LOWER, UPPER, Parts, UnreadableError, number_of
-from ..forms.form import NOW, Form, Ref, equivalent
+from ..forms.form import NOW, Form, Ref, equivalent, ratio
 from ..model.inventory import Family, is_active, refuse_unknown_type
 from ..model.names import as_tuple, member_name
 from ..tracing.stand_in import value_of
@@ -117,7 +117,11 @@ def _constraint_source(evaluator: Evaluator, family: Family) -> Source | None:
         source.at_points[time] = held
         if time not in active:
             switched_off += [time] if ruled else []
-        elif not all(equivalent(held.get(part), ruled.get(part)) for part in {*held, *ruled}):
+        elif all(equivalent(held.get(part), ruled.get(part)) for part in {*held, *ruled}):
+            continue
+        elif _is_scaled(held, ruled):
+            source.at_points[time] = ruled
+        else:
             if ruled and (time != inventory.points[0] or EQUAL not in held):
                 raise _stale(active[time])
             source.edited.update((time, part) for part in held)
@@ -135,6 +139,18 @@ def _constraint_source(evaluator: Evaluator, family: Family) -> Source | None:
             "deactivate the whole constraint."
         )
     return source
+
+
+def _is_scaled(held: Parts, ruled: Parts) -> bool:
+    """Whether they say the same, as after IDAES's scaling has multiplied a row by a constant."""
+
+    def matches(ours: str, theirs: str) -> bool:
+        factor = ratio(held[ours], ruled[theirs])
+        return factor is not None and (
+            ours == theirs == EQUAL or (EQUAL not in (ours, theirs) and factor > 0)
+        )
+
+    return len(held) == len(ruled) and all(map(matches, held, ruled))
 
 
 def _stale(member: Any) -> ModelError:

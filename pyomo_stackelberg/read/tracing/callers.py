@@ -9,6 +9,7 @@ from numbers import Real
 from types import FrameType
 from typing import Any
 
+from pyomo.common.config import ConfigDict
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.range import NumericRange
 from pyomo.core.base.set import SetData
@@ -38,10 +39,15 @@ def is_library(frame: FrameType) -> bool:
 
 
 def serves_user(frame: FrameType) -> bool:
-    """Whether the user's code runs there, or has called the part of Pyomo that does."""
+    """Whether time as text goes to the user's code there, directly or through Pyomo.
+
+    IDAES puts it only into messages, and into a look-up of a Block's own settings.
+    """
+    if frame.f_code is ConfigDict.__contains__.__code__:
+        return bool(len(frame.f_locals["self"]))
     while _module(frame).startswith("pyomo.") and frame.f_back:
         frame = frame.f_back
-    return not is_library(frame)
+    return not is_library(frame) and not _module(frame).startswith("idaes.")
 
 
 def only_simplifies(frame: FrameType) -> bool:

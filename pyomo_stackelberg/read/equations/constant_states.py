@@ -1,0 +1,23 @@
+"""States that never move, such as the holdup of a tank that overflows.
+
+A flowsheet divides by such a holdup everywhere. With its number put in, much becomes linear.
+"""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from .draft import Draft
+from .symbolic import Substitution
+
+
+def put_in_constant_states(draft: Draft) -> None:
+    """They remain states, but nothing else reads them."""
+    moving = list(draft.states)
+    while still := [s for s in moving if s.start.is_constant() and ca.cse(s.rate).is_zero()]:
+        values = Substitution()
+        for state in still:
+            values.define(state.symbol, state.start)
+            state.rate = ca.SX(0)
+            moving.remove(state)
+        draft.rewrite(values)

@@ -1,0 +1,125 @@
+"""Inputs that are pinned at one instant, as by `u[0].fix(0)`.
+
+That moves no state. But the other rows of that instant see the value, as a steady start needs.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from itertools import pairwise
+
+import casadi as ca
+
+from ...errors import ModelError
+from ..forms.cancellation import ROUNDING
+from ..model.inventory import Inventory
+from ..rows.collection import Row
+from ..rows.owners import FollowerConstraints
+from .draft import Draft, Input, Requirement, identities
+from .input_instants import is_idle
+from .instants import Instants
+from .symbolic import rounding_allowance, symbols_in
+
+
+def pin_inputs(
+    inventory: Inventory,
+    instants: Instants,
+    draft: Draft,
+    path: list[Row],
+    followers_rows: FollowerConstraints,
+) -> None:
+    """Takes the pinning rows out of the instants. `path` has the path rows that define nothing."""
+    inputs = {i.symbol.element_hash(): i for i in draft.leader + draft.follower if i.timed}
+    times = {row: time for row in instants.rows if (time := _only_time(row)) is not None}
+    pinned: dict[Input, list[float]] = defaultdict(list)
+    unpinned: dict[float, dict[Row, ca.SX]] = {}
+    # One pin may make another, as u[0] == 0 does of v[0] == u[0].
+    waiting = {r: t for r, t in times.items() if r.equality and instants.holds_inputs(r.form)}
+    while pins := _next_pins(waiting, instants, inputs):
+        for row, item, value in pins:
+            time = waiting.pop(row)
+            if time in pinned[item]:
+                continue
+            if time not in unpinned:
+                unpinned[time] = {
+                    r: instants.path_row_at(r, time) for r in path if instants.holds_at(r, time)
+                }
+            instants.pin(row, item.symbol, time, value)
+            pinned[item].append(time)
+            inventory.warnings.append(
+                f"{item.choice.name} is pinned to {value:g} at t = {time:g} by {row.name}. One "
+                "instant of an input moves no state, so only the rows at that time see this value."
+            )
+    _refuse_intervals(pinned, inventory)
+    for time, values in unpinned.items():
+        _require_at(time, values, instants, draft, followers_rows)
+
+
+def _only_time(row: Row) -> float | None:
+    times = {ref.time for ref in row.form.refs()}
+    return times.pop() if len(times) == 1 and not row.on_path else None
+
+
+def _next_pins(
+    rows: dict[Row, float], instants: Instants, inputs: dict[int, Input]
+) -> list[tuple[Row, Input, float]]:
+    pins = []
+    for row, time in rows.items():
+        value = instants.with_inputs(row.form, row.name, time)
+        held = symbols_in(value)
+        if len(held) == 1 and (item := inputs.get(held.pop())):
+            slope = ca.jacobian(value, item.symbol)
+            if slope.is_constant() and float(slope):
+                level = float(ca.substitute(value, item.symbol, ca.SX(0)))
+                pins.append((row, item, 0.0 - level / float(slope)))
+    return pins
+
+
+def _refuse_intervals(pinned: dict[Input, list[float]], inventory: Inventory) -> None:
+    """Pins at neighbouring points come from a loop, which means the time between them too."""
+    for item, times in pinned.items():
+        points, name = inventory.points, item.choice.name
+        for first, second in pairwise(points if len(points) > 2 else []):
+            if first in times and second in times:
+                raise ModelError(
+                    f"{name} is pinned at t = {first:g} and at the next point, t = {second:g}, "
+                    "which does not say what it is between them. Give it bounds that coincide on "
+                    "that interval, or take it from its player and fix it throughout."
+                )
+
+
+def _require_at(
+    time: float,
+    unpinned: dict[Row, ca.SX],
+    instants: Instants,
+    draft: Draft,
+    followers_rows: FollowerConstraints,
+) -> None:
+    """The rows along the path hold at that instant too, with the pinned values."""
+    values = {row: instants.with_pins(value, time) for row, value in unpinned.items()}
+    followers = identities(draft.follower)
+    for row, value in values.items():
+        before = symbols_in(unpinned[row])
+        if symbols_in(value) == before:
+            continue
+        if instants.is_determined(value):
+            allowance = rounding_allowance(unpinned[row]) + ROUNDING * ca.fabs(value)
+            draft.requirements.append(
+                Requirement(
+                    f"{row.name} at t = {time:g}",
+                    instants.with_states(value, time),
+                    instants.with_states(instants.with_pins(allowance, time), time),
+                    on_path=False,
+                    followers=followers_rows.holds(row),
+                    equality=row.equality,
+                    keeps_owner=not before <= followers,
+                )
+            )
+            continue
+        # The follower's inputs do not help to meet what the leader must ensure.
+        exposed = not before <= followers and bool(symbols_in(value) & followers)
+        if exposed or not is_idle(row, values, draft, followers_rows):
+            draft.assumptions.append(
+                f"{row.name} is read only on either side of t = {time:g}, where one input in it "
+                "is pinned and another is not."
+            )

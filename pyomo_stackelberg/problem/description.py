@@ -12,7 +12,7 @@ Time runs over [0, 1]. The symbols are
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import casadi as ca
@@ -70,6 +70,8 @@ class LeaderInputs:
     """True for a design variable or an initial value."""
     guess: Array
     """The value that the user's variable holds, or NaN."""
+    pieces: dict[str, tuple[str, float, float]] = field(default_factory=dict)
+    """For each constant that is one piece of a held input: that input, and the user's times."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any
 
 import casadi as ca
@@ -9,6 +10,7 @@ import numpy as np
 
 from ..problem.description import Condition, FollowerInputs, LeaderInputs, Problem, When, windows_of
 from .conditions.boxes import Box, extract_boxes, pin_powerless
+from .conditions.held_limits import limit_held_values
 from .conditions.outer_box import close_boxes
 from .conditions.requirements import (
     assign_owners,
@@ -21,11 +23,15 @@ from .equations.constant_states import put_in_constant_states
 from .equations.draft import Draft, Input, identities
 from .equations.drafting import make_draft
 from .equations.symbolic import Substitution, column, symbols_in
+from .model.faults import component_of
 from .model.inventory import Inventory
-from .model.players import read_choices
+from .model.players import read_choices, read_given
+from .model.profiles import unread_profiles
 from .rows.collection import Rows, collect_rows
-from .rows.loops import carry_over_loops, refuse_sums, refuse_uneven_loops
+from .rows.grid_ends import drop_rows_at_grid_ends
+from .rows.loops import carry_over_loops, check_sums, refuse_uneven_loops
 from .rows.owners import FollowerConstraints
+from .time.holds import find_holds, hold_summed_inputs
 
 
 def read_problem(
@@ -34,15 +40,26 @@ def read_problem(
     follower: tuple[Any, ...],
     follower_constraints: tuple[Any, ...],
 ) -> Problem:
-    choices = read_choices(inventory, leader, follower)
+    leads, follows = (
+        read_given(inventory, leader, "leader"),
+        read_given(inventory, follower, "follower"),
+    )
+    find_holds(inventory, {*leads, *follows})
+    hold_summed_inputs(inventory, leads)
+    inventory.refuse_subsets_of_time()
+    choices = read_choices(inventory, leads, follows)
+    profiles = unread_profiles(inventory)
     followers_rows = FollowerConstraints(inventory, follower_constraints)
     rows = collect_rows(inventory)
     followers_rows.check_alike(carry_over_loops(rows, inventory, followers_rows.holds))
     starts = {choice.variable for own in choices for choice in own if choice.kind == "initial"}
     refuse_uneven_loops(rows, inventory, starts)
-    refuse_sums(rows, inventory)
+    check_sums(rows, inventory)
+    drop_rows_at_grid_ends(rows, inventory, {*leads, *follows})
     draft = make_draft(inventory, rows, *choices, followers_rows)
+    draft.assumptions += profiles
     assign_owners(draft)
+    limit_held_values(draft, {p.name for hold in inventory.holds.values() for p in hold.pieces})
     put_in_constant_states(draft)
     split_equalities(draft)
     boxes = extract_boxes(draft)
@@ -52,6 +69,7 @@ def read_problem(
     check_start(draft)
     close_boxes(draft, boxes)
     conditions = _conditions(draft, inventory)
+    inventory.check_state_count(Counter(state.cause for state in draft.states))
     return _problem(inventory, draft, boxes, conditions, rows)
 
 
@@ -86,7 +104,8 @@ def _carry_constants(draft: Draft, inventory: Inventory, later: list[ca.SX]) -> 
     carried = Substitution()
     for item in constants:
         if item.symbol.element_hash() in needed:
-            state = draft.add_state(f"{item.choice.name} (constant)", ca.SX(0), item.symbol)
+            cause = f"the follower's constants {component_of(item.choice.name)}"
+            state = draft.add_state(f"{item.choice.name} (constant)", ca.SX(0), item.symbol, cause)
             carried.define(item.symbol, state)
     for state in draft.states:
         state.rate = carried(state.rate)
@@ -125,6 +144,12 @@ def _problem(
             upper=np.array([float(boxes[item].upper) for item in draft.leader]),
             constant=np.array([not item.timed for item in draft.leader], bool),
             guess=np.array([item.choice.guess for item in draft.leader], float),
+            pieces={
+                piece.name: (name, piece.low, piece.high)
+                for name, hold in inventory.holds.items()
+                for piece in hold.pieces
+                if any(item.choice.name == piece.name for item in draft.leader)
+            },
         ),
         follower=timed,
         follower_constants=_follower_inputs([i for i in draft.follower if not i.timed], boxes),

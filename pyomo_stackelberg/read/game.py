@@ -31,18 +31,30 @@ class Game:
     so a `ModelError` is raised here, and again for each solve, so later changes to it count.
 
     Args:
-        model: A constructed model with one ContinuousSet. It is left as it is.
+        model: A constructed model whose time is a ContinuousSet. It is left as it is.
         leader: The leader's variables: Vars, slices, References, or a state's initial value.
             A Port or an IDAES state block stands for those of its variables that are not fixed.
         follower: The follower's variables, likewise. They must be bounded.
         follower_constraints: The Constraints that a legal reply keeps. A Var stands for its bounds.
             The leader must ensure all others, but for those on the follower's variables alone.
+        interpolation: How data that are given only at the time points run between them: "linear",
+            or held at the "previous" or the "next" point's value. Without it they are refused.
     """
 
     def __init__(
-        self, model: Any, leader: Any = (), follower: Any = (), follower_constraints: Any = ()
+        self,
+        model: Any,
+        leader: Any = (),
+        follower: Any = (),
+        follower_constraints: Any = (),
+        *,
+        interpolation: str | None = None,
     ) -> None:
-        self.model = model
+        if interpolation is not None and interpolation not in ("linear", "previous", "next"):
+            raise ValueError(
+                f'interpolation must be "linear", "previous" or "next", not {interpolation!r}.'
+            )
+        self.model, self._interpolation = model, interpolation
         self._declared = as_items(leader), as_items(follower), as_items(follower_constraints)
         self._state_families: list[Family] = []
         self._references: dict[str, Any] = {}
@@ -52,16 +64,19 @@ class Game:
     def read(self) -> Problem:
         """The game that the model describes now."""
         with MODEL_LOCK:
-            inventory = Inventory(self.model)
-            problem = read_problem(inventory, *self._declared)
+            inventory = Inventory(self.model, self._interpolation)
+            try:
+                problem = read_problem(inventory, *self._declared)
+            finally:
+                # They may explain a refusal.
+                for line in dict.fromkeys(inventory.warnings):
+                    if line not in self._notes:
+                        logger.warning("%s", line)
         refuse_kinks(problem)
         names = problem.state_names[: problem.user_states]
         self._state_families = [inventory.variables[name] for name in names]
-        self._time = inventory.time
-        for line in inventory.warnings:
-            if line not in self._notes:
-                logger.warning("%s", line)
-        self._notes = (*inventory.notes, *inventory.warnings)
+        self._holds = inventory.holds
+        self._notes = tuple(dict.fromkeys((*inventory.notes, *inventory.warnings)))
         return problem
 
     @property
@@ -75,7 +90,7 @@ class Game:
             return family.anchor
         if family.name not in self._references:
             member = next(iter(family.members.values()))
-            reference = Reference(slice_component_along_sets(member, (self._time,)))
+            reference = Reference(slice_component_along_sets(member, (family.time,)))
             # Pyomo would quote a stored name that holds brackets.
             reference.getname = partial(_fixed_name, family.name)
             self._references[family.name] = reference

@@ -35,6 +35,14 @@ def load_values(game: Game, value_of: Callable[[str, Array], ArrayLike]) -> None
             if free:
                 values = np.ravel(value_of(name, np.array(list(free), float)))
                 updates += zip(free.values(), np.broadcast_to(values, len(free)), strict=True)
+        # At a sample time, only the pieces say which side a held input takes.
+        chosen = {*problem.leader.names, *problem.follower_constants.names}
+        for piece in (piece for hold in game._holds.values() for piece in hold.pieces):
+            value = piece.member.value
+            if piece.name in chosen:
+                value = np.ravel(value_of(piece.name, np.array([end], float)))[0]
+            if piece.name in chosen or piece.member.fixed:
+                updates += [(each, value) for each in piece.members.values() if not each.fixed]
         # Nothing is written until every value is known, so a failure leaves the model as it was.
         for member, value in updates:
             member.set_value(float(value), skip_validation=True)

@@ -12,7 +12,7 @@ from pyomo.core.expr.numvalue import NumericValue
 
 from ..errors import ModelError
 from ..problem.description import Problem
-from ..problem.piecewise import Piecewise, stacked
+from ..problem.piecewise import Array, Piecewise, stacked
 from .fitting.fit import fit
 from .fitting.guide import Guide
 from .fitting.sampling import RoughDataError
@@ -27,7 +27,7 @@ def read_strategy(problem: Problem, strategy: Any) -> Piecewise:
     `strategy` is pairs or a mapping from variables to numbers or functions of the user's time.
     A function that has a `series` over [0, 1] and the game's `horizon` is taken over as it is.
     """
-    values = _values_by_name(problem, strategy)
+    values = _held_values(problem, _values_by_name(problem, strategy))
     names = problem.leader.names
     parts = {name: _as_series(problem, name, values[name]) for name in names}
     if sampled := {name: values[name] for name in names if parts[name] is None}:
@@ -36,7 +36,7 @@ def read_strategy(problem: Problem, strategy: Any) -> Piecewise:
     series = stacked([part for part in parts.values() if part is not None])
     for place in np.flatnonzero(problem.leader.constant):
         own = series.coefficients[:, :, place]
-        if max(np.abs(own[:, 1:]).max(initial=0), np.ptp(own[:, 0])) > 1e-14 * np.abs(own).max():
+        if not _is_constant(own):
             raise ModelError(
                 f"{names[place]} is constant in time, but its strategy varies. Give it a number."
             )
@@ -49,9 +49,40 @@ def strategy_assumptions(problem: Problem, strategy: Any) -> tuple[str, ...]:
     values = _values_by_name(problem, strategy)
     return tuple(
         f"The strategy for {name} is a function that could only be sampled."
-        for name in problem.leader.names
-        if _as_series(problem, name, values[name]) is None
+        for name, value in values.items()
+        if _as_series(problem, name, value) is None
     )
+
+
+def _held_values(problem: Problem, values: dict[str, Any]) -> dict[str, Any]:
+    """With a number for each piece of a held input that was given as a whole."""
+    start, end = problem.horizon
+    pieces, series, numbers = problem.leader.pieces, {}, {}
+    for piece, (name, low, high) in pieces.items():
+        if name not in values:
+            continue
+        if low == high or not _is_function(values[name]):
+            numbers[piece] = _function(name, values[name])(low)
+            continue
+        if name not in series:
+            series[name] = _fit(problem, {name: values[name]})
+        first, last = series[name].piece_of(
+            (np.array([low, high]) - start) / (end - start) + [1e-12, -1e-12]
+        )
+        own = series[name].coefficients[first : last + 1, :, 0]
+        if not _is_constant(own):
+            raise ModelError(
+                f"{name} is held from t = {low:g} to {high:g}, but its strategy varies there. "
+                "Make it constant between the sample times."
+            )
+        numbers[piece] = own[0, 0]
+    return values | numbers
+
+
+def _is_constant(series: Array) -> bool:
+    """Of coefficients by piece and degree."""
+    varies = max(np.abs(series[:, 1:]).max(initial=0), np.ptp(series[:, 0]))
+    return bool(varies <= 1e-14 * np.abs(series).max())
 
 
 def _as_series(problem: Problem, name: str, value: Any) -> Piecewise | None:
@@ -89,6 +120,7 @@ def _is_function(value: Any) -> bool:
 
 def _values_by_name(problem: Problem, strategy: Any) -> dict[str, Any]:
     expected = problem.leader.names
+    whole = {piece: name for piece, (name, *_) in problem.leader.pieces.items()}
     listed = f"The leader's variables are: {', '.join(expected) or 'none'}."
     values: dict[str, Any] = {}
     for key, value in _pairs(strategy):
@@ -102,12 +134,14 @@ def _values_by_name(problem: Problem, strategy: Any) -> dict[str, Any]:
                 f"at a time, with a slice as its key. {listed}"
             )
         for name in names:
-            if name not in expected:
+            if name not in expected and name not in whole.values():
                 raise ModelError(f"The strategy sets {name}, which is not the leader's. {listed}")
-            if name in values:
+            if name in values or whole.get(name) in values or name in map(whole.get, values):
                 raise ModelError(f"The strategy sets {name} twice. Keep one value.")
             values[name] = value
-    if missing := [name for name in expected if name not in values]:
+    if missing := [
+        name for name in expected if name not in values and whole.get(name) not in values
+    ]:
         raise ModelError(
             f"The strategy leaves out {', '.join(missing)}. Give each of the leader's variables a "
             "number or a function of time."

@@ -131,7 +131,8 @@ class TranscribeTransformation(pyo.Transformation):
         roles = {
             name: options.pop(name, ()) for name in ("leader", "follower", "follower_constraints")
         }
-        return transcribe(Game(model, **roles), **options)
+        game = Game(model, **roles, interpolation=options.pop("interpolation", None))
+        return transcribe(game, **options)
 
     def _apply_to(self, model: Any, **options: Any) -> None:
         raise ValueError("Problem (26) is a new model, and yours stays as it is. Use create_using.")

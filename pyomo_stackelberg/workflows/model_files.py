@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import codecs
 import importlib
 import pkgutil
 import runpy
 import sys
 import traceback
 from pathlib import Path
+from typing import Any
 
 from ..errors import ModelError
 from ..read import Game
 
 _SHIPPED = "pyomo_stackelberg.models"
+_WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
 
 def shipped_models() -> list[str]:
@@ -20,10 +23,28 @@ def shipped_models() -> list[str]:
     return sorted(module.name for module in modules if not module.name.startswith("_"))
 
 
+def _build_shipped(model: str) -> Game:
+    try:
+        return importlib.import_module(f"{_SHIPPED}.{model}").build()
+    except ModuleNotFoundError as error:
+        if error.name != "idaes":
+            raise
+        raise ModelError(f'{model} needs IDAES: pip install "pyomo-stackelberg[idaes]".') from None
+
+
+def _run(path: Path) -> dict[str, Any]:
+    """Python itself cannot read UTF-16, which is what PowerShell's `>` writes."""
+    source = path.read_bytes()
+    if source.startswith(_WIDE_MARKS) or b"\0" in source[:2]:
+        wide = "UTF-32" if b"\0\0" in (source[:2], source[2:4]) else "UTF-16"
+        raise UnicodeError(f"The file is encoded as {wide}. Save it as UTF-8.")
+    return runpy.run_path(str(path), run_name="pyomo_stackelberg_model")
+
+
 def build_game(model: str) -> Game:
     """Raises `ModelError` for all that goes wrong, with the line of the user's file if known."""
     if model in shipped_models():
-        return importlib.import_module(f"{_SHIPPED}.{model}").build()
+        return _build_shipped(model)
     path = Path(model).absolute()
     if not path.is_file():
         raise ModelError(
@@ -32,7 +53,7 @@ def build_game(model: str) -> Game:
     # As under `python FILE`, the file may import its neighbours.
     sys.path.insert(0, str(path.parent))
     try:
-        build = runpy.run_path(str(path), run_name="pyomo_stackelberg_model").get("build")
+        build = _run(path).get("build")
         game = build() if callable(build) else None
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)

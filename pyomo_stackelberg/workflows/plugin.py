@@ -60,7 +60,7 @@ class StackelbergSolver:
         """
         options = self._defaults | _with_usual_names(arguments)
         load_solutions = options.pop("load_solutions", True)
-        roles = ("leader", "follower", "follower_constraints")
+        roles = ("leader", "follower", "follower_constraints", "interpolation")
         game = Game(model, **{role: options.pop(role) for role in roles if role in options})
         options["solver_options"] = {**self.options, **(options.get("solver_options") or {})}
         result = solve(game, **options)

@@ -1,7 +1,9 @@
 """Models that are no game. `REFUSALS` holds these, and the refused edits."""
 
 import math
+from itertools import pairwise
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo import dae, gdp
 from refused_edits import REFUSALS, refused
@@ -128,14 +130,21 @@ def unbounded_follower(m):
     pass
 
 
-@refused(r"brake\[0\] has the domain Binary.*integer")
+@refused(r"brake\[0\], brake\[2\] have the domain Binary.*integer")
 def integer_input(m):
     m.brake.domain = pyo.Binary
 
 
-@refused(r"several ContinuousSets \(t, z\)")
-def two_continuous_sets(m):
+@refused(r"several ContinuousSets \(t, z\), and only time may.*wrt=m.z")
+def coordinate_that_is_not_discretised(m):
     m.z = dae.ContinuousSet(bounds=(0, 1))
+    m.y = pyo.Var(m.t, m.z)
+
+
+@refused("different ends: t from 0 to 2, z from 0 to 1")
+def two_horizons(m):
+    m.z = dae.ContinuousSet(bounds=(0, 1))
+    m.y = pyo.Var(m.z)
 
 
 @refused("kernel is indexed by more than one")
@@ -227,12 +236,18 @@ def reference_to_another_model(m):
     m.borrowed = pyo.Reference(OTHER.speed_limit[:])
 
 
-@refused("more than 200 states")
+@refused("more than 200 states.*200 from x")
 def too_many_states(m):
     m.x = pyo.Var(range(size_limits.MAX_STATES), m.t)
     m.dx = dae.DerivativeVar(m.x)
+    m.ode = pyo.Constraint(m.x.index_set(), rule=lambda m, i, t: m.dx[i, t] == 1)
 
 
-@refused("more than 10,000 variables and constraints")
+@refused("more than 200 states.*209 from the times .* rows use p", points=np.linspace(0, 2, 211))
+def too_many_sampled_states(m):
+    m.bend = pyo.Constraint(expr=sum(m.p[a] * m.p[b] for a, b in pairwise(m.t)) <= 1)
+
+
+@refused("more than 10,000 variables and constraints.* from y")
 def too_many_rows(m):
     m.y = pyo.Var(range(size_limits.MAX_ROWS))

@@ -2,9 +2,12 @@
 
 from types import SimpleNamespace
 
+import casadi as ca
 import pyomo.environ as pyo
 import pytest
 from model_snapshot import describe
+from pyomo import dae
+from pyomo.network import Arc, Port
 from refused_models import REFUSALS
 from speed_limit_game import play, speed_limit_model
 
@@ -28,7 +31,7 @@ def test_clone_whose_rules_reach_the_original_through_an_object():
     model = speed_limit_model()
     parts = SimpleNamespace(p=model.p)
     model.row = pyo.Constraint(model.t, rule=lambda _, t: parts.p[t] <= 1)
-    with pytest.raises(ModelError, match=r"row uses p of another model.*original"):
+    with pytest.raises(ModelError, match=r"row uses p\S* of another model.*original"):
         play(model.clone())
 
 
@@ -69,3 +72,39 @@ def test_an_interrupt_leaves_the_model_as_it_was():
         play(m)
     assert describe(m) == before
     assert 0.3 not in m.t
+
+
+def test_every_state_without_a_start_is_named_with_the_line_that_mends_it():
+    m = speed_limit_model("start")
+    m.tank = pyo.Block(["a"])
+    tank = m.tank["a"]
+    tank.c = pyo.Var(range(9), m.t, initialize=2)
+    tank.dc = dae.DerivativeVar(tank.c)
+    tank.ode = pyo.Constraint(range(9), m.t, rule=lambda b, i, t: b.dc[i, t] == 1)
+    m.p[0].value, m.v[0].value = 0, 0.25
+    with pytest.raises(ModelError, match=r"p\[0\], v\[0\], tank\[a\].c\[0,0\].*6 more of") as error:
+        play(m)
+    exec(str(error.value).split("`")[1], {"m": m})
+    assert ca.evalf(play(m).read().start).elements() == [0, 0.25, *[2] * 9]
+
+
+def test_every_stray_variable_is_named_with_the_argument_that_mends_it():
+    m = speed_limit_model()
+    m.gain, m.push = pyo.Var(range(12)), pyo.Var(["a", "b"], m.t)
+    m.push["b", :].fix(0)
+    m.row = pyo.Constraint(m.t, rule=lambda m, t: m.push["a", t] <= sum(m.gain.values()))
+    with pytest.raises(ModelError, match=r"brake, throttle, push\[a,:\] are neither") as error:
+        Game(m)
+    leader = eval(str(error.value).split("`")[1].removeprefix("leader="))
+    with pytest.raises(ModelError, match=r"9 more of gain are neither.*leader=\[m.gain\]"):
+        Game(m, leader)
+    with pytest.raises(ModelError, match=r"push\[a,:\], gain\[0\].* have no upper bound"):
+        Game(m, m.brake, [m.throttle, m.push["a", :], m.gain])
+
+
+def test_every_arc_is_named_with_the_line_that_mends_it():
+    m = speed_limit_model()
+    m.ends = Port(range(3))
+    m.first, m.second = (Arc(source=m.ends[k], destination=m.ends[k + 1]) for k in range(2))
+    with pytest.raises(ModelError, match=r"first, second are of type Arc.*network.expand_arcs"):
+        play(m)

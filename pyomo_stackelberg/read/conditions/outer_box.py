@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import compress
 
 import casadi as ca
 import numpy as np
@@ -12,6 +13,7 @@ from ...problem.piecewise import Array
 from ..equations.draft import Draft, Input, identities
 from ..equations.symbolic import column, symbols_in
 from ..forms.cancellation import ROUNDING
+from ..model.faults import Fault
 from ..tracing.enclosures import split
 from .boxes import Box, ceiling
 from .convex_sets import SIGNS, estimate_reach, prove_reach, variation
@@ -33,15 +35,18 @@ def close_boxes(draft: Draft, boxes: dict[Input, Box]) -> None:
     reach = _estimate(draft, numbers)
     if np.isfinite(reach).all():
         reach = _prove(draft, numbers, reach, is_open)
-    for place, side in np.argwhere(is_open):
-        item = inputs[place]
-        if not np.isfinite(reach[place, side]):
-            raise ModelError(
-                f"The follower's {item.choice.name} has no {('upper', 'lower')[side]} bound at "
-                "some or all times, so the worst case is unbounded. Give it bounds=(low, high), or "
-                "linear or ellipsoidal constraints on the follower's variables alone."
+    for side, word in enumerate(("upper", "lower")):
+        unbounded = is_open[:, side] & ~np.isfinite(reach[:, side])
+        if names := [item.choice.name for item in compress(inputs, unbounded)]:
+            lack = f"no {word} bound at some or all times, so the worst case is unbounded."
+            remedy = (
+                "Give each bounds=(low, high), or linear or ellipsoidal constraints on the "
+                "follower's variables alone."
             )
-        boxes[item].sides[SIGNS[side]] = ca.SX(reach[place, side])
+            fault = Fault("The follower's {} has " + lack, "The follower's {} have " + lack, remedy)
+            raise ModelError(fault.describe(names))
+    for place, side in np.argwhere(is_open):
+        boxes[inputs[place]].sides[SIGNS[side]] = ca.SX(reach[place, side])
 
 
 def _unpack(numbers: Array, count: int) -> tuple[Array, Array]:

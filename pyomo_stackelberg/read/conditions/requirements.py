@@ -71,15 +71,18 @@ def check_start(draft: Draft) -> None:
                 f"The initial value of {state.name} is {float(state.start)}. Check the equations "
                 "that define it."
             )
+    broken = []
     for item in draft.requirements:
         if item.on_path:
             pair = draft.data.at(start(column([item.expression, item.allowance])), 0.0)
             allowance = np.nan_to_num(float(pair[1])) if pair[1].is_constant() else 0.0
             if pair[0].is_constant() and float(pair[0]) > _CLEARLY * allowance:
-                raise ModelError(
-                    f"The initial state breaks {item.name}, by {float(pair[0]):.3g}. Change the "
-                    "initial condition, or let the constraint begin at a later time."
-                )
+                broken.append(f"{item.name}, by {float(pair[0]):.3g}")
+    if broken:
+        raise ModelError(
+            f"The initial state breaks {'; '.join(broken)}. Change the initial condition, or let "
+            "the constraint begin at a later time."
+        )
 
 
 def check_equalities(draft: Draft) -> None:

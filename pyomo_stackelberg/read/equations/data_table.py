@@ -20,7 +20,7 @@ from .symbolic import column, symbols_in
 
 
 class DataTable:
-    """Series that share their breaks, and switches that turn off at a time of their own."""
+    """Series that share their breaks, and exact ones with breaks of their own."""
 
     def __init__(self, breaks: Array) -> None:
         self.breaks = breaks
@@ -59,7 +59,18 @@ class DataTable:
 
     def until(self, place: float) -> ca.SX:
         """One before this time, and zero after it."""
-        return self._add(Piecewise.steps([0.0, place, 1.0], [[1.0], [0.0]]), np.zeros(2))
+        return self.steps(np.array([0.0, place, 1.0]), np.array([1.0, 0.0]))
+
+    def steps(self, breaks: Array, levels: Array) -> ca.SX:
+        return (
+            self.exact(Piecewise.steps(breaks, levels[:, None]))
+            if np.ptp(levels)
+            else ca.SX(levels[0])
+        )
+
+    def exact(self, series: Piecewise) -> ca.SX:
+        """A symbol for a series that was not fitted, and has breaks of its own."""
+        return self._add(series, np.zeros(len(series.breaks) - 1))
 
     def _add(self, series: Piecewise, error: Array) -> ca.SX:
         symbol = ca.SX.sym(f"d{len(self._entries)}")

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import casadi as ca
 
 from ...problem.piecewise import Array
+from ..model.faults import component_of
 from ..model.players import Choice
-from ..model.size_limits import check_state_count
 from .data_table import DataTable
 from .symbolic import column, symbols_in
 
@@ -21,6 +21,8 @@ class State:
     rate: ca.SX
     """With respect to the user's time."""
     start: ca.SX
+    cause: str = ""
+    """What it comes from, to say if the states are too many."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +66,11 @@ class Draft:
     outputs: dict[str, ca.SX] = field(default_factory=dict)
     knots: set[float] = field(default_factory=set)
     assumptions: list[str] = field(default_factory=list)
+    samples: dict[State, tuple[State, float]] = field(default_factory=dict)
+    """Each state that stands for another at a time inside the horizon, with that and the time."""
 
-    def add_state(self, name: str, rate: ca.SX, start: ca.SX) -> ca.SX:
-        self.states.append(State(name, ca.SX.sym(name), rate, start))
-        check_state_count(len(self.states))
+    def add_state(self, name: str, rate: ca.SX, start: ca.SX, cause: str = "") -> ca.SX:
+        self.states.append(State(name, ca.SX.sym(name), rate, start, cause or component_of(name)))
         return self.states[-1].symbol
 
     def rewrite(self, change: Callable[[ca.SX], ca.SX]) -> None:

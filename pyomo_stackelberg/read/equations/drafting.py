@@ -8,8 +8,10 @@ import casadi as ca
 
 from ...errors import ModelError
 from ..forms.cancellation import ROUNDING
+from ..model.faults import component_of, listed
 from ..model.inventory import Inventory
 from ..model.players import Choice
+from ..model.remedies import fixing_line
 from ..rows.collection import Row, Rows
 from ..rows.owners import FollowerConstraints
 from .draft import Draft, Input, Requirement, State, identities
@@ -19,6 +21,7 @@ from .input_instants import input_requirements
 from .instants import InputAtPointError, Instants
 from .jump_limits import add_jump_requirements, add_phase_agreements
 from .pins import pin_inputs
+from .samples import resolve_samples
 from .start_roots import start_root
 from .symbolic import Substitution, column, rounding_allowance, symbols_in
 
@@ -39,7 +42,9 @@ def make_draft(
     draft = Draft(dynamics.data, inputs(leader), inputs(follower), knots=set(rows.jumps))
     for name in dynamics.states:
         rate = dynamics.value(inventory.derivatives[name])
-        draft.states.append(State(name, dynamics.symbols[name], rate, dynamics.initial[name]))
+        draft.states.append(
+            State(name, dynamics.symbols[name], rate, dynamics.initial[name], component_of(name))
+        )
     draft.user_states = len(draft.states)
     draft.assumptions += dynamics.solution.assumptions
     for name, integrand in rows.integrands.items():
@@ -60,6 +65,7 @@ def make_draft(
     add_jump_requirements(path, dynamics, instants, draft, followers_rows)
     add_phase_agreements(rows.path, dynamics, instants, draft)
     _define_constants(inventory, dynamics, draft, equalities)
+    resolve_samples(draft, inventory.points[-1] - inventory.points[0])
     return draft
 
 
@@ -159,9 +165,14 @@ def _define_constants(
     if open_scalars := [name for name, symbol in late.items() if symbol not in second.values]:
         held = symbols_in(column(equation.residual for equation in early))
         if not missing or any(late[name].element_hash() in held for name in open_scalars):
-            raise undefined(open_scalars)
+            raise undefined(inventory, open_scalars)
     if missing:
-        raise _no_initial_condition(missing[0], starts[missing[0]], list(remaining))
+        states_without = [
+            n for n in dynamics.initial if inventory.label(n, inventory.points[0]) in missing
+        ]
+        raise _no_initial_condition(
+            inventory, states_without, column(starts[n] for n in missing), list(remaining)
+        )
     used = {equalities[equation] for equation in first.defines}
     used |= {remaining[equation] for equation in second.defines}
     draft.requirements = [item for item in draft.requirements if item not in used]
@@ -181,13 +192,17 @@ def _start_values(inventory: Inventory, dynamics: Dynamics) -> dict[str, float |
     return values
 
 
-def _no_initial_condition(name: str, symbol: ca.SX, remaining: list[Equation]) -> ModelError:
-    links = [e.name for e in remaining if symbol.element_hash() in symbols_in(e.residual)]
-    detail = f" {links[0]} couples it to another time or unknown." if links else ""
+def _no_initial_condition(
+    inventory: Inventory, states: list[str], symbols: ca.SX, remaining: list[Equation]
+) -> ModelError:
+    links = [e.name for e in remaining if symbols_in(symbols) & symbols_in(e.residual)]
+    them = "it" if len(states) == 1 else "them"
+    detail = f" {listed(links)} couples {them} to another time or unknown." if links else ""
+    names = listed(inventory.label(name, inventory.points[0]) for name in states)
     return ModelError(
-        f"The state has no initial condition: nothing determines {name}.{detail} Call "
-        f"{name}.fix(value), add a Constraint, or give it to a player. An assigned value is only "
-        "a guess."
+        f"{'The state has' if len(states) == 1 else 'The states have'} no initial condition: "
+        f"nothing determines {names}.{detail} Add a Constraint, give {them} to a player, or call "
+        f"`{fixing_line(inventory, states)}`. An assigned value is only a guess."
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import replace
 
 import casadi as ca
@@ -10,8 +10,10 @@ import numpy as np
 
 from ...errors import ModelError
 from ..forms.form import NOW, Form, Ref
+from ..model.faults import Fault, component_of, listed
 from ..model.inventory import Inventory
 from ..model.players import Choice
+from ..model.remedies import player_list
 from ..rows.collection import Row, Rows, hold_fixed_inputs
 from .data_table import DataTable
 from .elimination import Equation, Solution, solve
@@ -104,24 +106,24 @@ class Dynamics:
         plain = [name for name in missing if name not in bases]
         without_ode = [name for name in plain if name in inventory.derivatives]
         if plain and not without_ode:
-            raise undefined(plain)
-        raise _no_ode(inventory, (without_ode or [bases[name] for name in missing])[0])
+            raise undefined(inventory, plain)
+        raise _no_ode(inventory, without_ode or [bases[name] for name in missing])
 
 
-def _no_ode(inventory: Inventory, state: str) -> ModelError:
-    return ModelError(
-        f"The state {state} has no ODE. Add an active Constraint, indexed by "
-        f"{inventory.time.name}, that determines {inventory.derivatives[state]}."
+def _no_ode(inventory: Inventory, states: list[str]) -> ModelError:
+    rates = listed(inventory.derivatives[state] for state in states)
+    remedy = f"Add an active Constraint, indexed by {inventory.time.name}, that determines {rates}."
+    fault = Fault("The state {} has no ODE.", "The states {} have no ODE.", remedy)
+    return ModelError(fault.describe(states))
+
+
+def undefined(inventory: Inventory, names: list[str]) -> ModelError:
+    neither = "neither a state, nor a player's, nor defined by an equality, nor fixed."
+    remedy = (
+        f"Pass an input in leader= or follower=, as in `leader={player_list(inventory, names)}`, "
+        "and define or fix anything else."
     )
-
-
-def undefined(names: list[str]) -> ModelError:
-    listed = ", ".join(names[:8]) + (" and others" if len(names) > 8 else "")
-    verb = "is" if len(names) == 1 else "are"
-    return ModelError(
-        f"{listed} {verb} neither a state, nor a player's, nor defined by an equality, nor fixed. "
-        "Pass an input in leader= or follower=, and define or fix anything else."
-    )
+    return ModelError(Fault("{} is " + neither, "{} are " + neither, remedy).describe(names))
 
 
 def _mentioned(rows: Rows, kinds: tuple[str, ...]) -> set[str]:
@@ -142,6 +144,7 @@ def _find_states(inventory: Inventory, rows: Rows, choices: list[Choice]) -> lis
         )
 
     states = [name for name in inventory.variables if is_state(name)]
+    inventory.check_state_count(Counter(map(component_of, states)))
     for choice in choices:
         if choice.kind == "timed" and choice.variable in states:
             raise ModelError(
@@ -150,9 +153,8 @@ def _find_states(inventory: Inventory, rows: Rows, choices: list[Choice]) -> lis
                 f"value {inventory.label(choice.variable, inventory.points[0])}."
             )
     if not states and not rows.integrands:
-        declared = next(iter(inventory.derivatives), None)
-        if declared is not None:
-            raise _no_ode(inventory, declared)
+        if inventory.derivatives:
+            raise _no_ode(inventory, list(inventory.derivatives))
         raise ModelError(
             f"The model {inventory.model.name} has no state. Declare a DerivativeVar and its ODE."
         )

@@ -157,7 +157,8 @@ class Instants:
                 f"{name} depends on the input {held} at t = {ref.time:g} alone, but one instant of "
                 "an input has no effect in continuous time. State it over an interval with a rule "
                 f"indexed by {inventory.time.name}, use an Integral for a sum, or remove it. "
-                "For a steady start, fix the input at that instant."
+                "For a steady start, fix the input at that instant. If the objective sums it over "
+                'all points, hold it with interpolation="next" or "previous" in the Game.'
             )
         if any(symbol.element_hash() in used for symbol in dynamics.unknowns.values()):
             raise ModelError(
@@ -185,8 +186,11 @@ class Instants:
         if place == 1:
             return state.symbol
         if ref not in self._copies:
-            rate = self._draft.data.until(place) * state.rate
             name = f"{ref.name} at t = {ref.time:g}"
-            self._copies[ref] = self._draft.add_state(name, rate, state.start)
+            cause = (
+                f"the times inside the horizon at which rows use {state.cause}, other than in a sum"
+            )
+            self._copies[ref] = self._draft.add_state(name, ca.SX(0), ca.SX(0), cause)
+            self._draft.samples[self._draft.states[-1]] = state, place
             self._draft.knots.add(place)
         return self._copies[ref]

@@ -78,7 +78,8 @@ def _next_pins(
 def _refuse_intervals(pinned: dict[Input, list[float]], inventory: Inventory) -> None:
     """Pins at neighbouring points come from a loop, which means the time between them too."""
     for item, times in pinned.items():
-        points, name = inventory.points, item.choice.name
+        name = item.choice.name
+        points = inventory.variables[name].points
         for first, second in pairwise(points if len(points) > 2 else []):
             if first in times and second in times:
                 raise ModelError(

@@ -36,8 +36,10 @@ def lost_factors(value: ca.SX, denominator: ca.SX) -> list[ca.SX]:
 
 
 def _factors(product: ca.SX) -> list[ca.SX]:
-    if product.is_constant():
+    if product.is_constant() or product.is_op(ca.OP_INV):
         return []
+    if product.is_op(ca.OP_DIV):
+        return _factors(product.dep(0))
     if any(map(product.is_op, (ca.OP_NEG, ca.OP_TWICE, ca.OP_SQ, ca.OP_MUL))):
         return [factor for k in range(product.n_dep()) for factor in _factors(product.dep(k))]
     return [product]

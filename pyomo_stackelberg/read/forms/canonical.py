@@ -9,7 +9,6 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as nodes
-from pyomo.dae import Integral
 
 from ..model.size_limits import MAX_NODES
 from ..tracing.stand_in import StandIn, apply_function, as_number, value_of
@@ -29,10 +28,15 @@ class UnreadableError(Exception):
 
 
 class Canonicaliser:
-    """`resolve` turns a variable or an Integral into a reference, or a number if it is fixed."""
+    """`resolve` turns a variable or an Integral into a reference, or a number if it is fixed.
 
-    def __init__(self, resolve: Callable[[Any], Ref | float]) -> None:
-        self._resolve = resolve
+    `is_total` tells the Integrals over time from other named expressions.
+    """
+
+    def __init__(
+        self, resolve: Callable[[Any], Ref | float], is_total: Callable[[Any], bool]
+    ) -> None:
+        self._resolve, self._is_total = resolve, is_total
         self._visited = 0
         self.named: dict[int, Any] = {}
         """The Expressions that the last row holds."""
@@ -81,7 +85,7 @@ class Canonicaliser:
             )
         if type(node) in native_types or not node.is_potentially_variable():
             form.constant += factor * number_of(node)
-        elif node.is_variable_type() or _is_integral(node):
+        elif node.is_variable_type() or (node.is_named_expression_type() and self._is_total(node)):
             leaf = self._resolve(node)
             if isinstance(leaf, Ref):
                 form.linear[leaf] = form.linear.get(leaf, 0.0) + factor
@@ -138,10 +142,6 @@ class Canonicaliser:
         if isinstance(node, nodes.RelationalExpression):
             raise _not_smooth("Expr_if or a comparison", arguments)
         raise _not_smooth(node.getname(), arguments)
-
-
-def _is_integral(node: Any) -> bool:
-    return node.is_named_expression_type() and isinstance(node.parent_component(), Integral)
 
 
 def number_of(node: Any) -> Any:

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
+from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.expr.visitor import identify_variables
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
-from pyomo.network import Port
+from pyomo.network import Arc, Port
 
 from ...errors import ModelError
-from .names import Locator, as_tuple, member_name, time_position
-from .size_limits import MAX_MEMBERS, MAX_ROWS, check_size, check_state_count
+from .faults import Fault, Faults, component_of, listed
+from .names import Locator, as_code, as_tuple, member_name
+from .size_limits import MAX_MEMBERS, MAX_ROWS, MAX_STATES, too_large
+from .time_sets import find_time_sets, is_discretised
 
 ASSIGNABLE = (pyo.Var, pyo.Param, pyo.Expression, pyo.Constraint, pyo.Block)
 _VARIABLES = (pyo.Var, DerivativeVar)
@@ -31,6 +38,8 @@ class Family:
     anchor: Any
     """The component that is indexed by time: the family's own, or a block above it."""
     position: int
+    time: Any
+    """The ContinuousSet there."""
     rest: tuple[Any, ...]
     """The anchor's index without time."""
     route: tuple[tuple[str, Any], ...] = ()
@@ -38,10 +47,46 @@ class Family:
     members: dict[float, Any] = field(default_factory=dict)
     """What the model holds at its own time points."""
 
+    @cached_property
+    def points(self) -> list[float]:
+        return list(self.time)
+
     def index(self, time: Any) -> Any:
         if not self.rest:
             return time
         return (*self.rest[: self.position], time, *self.rest[self.position :])
+
+    def as_code(self, time: Any = slice(None)) -> str:
+        """Python for it at one time, or at all times."""
+        if isinstance(time, slice) and not self.rest and not self.route:
+            return as_code(self.anchor)
+        steps = (f".{name}" + ("" if at is None else f"[{at!r}]") for name, at in self.route)
+        return as_code(self.anchor, self.index(time)) + "".join(steps)
+
+
+class Piece(NamedTuple):
+    """A span on which an input is held. It may be a single point."""
+
+    name: str
+    member: Any
+    """Stands for the others. It is fixed if any of them is."""
+    low: float
+    high: float
+    members: dict[float, Any]
+
+
+class Hold(NamedTuple):
+    """An input that rows hold constant between sample times."""
+
+    label: str
+    pieces: list[Piece]
+    assumption: str
+
+    def piece_at(self, time: Any) -> Piece:
+        """By comparisons alone, so that time can be traced."""
+        place = min(bisect_left(self.pieces, time, key=attrgetter("high")), len(self.pieces) - 1)
+        piece = self.pieces[place]
+        return piece if piece.high in piece.members or time < piece.high else self.pieces[place + 1]
 
 
 def is_fixed_throughout(family: Family) -> bool:
@@ -56,25 +101,29 @@ def is_active(data: Any) -> bool:
     return True
 
 
-def refuse_unknown_type(component: Any) -> None:
+def note_unknown_type(component: Any, faults: Faults) -> None:
     known = (*_VARIABLES, *_VALUES, *_INERT, pyo.Constraint, pyo.Objective, pyo.Block)
     if component.ctype not in known and component.active:
-        raise ModelError(
-            f"{component.name} is of type {component.ctype.__name__}, which a game cannot hold. "
-            "Rewrite it with Vars and Constraints, or deactivate or delete it."
-        )
+        kind = f"of type {component.ctype.__name__}, which a game cannot hold."
+        remedy = "Rewrite that with Vars and Constraints, or deactivate or delete it."
+        if component.ctype is Arc:
+            remedy = 'Call TransformationFactory("network.expand_arcs").apply_to(m) first.'
+        faults.add(Fault("{} is " + kind, "{} are " + kind, remedy), component.name)
 
 
 class Inventory:
     """Walks the model once, and refuses what no game can contain."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, interpolation: str | None = None) -> None:
         _check_model(model)
-        self.model = model
-        self.time = _time_set(model)
-        self.points: list[float] = list(self.time)
-        self.discretised = "scheme" in self.time.get_discretization_info()
-        self.locate = Locator()
+        self.model, self.interpolation = model, interpolation
+        self.time_sets = find_time_sets(model)
+        self.time = self.time_sets[0]
+        self.points: list[float] = sorted({time for each in self.time_sets for time in each})
+        self.discretised = any(map(is_discretised, self.time_sets))
+        self.locate = Locator(self.time_sets)
+        self.is_time = self.locate.is_time
+        self.faults = Faults()
         self.variables: dict[str, Family] = {}
         self.scalars: dict[str, Any] = {}
         """The variables that are not indexed by time."""
@@ -92,13 +141,21 @@ class Inventory:
         """How parts of the model were read, where a user may expect otherwise."""
         self.warnings: list[str] = []
         """The same for parts that have less effect on the game than they seem to."""
+        self.holds: dict[str, Hold] = {}
+        self.interpolated: list[str] = []
+        self._on_subsets: list[Any] = []
+        """The Constraints that are indexed by a set made from time, which only a hold may be."""
+        self._coordinates: list[Any] = []
+        self._member_counts: Counter[str] = Counter()
         self._member_count = 0
         self._bearers: dict[str, Any] = {}
-        self._visit(model.model(), None, (), None)
+        with self.faults:
+            self._visit(model.model(), None, (), None)
+        self._note_sets()
         self.derivatives = self._pair_derivatives()
         """The name of each variable's derivative, where one is declared."""
         if len(self.objectives) > 1:
-            names = ", ".join(objective.name for objective in self.objectives[:3])
+            names = listed(objective.name for objective in self.objectives)
             raise ModelError(f"Several objectives are active ({names}). Deactivate all but one.")
 
     @property
@@ -108,18 +165,62 @@ class Inventory:
     @property
     def own_points(self) -> list[float]:
         """The time points that the user chose, rather than a discretisation."""
-        return list(self.horizon) if self.discretised else self.points
+        chosen = (time for each in self.time_sets if not is_discretised(each) for time in each)
+        return sorted({*self.horizon, *chosen})
+
+    def is_total(self, expression: Any) -> bool:
+        """Whether a named expression is an Integral over time, rather than a sum over a grid."""
+        component = expression.parent_component()
+        return isinstance(component, Integral) and self.is_time(component.get_continuousset())
+
+    def add_hold(self, name: str, hold: Hold, rows: list[Any]) -> None:
+        """Its free pieces become scalars, in place of these rows."""
+        self.holds[name] = hold
+        self.scalars |= {each.name: each.member for each in hold.pieces if not each.member.fixed}
+        gone = set(map(id, rows))
+        self.plain_constraints = [row for row in self.plain_constraints if id(row) not in gone]
+        count = sum(piece.low < piece.high for piece in hold.pieces)
+        self.notes.append(
+            f"{hold.label} holds {name} constant on {count} piece{'s' * (count > 1)}."
+        )
+
+    def refuse_subsets_of_time(self) -> None:
+        """Call this once the holds are known."""
+        left = {id(row.parent_component()) for row in self.plain_constraints}
+        with self.faults:
+            for component in self._on_subsets:
+                if id(component) in left or not len(component):
+                    self._note_subset(component)
+
+    def _note_subset(self, component: Any) -> None:
+        time = self.time.name
+        fault = f"indexed by a set made from {time}, which holds only its present points."
+        remedy = f"Index by {time} itself, and return Constraint.Skip where a rule does not apply."
+        self.faults.add(Fault("{} is " + fault, "{} are " + fault, remedy), component.name)
+
+    def _note_sets(self) -> None:
+        if len(self.time_sets) > 1:
+            self.notes.append(
+                f"{listed(each.name for each in self.time_sets)} are all read as time."
+            )
+        self.notes += [
+            f"{each.name} is not time, and keeps its discretisation at {len(each)} points."
+            for each in self._coordinates
+            if is_discretised(each)
+        ]
 
     def _visit(self, block: Any, above: Family | None, route: tuple[Any, ...], time: Any) -> None:
         playing = self.is_playing(block if above is None else above.anchor.parent_block())
         for component in block.component_objects(descend_into=False):
             if playing:
-                refuse_unknown_type(component)
+                note_unknown_type(component, self.faults)
             if component.is_reference():
                 if playing:
                     self._check_reference(component)
                 continue
-            position = time_position(component)
+            if component.ctype is ContinuousSet and not self.is_time(component):
+                self._coordinates.append(component)
+            position = self.locate.position(component)
             if position is not None and above is None:
                 self.anchors.append(component)
             if component.ctype in _INERT:
@@ -135,11 +236,11 @@ class Inventory:
             self._check_index(component, above)
             if component.ctype in _VALUES:
                 continue
-            if position is not None:
-                self._add_families(component, position)
+            if index := self.locate.time_index(component):
+                self._add_families(component, *index)
             else:
-                for index, data in component.items():
-                    self._add_member(data, above, (*route, (component.local_name, index)), time)
+                for place, data in component.items():
+                    self._add_member(data, above, (*route, (component.local_name, place)), time)
             if isinstance(component, pyo.ConstraintList) and above is None:
                 self.lists.append(component)
 
@@ -164,40 +265,57 @@ class Inventory:
     def _is_discretisation(self, constraint: Any) -> bool:
         if not self.discretised:
             return False
+        block, name = constraint.parent_block(), constraint.local_name
         if isinstance(constraint, pyo.ConstraintList):
-            stem, found, _ = constraint.local_name.partition("_interpolation_constraints")
-            return bool(found) and isinstance(constraint.parent_block().component(stem), pyo.Var)
-        # Not by its name, which a row of the user's may have as well.
+            stem, found, _ = name.partition("_interpolation_constraints")
+            if not found or not isinstance(block.component(stem), pyo.Var):
+                return False
+            # Reduced collocation points of another coordinate tie values of one time.
+            rows = (identify_variables(row.body) for row in constraint.values())
+            return any(len({self.locate(each)[1] for each in row}) > 1 for row in rows)
+        # Not by its name alone, which a row of the user's may have as well.
         rule = getattr(getattr(constraint, "rule", None), "_fcn", None)
-        return getattr(rule, "__module__", "") == "pyomo.dae.misc"
+        if getattr(rule, "__module__", "") != "pyomo.dae.misc":
+            return False
+        if name.endswith("_disc_eq"):
+            derivative = block.component(name.removesuffix("_disc_eq"))
+            return derivative is None or any(map(self.is_time, derivative.get_continuousset_list()))
+        return any(name.endswith(f"_{each.local_name}_cont_eq") for each in self.time_sets)
 
     def _check_index(self, component: Any, above: Family | None) -> None:
         if component.is_indexed():
             subsets = component.index_set().subsets(expand_all_set_operators=True)
-            timed = any(subset is self.time for subset in subsets)
+            timed = any(map(self.is_time, subsets))
             if timed and above is not None:
                 raise ModelError(
                     f"{component.name} is indexed by time inside a block that is indexed by "
                     "time, which couples two times. Remove one of the two indices."
                 )
-            if timed and time_position(component) is None:
-                raise ModelError(
-                    f"{component.name} is indexed by a set made from {self.time.name}, which "
-                    f"holds only its present points. Index it by {self.time.name} itself, and "
-                    "return Constraint.Skip at times when a rule does not apply."
-                )
+            if timed and self.locate.position(component) is None:
+                if component.ctype is pyo.Constraint:
+                    self._on_subsets.append(component)
+                else:
+                    self._note_subset(component)
         if component.ctype not in _VALUES:
-            timed = time_position(component) is not None
-            self._member_count += len(component.index_set() if timed else component)
-            remedy = "Pass the model before it is discretised, or make it smaller."
-            check_size(self._member_count, MAX_MEMBERS, "variables and rows", remedy)
+            timed = self.locate.position(component) is not None
+            count = len(component.index_set() if timed else component)
+            self._member_count += count
+            self._member_counts[component.local_name] += count
+            if self._member_count > MAX_MEMBERS:
+                remedy = (
+                    "Pass the model before time is discretised."
+                    if self.discretised
+                    else "Make it smaller."
+                )
+                what = "variables and rows, counting each time point"
+                raise too_large(MAX_MEMBERS, what, self._member_counts, remedy)
 
     def _table(self, component: Any) -> dict[str, Family]:
         if component.ctype in _VARIABLES:
             return self.variables
         return self.constraints if component.ctype is pyo.Constraint else self.blocks
 
-    def _add_families(self, component: Any, position: int) -> None:
+    def _add_families(self, component: Any, position: int, time_set: Any) -> None:
         if component.ctype is pyo.Objective:
             raise ModelError(
                 f"The objective {component.name} is indexed by time. Use one objective, at the "
@@ -210,7 +328,7 @@ class Inventory:
             rest = parts[:position] + parts[position + 1 :]
             self._claim(name, (id(component), rest))
             if name not in table:
-                table[name] = Family(name, component, position, rest)
+                table[name] = Family(name, component, position, time_set, rest)
                 self._check_row_count()
             data = component._data.get(index)
             if data is not None:
@@ -231,7 +349,7 @@ class Inventory:
             return
         elif above is not None:
             name = self._claim(self.locate(data)[0], (id(above), route))
-            family = Family(name, above.anchor, above.position, above.rest, route)
+            family = Family(name, above.anchor, above.position, above.time, above.rest, route)
             self._table(component).setdefault(name, family).members[time] = data
         elif component.ctype in _VARIABLES:
             self.scalars[self._claim(self.locate(data)[0], id(data))] = data
@@ -251,12 +369,38 @@ class Inventory:
 
     def _check_row_count(self) -> None:
         tables = (self.variables, self.scalars, self.constraints, self.plain_constraints)
-        remedy = "Make it smaller, and index rows that hold at all times by the ContinuousSet."
-        check_size(sum(map(len, tables)), MAX_ROWS, "variables and constraints", remedy)
+        if sum(map(len, tables)) > MAX_ROWS:
+            names = [*self.variables, *self.scalars, *self.constraints]
+            names += map(member_name, self.plain_constraints)
+            remedy = "Make it smaller, and index rows that hold at all times by the ContinuousSet."
+            counts = Counter(map(component_of, names))
+            raise too_large(
+                MAX_ROWS, "variables and constraints", counts, self._coarser() or remedy
+            )
+
+    def _coarser(self) -> str:
+        grids = [f"{each.name} ({len(each)} points)" for each in self._coordinates]
+        return f"Discretise {listed(grids)} more coarsely." if grids else ""
+
+    def _is_rate(self, family: Family) -> bool:
+        if not isinstance(family.anchor, DerivativeVar):
+            return False
+        in_time = set(map(self.is_time, family.anchor.get_continuousset_list()))
+        if len(in_time) > 1:
+            raise ModelError(
+                f"{family.anchor.name} is a derivative in time and in another coordinate. Declare "
+                "it as the derivative in the coordinate of a derivative in time."
+            )
+        return in_time.pop()
+
+    def check_state_count(self, counts: Counter[str]) -> None:
+        """`counts` says how many states each cause gives."""
+        if counts.total() > MAX_STATES:
+            remedy = "A tube has an equation for each pair of states, so have fewer of these."
+            raise too_large(MAX_STATES, "states", counts, f"{remedy} {self._coarser()}".strip())
 
     def _pair_derivatives(self) -> dict[str, str]:
-        declared = [f for f in self.variables.values() if isinstance(f.anchor, DerivativeVar)]
-        check_state_count(len(declared))
+        declared = list(filter(self._is_rate, self.variables.values()))
         pairs: dict[str, str] = {}
         for family in sorted(declared, key=lambda f: len(f.anchor.get_continuousset_list())):
             base, index = family.anchor.get_state_var(), family.index(self.points[0])
@@ -298,20 +442,3 @@ def _check_model(model: Any) -> None:
         )
     if not is_active(model):
         raise ModelError(f"The model {model.name} is deactivated. Activate it.")
-
-
-def _time_set(model: Any) -> Any:
-    sets = list(model.model().component_objects(ContinuousSet, descend_into=True))
-    if not sets:
-        raise ModelError(
-            f"The model {model.name} has no ContinuousSet. Declare time as a "
-            "pyomo.dae.ContinuousSet, and the dynamics with DerivativeVar."
-        )
-    if len(sets) > 1:
-        raise ModelError(
-            f"The model has several ContinuousSets ({', '.join(s.name for s in sets[:3])}). Keep "
-            "one for time, shared by all blocks; discretise other coordinates with a Set."
-        )
-    if not -float("inf") < sets[0].first() < sets[0].last() < float("inf"):
-        raise ModelError(f"The ContinuousSet {sets[0].name} is infinite. Give it finite bounds.")
-    return sets[0]

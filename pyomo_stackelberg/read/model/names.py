@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 from pyomo.core.base.block import Block
@@ -13,6 +14,7 @@ from pyomo.core.base.var import Var, VarData
 from pyomo.dae import ContinuousSet
 
 from ...errors import ModelError
+from .time_sets import find_time_sets
 
 
 def as_tuple(index: Any) -> tuple[Any, ...]:
@@ -21,18 +23,17 @@ def as_tuple(index: Any) -> tuple[Any, ...]:
     return index if isinstance(index, tuple) else (index,)
 
 
-def time_position(component: Any) -> int | None:
-    """Where time stands in the component's flattened index, if it does."""
-    if not component.is_indexed():
-        return None
-    subsets = list(component.index_set().subsets())
-    places = [place for place, subset in enumerate(subsets) if isinstance(subset, ContinuousSet)]
+def _time_index(component: Any, is_time: Callable[[Any], bool]) -> tuple[int, Any] | None:
+    subsets = list(component.index_set().subsets()) if component.is_indexed() else []
+    places = [
+        k for k, each in enumerate(subsets) if isinstance(each, ContinuousSet) and is_time(each)
+    ]
     if not places:
         return None
     if len(places) > 1:
         raise ModelError(
-            f"{component.name} is indexed by more than one ContinuousSet. Index it by time "
-            "once, and discretise any other coordinate with an ordinary Set."
+            f"{component.name} is indexed by more than one time. Index it by time once, and give "
+            "any other coordinate a set of its own."
         )
     sizes = [subset.dimen for subset in subsets[: places[0]]]
     if None in sizes:
@@ -40,7 +41,7 @@ def time_position(component: Any) -> int | None:
             f"{component.name} is indexed by a set of varying dimension before time. "
             "Put time first, or give that set one dimension."
         )
-    return sum(size if isinstance(size, int) else 1 for size in sizes)
+    return sum(size if isinstance(size, int) else 1 for size in sizes), subsets[places[0]]
 
 
 def _subscript(parts: list[str]) -> str:
@@ -56,12 +57,42 @@ def member_name(data: Any) -> str:
     return prefix + component.local_name + _subscript([name_repr(part) for part in index])
 
 
+def as_code(component: Any, index: Any = None) -> str:
+    """Python for a member of a model `m`. A slice in the index is written as a colon."""
+    block = component.parent_block()
+    is_top = block is None or block.parent_block() is None
+    prefix = "m" if is_top else member_code(block)
+    parts = [":" if isinstance(part, slice) else repr(part) for part in as_tuple(index)]
+    return f"{prefix}.{component.local_name}" + (f"[{', '.join(parts)}]" if parts else "")
+
+
+def member_code(data: Any) -> str:
+    component = data.parent_component()
+    return as_code(component, data._index if component.is_indexed() else None)
+
+
 class Locator:
     """Splits a component's member into a name and a time, remembering what it can."""
 
-    def __init__(self) -> None:
+    def __init__(self, time_sets: list[Any] | None = None) -> None:
+        self._time_sets = time_sets
         # Each entry holds its component, so that the id stays in use.
         self._known: dict[int, tuple[Any, str, int | None, dict[Any, str]]] = {}
+
+    def is_time(self, coordinate: Any) -> bool:
+        if self._time_sets is None:
+            if coordinate.model() is None:  # Its model has been freed.
+                return True
+            self._time_sets = find_time_sets(coordinate.model())
+        return any(coordinate is each for each in self._time_sets)
+
+    def time_index(self, component: Any) -> tuple[int, Any] | None:
+        """Where time stands in the component's flattened index, and its set, if it does."""
+        return _time_index(component, self.is_time)
+
+    def position(self, component: Any) -> int | None:
+        found = self.time_index(component)
+        return None if found is None else found[0]
 
     def __call__(self, data: Any) -> tuple[str, Any]:
         """The time is None for a member that is not indexed by it."""
@@ -76,7 +107,7 @@ class Locator:
             if block is not None and block.parent_block() is not None:
                 prefix, time = self(block)
                 prefix += "."
-            known = (component, prefix + component.local_name, time_position(component), {})
+            known = (component, prefix + component.local_name, self.position(component), {})
             if time is None:
                 self._known[id(component)] = known
         _, stem, position, names = known

@@ -15,10 +15,17 @@ from pyomo.core.base.var import VarData
 from pyomo.network.port import PortData
 
 from ...errors import ModelError
+from .faults import Fault
 from .inventory import Inventory, is_fixed_throughout
 from .names import member_name, members_of
 
 logger = logging.getLogger(__name__)
+_FIXED = "%s is fixed, so the %s does not choose it."
+_SHARED = Fault(
+    "{} is given to both players.",
+    "{} are given to both players.",
+    "Give each a variable of its own.",
+)
 
 
 @dataclass(frozen=True)
@@ -64,14 +71,22 @@ def checked_members(
     return members
 
 
+Given = dict[str, dict[Any, Any]]
+"""By variable and time, the members that a player was given."""
+
+
 def read_choices(
-    inventory: Inventory, leader: tuple[Any, ...], follower: tuple[Any, ...]
+    inventory: Inventory, leads: Given, follows: Given
 ) -> tuple[list[Choice], list[Choice]]:
-    leads = _choices(inventory, leader, "leader")
-    follows = _choices(inventory, follower, "follower")
-    for name in {choice.variable for choice in leads} & {choice.variable for choice in follows}:
-        raise ModelError(f"{name} is given to both players. Give each a variable of its own.")
-    return leads, follows
+    """Call this once the holds are known."""
+    leader, follower = (
+        _choices(inventory, leads, "leader"),
+        _choices(inventory, follows, "follower"),
+    )
+    taken = {choice.variable for choice in leader}
+    if shared := [choice.variable for choice in follower if choice.variable in taken]:
+        raise ModelError(_SHARED.describe(shared))
+    return leader, follower
 
 
 def _variables_of(item: Any, player: str, inventory: Inventory) -> list[Any]:
@@ -103,8 +118,8 @@ def _variables_of(item: Any, player: str, inventory: Inventory) -> list[Any]:
     return free
 
 
-def _choices(inventory: Inventory, items: tuple[Any, ...], player: str) -> list[Choice]:
-    given: dict[str, dict[Any, Any]] = defaultdict(dict)
+def read_given(inventory: Inventory, items: tuple[Any, ...], player: str) -> Given:
+    given: Given = defaultdict(dict)
     for item in (part for entry in items for part in _variables_of(entry, player, inventory)):
         for name, family in inventory.variables.items():
             if family.anchor is item:
@@ -112,7 +127,20 @@ def _choices(inventory: Inventory, items: tuple[Any, ...], player: str) -> list[
         for member in checked_members(item, player, inventory, (VarData,)):
             name, time = inventory.locate(member)
             given[name][time] = member
-    choices = (_choice(inventory, name, members, player) for name, members in given.items())
+    return given
+
+
+def _choices(inventory: Inventory, given: Given, player: str) -> list[Choice]:
+    choices: list[Choice | None] = []
+    for name, members in given.items():
+        if name not in inventory.holds:
+            choices.append(_choice(inventory, name, members, player))
+            continue
+        pieces = [each for each in inventory.holds[name].pieces if each.members.keys() & members]
+        free = [piece for piece in pieces if not piece.member.fixed]
+        if not free:
+            logger.warning(_FIXED, name, player)
+        choices += [_choice(inventory, piece.name, {None: piece.member}, player) for piece in free]
     return [choice for choice in choices if choice is not None]
 
 
@@ -141,5 +169,5 @@ def _choice(inventory: Inventory, name: str, members: dict[Any, Any], player: st
 def _unless_fixed(choice: Choice, fixed: bool, player: str) -> Choice | None:
     """A fixed variable is a number, here as everywhere in Pyomo."""
     if fixed:
-        logger.warning("%s is fixed, so the %s does not choose it.", choice.name, player)
+        logger.warning(_FIXED, choice.name, player)
     return None if fixed else choice

@@ -1,5 +1,7 @@
 """Sizes past which a model is refused at once, rather than exhausting time or memory."""
 
+from collections import Counter
+
 from ...errors import ModelError
 
 MAX_STATES = 200
@@ -15,11 +17,9 @@ MAX_SAMPLES = 60_000
 """Times at which the data are evaluated."""
 
 
-def check_size(count: int, limit: int, what: str, remedy: str) -> None:
-    if count > limit:
-        raise ModelError(f"The model has more than {limit:,} {what}, which is the limit. {remedy}")
-
-
-def check_state_count(count: int) -> None:
-    remedy = "A tube has an equation for each pair of states, so reduce the model's order."
-    check_size(count, MAX_STATES, "states", remedy)
+def too_large(limit: int, what: str, counts: Counter[str], remedy: str) -> ModelError:
+    """`counts` says how many each cause gives."""
+    causes = ", ".join(f"{count:,} from {cause}" for cause, count in counts.most_common(3))
+    return ModelError(
+        f"The model has more than {limit:,} {what}, which is the limit: {causes}. {remedy}"
+    )

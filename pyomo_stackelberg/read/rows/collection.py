@@ -11,6 +11,7 @@ from ...errors import ModelError
 from ...problem.piecewise import Array
 from ..forms.canonical import EQUAL, LOWER, UPPER, Parts
 from ..forms.form import NOW, Form, Ref
+from ..model.faults import listed
 from ..model.inventory import Inventory, is_fixed_throughout
 from ..model.names import member_name
 from ..time.assumptions import assumptions_of
@@ -87,7 +88,7 @@ class Rows:
 
 def collect_rows(inventory: Inventory) -> Rows:
     probe = Probe(inventory)
-    with probe.open():
+    with inventory.faults, probe.open():
         evaluator = Evaluator(inventory, probe)
         evaluator.at_point(None)
         point = [*_plain_rows(evaluator), *_fixed_rows(evaluator)]
@@ -112,7 +113,14 @@ def collect_rows(inventory: Inventory) -> Rows:
     _refuse_empty_constraints(sources, inventory)
     integrands = {s.name: row.form for s in integrals for row in paths.of[s].values()}
     breaks, jumps = paths.fit.series.breaks, paths.fit.jumps
-    data, trusted = set(evaluator.data), assumptions_of(paths)
+    data = set(evaluator.data)
+    trusted = (
+        *assumptions_of(paths),
+        *(h.assumption for h in inventory.holds.values() if h.assumption),
+    )
+    if inventory.interpolated:
+        names = listed(inventory.interpolated)
+        inventory.notes.append(f'interpolation="{inventory.interpolation}" applies to {names}.')
     return Rows(path, point, integrands, objective, name, sense, breaks, jumps, data, trusted)
 
 
@@ -163,7 +171,7 @@ def _objective(evaluator: Evaluator) -> tuple[Form, str, int]:
     name = member_name(objective)
     with blaming(f"The objective {name}"):
         form = evaluator.canonical.expression(objective.expr)
-    evaluator.refuse_sum_in_rule(objective, f"The objective {name}")
+    evaluator.check_sum_in_rule(objective, f"The objective {name}")
     return form, name, 1 if objective.sense == pyo.minimize else -1
 
 
@@ -175,14 +183,15 @@ def _plain_rows(evaluator: Evaluator) -> Iterator[Row]:
         name, component = member_name(member), member.parent_component()
         with blaming(name):
             parts = evaluator.canonical.constraint(member.expr)
-        evaluator.refuse_sum_in_rule(member, name)
+        evaluator.check_sum_in_rule(member, name)
         for row in rows(name, "constraint", parts):
             row.listed_in = component.name if component.is_indexed() else ""
             row.by_rule = not isinstance(component, pyo.ConstraintList) and bool(component.rule)
             yield row
     for name, member in evaluator.inventory.scalars.items():
         with blaming(f"A bound of {name}"):
-            yield from rows(name, "bounds", bound_parts(Ref(name, None), bounds_of(member)))
+            bounds = bounds_of(member, evaluator.inventory.faults)
+            yield from rows(name, "bounds", bound_parts(Ref(name, None), bounds))
         if member.fixed:
             value = Form(-fixed_value(member), {Ref(name, None): 1.0})
             yield from rows(name, "fix", {EQUAL: value})
@@ -191,7 +200,11 @@ def _plain_rows(evaluator: Evaluator) -> Iterator[Row]:
 def _fixed_rows(evaluator: Evaluator) -> Iterator[Row]:
     for name, family in evaluator.inventory.variables.items():
         for time, member in family.members.items():
-            if member.fixed and name not in evaluator.data:
+            if (
+                member.fixed
+                and name not in evaluator.data
+                and name not in evaluator.inventory.holds
+            ):
                 form = Form(-fixed_value(member), {Ref(name, time): 1.0})
                 yield Row(member_name(member), name, "fix", EQUAL, form, time)
 

@@ -14,13 +14,19 @@ from typing import Any
 from ...errors import ModelError
 from ..forms.form import NOW, Form, equivalent
 from ..model.inventory import Inventory
-from ..time.evaluation import sum_over_points
+from ..time.evaluation import note_sum_over_points
 from .collection import Row, Rows
 
 
 def _covers_time(times: Collection[float], points: list[float]) -> bool:
     missing = set(points) - set(times)
     return not missing or (len(points) >= 5 and missing <= {points[0], points[-1]})
+
+
+def _points(names: Collection[str], inventory: Inventory) -> list[float]:
+    """Those that a loop over these variables would visit."""
+    families = [inventory.variables[name] for name in names if name in inventory.variables]
+    return min((family.points for family in families), key=len, default=inventory.points)
 
 
 def _times(form: Form) -> set[Any]:
@@ -43,11 +49,12 @@ def carry_over_loops(
         first_time, first = group[0]
         timed = {ref.name for ref in first.form.refs() if ref.time is not None}
         waypoints = first.equality and len(timed) == 1 and timed <= inventory.derivatives.keys()
-        if waypoints or not _covers_time([time for time, _ in group], inventory.points):
+        points = _points(timed, inventory)
+        if waypoints or not _covers_time([time for time, _ in group], points):
             continue
         form = first.form.moved(first_time, NOW)
         uniform = all(equivalent(form, row.form.moved(time, NOW)) for time, row in group)
-        if not uniform or len(inventory.points) == 2:
+        if not uniform or len(points) == 2:
             raise _only_at_points(component, ", ".join(sorted(timed)), inventory)
         # Read at all times, checkpoints would take legal replies from the follower.
         on_states = timed <= inventory.derivatives.keys() and not inventory.discretised
@@ -79,7 +86,7 @@ def refuse_uneven_loops(rows: Rows, inventory: Inventory, chosen_starts: set[str
                 if ref.name not in chosen_starts:
                     covered[row.listed_in, ref.name].add(ref.time)
     for (component, variable), times in covered.items():
-        if _covers_time(times, inventory.points):
+        if _covers_time(times, _points([variable], inventory)):
             raise _only_at_points(component, variable, inventory)
 
 
@@ -92,22 +99,24 @@ def _only_at_points(component: str, variables: str, inventory: Inventory) -> Mod
     )
 
 
-def refuse_sums(rows: Rows, inventory: Inventory) -> None:
+def check_sums(rows: Rows, inventory: Inventory) -> None:
     named = [(f"The objective {rows.objective_name}", rows.objective)]
     for name, form in named + [(row.name, row.form) for row in rows.point]:
-        if any(_covers_time(times, inventory.points) for times in _repeated_terms(form)):
-            raise sum_over_points(name, inventory)
+        for variables, times in _repeated_terms(form):
+            for family in filter(None, map(inventory.variables.get, variables)):
+                if len(times) > 1 and _covers_time(times, family.points):
+                    note_sum_over_points(name, family.time, inventory)
 
 
-def _repeated_terms(form: Form) -> Iterator[set[Any]]:
-    """For each kind of summand in each sum, the times at which it is added with one sign."""
+def _repeated_terms(form: Form) -> Iterator[tuple[frozenset[str], set[Any]]]:
+    """Each kind of summand in each sum: its variables, and the times that add it with one sign."""
     times: dict[Any, set[Any]] = defaultdict(set)
     for ref, number in form.linear.items():
-        times[ref.name, number > 0].add(ref.time)
+        times[frozenset({ref.name}), None, number > 0].add(ref.time)
     for term in form.terms:
         alone = Form(terms=[term])
         if len(own := _times(alone)) == 1:
-            times[term.function, frozenset(alone.names()), term.coefficient > 0] |= own
+            times[frozenset(alone.names()), term.function, term.coefficient > 0] |= own
         for argument in term.arguments:
             yield from _repeated_terms(argument)
-    yield from times.values()
+    yield from ((kind[0], own) for kind, own in times.items())

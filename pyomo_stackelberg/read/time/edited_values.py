@@ -21,13 +21,17 @@ from .evaluation import Evaluator
 def refuse_edited_values(evaluator: Evaluator) -> None:
     inventory = evaluator.inventory
     edits: Counter[str] = Counter()
+    sizes: dict[str, int] = {}
     for anchor in inventory.anchors:
         if anchor.ctype in (pyo.Block, pyo.Expression):
+            _, time_set = inventory.locate.time_index(anchor) or (0, inventory.time)
             for index, held in evaluator.probe.members_in_use(anchor).items():
                 evaluator.at_point(inventory.locate.entry(anchor, index)[1])
-                edits.update(_edited(evaluator, held, anchor[index]))
+                names = list(_edited(evaluator, held, anchor[index]))
+                edits.update(names)
+                sizes |= dict.fromkeys(names, len(time_set))
     for name, count in edits.items():
-        if count == len(inventory.points):
+        if count == sizes[name]:
             raise ModelError(
                 f"{name} was changed at the points of {inventory.time.name}, which does not say "
                 "what it is between them. Change its rule, or let that use a mutable Param that "

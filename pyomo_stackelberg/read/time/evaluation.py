@@ -13,11 +13,12 @@ import pyomo.environ as pyo
 from ...errors import ModelError
 from ..forms.canonical import Canonicaliser, UnreadableError, number_of
 from ..forms.form import NOW, Ref
-from ..model.inventory import Family, Inventory, is_fixed_throughout
+from ..model.inventory import Family, Hold, Inventory, is_fixed_throughout
 from ..model.names import member_name
 from ..tracing.stand_in import as_number, value_of
 from .parameters import is_uniform, same_value
 from .probing import Probe
+from .tables import fails_between_points, interpolant, table_fault
 
 
 @contextmanager
@@ -45,10 +46,14 @@ def _advice(error: Exception, timed: bool) -> str:
     if not timed or isinstance(error, ArithmeticError):
         return "Give every Param and fixed variable that it uses a finite value."
     if ".ord(" in str(error):
-        return "It asks for a neighbouring point, which couples two times. Use a DerivativeVar."
+        return (
+            "It asks for a neighbouring point, which couples two times. Use a DerivativeVar. Only "
+            "an input may be held equal to its neighbour."
+        )
     return (
         "A rule must work at every time of the horizon: interpolate data rather than looking "
-        "time up, use no other time than its own, and name no other model's components."
+        "time up, as Param(t, initialize=table) with interpolation= in the Game does. Use no other "
+        "time than its own, and name no other model's components."
     )
 
 
@@ -57,7 +62,7 @@ class Evaluator:
 
     def __init__(self, inventory: Inventory, probe: Probe) -> None:
         self.inventory, self.probe = inventory, probe
-        self.canonical = Canonicaliser(self._resolve)
+        self.canonical = Canonicaliser(self._resolve, inventory.is_total)
         self.integrals: dict[str, Any] = {}
         """Those met so far."""
         self.data: dict[str, Callable[[Any], float]] = {}
@@ -65,7 +70,10 @@ class Evaluator:
         self._root = inventory.model.model()
         self._on_path = False
         for name, family in inventory.variables.items():
-            if is_fixed_throughout(family) and name not in inventory.derivatives:
+            if hold := inventory.holds.get(name):
+                if all(piece.member.fixed for piece in hold.pieces):
+                    self.data[name] = partial(_held_value, hold)
+            elif is_fixed_throughout(family) and name not in inventory.derivatives:
                 with blaming(f"The fixed variable {name}"):
                     self.data[name] = self._fixed_function(family)
 
@@ -78,15 +86,17 @@ class Evaluator:
         self.probe.move_to(time)
         self._on_path = False
 
-    def refuse_sum_in_rule(self, member: Any, name: str) -> None:
+    def check_sum_in_rule(self, member: Any, name: str) -> None:
         """Call this right after reading a row or objective that is not indexed by time."""
         for item in (member, *self.canonical.named.values()):
             component = item.parent_component()
             rule = getattr(component, "_rule", None) or getattr(component, "rule", None)
             if rule is None or isinstance(component, (pyo.ConstraintList, pyo.ObjectiveList)):
                 continue
-            if self.probe.visits_new_points(partial(rule, component.parent_block(), item._index)):
-                raise sum_over_points(name, self.inventory)
+            run = partial(rule, component.parent_block(), item._index)
+            for time_set in self.inventory.time_sets:
+                if self.probe.visits_new_points(run, time_set):
+                    note_sum_over_points(name, time_set, self.inventory)
 
     def _resolve(self, leaf: Any) -> Ref | float:
         inventory = self.inventory
@@ -147,16 +157,23 @@ class Evaluator:
                 raise partly_fixed(family.name)
             return as_number(value)
 
-        if all(same_value(value, by_rule(time)) for time, value in values.items()):
+        ruled = all(same_value(value, by_rule(time)) for time, value in values.items())
+        if ruled and not fails_between_points(by_rule, family):
             return following
-        if is_uniform(values.values()):
+        if not ruled and is_uniform(values.values()):
             constant = next(iter(values.values()))
             return lambda time: constant
-        raise ModelError(
-            f"{family.name} is fixed to different values at the points of "
-            f"{self.inventory.time.name}, which does not say what it is between them. Declare it "
-            "with initialize=rule before fix(), or define it by a Constraint."
+        fixed = f"fixed to different values at the points of {family.time.name}, which does not say"
+        fault = table_fault(
+            f"{{}} is {fixed} what it is between them.",
+            f"{{}} are {fixed} what they are between them.",
+            "declare each with initialize=rule before fix(), with a rule that works at any time.",
         )
+        return interpolant(self.inventory, family.name, values, fault)
+
+
+def _held_value(hold: Hold, time: Any) -> float:
+    return fixed_value(hold.piece_at(time).member)
 
 
 def _is_now(time: Any, now: Any) -> bool:
@@ -171,12 +188,15 @@ def fixed_value(member: Any) -> float:
     return as_number(member.value)
 
 
-def sum_over_points(name: str, inventory: Inventory) -> ModelError:
-    return ModelError(
-        f"{name} is a sum over the points of {inventory.time.name}, so its value depends on the "
-        "grid. Use an Integral. If you mean these times only, name each of them, and add one more "
-        "point to the ContinuousSet."
-    )
+def note_sum_over_points(name: str, time_set: Any, inventory: Inventory) -> None:
+    """The ends alone are not sample times: there the user has yet to discretise."""
+    subject = f"{name} is a sum over the points of {time_set.name}"
+    if len(time_set) == 2:
+        raise ModelError(
+            f"{subject}, so its value depends on the grid. Use an Integral. If you mean these "
+            "times only, add one more point to the ContinuousSet."
+        )
+    inventory.notes.append(f"{subject}, and is read as written, at these {len(time_set):,} times.")
 
 
 def partly_fixed(name: str) -> ModelError:

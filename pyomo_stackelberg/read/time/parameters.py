@@ -7,10 +7,10 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from ...errors import ModelError
 from ..model.inventory import Family, Inventory
-from ..model.names import as_tuple, time_position
+from ..model.names import as_tuple
 from ..tracing.branches import Branches, Tracer
+from .tables import fails_between_points, interpolant, table_fault
 
 
 def same_value(first: Any, second: Any) -> bool:
@@ -41,12 +41,12 @@ def hides_variation(rule: Callable[[float], Any], points: list[float]) -> bool:
 
 
 class TimedParameter:
-    """Follows the Param's rule where its stored values do, and carries over a uniform value."""
+    """Follows the Param's rule where its stored values do, and otherwise those values."""
 
     def __init__(self, param: Any, inventory: Inventory, stored: dict[Any, Any]) -> None:
         self._param, self._inventory, self._stored = param, inventory, stored
-        self._position = time_position(param) or 0
-        self._carried: dict[tuple[Any, ...], Any] = {}
+        self._position, self._time = inventory.locate.time_index(param) or (0, inventory.time)
+        self._carried: dict[tuple[Any, ...], Callable[[Any], Any] | None] = {}
         self._from_table = param._rule is not None and param._rule.contains_indices()
         self._has_initial_rule = param._rule is not None and not self._from_table
         self._has_rule = self._has_initial_rule or param.default() is not pyo.Param.NoValue
@@ -58,10 +58,11 @@ class TimedParameter:
         rest = parts[: self._position] + parts[self._position + 1 :]
         if rest not in self._carried:
             name = self._inventory.locate.entry(self._param, index)[0]
-            self._carried[rest] = self._decide(Family(name, self._param, self._position, rest))
-        if self._carried[rest] is None:
+            family = Family(name, self._param, self._position, self._time, rest)
+            self._carried[rest] = self._decide(family)
+        if (carried := self._carried[rest]) is None:
             return self._by_rule(index)
-        return self._holding(index, self._carried[rest])
+        return self._holding(index, carried(parts[self._position]))
 
     def _holding(self, index: Any, value: Any) -> Any:
         param = self._param
@@ -73,9 +74,9 @@ class TimedParameter:
             return self._holding(index, param._rule(param.parent_block(), index))
         return type(param)._getitem_when_not_present(param, index)
 
-    def _decide(self, family: Family) -> Any:
-        """The value to carry over, or None to follow the rule."""
-        points = self._inventory.points
+    def _decide(self, family: Family) -> Callable[[Any], Any] | None:
+        """The function of time that the stored values stand for, or None to follow the rule."""
+        points = family.points
 
         def by_rule(time: float) -> Any:
             value = pyo.value(self._by_rule(family.index(time)))
@@ -86,14 +87,18 @@ class TimedParameter:
         values = {t: pyo.value(m, exception=False) for t, m in members.items() if m is not None}
         stored = {time: value for time, value in values.items() if value is not None}
         edits = [t for t in stored if not (self._has_rule and same_value(stored[t], by_rule(t)))]
-        if self._has_rule and not edits:
+        if self._has_rule and not edits and not fails_between_points(by_rule, family):
             return None
         if len(stored) == len(points) and is_uniform(stored.values()):
             edited = len(edits) > 1 and self._param.mutable and not self._from_table
             if not self._has_rule or (edited and not hides_variation(by_rule, points)):
-                return stored[points[0]]
-        raise ModelError(
-            f"The Param {family.name} has values at the points of {self._inventory.time.name} "
-            "that do not say what it is between them. Give it a function of time alone, such as "
-            "default=lambda m, t: numpy.interp(t, times, values)."
+                return lambda time: stored[points[0]]
+        if self._has_rule:
+            stored = {time: stored[time] if time in stored else by_rule(time) for time in points}
+        points_of = f"values at the points of {self._time.name} that do not say what"
+        fault = table_fault(
+            f"The Param {{}} has {points_of} it is between them.",
+            f"The Params {{}} have {points_of} they are between them.",
+            "give each a function of time, such as default=lambda m, t: np.interp(t, ts, xs).",
         )
+        return interpolant(self._inventory, family.name, stored, fault)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import logging
 import threading
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -22,7 +23,8 @@ from pyomo.core.base.var import VarData
 
 from ...errors import ModelError
 from ..model.inventory import ASSIGNABLE, Family, Inventory
-from ..model.names import as_tuple, time_position
+from ..model.names import as_tuple
+from ..tracing.callers import AllTimes
 from ..tracing.hints import OpaqueTime
 from ..tracing.stand_in import StandIn, value_of
 from .clones import rebound_rules
@@ -55,7 +57,15 @@ def _is_between(time: Any, first: float, last: float) -> bool:
     return bool(first <= (value_of(time) if plain else time) <= last)
 
 
-class _EveryTime(dict[Any, Any]):
+def _neighbour(points: list[float], time: Any, step: int = 1) -> float:
+    """Stands for a ContinuousSet's `next`, which `prev` calls too."""
+    place = bisect_right(points, time) if step > 0 else bisect_left(points, time) - 1
+    if abs(step) != 1 or not 0 <= place < len(points):
+        raise IndexError(step)
+    return points[place]
+
+
+class _EveryTime(AllTimes):
     """A ContinuousSet's points, but with every time of the horizon counting as a member."""
 
     def __init__(self, points: dict[Any, Any]) -> None:
@@ -68,15 +78,15 @@ class _EveryTime(dict[Any, Any]):
         return isinstance(time, OpaqueTime) or super().__contains__(time)
 
 
-class _Scratch(dict[Any, Any]):
+class _Scratch(AllTimes):
     """The members built during one probe. It answers `in` and `len` as the real ones would."""
 
-    def __init__(self, component: Any, horizon: tuple[float, float]) -> None:
+    def __init__(self, component: Any, position: int, horizon: tuple[float, float]) -> None:
         super().__init__()
         self.real = component._data
         self.is_asked = False
         """Whether a rule has asked for a member."""
-        self._position = time_position(component) or 0
+        self.position = position
         self._horizon = horizon
         self._sparse = component.ctype is pyo.Param and (
             component._rule is None or component._rule.contains_indices()
@@ -84,18 +94,18 @@ class _Scratch(dict[Any, Any]):
 
     def at_time(self, index: Any, time: Any) -> Any:
         parts = list(as_tuple(index))
-        parts[self._position] = time
+        parts[self.position] = time
         return tuple(parts) if len(parts) > 1 else time
 
     def has_time(self, time: float) -> bool:
-        return any(as_tuple(index)[self._position] == time for index in self)
+        return any(as_tuple(index)[self.position] == time for index in self)
 
     def __contains__(self, index: Any) -> bool:
         if super().__contains__(index) or index in self.real:
             return True
-        if self._sparse or len(as_tuple(index)) <= self._position:
+        if self._sparse or len(as_tuple(index)) <= self.position:
             return False
-        time = as_tuple(index)[self._position]
+        time = as_tuple(index)[self.position]
         within = isinstance(time, OpaqueTime) or (
             isinstance(time, (float, StandIn)) and _is_between(time, *self._horizon)
         )
@@ -126,7 +136,8 @@ class Probe:
         self._points = set(inventory.points)
 
     @contextmanager
-    def open(self) -> Iterator[None]:
+    def open(self, neighbours: bool = False) -> Iterator[None]:
+        """With `neighbours`, a time between the points has a previous and a next one."""
         inventory = self._inventory
         with MODEL_LOCK, ExitStack() as stack:
 
@@ -136,13 +147,19 @@ class Probe:
             # Pyomo logs each failed rule, but a failure here is expected or becomes a ModelError.
             for name in ("pyomo.core", "pyomo.common.numeric_types"):
                 replace(logging.getLogger(name), "disabled", True)
-            replace(inventory.time, "_values", _EveryTime(inventory.time._values))
+            for each in inventory.time_sets:
+                if neighbours:
+                    replace(each, "next", partial(_neighbour, list(each)))
+                replace(each, "_values", _EveryTime(each._values))
             for component in inventory.lists:
                 replace(component, "add", partial(_refuse_side_effect, component.name))
             for initializer, rule in rebound_rules(inventory.anchors):
                 replace(initializer, "_fcn", rule)
             for component in inventory.anchors:
-                scratch = self._scratch[id(component)] = _Scratch(component, inventory.horizon)
+                position = inventory.locate.position(component) or 0
+                scratch = self._scratch[id(component)] = _Scratch(
+                    component, position, inventory.horizon
+                )
                 build = partial(
                     self._build, component.name, scratch, self._builder(component, scratch)
                 )
@@ -218,14 +235,14 @@ class Probe:
         scratch = self._scratch[id(anchor)]
         return dict(scratch.real) if scratch.is_asked else {}
 
-    def visits_new_points(self, rule: Callable[[], Any]) -> bool:
+    def visits_new_points(self, rule: Callable[[], Any], time_set: Any) -> bool:
         """Whether a rule would use anything at a new time point, if the set had one more."""
-        *earlier, last = self._inventory.points
+        *earlier, last = time_set
         extra = 0.618 * earlier[-1] + 0.382 * last
         self.move_to(extra)
         longer = partial(iter, [*earlier, extra, last])
         # What counts is whether it got as far as the new point, not how it ended.
-        with _replaced(self._inventory.time, "_iter_impl", longer), suppress(Exception):
+        with _replaced(time_set, "_iter_impl", longer), suppress(Exception):
             rule()
         # A rule that is not indexed by time ran once, and what it assigned is in the model.
         self._current.restore()
@@ -276,15 +293,17 @@ class Probe:
         if isinstance(component, pyo.Var):
             return partial(_build_variable, component, scratch.real)
         if component.ctype is pyo.Block:
-            return partial(_build_block, component._getitem_when_not_present, _layouts(component))
+            build, position = component._getitem_when_not_present, scratch.position
+            return partial(_build_block, build, position, _layouts(scratch.real, position))
         return component._getitem_when_not_present
 
 
-def _layouts(component: Any) -> dict[tuple[Any, ...], dict[tuple[Any, ...], None]]:
+def _layouts(
+    members: dict[Any, Any], position: int
+) -> dict[tuple[Any, ...], dict[tuple[Any, ...], None]]:
     """By index without time, the routes to all that a Block's members hold at any point."""
-    position = time_position(component) or 0
     layouts: dict[tuple[Any, ...], dict[tuple[Any, ...], None]] = {}
-    for index, block in component._data.items():
+    for index, block in members.items():
         parts = as_tuple(index)
         routes = layouts.setdefault(parts[:position] + parts[position + 1 :], {})
         routes.update(dict.fromkeys(_routes(block)))
@@ -299,10 +318,11 @@ def _routes(block: Any) -> Iterator[tuple[Any, ...]]:
                 yield from (((component.local_name, index), *rest) for rest in _routes(inner))
 
 
-def _build_block(build: Callable[[Any], Any], layouts: dict[Any, Any], index: Any) -> Any:
+def _build_block(
+    build: Callable[[Any], Any], position: int, layouts: dict[Any, Any], index: Any
+) -> Any:
     """With the parts that IDAES builds only when they are first asked for."""
     member, parts = build(index), as_tuple(index)
-    position = time_position(member.parent_component()) or 0
     for *steps, name in layouts.get(parts[:position] + parts[position + 1 :], ()):
         with suppress(AttributeError, KeyError):
             block = member

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 import pyomo.environ as pyo
@@ -17,11 +18,14 @@ import pyomo.environ as pyo
 from ...errors import ModelError
 from ..forms.canonical import EQUAL, LOWER, UPPER, Parts, UnreadableError, number_of
 from ..forms.form import NOW, Form, Ref, equivalent, ratio
-from ..model.inventory import Family, is_active, refuse_unknown_type
+from ..model.faults import Fault, Faults
+from ..model.inventory import Family, Hold, Inventory, is_active, note_unknown_type
 from ..model.names import as_tuple, member_name
+from ..model.time_sets import is_discretised
 from ..tracing.stand_in import value_of
-from .evaluation import Evaluator, blaming, partly_fixed
+from .evaluation import Evaluator, blaming, fixed_value, partly_fixed
 from .parameters import hides_variation, is_uniform, same_value
+from .tables import interpolant, table_fault
 
 Kind = Literal["constraint", "bounds", "fix", "integral"]
 INTEGRAND = "integrand"
@@ -64,6 +68,22 @@ def timed_sources(evaluator: Evaluator) -> Iterator[Source]:
             yield source
     for name in evaluator.data:
         yield _data_source(name, evaluator.data[name])
+    for name, hold in inventory.holds.items():
+        if name not in evaluator.data:
+            yield _hold_source(inventory, name, hold)
+
+
+def _hold_source(inventory: Inventory, name: str, hold: Hold) -> Source:
+    """Defines a held input by the constants of its pieces."""
+
+    def along(time: Any, at: Any = NOW) -> Parts:
+        piece = hold.piece_at(time)
+        if piece.member.fixed:
+            return {EQUAL: Form(-fixed_value(piece.member), {Ref(name, at): 1.0})}
+        return {EQUAL: Form(0.0, {Ref(name, at): 1.0, Ref(piece.name, None): -1.0})}
+
+    at_points = {time: along(time, time) for time in inventory.points}
+    return Source(hold.label, "constraint", along, at_points)
 
 
 def _data_source(name: str, value: Callable[[Any], float]) -> Source:
@@ -82,7 +102,7 @@ def _block_guard(evaluator: Evaluator, family: Family) -> Source:
     def along(time: Any) -> Parts:
         block = evaluator.probe.member(family, time)
         for component in block.component_objects(active=True):
-            refuse_unknown_type(component)
+            note_unknown_type(component, inventory.faults)
         for row in block.component_data_objects((pyo.Constraint, pyo.Objective), active=True):
             name = inventory.locate(row)[0]
             if name not in inventory.constraints:
@@ -109,13 +129,16 @@ def _constraint_source(evaluator: Evaluator, family: Family) -> Source | None:
         return evaluator.canonical.constraint(member.expr)
 
     source, switched_off = Source(family.name, "constraint", along, block=_block(family)), []
+    own_points = set(family.points)
     for time in inventory.points:
         evaluator.at_point(time)
         with blaming(family.name, time):
             ruled = along(time)
             held = evaluator.canonical.constraint(active[time].expr) if time in active else {}
         source.at_points[time] = held
-        if time not in active:
+        if time not in own_points:
+            source.at_points[time] = ruled
+        elif time not in active:
             switched_off += [time] if ruled else []
         elif all(equivalent(held.get(part), ruled.get(part)) for part in {*held, *ruled}):
             continue
@@ -171,13 +194,12 @@ def _is_active_within(data: Any, anchor: Any) -> bool:
     return bool(data.active)
 
 
-def bounds_of(member: Any, is_data: bool = False) -> dict[str, float]:
+def bounds_of(member: Any, faults: Faults, is_data: bool = False) -> dict[str, float]:
     """Infinite where there is none."""
     if not (is_data or member.fixed or member.is_continuous()):
-        raise ModelError(
-            f"{member_name(member)} has the domain {member.domain}, and a game cannot hold "
-            "integer variables. Fix it, or give it a continuous domain with bounds."
-        )
+        domain = f"the domain {member.domain}, and a game cannot hold integer variables."
+        remedy = "Fix each, or give it a continuous domain with bounds."
+        faults.add(Fault("{} has " + domain, "{} have " + domain, remedy), member_name(member))
     lower, upper = member.lower, member.upper
     return {
         LOWER: -math.inf if lower is None else number_of(lower),
@@ -197,7 +219,7 @@ def bound_parts(ref: Ref, bounds: dict[str, float]) -> Parts:
 
 
 def _bounds_source(evaluator: Evaluator, family: Family) -> Source | None:
-    name, is_data = family.name, family.name in evaluator.data
+    inventory, name, is_data = evaluator.inventory, family.name, family.name in evaluator.data
 
     def by_rule(time: Any) -> dict[str, float]:
         member = evaluator.probe.member(family, time)
@@ -208,26 +230,40 @@ def _bounds_source(evaluator: Evaluator, family: Family) -> Source | None:
             )
         if member.fixed and not is_data and time not in family.members:
             raise partly_fixed(name)
-        return bounds_of(member, is_data)
+        # A member that the model holds is checked there.
+        return bounds_of(member, inventory.faults, is_data or time in family.members)
 
     held, ruled = {}, {}
     for time, member in family.members.items():
         evaluator.at_point(time)
         with blaming(f"A bound of {name}", time):
-            held[time], ruled[time] = bounds_of(member), by_rule(time)
-    carried: dict[str, float] = {}
-    source = Source(name, "bounds", lambda t: bound_parts(Ref(name, NOW), by_rule(t) | carried))
-    source.block = _block(family)
+            held[time], ruled[time] = bounds_of(member, inventory.faults), by_rule(time)
+    carried: dict[str, Callable[[Any], float]] = {}
+
+    def along(time: Any, at: Any = NOW) -> Parts:
+        bounds = by_rule(time) | {side: bound(time) for side, bound in carried.items()}
+        return bound_parts(Ref(name, at), bounds)
+
+    source = Source(name, "bounds", along, block=_block(family))
     with blaming(f"A bound of {name}"):
         for side in _SIGNS:
-            edits = [t for t in held if not same_value(held[t][side], ruled[t][side])]
-            if len(edits) > 1 and _carries_over(evaluator, side, held, by_rule):
-                carried[side] = held[edits[-1]][side]
+            values = {time: bounds[side] for time, bounds in held.items()}
+            edits = [t for t in held if not same_value(values[t], ruled[t][side])]
+            if len(edits) > 1 and _carries_over(family, side, values, by_rule):
+                carried[side] = partial(_constant, values[edits[-1]])
+            elif edits and _is_table(family, side, edits, values, ruled):
+                carried[side] = _bound_between_points(inventory, family, side, values)
             elif edits:
-                _check_point_bounds(evaluator, name, side, edits, held, ruled)
                 source.edited.update((time, side) for time in edits)
         source.at_points = {time: bound_parts(Ref(name, time), held[time]) for time in held}
+        for time in sorted(set(inventory.points) - set(family.points)):
+            evaluator.at_point(time)
+            source.at_points[time] = along(time, time)
     return source if family.route or _may_have_bounds(family, source) else None
+
+
+def _constant(value: float, time: Any) -> float:
+    return value
 
 
 def _may_have_bounds(family: Family, source: Source) -> bool:
@@ -237,40 +273,49 @@ def _may_have_bounds(family: Family, source: Source) -> bool:
 
 
 def _carries_over(
-    evaluator: Evaluator,
+    family: Family,
     side: str,
-    held: dict[float, dict[str, float]],
+    values: dict[float, float],
     by_rule: Callable[[Any], dict[str, float]],
 ) -> bool:
-    points = evaluator.inventory.points
+    points = family.points
     # A loop often leaves out the first point. With few points, the rest may just be a few times.
-    times = [time for time in held if len(points) < 5 or time != points[0]]
+    times = [time for time in values if len(points) < 5 or time != points[0]]
     return (
         len(times) > 1
-        and is_uniform(held[time][side] for time in times)
+        and is_uniform(values[time] for time in times)
         and not hides_variation(lambda time: by_rule(time)[side], points)
     )
 
 
-def _check_point_bounds(
-    evaluator: Evaluator,
-    name: str,
+def _is_table(
+    family: Family,
     side: str,
     edits: list[float],
-    held: dict[float, dict[str, float]],
+    values: dict[float, float],
     ruled: dict[float, dict[str, float]],
-) -> None:
-    inventory = evaluator.inventory
-    start = inventory.points[0]
-    looser = any(_SIGNS[side] * (held[t][side] - ruled[t][side]) > 0 for t in edits if t != start)
-    uniform = len(held) > 1 and is_uniform(bounds[side] for bounds in held.values())
-    everywhere = len(edits) > 1 and (len(edits) == len(held) or edits == inventory.own_points)
-    if looser or uniform or everywhere:
-        raise ModelError(
-            f"The {side} bound of {name} was changed at points of {inventory.time.name} in a way "
-            "that does not say what it is between them. Declare it with bounds=rule, and write a "
-            "limit at one time as a Constraint."
-        )
+) -> bool:
+    """Whether edited bounds speak for the times between the points, and not for those alone."""
+    start, end = family.points[0], family.points[-1]
+    looser = any(_SIGNS[side] * (values[t] - ruled[t][side]) > 0 for t in edits if t != start)
+    uniform = len(values) > 1 and is_uniform(values.values())
+    before_discretising = is_discretised(family.time) and edits == [start, end]
+    return (
+        looser or uniform or (len(edits) > 1 and (len(edits) == len(values) or before_discretising))
+    )
+
+
+def _bound_between_points(
+    inventory: Inventory, family: Family, side: str, values: dict[float, float]
+) -> Callable[[Any], float]:
+    changed = f"changed at points of {family.time.name} in a way that does not say what"
+    one = f"The {side} bound of {{}} was {changed} it is between them."
+    several = f"The {side} bounds of {{}} were {changed} they are between them."
+    remedy = "declare each with bounds=rule. Write a limit at one time as a Constraint."
+    if all(map(math.isfinite, values.values())):
+        return interpolant(inventory, family.name, values, table_fault(one, several, remedy))
+    inventory.faults.add(Fault(one, several, "D" + remedy[1:]), family.name)
+    return partial(_constant, _SIGNS[side] * math.inf)
 
 
 def integral_source(evaluator: Evaluator, name: str) -> Source:

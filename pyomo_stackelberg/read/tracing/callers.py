@@ -13,9 +13,8 @@ from pyomo.common.config import ConfigDict
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.range import NumericRange
 from pyomo.core.base.set import SetData
-from pyomo.dae import ContinuousSet
 
-from ..model.names import as_tuple, time_position
+from ..model.names import as_tuple
 
 OWN = __name__.rsplit(".", 2)[0] + "."
 """The start of the name of every module of the reader."""
@@ -28,6 +27,10 @@ _TABLES = ("pyomo.contrib.", "pyomo.common.collections.orderedset")
 _MAX_ENTRIES = 2_000
 _MAX_MEMBERS = 200
 """Of a Set that is traced. Each member costs a run that tests them all."""
+
+
+class AllTimes(dict[Any, Any]):
+    """Takes the place of the members of a time set, or of what it indexes, and has every time."""
 
 
 def _module(frame: FrameType) -> str:
@@ -63,10 +66,10 @@ def looks_up(frame: FrameType) -> bool:
         return False
     owner = frame.f_locals.get("self")
     if isinstance(owner, SetData):
-        return not isinstance(owner, ContinuousSet)
+        return not isinstance(getattr(owner, "_values", None), AllTimes)
     if not isinstance(owner, IndexedComponent) or owner.is_reference():
         return False
-    return time_position(owner) is None
+    return not isinstance(owner._data, AllTimes)
 
 
 def searched_members(frame: FrameType) -> list[float] | None:

@@ -13,7 +13,7 @@ from typing import Any
 
 from .callers import OWN
 
-_TRUSTED = {"pyomo", "numpy", *sys.stdlib_module_names}
+_TRUSTED = {"pyomo", "idaes", "pint", "numpy", *sys.stdlib_module_names}
 """They take a stand-in for a number, or ask it for its value."""
 _HANDLERS = ("PUSH_EXC_INFO", "SETUP_FINALLY", "SETUP_WITH")
 

@@ -1,0 +1,43 @@
+"""Limits along the path that hold only an input's held values, as limits on those constants."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from ..equations.draft import Draft, Requirement, identities
+from ..equations.symbolic import column, symbols_in
+
+
+def limit_held_values(draft: Draft, names: Collection[str]) -> None:
+    """So a bound on the input becomes the box of each piece. `names` are those of the pieces."""
+    inputs = draft.leader + draft.follower
+    held = identities([item for item in inputs if item.choice.name in names])
+    constants = identities([item for item in inputs if not item.timed])
+    requirements = []
+    for item in draft.requirements:
+        used = symbols_in(item.expression)
+        by_piece = _by_piece(draft, item, constants) if item.on_path and used & held else None
+        requirements += by_piece or [item]
+    draft.requirements = requirements
+
+
+def _by_piece(draft: Draft, item: Requirement, constants: set[int]) -> list[Requirement] | None:
+    symbols, series = draft.data.select(item.expression)
+    is_stepwise = not series.degree and not draft.data.errors(symbols, series.breaks).any()
+    if not is_stepwise or not symbols_in(item.expression) <= constants | symbols_in(symbols):
+        return None
+    pair, found = column([item.expression, item.allowance]), {}
+    for piece, (low, high) in enumerate(
+        zip(draft.data.breaks, draft.data.breaks[1:], strict=False)
+    ):
+        if item.applies is None or item.applies[piece]:
+            values = series(np.array((low + high) / 2)).tobytes()
+            if values not in found:
+                expression, allowance = draft.data.at(pair, (low + high) / 2).elements()
+                found[values] = replace(
+                    item, expression=expression, allowance=allowance, on_path=False, applies=None
+                )
+    return list(found.values())

@@ -1,0 +1,63 @@
+"""Refusals that name every component with a fault, so that one edit mends them all."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from ...errors import ModelError
+
+_SHOWN = 6
+"""Of the members of one component."""
+
+
+def component_of(name: str) -> str:
+    """A member's name without its indices."""
+    return re.sub(r"\[[^\]]*\]", "", name)
+
+
+def listed(names: Iterable[str]) -> str:
+    """Every component is named, but of a large one only the first members."""
+    groups: dict[str, list[str]] = {}
+    for name in dict.fromkeys(names):
+        groups.setdefault(component_of(name), []).append(name)
+    parts = []
+    for component, members in groups.items():
+        more = len(members) - _SHOWN // 2
+        many = [*members[: _SHOWN // 2], f"{more:,} more of {component}"]
+        parts += members if len(members) <= _SHOWN else many
+    return ", ".join(parts)
+
+
+class Fault(NamedTuple):
+    """What is said of one component and of several, with {} for their names."""
+
+    one: str
+    several: str
+    remedy: str
+
+    def describe(self, names: Iterable[str]) -> str:
+        names = list(dict.fromkeys(names))
+        return (
+            f"{(self.one if len(names) == 1 else self.several).format(listed(names))} {self.remedy}"
+        )
+
+
+class Faults:
+    """Use `with faults:` around a step that adds them. They are raised together when it ends."""
+
+    def __init__(self) -> None:
+        self._found: dict[Fault, list[str]] = {}
+
+    def add(self, fault: Fault, name: str) -> None:
+        self._found.setdefault(fault, []).append(name)
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: Any, *_: Any) -> None:
+        # A later ModelError may be a mere consequence of these.
+        if self._found and (kind is None or issubclass(kind, ModelError)):
+            lines = (fault.describe(names) for fault, names in self._found.items())
+            raise ModelError("\n".join(lines)) from None

@@ -139,3 +139,20 @@ class TestRuleThatAssigns:
         problem = read(assigning(kind, effect))
         assert (force_at(problem, 0.3), problem.assumptions) == (7, ())
         assert value_at(problem, problem.start) == 0
+
+
+@pytest.mark.parametrize("inside", [False, True])
+def test_bound_that_a_varying_rule_sets_alike_is_kept(inside):
+    m = plant(points=(0, 1, 2))
+    m.b = pyo.Block(m.t, rule=lambda b, t: setattr(b, "y", pyo.Var()))
+    m.gauge = pyo.Constraint(m.t, rule=lambda m, t: m.b[t].y == m.x[t])
+
+    @m.Constraint(m.t)
+    def cap(m, t):
+        (m.b[t].y if inside else m.x[t]).setub(3)
+        return m.x[t] <= 9 + t
+
+    problem = read(m)
+    assert [
+        value_at(problem, each.expression, 0.5, x=[0])[0] for each in problem.limits
+    ] == pytest.approx([-9.5, -3])

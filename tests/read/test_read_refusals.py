@@ -108,3 +108,20 @@ def test_every_arc_is_named_with_the_line_that_mends_it():
     m.first, m.second = (Arc(source=m.ends[k], destination=m.ends[k + 1]) for k in range(2))
     with pytest.raises(ModelError, match=r"first, second are of type Arc.*network.expand_arcs"):
         play(m)
+
+
+@pytest.mark.parametrize(
+    ("rule", "message"),
+    [
+        (lambda m, t: abs(m.v[t]) <= 1, "applies abs"),
+        (lambda m, t: m.v[t] <= {0: 1, 2: 3}[t], "cannot be evaluated"),
+        (lambda m, t: m.v[t] == 1 if t == 2 else pyo.Constraint.Skip, "holds v"),
+        (lambda m, t: m.brake[t] <= 0 if t == 2 else pyo.Constraint.Skip, "depends on the input"),
+        (lambda m, t: m.v[t] <= 1 if t in (0, 2) else pyo.Constraint.Skip, "has a row on v"),
+    ],
+)
+def test_every_constraint_with_a_fault_is_named(rule, message):
+    m = speed_limit_model()
+    m.first, m.second = pyo.Constraint(m.t, rule=rule), pyo.Constraint(m.t, rule=rule)
+    with pytest.raises(ModelError, match=rf"first\S* {message}.*\n.*second\S* {message}"):
+        play(m)

@@ -110,6 +110,14 @@ def test_rule_is_not_replaced_by_interpolation():
     )
 
 
+def test_rule_that_fails_where_it_is_not_used_is_followed():
+    m = plant(lambda m, t: 0)
+    m.top = pyo.Param(m.t, default=lambda m, t: pyo.sqrt(t - 1))
+    m.cap = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] <= m.top[t] if t >= 1.5 else SKIP)
+    problem = ps.Game(m, m.u, m.w, interpolation="linear").read()
+    assert value_at(problem, problem.limits[0].expression, 1.64, x=[0]) == pytest.approx(-0.8)
+
+
 def test_simulator_profile_is_not_passed_over(caplog):
     m = driven(as_param(default=1))
     m.var_input = pyo.Suffix(direction=pyo.Suffix.LOCAL)
@@ -137,6 +145,10 @@ def by_previous(m, u):
     m.hold = pyo.Constraint(m.t, rule=lambda m, t: SKIP if t in SAMPLES else u[t] == u[m.t.prev(t)])
 
 
+def to_its_sample(m, u):
+    m.hold = pyo.Constraint(m.t, rule=lambda m, t: u[t] == u[math.floor(t)])
+
+
 def in_a_list(m, u):
     m.hold = pyo.ConstraintList()
     for first, second in pairwise(m.t):
@@ -150,6 +162,8 @@ HOLDS = [
     (as_doe, GRID, ("u[0]", "u[1]")),
     (by_previous, GRID, ("u[0]", "u[1]")),
     (by_previous, SAMPLES, ("u[0]", "u[1]")),
+    (to_its_sample, GRID, ("u[0]", "u[1]")),
+    (to_its_sample, SAMPLES, ("u[0]", "u[1]")),
     (in_a_list, GRID, ("u[1]", "u[2]")),
 ]
 
@@ -230,6 +244,15 @@ def test_hold_with_a_gap_is_refused(free, message):
     m = plant(points=GRID)
     m.hold = pyo.Constraint(m.t, rule=lambda m, t: SKIP if free(t) else m.u[t] == m.u[m.t.prev(t)])
     with pytest.raises(ModelError, match=message):
+        ps.Game(m, m.u, m.w)
+
+
+def test_hold_that_hides_another_row_is_refused():
+    m = plant(points=GRID)
+    m.hold = pyo.Constraint(
+        m.t, rule=lambda m, t: m.x[t] <= 0 if 0.7 < t < 0.8 else m.u[t] == m.u[0]
+    )
+    with pytest.raises(ModelError, match="gives another row between them"):
         ps.Game(m, m.u, m.w)
 
 

@@ -12,6 +12,7 @@ from ...problem.piecewise import Array
 from ..equations.draft import Draft, Input, Requirement, identities
 from ..equations.symbolic import Substitution, column, symbols_in
 from ..forms.cancellation import ROUNDING
+from ..model.faults import for_each
 from ..tracing.discs import EPSILON
 
 
@@ -59,8 +60,9 @@ def extract_boxes(draft: Draft) -> dict[Input, Box]:
         boxes[item].sides[sign], implied = _tightest(draft, item, bounds)
         absorbed.update(implied)
     draft.requirements = [item for item in draft.requirements if item not in absorbed]
-    for item, box in boxes.items():
-        _refuse_empty(draft, item, box)
+    for_each(
+        boxes, lambda item: _refuse_empty(draft, item, boxes[item]), lambda item: item.choice.name
+    )
     return boxes
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from operator import attrgetter
 
 import casadi as ca
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from ...errors import ModelError
 from ..equations.draft import Draft, Requirement, identities
 from ..equations.symbolic import Substitution, cancels_out, column, seems_zero, symbols_in
+from ..model.faults import for_each
 
 _CLEARLY = 1e5
 """A start that breaks a limit by fewer roundings than this is left to the certificate."""
@@ -44,10 +46,11 @@ def split_equalities(draft: Draft) -> None:
 def drop_settled(draft: Draft) -> None:
     """Removes the requirements that hold no variable, after checking that they are met."""
     kept = []
-    for item in draft.requirements:
+
+    def check(item: Requirement) -> None:
         if not draft.data.covers(item.expression):
             kept.append(item)
-            continue
+            return
         allowance = item.allowance if draft.data.covers(item.allowance) else ca.SX(0)
         pair = column([item.expression, allowance])
         rounding = np.nan_to_num(draft.data.sample(pair)[..., 1], posinf=0.0).max(axis=1)
@@ -59,6 +62,8 @@ def drop_settled(draft: Draft) -> None:
                 f"equalities break it by {peaks.max():.3g}, whatever the players "
                 f"do. {item.remedy or 'Change one of them.'}"
             )
+
+    for_each(draft.requirements, check, attrgetter("name"))
     draft.requirements = kept
 
 
@@ -89,10 +94,11 @@ def check_equalities(draft: Draft) -> None:
     """No strategy meets an equality against every reply, unless the follower cannot move it."""
     leaders, followers = identities(draft.leader), identities(draft.follower)
     states, moved = identities(draft.states), _moved_by_follower(draft)
-    for item in draft.requirements:
+
+    def check(item: Requirement) -> None:
         held = symbols_in(item.expression) & (leaders | followers | states)
         if not item.equality or held <= leaders or (item.followers and held <= followers):
-            continue
+            return
         if item.on_path:
             raise ModelError(
                 f"The equality {item.name} defines no variable: it ties together "
@@ -105,6 +111,8 @@ def check_equalities(draft: Draft) -> None:
                 f"The terminal equality {item.name} holds {_names(item, held & moved)}, which the "
                 f"follower moves, so it cannot be guaranteed. {item.remedy or _LOOSEN}"
             )
+
+    for_each(draft.requirements, check, attrgetter("name"))
 
 
 def _names(item: Requirement, held: set[int]) -> str:

@@ -8,7 +8,7 @@ import casadi as ca
 
 from ...errors import ModelError
 from ..forms.cancellation import ROUNDING
-from ..model.faults import component_of, listed
+from ..model.faults import component_of, for_each, listed
 from ..model.inventory import Inventory
 from ..model.players import Choice
 from ..model.remedies import fixing_line
@@ -121,13 +121,14 @@ def _add_point_requirements(
 ) -> dict[Equation, Requirement]:
     equalities = {}
     on_inputs = []
-    for row in instants.rows:
+
+    def add(row: Row) -> None:
         try:
             expression = instants.expression(row.form, row.name)
         except InputAtPointError:
             if row.on_path and not instants.holds_states(row.form):
                 on_inputs.append(row)
-                continue
+                return
             raise
         allowance = rounding_allowance(expression) + ROUNDING * abs(row.form.constant)
         followers = followers_rows.holds(row)
@@ -136,6 +137,8 @@ def _add_point_requirements(
         draft.requirements.append(requirement)
         if row.equality:
             equalities[Equation(row.name, expression)] = requirement
+
+    for_each(instants.rows, add, lambda row: row.name)
     draft.requirements += input_requirements(on_inputs, path, instants, draft, followers_rows)
     return equalities
 

@@ -20,6 +20,8 @@ from .symbolic import Substitution, column, symbols_in
 
 _FEW = 8
 """Up to so many states at sample times are kept, since they bound a sum more tightly."""
+_CLOSEST = 1e-6
+"""Between closer samples, the rounding of time would show in the weights."""
 _SEVERAL = -1.0
 """In place of the time of a step that holds states at several times."""
 
@@ -136,9 +138,9 @@ class _Summer:
                 continue
             groups[shape, repeat][time] = sign, numbers
             sampled |= {(step[1], time) for step in shape if step[0] == "state" and time < 1}
-        if len(sampled) <= _FEW:
-            return None
         breaks = np.array(sorted({0.0, 1.0}.union(*groups.values())))
+        if len(sampled) <= _FEW or np.diff(breaks).min() < _CLOSEST:
+            return None
         rate = sum(self._rate(shape, terms, breaks) for (shape, _), terms in groups.items())
         count = sum(state.name.startswith("sum over samples") for state in self._draft.states)
         name = "sum over samples" + (f" {count + 1}" if count else "")

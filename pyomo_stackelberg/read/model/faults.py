@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
 
 from ...errors import ModelError
 
+Item = TypeVar("Item")
+Made = TypeVar("Made")
 _SHOWN = 6
 """Of the members of one component."""
 
@@ -61,3 +63,26 @@ class Faults:
         if self._found and (kind is None or issubclass(kind, ModelError)):
             lines = (fault.describe(names) for fault, names in self._found.items())
             raise ModelError("\n".join(lines)) from None
+
+
+def for_each(
+    items: Iterable[Item], step: Callable[[Item], Made], name: Callable[[Item], str]
+) -> list[Made]:
+    """Takes a step for every item, and only then raises the refusals: one for each component."""
+    made: list[Made] = []
+    errors: dict[str, ModelError] = {}
+    for item in items:
+        try:
+            made.append(step(item))
+        except ModelError as error:
+            errors.setdefault(component_of(name(item)), error)
+    if len(errors) == 1:
+        raise errors.popitem()[1]
+    if errors:
+        # Those with the same remedy share it.
+        causes: dict[str, list[str]] = {}
+        for message in dict.fromkeys(map(str, errors.values())):
+            cause, stop, remedy = message.partition(". ")
+            causes.setdefault(remedy, []).append(cause + stop)
+        raise ModelError("\n".join("\n".join(own) + remedy for remedy, own in causes.items()))
+    return made

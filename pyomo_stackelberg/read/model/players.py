@@ -15,7 +15,7 @@ from pyomo.core.base.var import VarData
 from pyomo.network.port import PortData
 
 from ...errors import ModelError
-from .faults import Fault
+from .faults import Fault, for_each
 from .inventory import Inventory, is_fixed_throughout
 from .names import member_name, members_of
 
@@ -131,17 +131,16 @@ def read_given(inventory: Inventory, items: tuple[Any, ...], player: str) -> Giv
 
 
 def _choices(inventory: Inventory, given: Given, player: str) -> list[Choice]:
-    choices: list[Choice | None] = []
-    for name, members in given.items():
+    def of(name: str) -> list[Choice | None]:
         if name not in inventory.holds:
-            choices.append(_choice(inventory, name, members, player))
-            continue
-        pieces = [each for each in inventory.holds[name].pieces if each.members.keys() & members]
+            return [_choice(inventory, name, given[name], player)]
+        pieces = [p for p in inventory.holds[name].pieces if p.members.keys() & given[name].keys()]
         free = [piece for piece in pieces if not piece.member.fixed]
         if not free:
             logger.warning(_FIXED, name, player)
-        choices += [_choice(inventory, piece.name, {None: piece.member}, player) for piece in free]
-    return [choice for choice in choices if choice is not None]
+        return [_choice(inventory, piece.name, {None: piece.member}, player) for piece in free]
+
+    return [choice for own in for_each(given, of, str) for choice in own if choice is not None]
 
 
 def _choice(inventory: Inventory, name: str, members: dict[Any, Any], player: str) -> Choice | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import pyomo.environ as pyo
 
@@ -11,7 +12,7 @@ from ...errors import ModelError
 from ...problem.piecewise import Array
 from ..forms.canonical import EQUAL, LOWER, UPPER, Parts
 from ..forms.form import NOW, Form, Ref
-from ..model.faults import listed
+from ..model.faults import Fault, for_each, listed
 from ..model.inventory import Inventory, is_fixed_throughout
 from ..model.names import member_name
 from ..time.assumptions import assumptions_of
@@ -155,13 +156,14 @@ def _refuse_empty_constraints(sources: list[Source], inventory: Inventory) -> No
     families = [f for f in inventory.constraints.values() if not f.route]
     yielding = {source.name for source in sources if source.yields}
     used = {id(f.anchor) for f in families if f.members or f.name in yielding}
-    for family in families:
-        if id(family.anchor) not in used:
-            raise ModelError(
-                f"{family.anchor.name} is active, but no row of it was found at any time from "
-                f"{inventory.points[0]:g} to {inventory.points[-1]:g}. Add a time at which it "
-                f"holds to {inventory.time.name}, or deactivate it."
-            )
+    if empty := [family.anchor.name for family in families if id(family.anchor) not in used]:
+        span = f"at any time from {inventory.points[0]:g} to {inventory.points[-1]:g}."
+        fault = Fault(
+            f"{{}} is active, but no row of it was found {span}",
+            f"{{}} are active, but no row of them was found {span}",
+            f"Add a time at which each holds to {inventory.time.name}, or deactivate it.",
+        )
+        raise ModelError(fault.describe(empty))
 
 
 def _objective(evaluator: Evaluator) -> tuple[Form, str, int]:
@@ -179,15 +181,19 @@ def _plain_rows(evaluator: Evaluator) -> Iterator[Row]:
     def rows(name: str, kind: Kind, parts: Parts) -> list[Row]:
         return [Row(name, name, kind, p, form) for p, form in parts.items()]
 
-    for member in evaluator.inventory.plain_constraints:
+    def constraint_rows(member: Any) -> list[Row]:
         name, component = member_name(member), member.parent_component()
         with blaming(name):
             parts = evaluator.canonical.constraint(member.expr)
         evaluator.check_sum_in_rule(member, name)
-        for row in rows(name, "constraint", parts):
+        own = rows(name, "constraint", parts)
+        for row in own:
             row.listed_in = component.name if component.is_indexed() else ""
             row.by_rule = not isinstance(component, pyo.ConstraintList) and bool(component.rule)
-            yield row
+        return own
+
+    for own in for_each(evaluator.inventory.plain_constraints, constraint_rows, member_name):
+        yield from own
     for name, member in evaluator.inventory.scalars.items():
         with blaming(f"A bound of {name}"):
             bounds = bounds_of(member, evaluator.inventory.faults)

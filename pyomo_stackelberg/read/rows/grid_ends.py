@@ -33,7 +33,11 @@ def drop_rows_at_grid_ends(rows: Rows, inventory: Inventory, chosen: Collection[
         row = own[0]
         alone = own == [row] and row in rows.path and row.equality and row.kind == "constraint"
         # The scheme's own row is what defines the derivative everywhere else.
-        if alone and row.form.names() & {*inventory.derivatives.values()}:
+        if (
+            alone
+            and row.form.names() & {*inventory.derivatives.values()}
+            and not _is_plain_summand(row, dropped.get(row, ""))
+        ):
             dropped[row] = name
     rows.path = [row for row in rows.path if row not in dropped]
     for row, name in dropped.items():

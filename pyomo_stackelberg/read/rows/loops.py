@@ -9,10 +9,12 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 from ...errors import ModelError
 from ..forms.form import NOW, Form, equivalent
+from ..model.faults import for_each
 from ..model.inventory import Inventory
 from ..time.evaluation import note_sum_over_points
 from .collection import Row, Rows
@@ -45,13 +47,15 @@ def carry_over_loops(
             shape = frozenset(row.form.names()) if row.form.terms else signs
             groups[row.listed_in, row.part, shape].append((times.pop(), row))
     replaced = {}
-    for (component, *_), group in groups.items():
+
+    def carry_over(key: Any) -> None:
+        component, group = key[0], groups[key]
         first_time, first = group[0]
         timed = {ref.name for ref in first.form.refs() if ref.time is not None}
         waypoints = first.equality and len(timed) == 1 and timed <= inventory.derivatives.keys()
         points = _points(timed, inventory)
         if waypoints or not _covers_time([time for time, _ in group], points):
-            continue
+            return
         form = first.form.moved(first_time, NOW)
         uniform = all(equivalent(form, row.form.moved(time, NOW)) for time, row in group)
         if not uniform or len(points) == 2:
@@ -61,7 +65,7 @@ def carry_over_loops(
         if on_states and all(row.by_rule and is_followers(row) for _, row in group):
             for _, row in group:
                 row.listed_in = ""
-            continue
+            return
         rows.assumptions += (
             f"{component} has rows only at points of {inventory.time.name}, and is read as "
             "holding at all times.",
@@ -69,6 +73,8 @@ def carry_over_loops(
         path_row = replace(first, label=component, form=form, time=None)
         rows.path.append(path_row)
         replaced[path_row] = [row for _, row in group]
+
+    for_each(groups, carry_over, itemgetter(0))
     gone = {row for group_rows in replaced.values() for row in group_rows}
     rows.point = [row for row in rows.point if row not in gone]
     return replaced

@@ -37,6 +37,10 @@ _KNOWN_RULES = "pyomo.contrib.mpc."
 """These look time up only among the sample times, where they give no row."""
 
 
+class _OtherRowError(Exception):
+    """Between the points, a rule gives a row that is no tie to a point."""
+
+
 @dataclass
 class _Rows:
     """Those of one Constraint that tie one variable."""
@@ -93,9 +97,13 @@ def _tie(inventory: Inventory, relation: Any, now: Any = None) -> Tie | None:
 
     with suppress(Exception):  # Any other row is read, or refused, in the usual way.
         names = [inventory.locate(each)[0] for each in islice(identify_variables(relation), 3)]
-        if len(names) != 2 or names[0] != names[1] or names[0] not in inventory.variables:
+        if len(names) > 2 or len(set(names)) != 1 or names[0] not in inventory.variables:
             return None
-        form = Canonicaliser(resolve, inventory.is_total).constraint(relation)[EQUAL]
+        parts = Canonicaliser(resolve, inventory.is_total).constraint(relation)
+        if not parts:  # At its own sample time, a rule may tie the input to itself.
+            time = resolve(next(identify_variables(relation))).time
+            return names[0], time, time
+        form = parts[EQUAL]
         (first, a), (second, b) = form.linear.items()
         if not form.terms and not form.constant and a == -b:
             return first.name, first.time, second.time
@@ -112,6 +120,7 @@ def _candidates(inventory: Inventory) -> list[_Rows]:
             continue
         ties = [tie for member in active if (tie := _tie(inventory, member.expr))]
         if len(ties) == len(active):
+            ties = [tie for tie in ties if tie[1] != tie[2]]
             rule = (
                 _rule(family.anchor, family.index) if len(active) == len(family.members) else None
             )
@@ -119,7 +128,7 @@ def _candidates(inventory: Inventory) -> list[_Rows]:
     lists: dict[tuple[int, str], _Rows] = {}
     for member in inventory.plain_constraints:
         component = member.parent_component()
-        if component.is_indexed() and (tie := _tie(inventory, member.expr)):
+        if component.is_indexed() and (tie := _tie(inventory, member.expr)) and tie[1] != tie[2]:
             rows = lists.setdefault((id(component), tie[0]), _Rows(component.name))
             rows.component = component
             rows.ties.append(tie)
@@ -146,8 +155,10 @@ def _anchors(inventory: Inventory, probe: Probe, rule: Rule, time: Any) -> dict[
         return {}
     name, *times = _tie(inventory, relation, time) or ("", NOW, None)
     others = [other for other in times if isinstance(other, StandIn) or other != NOW]
+    if name and not others:
+        return {}
     if not name or len(others) != 1 or isinstance(others[0], StandIn):
-        raise LookupError
+        raise _OtherRowError
     return {(name, others[0]): 1.0}
 
 
@@ -174,6 +185,13 @@ def _trace_intervals(
             trace = Branches(function, Tracer(inventory.horizon))
             instants = (trace.instants() | trace.mentioned_times()) - set(points)
             skipped = [time for time in sorted(instants) if not function(time)]
+            if any(name != family.name for each in trace.found for name, _ in each.numbers):
+                raise _OtherRowError
+        except _OtherRowError:
+            raise ModelError(
+                f"{rows.label} holds {family.name} at the points of {family.time.name}, but gives "
+                "another row between them. Make that a Constraint of its own."
+            ) from None
         except Exception:
             return None
     if not trace.found:

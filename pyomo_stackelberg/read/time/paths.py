@@ -22,6 +22,7 @@ from ..fitting.sampling import RESOLUTION, RoughDataError, rounding_of, scattere
 from ..forms.canonical import EQUAL, Parts
 from ..forms.form import NOW, Form, equivalent, resembles, same_terms
 from ..forms.templates import flatten, nest, presence, sum_of, unflatten
+from ..model.faults import for_each
 from ..tracing.branches import Branches, Tracer
 from ..tracing.discs import as_disc
 from ..tracing.formulas import Node
@@ -210,10 +211,12 @@ class Paths:
         groups: dict[Any, list[Source]] = defaultdict(list)
         for source in sources:
             groups[source.block or source].append(source)
-        traces: dict[Source, Branches] = {}
-        for group in groups.values():
-            traces |= dict.fromkeys(group, Branches(partial(self._numbers, group), tracer))
-        return traces
+
+        def trace(group: list[Source]) -> dict[Source, Branches]:
+            return dict.fromkeys(group, Branches(partial(self._numbers, group), tracer))
+
+        traces = for_each(groups.values(), trace, lambda group: group[0].name)
+        return {source: each for own in traces for source, each in own.items()}
 
     def _is_window(self, source: Source, place: float) -> bool:
         """Whether a plain comparison ends a row there, rather than a test for nearness."""

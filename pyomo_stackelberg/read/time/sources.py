@@ -8,9 +8,10 @@ that is their plain meaning, and refused otherwise.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from operator import attrgetter
 from typing import Any, Literal
 
 import pyomo.environ as pyo
@@ -18,7 +19,7 @@ import pyomo.environ as pyo
 from ...errors import ModelError
 from ..forms.canonical import EQUAL, LOWER, UPPER, Parts, UnreadableError, number_of
 from ..forms.form import NOW, Form, Ref, equivalent, ratio
-from ..model.faults import Fault, Faults
+from ..model.faults import Fault, Faults, for_each
 from ..model.inventory import Family, Hold, Inventory, is_active, note_unknown_type
 from ..model.names import as_tuple, member_name
 from ..model.time_sets import is_discretised
@@ -60,17 +61,32 @@ def timed_sources(evaluator: Evaluator) -> Iterator[Source]:
     for family in inventory.blocks.values():
         if any(map(inventory.is_playing, family.members.values())):
             yield _block_guard(evaluator, family)
-    for family in inventory.constraints.values():
-        if source := _constraint_source(evaluator, family):
-            yield source
-    for family in inventory.variables.values():
-        if source := _bounds_source(evaluator, family):
-            yield source
+    yield from _sources(evaluator, inventory.constraints.values(), _constraint_source)
+    yield from _sources(evaluator, inventory.variables.values(), _bounds_source)
     for name in evaluator.data:
         yield _data_source(name, evaluator.data[name])
     for name, hold in inventory.holds.items():
         if name not in evaluator.data:
             yield _hold_source(inventory, name, hold)
+
+
+def _sources(
+    evaluator: Evaluator,
+    families: Iterable[Family],
+    read: Callable[[Evaluator, Family], Source | None],
+) -> list[Source]:
+    last = None
+
+    def source_of(family: Family) -> Source | None:
+        nonlocal last
+        # The probe keeps what it built at the points, which another rule may have edited.
+        if last != _block(family) or (last is None and read is _bounds_source):
+            evaluator.at_point(None)
+        last = _block(family)
+        return read(evaluator, family)
+
+    evaluator.at_point(None)
+    return list(filter(None, for_each(families, source_of, attrgetter("name"))))
 
 
 def _hold_source(inventory: Inventory, name: str, hold: Hold) -> Source:

@@ -57,13 +57,16 @@ def interpolant(
 def fails_between_points(rule: Callable[[float], Any], family: Family) -> bool:
     """Whether a rule is a table in disguise, as `lambda m, t: data[t]` is.
 
-    One that fails only elsewhere is followed, and refused when it is read there.
+    One that fails in another way is followed, and refused if it is read there.
     """
     first, second = family.points[:2]
+    between = _error_of(rule, first + 0.382 * (second - first))
+    return isinstance(between, LookupError) and not any(_error_of(rule, t) for t in family.points)
+
+
+def _error_of(rule: Callable[[float], Any], time: float) -> Exception | None:
     try:
-        rule(first + 0.382 * (second - first))
-    except ModelError:
-        raise
-    except Exception:
-        return True
-    return False
+        rule(time)
+    except Exception as error:
+        return error
+    return None

@@ -8,6 +8,7 @@ nav:
   - index.md
   - tutorial.md
   - modelling.md
+  - algebraic.md
   - method.md
   - proof.md
   - cells.md

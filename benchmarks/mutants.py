@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 CHECKER = Path("pyomo_stackelberg/certify")
 TESTS = [
     *("ellipsoids", "spoilt_candidates", "conditions", "allowances"),
-    *("arithmetic", "cells", "integrals"),
+    *("arithmetic", "cells", "integrals", "implicit"),
 ]
 """The tests that need no long search. Those most likely to fail come first for each file."""
 FIRST = {
@@ -32,6 +32,7 @@ FIRST = {
     "allowances": "allowances",
     "budgets": "integrals",
     "totals": "integrals",
+    "implicit": "implicit",
 }
 CHECKS = ("require", "check")
 GUARDS = ("only_where", "widened")
@@ -91,6 +92,8 @@ CLAUSES = {
         "(*inputs, *witness.rules, *limits)": "(*inputs, *witness.rules)",
         "limit.applies(time)": "True",
         "each.known is self.known": "True",
+        "not own.met": "False",
+        "plain if (plain := outcome(None)).met else outcome(self.kept)": "own",
     },
     "conditions": {"not len(cells), float": "True, float"},
     "ellipsoids": {
@@ -104,6 +107,18 @@ CLAUSES = {
         "np.maximum(weight, 0)": "weight",
         " + residual.flat_costs": "",
         " + credit(self._known, stage, candidate.path.beta)": "",
+    },
+    "implicit": {
+        "np.where(slack > 0, right / slack, np.nan)": "right / np.abs(slack)",
+        " - _beside_diagonal(matrix, weights)": "",
+        "regular & (short <= 0).all((0, 2))": "regular",
+        "proved = regular & ": "proved = ",
+        "across - outwards * signs": "-outwards * signs",
+        "_hull(joints[:-count], joints[count:])": "joints[count:]",
+        "_hull(roots[:-count], roots[count:])": "roots[count:]",
+        "linked.reshape(links + 1, count).all(0)": "linked.reshape(links + 1, count)[1:].all(0)",
+        "_hull(root, Interval.of(z0))": "root",
+        "_hull(z, guess.range)": "guess.range",
     },
     "invariance": {
         "if begin <= level": "",
@@ -162,7 +177,7 @@ def mutants(file: Path) -> Iterator[tuple[str, str]]:
 
 
 def fails(copy: Path, file: Path) -> bool:
-    first = FIRST.get(file.parent.name, FIRST.get(file.stem))
+    first = FIRST.get(file.stem, FIRST.get(file.parent.name))
     tests = [
         f"tests/certify/test_{name}.py" for name in sorted(TESTS, key=lambda name: name != first)
     ]

@@ -80,6 +80,11 @@ class Ceiling:
             box[state] = box[state].clip(kept.low[state], kept.high[state])
         return self._game.value(self._condition).range(box, (len(cells),))
 
+    def on_box_of(self, tube: Tube, cells: Cells, kept: Interval | None = None) -> Array:
+        """It is finite only where the function is defined all over the tube."""
+        box = tube.host(cells, self._states, self._inputs).box()
+        return self._on_box(box, cells, kept).high[:, 0, 0]
+
     def over(self, tube: Tube, cells: Cells, kept: Interval | None = None) -> Bound:
         host = tube.host(cells, self._states, self._inputs)
         plain = self._on_box(host.box(), cells, kept)

@@ -40,6 +40,8 @@ class Proof:
     limits: Sequence[Outcome]
     value: float
     """No legal reply has a greater payoff. It is infinite unless everything is proved."""
+    roots: Sequence[Outcome] = ()
+    """For each block of implicit equations, whether its root is enclosed at all times."""
 
 
 class Checker:
@@ -52,6 +54,11 @@ class Checker:
         self.ceiling = cache(lambda condition: Ceiling(game, condition, guide))
         self._sizes = cache(partial(Sizes, game))
         self.payoff = Condition("the objective", problem.payoff, "end")
+        self.roots = [
+            Condition(str(block), block(operands)[0])
+            for block, operands in problem.algebraic_roots().items()
+        ]
+        """One unknown of each block. They are enclosed together or not at all."""
         leader = problem.leader
         self._bounds = [
             Condition(f"{side} bound of {name}", sign * (problem.u[k] - level[k]))
@@ -187,6 +194,25 @@ class Enclosure:
             )
         return outcome
 
+    def root(self, unknown: Condition, witness: Witness, deadline: Deadline) -> Outcome:
+        """Even a variable that nothing reads must exist, or the model has no trajectory."""
+        ceiling = self.checker.ceiling(unknown)
+
+        def finite(cells: Cells, _: Array) -> Array:
+            return np.full(len(cells), np.finfo(float).max)
+
+        def outcome(kept: Interval | None) -> Outcome:
+            tops = [partial(ceiling.on_box_of, tube, kept=kept) for tube in self.tubes]
+            tops += [partial(self.cover.top, unknown, kept=kept)] if self.cover else []
+            return prove(unknown, self.breaks, list(map(_flat, tops)), finite, deadline)
+
+        # A witness that is legal only within its allowance may lie outside the tubes.
+        play = witness.play
+        own = prove(unknown, play.breaks, [partial(ceiling.along, play)], finite, deadline)
+        if not own.met:
+            return own
+        return plain if (plain := outcome(None)).met else outcome(self.kept)
+
     def _is_a_rule(self, limit: Condition) -> bool:
         """No tube could prove that, since the follower may ride the boundary."""
         game = self.checker.game
@@ -212,5 +238,7 @@ class Enclosure:
             limits = [max(pair, key=lambda each: (not each.met, each.worst)) for pair in pairs]
         tops = replace(self, tubes=self.tubes[:1]).top(checker.payoff, END, None, blend)
         value = float(max(tops[0], checker.ceiling(checker.payoff).along(play, END).top[0]))
+        roots = [self.root(each, witness, deadline) for each in checker.roots]
         met = all(outcome.met for outcome in (*inputs, *witness.rules, *limits))
-        return Proof(inputs, witness, limits, value if met else math.inf)
+        met = met and all(outcome.met for outcome in roots)
+        return Proof(inputs, witness, limits, value if met else math.inf, roots)

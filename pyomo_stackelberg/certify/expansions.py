@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ..problem import Array
+from ..problem.tape import written_out
 from .arithmetic import Formula, Interval, Model, Value
 from .arithmetic.models import above
 from .ellipsoids import Quadratic, apply, block, dot, off_diagonal, top_eigenvalue
@@ -101,13 +102,13 @@ class Expansion:
     def __init__(self, game: ExactGame, expressions: ca.SX, variables: tuple[int, ...]) -> None:
         self.expressions, self.variables = expressions, variables
         symbols = game.symbols(variables)
-        self.slopes = ca.sparsify(ca.jacobian(expressions, symbols))
+        self.slopes = ca.sparsify(written_out(ca.jacobian(expressions, symbols)))
         self.value, self._slopes = game.formula(expressions), game.formula(self.slopes)
         if self.value.tape.has_kink(variables):
             raise Unproved("an expression is not smooth")
         self.curved: dict[int, Curvature] = {}
         for row in range(expressions.numel()):
-            hessian = ca.sparsify(ca.jacobian(self.slopes[row, :], symbols))
+            hessian = ca.sparsify(written_out(ca.jacobian(self.slopes[row, :], symbols)))
             if bent := sorted({*hessian.sparsity().row(), *hessian.sparsity().get_col()}):
                 half = hessian[bent, bent] / 2
                 self.curved[row] = Curvature(

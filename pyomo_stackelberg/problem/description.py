@@ -19,7 +19,9 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .implicit import ImplicitBlock
 from .piecewise import Array, Piecewise
+from .tape import SYMBOLIC, Tape, holds_implicit
 
 When = Literal["start", "path", "end"]
 
@@ -145,6 +147,20 @@ class Problem:
         while reached := {row for row, column in links if column in moved} - moved:
             moved |= reached
         return sorted(moved)
+
+    def algebraic_roots(self) -> dict[ImplicitBlock, ca.SX]:
+        """For each block of implicit equations among the outputs, the operands of its root."""
+        outputs = ca.vertcat(ca.SX(0, 1), *self.outputs.values())
+        if not holds_implicit(outputs):
+            return {}
+        symbols = ca.vertcat(self.x, self.u, self.w, self.v, self.d)
+        tape, found = Tape.record(symbols, outputs), {}
+        for name, place in zip(self.outputs, tape.results, strict=True):
+            kind, block, *rest = tape.steps[place]
+            if kind == "implicit" and block.unknowns[rest[0]] == name:
+                operands = Tape(tape.steps, rest[1:]).replay(symbols.elements(), SYMBOLIC)
+                found[block] = ca.vertcat(*map(ca.SX, operands))
+        return found
 
     def user_time(self, time: ArrayLike) -> Array:
         begin, end = self.horizon

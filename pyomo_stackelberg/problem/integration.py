@@ -147,6 +147,9 @@ class Flow:
                 "show_eval_warnings": False,
                 **_METHODS[stiff],
             }
+            if self._rate.find_functions(0):
+                # At the fold of an implicit equation CVODES would creep on, at a high cost a step.
+                options["min_step_size"] = 1e-11
             grid = [*chebyshev_nodes(_NODES), 1.0]
             self._integrators[stiff, degrees] = ca.integrator("I", "cvodes", ode, 0, grid, options)
         return self._integrators[stiff, degrees]

@@ -12,7 +12,8 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.expression import ScalarExpression
 
-from ..problem.tape import UNARY, Arithmetic, Tape
+from ..problem.tape import UNARY, Arithmetic, Tape, operands_of
+from .algebraic import add_root
 
 _PYOMO: Arithmetic = {
     **{name: getattr(pyo, name) for name in UNARY if hasattr(pyo, name)},
@@ -28,6 +29,7 @@ _PYOMO: Arithmetic = {
     "div": operator.truediv,
     "pow": operator.pow,
     "constpow": operator.pow,
+    "implicit": lambda *call: add_root(_PYOMO, *call),
 }
 _WORTH_SHARING = 30
 
@@ -47,7 +49,7 @@ class Translation:
         self._tape = Tape.record(ca.vertcat(*inputs), expressions)
         self.size = expressions.numel()
         # Pyomo's writers walk trees, so a large subexpression that is used twice needs a name.
-        operands = [step[1:] if step[0] in _PYOMO else () for step in self._tape.steps]
+        operands = list(map(operands_of, self._tape.steps))
         uses = Counter(operand for each in operands for operand in each)
         sizes: list[int] = []
         self._hooks = {}

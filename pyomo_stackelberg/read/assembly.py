@@ -12,6 +12,7 @@ from ..problem.description import Condition, FollowerInputs, LeaderInputs, Probl
 from .conditions.boxes import Box, extract_boxes, pin_powerless
 from .conditions.held_limits import limit_held_values
 from .conditions.outer_box import close_boxes
+from .conditions.pinned_roots import check_pinned_roots
 from .conditions.requirements import (
     assign_owners,
     check_equalities,
@@ -63,6 +64,7 @@ def read_problem(
     put_in_constant_states(draft)
     split_equalities(draft)
     boxes = extract_boxes(draft)
+    check_pinned_roots(draft, boxes)
     pin_powerless(draft, boxes)
     drop_settled(draft)
     check_equalities(draft)

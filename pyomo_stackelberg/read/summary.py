@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ..problem.description import Condition, FollowerInputs, Problem
+from ..problem.tape import Tape, holds_implicit
 from .equations.symbolic import column
 
 _WHEN = {"start": "at the start", "path": "along the path", "end": "at the end"}
@@ -25,6 +26,8 @@ def summarise(problem: Problem, notes: tuple[str, ...]) -> str:
         "Leader must ensure": _conditions(problem.limits, variables),
         "Follower must keep": _conditions(problem.rules, variables),
     }
+    if roots := list(_roots(problem)):
+        sections["Implicit equations"] = roots
     if notes:
         sections["Noted"] = notes
     if problem.assumptions:
@@ -64,6 +67,21 @@ def _states(problem: Problem, variables: ca.SX) -> Iterator[str]:
         notes += ["data vary in time"] * ca.depends_on(rate, problem.d)
         notes += ["added in reading"] * (place >= problem.user_states)
         yield f"{name}: {', '.join(notes)}"
+
+
+def _roots(problem: Problem) -> Iterator[str]:
+    p = problem
+    expressions = column([p.start, *p.outputs.values()])
+    if not holds_implicit(expressions):
+        return
+    tape = Tape.record(column([p.x, p.u, p.w, p.v, p.d]), expressions)
+    for block, step in {step[1]: step for step in tape.steps if step[0] == "implicit"}.items():
+        pairs = zip(block.unknowns, step[-block.size :], strict=True)
+        values = ", ".join(f"{name} = {tape.steps[k][1] + 0:g}" for name, k in pairs)
+        yield (
+            f"{', '.join(block.equations)}: follows the root through {values}, to which the "
+            "initial values lead"
+        )
 
 
 def _leader_inputs(problem: Problem) -> Iterator[str]:

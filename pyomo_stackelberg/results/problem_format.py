@@ -13,6 +13,7 @@ import numpy as np
 
 from ..problem import Array, Condition, FollowerInputs, LeaderInputs, Piecewise, Problem
 from ..problem.description import windows_of
+from ..problem.implicit import ImplicitBlock
 from ..problem.tape import BINARY, SYMBOLIC, UNARY, Tape
 from .fields import Document, Field, optional, write_numbers, write_piecewise
 
@@ -69,30 +70,81 @@ def write_problem(problem: Problem) -> Document:
         "assumptions": list(p.assumptions),
         "data": write_piecewise(p.data),
         "data_error": optional(write_numbers, p.data_error),
-        "tape": [
-            ["number", write_numbers(step[1])] if step[0] == "number" else list(step)
-            for step in tape.steps
-        ],
+        "tape": _write_steps(tape),
+        **({"implicit": list(map(_write_block, tape.blocks))} if tape.blocks else {}),
     }
 
 
-def _read_step(field: Field, position: int, inputs: int) -> Sequence[Any]:
+def _write_steps(tape: Tape) -> list[list[Any]]:
+    blocks, steps = tape.blocks, [list(step) for step in tape.steps]
+    for step in steps:
+        if step[0] == "number":
+            step[1] = write_numbers(step[1])
+        elif step[0] == "implicit":
+            step[1] = blocks.index(step[1])
+    return steps
+
+
+def _write_block(block: ImplicitBlock) -> Document:
+    z, p = block.residual.sx_in()
+    tape = Tape.record(ca.vertcat(z, p), block.residual(z, p))
+    return {
+        "equations": list(block.equations),
+        "unknowns": list(block.unknowns),
+        "coefficients": block.coefficients,
+        "residuals": list(tape.results),
+        "tape": _write_steps(tape),
+    }
+
+
+def _read_block(field: Field) -> ImplicitBlock:
+    unknowns = field["unknowns"].names()
+    equations = [entry.text() for entry in field["equations"].entries(len(unknowns))]
+    count = field["coefficients"].whole(range(1, len(field["tape"].entries()) + 1))
+    z, p = ca.SX.sym("z", len(unknowns)), ca.SX.sym("p", count)
+    rows = _Expressions(field["tape"], ca.vertcat(z, p)).vector(field["residuals"], len(unknowns))
+    try:
+        return ImplicitBlock.of(equations, unknowns, ca.Function("residual", [z, p], [rows]))
+    except ValueError as error:
+        field.refuse(f"is no block of equations: {error}")
+
+
+def _read_root(
+    field: Field, earlier: Sequence[Sequence[Any]], blocks: Sequence[ImplicitBlock]
+) -> Sequence[Any]:
+    if len(field.entries()) < 2 or not blocks:
+        field.refuse("names no block of implicit equations")
+    block = blocks[field.entries()[1].whole(range(len(blocks)))]
+    _, _, unknown, *rest = field.entries(3 + 2 * block.coefficients + block.size)
+    operands = [operand.whole(range(len(earlier))) for operand in rest]
+    anchor = (earlier[k] for k in operands[block.coefficients :])
+    if not all(step[0] == "number" and math.isfinite(step[1]) for step in anchor):
+        field.refuse("must have finite numbers as its anchor")
+    return "implicit", block, unknown.whole(range(block.size)), *operands
+
+
+def _read_step(
+    field: Field, earlier: Sequence[Sequence[Any]], inputs: int, blocks: Sequence[ImplicitBlock]
+) -> Sequence[Any]:
     if not field.entries():
         field.refuse("is empty")
-    name = field.entries()[0].choice(("input", "number", *UNARY, *BINARY))
+    name = field.entries()[0].choice(("input", "number", "implicit", *UNARY, *BINARY))
+    if name == "implicit":
+        return _read_root(field, earlier, blocks)
     _, *operands = field.entries(3 if name in BINARY else 2)
     if name == "number":
         return name, operands[0].number()
-    allowed = range(inputs if name == "input" else position)
+    allowed = range(inputs if name == "input" else len(earlier))
     return name, *(operand.whole(allowed) for operand in operands)
 
 
 class _Expressions:
     """The replayed tape. Other fields refer to its steps by position."""
 
-    def __init__(self, tape: Field, symbols: ca.SX) -> None:
-        inputs = symbols.elements()
-        steps = [_read_step(step, k, len(inputs)) for k, step in enumerate(tape.entries())]
+    def __init__(self, tape: Field, symbols: ca.SX, blocks: Sequence[ImplicitBlock] = ()) -> None:
+        inputs, steps = symbols.elements(), list[Sequence[Any]]()
+        for step in tape.entries():
+            steps.append(_read_step(step, steps, len(inputs), blocks))
         self._values = Tape(steps, range(len(steps))).replay(inputs, SYMBOLIC)
 
     def scalar(self, field: Field) -> ca.SX:
@@ -157,7 +209,10 @@ def read_problem(field: Field) -> Problem:
         ca.SX.sym(letter, len(field[player]["names"].names()))
         for letter, player in (("u", "leader"), ("w", "follower"), ("v", "follower_constants"))
     )
-    expressions = _Expressions(field["tape"], ca.vertcat(x, u, w, v, d))
+    blocks = (
+        list(map(_read_block, field["implicit"].entries())) if "implicit" in field.value else []
+    )
+    expressions = _Expressions(field["tape"], ca.vertcat(x, u, w, v, d), blocks)
     marked = "assumptions" in field.value
     problem = Problem(
         horizon=(begin, end),

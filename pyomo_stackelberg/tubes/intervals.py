@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
+from ..problem.implicit import ImplicitBlock
 from ..problem.tape import SYMBOLIC, Tape
 
 
@@ -112,7 +113,17 @@ def _lift(name: str) -> Callable[..., Any]:
     return operate
 
 
-_ARITHMETIC = {name: _lift(name) for name in SYMBOLIC}
+def _root(block: ImplicitBlock, *operands: Any) -> list[Any]:
+    """An estimate, which is exact where the root is monotone in each coefficient."""
+    if not any(isinstance(operand, Interval) for operand in operands):
+        return block(*operands)
+    coefficients, p0, z0 = block.split(operands)
+    sides = (ca.vertcat(*side) for side in zip(*map(_as_interval, coefficients), strict=True))
+    _, low, high = block.spread(next(sides), next(sides), p0 + z0)
+    return [_hull(low[k], high[k]) for k in range(block.size)]
+
+
+_ARITHMETIC = {**{name: _lift(name) for name in SYMBOLIC}, "implicit": _root}
 
 
 def interval_function(expressions: ca.SX, variables: ca.SX, others: ca.SX) -> ca.Function:

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import casadi as ca
 
-from ..problem.tape import Tape
+from ..problem.tape import Tape, written_out
 from .intervals import interval_function
 
 # The exact remainder is d'Hd / 2, with H the mean of the Hessian along the ray from the centre
@@ -115,7 +115,7 @@ class Expander:
     def __init__(self, expression: ca.SX, uncertain: ca.SX, others: ca.SX) -> None:
         if Tape.record(ca.vertcat(uncertain, others), expression).has_kink(uncertain.numel()):
             raise ValueError(f"{expression} is not smooth, so it has no Taylor bound.")
-        hessian, gradient = ca.hessian(ca.densify(expression), uncertain)
+        hessian, gradient = map(written_out, ca.hessian(ca.densify(expression), uncertain))
         hessian = ca.sparsify(hessian)
         self.affine = hessian.nnz() == 0
         entries = ca.vertcat(*hessian.nonzeros())

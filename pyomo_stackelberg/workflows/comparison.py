@@ -9,8 +9,10 @@ import casadi as ca
 import numpy as np
 
 from ..problem import Array, Condition, Piecewise, Problem
+from ..problem.batch import Batch
+from ..problem.implicit import ImplicitBlock
 from ..problem.piecewise import merge_breaks
-from ..problem.tape import Tape
+from ..problem.tape import Arithmetic, Tape
 from ..read.fitting.fit import fit_error
 from ..read.fitting.sampling import RESOLUTION, rounding_of
 from ..read.tracing.discs import ON_DISCS, Disc, as_disc
@@ -22,6 +24,20 @@ _OWN_TOLERANCE = 1e-10
 """Relative to each number in an expression."""
 _MAX_NUMBERS = 10_000_000
 """Held at once while a tape is replayed."""
+
+
+def _root(block: ImplicitBlock, *operands: Disc | float) -> list[Disc]:
+    """To first order in the radii. Two anchors on one branch give the same values."""
+    parts = zip(*map(as_disc, operands), strict=True)
+    centres, radii = (np.column_stack(np.broadcast_arrays(*each)) for each in parts)
+    symbols, errors = ca.SX.sym("operands", len(operands)), ca.SX.sym("radii", len(operands))
+    z, p = ca.vertcat(*block(symbols)), block.split(symbols)[0]
+    reach = ca.fabs(block.slopes(z, p)) @ block.split(errors)[0] + 1e-14 * block.sizes(z, p)[1]
+    values = Batch([symbols, errors], [z, reach])(*np.broadcast_arrays(centres, radii))
+    return [Disc(values[0][:, k], values[1][:, k]) for k in range(block.size)]
+
+
+_ARITHMETIC: Arithmetic = {**ON_DISCS, "implicit": _root}
 
 
 class Comparison:
@@ -87,7 +103,7 @@ class Comparison:
         size = max(_MAX_NUMBERS // len(tape.steps), 1)
         for rows in (slice(first, first + size) for first in range(0, len(times), size)):
             inputs = list(map(Disc, centres[rows].T, radii[rows].T))
-            for place, result in enumerate(tape.replay(inputs, ON_DISCS, hooks)):
+            for place, result in enumerate(tape.replay(inputs, _ARITHMETIC, hooks)):
                 values[0, rows, place], values[1, rows, place] = as_disc(result)
         applies = np.column_stack([each.applies(times) for each in conditions])
         return Disc(np.where(applies, values[0], -1.0), np.where(applies, values[1], 0.0))

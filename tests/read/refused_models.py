@@ -66,7 +66,12 @@ refused_wind("history", lambda m, t: sum(m.p[s] for s in m.t if s <= t), r"row\[
 refused_wind("sum", lambda m, t: sum(m.p[:]), "row uses p .*Integral")
 refused_wind("rounded", lambda m, t: round(math.sin(t), 8), "row .*tiny steps")
 refused_wind("too_many_jumps", lambda m, t: int(1e5 * t) % 2, "row .*2,000 polynomial pieces")
-refused_row("implicit", lambda m, t: m.dv[t] ** 3 == push(m, t), "row .*not linear in dv", "speed")
+refused_row(
+    "implicit",
+    lambda m, t: m.dv[t] ** 3 == push(m, t),
+    "row cannot be solved at the start: from dv = 0",
+    "speed",
+)
 refused_row("singular", lambda m, t: (t - 1) * m.dv[t] == push(m, t), "row .*singular", "speed")
 refused_row(
     "ode_on_a_part", lambda m, t: m.dv[t] == 1 if t < 1 else Skip, "row .*part.*dv", "speed"
@@ -157,7 +162,7 @@ def set_made_from_time(m):
     m.row = pyo.Constraint(m.t - [0], rule=lambda m, t: m.p[t] <= 1)
 
 
-@refused("algebraic loop first, second cannot be solved.*a, b")
+@refused("equation second cannot be solved at the start: from b = 0")
 def nonlinear_loop(m):
     m.a, m.b = pyo.Var(m.t), pyo.Var(m.t)
     m.first = pyo.Constraint(m.t, rule=lambda m, t: m.a[t] == pyo.sin(m.b[t]))

@@ -5,6 +5,7 @@ The plant is x' = u + w + force from rest over [0, 2], with both inputs within 1
 
 import math
 
+import casadi as ca
 import pyomo.environ as pyo
 import pytest
 from problem_values import box_of, conditions_at, value_at
@@ -85,13 +86,14 @@ class TestSteadyStart:
         with pytest.raises(ModelError, match=r"not linear in x\[0\], and no isolated root"):
             read(at_rest(guess, level))
 
-    def test_that_a_player_moves_is_refused(self):
+    def test_may_depend_on_a_players_constant(self):
         m = at_rest(1)
         m.dx[0].unfix()
         m.k = pyo.Var(bounds=(0, 1))
         m.start = pyo.Constraint(expr=m.dx[0] == m.k)
-        with pytest.raises(ModelError, match=r"not linear in x\[0\]"):
-            ps.Game(m, m.u, [m.w, m.k])
+        problem = ps.Game(m, m.u, [m.w, m.k]).read()
+        start = ca.Function("start", [problem.v], [problem.start])
+        assert float(start(0.25)) == pytest.approx(math.sqrt(1.75), rel=1e-15)
 
 
 @pytest.mark.parametrize("factor", [1e-7, -1e-7])

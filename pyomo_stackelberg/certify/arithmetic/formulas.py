@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ...problem.tape import SYMBOLIC, Tape
-from . import functions, intervals
+from ...problem.implicit import ImplicitBlock
+from ...problem.tape import SYMBOLIC, Tape, operands_of
+from . import implicit
+from .functions import MIXED
 from .intervals import Interval
 from .models import Model
 
@@ -29,6 +31,9 @@ class Numbers:
     def _symbol(self, value: Any) -> ca.SX:
         if isinstance(value, ca.SX) or value in (0, 1, -1):
             return ca.SX(value)
+        return self._named(value)
+
+    def _named(self, value: float) -> ca.SX:
         return self._symbols.setdefault(value, ca.SX.sym("number"))
 
     def _operation(self, name: str) -> Callable[..., ca.SX]:
@@ -41,9 +46,13 @@ class Numbers:
 
         return apply
 
+    def _root(self, block: ImplicitBlock, *operands: Any) -> list[ca.SX]:
+        """Even 0 and 1 are hidden here, since the root's derivatives may divide by their sums."""
+        return block(*(a if isinstance(a, ca.SX) else self._named(a) for a in operands))
+
     def hidden(self, expressions: ca.SX, variables: ca.SX) -> ca.SX:
         """A column of expressions in `variables`, with symbols for its numbers."""
-        arithmetic = {name: self._operation(name) for name in SYMBOLIC}
+        arithmetic = {**{name: self._operation(name) for name in SYMBOLIC}, "implicit": self._root}
         results = Tape.record(variables, expressions).replay(variables.elements(), arithmetic)
         return ca.vertcat(ca.SX(0, 1), *map(self._symbol, results))
 
@@ -60,9 +69,11 @@ class Numbers:
         return ca.substitute(expressions, self.symbols, ca.SX(ca.DM(self.values)))
 
 
-def _apply(name: str, operands: Sequence[Value]) -> Value:
-    curved = any(isinstance(operand, Model) for operand in operands)
-    return (functions if curved else intervals).ARITHMETIC[name](*operands)
+def _apply(step: Sequence[Any], values: Mapping[int, Value] | Sequence[Value]) -> Value:
+    operands = [values[each] for each in operands_of(step)]
+    if step[0] == "implicit":
+        return implicit.enclose(step[1], *operands)[step[2]]
+    return MIXED[step[0]](*operands)
 
 
 class Formula:
@@ -75,24 +86,24 @@ class Formula:
         self.tape = Tape.record(ca.vertcat(variables, numbers.symbols), nonzeros)
         count, values = variables.numel(), numbers.values
         self._constants: dict[int, Value] = {}
-        for k, (name, *operands) in enumerate(self.tape.steps):
-            if name == "number":
-                self._constants[k] = Interval.of(operands[0])
-            elif name == "input":
-                if operands[0] >= count:
-                    self._constants[k] = Interval.of(values[operands[0] - count])
-            elif all(operand in self._constants for operand in operands):
-                self._constants[k] = _apply(name, [self._constants[each] for each in operands])
+        for k, step in enumerate(self.tape.steps):
+            if step[0] == "number":
+                self._constants[k] = Interval.of(step[1])
+            elif step[0] == "input":
+                if step[1] >= count:
+                    self._constants[k] = Interval.of(values[step[1] - count])
+            elif all(operand in self._constants for operand in operands_of(step)):
+                self._constants[k] = _apply(step, self._constants)
 
     def _evaluate(self, inputs: Sequence[Value], anywhere: bool = False) -> list[Any]:
         values: list[Any] = []
-        for k, (name, *operands) in enumerate(self.tape.steps):
+        for k, step in enumerate(self.tape.steps):
             if k in self._constants:
                 values.append(self._constants[k])
-            elif name == "input":
-                values.append(inputs[operands[0]])
+            elif step[0] == "input":
+                values.append(inputs[step[1]])
             else:
-                value = _apply(name, [values[operand] for operand in operands])
+                value = _apply(step, values)
                 if anywhere and isinstance(value, Interval):
                     value = Interval(np.fmax(value.low, -math.inf), np.fmin(value.high, math.inf))
                 values.append(value)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import count, cycle
 from typing import Any
 
@@ -145,3 +146,12 @@ ARITHMETIC: dict[str, Callable[..., Model]] = {
     "sign": lambda a: Model.of(RANGES["sign"](a.range)),
 }
 """At least one operand is a Model. The other may be an Interval."""
+
+
+def _mixed(name: str, *operands: Model | Interval) -> Model | Interval:
+    curved = any(isinstance(operand, Model) for operand in operands)
+    return (ARITHMETIC if curved else RANGES)[name](*operands)
+
+
+MIXED = {name: partial(_mixed, name) for name in ARITHMETIC}
+"""For any operands. The result is an Interval if they all are."""

@@ -25,6 +25,7 @@ from ...tubes.equations import TubeEquations
 from ...tubes.gauge import Gauge
 from . import messages
 from .estimates import Estimator
+from .folds import irregular_near
 from .guide import FloatingGuide
 from .kept_limits import without_kept_limits
 from .ledgers import Ledgers, scaled_budgets
@@ -292,6 +293,10 @@ class Certifier:
             status, message = Status.CERTIFIED, messages.CERTIFIED
         elif broken:
             status, message = Status.NO_LEGAL_REPLY, messages.no_reply(problem, broken)
+        elif lost := [each for each in proof.roots if not each.met]:
+            first_lost = min(lost, key=lambda each: each.times.min())
+            status, names = Status.TUBE_DIVERGED, [first_lost.condition.name]
+            message = messages.irregular(problem, "tube", first_lost.times.min(), names)
         elif unproven:
             status, message = Status.CONSTRAINT_NOT_MET, messages.unproven(problem, unproven)
         else:
@@ -302,16 +307,25 @@ class Certifier:
         )
 
     def _no_trajectory(self, proposal: Proposal, error: Diverged | Unproved) -> str:
+        p, strategy = self.problem, proposal.strategy
         try:
-            self.referee.play(proposal.strategy, proposal.witness)
+            states = self.referee.play(strategy, proposal.witness).states(error.time)
+            time, message = error.time, messages.not_enclosed(p, "trajectory", error)
         except Diverged as plain:
-            return messages.trajectory_ends(self.problem, plain)
-        return messages.not_enclosed(self.problem, "trajectory", error)
+            time, states, message = plain.time, plain.state, messages.trajectory_ends(p, plain)
+        blocks = irregular_near(p, strategy, time, states)
+        return messages.irregular(p, "trajectory", time, blocks) if blocks else message
 
     def _no_tube(self, proposal: Proposal, error: Diverged | Unproved) -> str:
         strategy, plan = proposal.strategy, proposal.tubes[0]
+        p, layout = self.problem, self.equations.layout
         try:
-            self.estimator.forward(strategy, plan, self.referee.breaks, UNLIMITED)
+            y = self.estimator.forward(strategy, plan, self.referee.breaks, UNLIMITED)(error.time)
+            time, message = error.time, messages.not_enclosed(p, "tube", error)
         except Diverged as plain:
-            return messages.tube_ends(self.equations, strategy, plan, plain)
-        return messages.not_enclosed(self.problem, "tube", error)
+            time, y = plain.time, plain.state
+            message = messages.tube_ends(self.equations, strategy, plan, plain)
+        widths = np.zeros(layout.n)
+        widths[layout.moved] = np.sqrt(np.abs(layout.ellipsoids(y)[1].diagonal()))
+        blocks = irregular_near(p, strategy, time, y[: layout.n], widths)
+        return messages.irregular(p, "tube", time, blocks) if blocks else message

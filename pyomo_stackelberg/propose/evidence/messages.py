@@ -57,6 +57,14 @@ def not_enclosed(problem: Problem, what: str, error: Diverged | Unproved) -> str
     return f"The {what} cannot be enclosed at {when(problem, error.time)}: {reason}. {_NARROWER}"
 
 
+def irregular(problem: Problem, what: str, time: float, blocks: Sequence[str]) -> str:
+    return (
+        f"At {when(problem, time)} the {what} comes to where the root of {'; '.join(blocks)} is "
+        "not shown to be regular and unique. Near a fold it may jump or cease to exist. Keep the "
+        "model further from there, as by tighter bounds on the inputs."
+    )
+
+
 def no_reply(problem: Problem, broken: Sequence[Breach]) -> str:
     return (
         "No legal follower reply was found: the best attempt breaks "

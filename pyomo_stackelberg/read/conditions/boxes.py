@@ -9,6 +9,7 @@ import numpy as np
 
 from ...errors import ModelError
 from ...problem.piecewise import Array
+from ...problem.tape import holds_implicit
 from ..equations.draft import Draft, Input, Requirement, identities
 from ..equations.symbolic import Substitution, column, symbols_in
 from ..forms.cancellation import ROUNDING
@@ -50,7 +51,7 @@ def extract_boxes(draft: Draft) -> dict[Input, Box]:
         if item is None or requirement.followers != (item in draft.follower):
             continue
         slope = ca.jacobian(requirement.expression, item.symbol)
-        if slope.is_constant() and float(slope) != 0:
+        if slope.is_constant() and float(slope) != 0 and not holds_implicit(requirement.expression):
             offset = ca.substitute(requirement.expression, item.symbol, ca.SX(0))
             sign = 1 if float(slope) > 0 else -1
             found.setdefault((item, sign), {})[requirement] = -offset / abs(float(slope))

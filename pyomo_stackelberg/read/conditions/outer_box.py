@@ -10,6 +10,7 @@ import numpy as np
 
 from ...errors import ModelError
 from ...problem.piecewise import Array
+from ...problem.tape import holds_implicit
 from ..equations.draft import Draft, Input, identities
 from ..equations.symbolic import column, symbols_in
 from ..forms.cancellation import ROUNDING
@@ -128,6 +129,6 @@ def _quadratic_rows(draft: Draft) -> Iterator[ca.SX]:
     for item in draft.requirements:
         if item.followers and not symbols_in(item.expression) & others:
             hessian, gradient = ca.hessian(item.expression, symbols)
-            if not ca.depends_on(hessian, symbols):
+            if not ca.depends_on(hessian, symbols) and not holds_implicit(item.expression):
                 stacked = ca.densify(column([item.expression, gradient, ca.vec(hessian)]))
                 yield ca.substitute(stacked, symbols, ca.SX.zeros(symbols.numel()))

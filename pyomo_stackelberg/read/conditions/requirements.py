@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ...errors import ModelError
+from ...problem.tape import holds_implicit
 from ..equations.draft import Draft, Requirement, identities
 from ..equations.symbolic import Substitution, cancels_out, column, seems_zero, symbols_in
 from ..model.faults import for_each
@@ -44,11 +45,14 @@ def split_equalities(draft: Draft) -> None:
 
 
 def drop_settled(draft: Draft) -> None:
-    """Removes the requirements that hold no variable, after checking that they are met."""
+    """Removes the requirements that hold no variable, after checking that they are met.
+
+    Only the checker can enclose the root of an implicit equation, so those that hold one stay.
+    """
     kept = []
 
     def check(item: Requirement) -> None:
-        if not draft.data.covers(item.expression):
+        if not draft.data.covers(item.expression) or holds_implicit(item.expression):
             kept.append(item)
             return
         allowance = item.allowance if draft.data.covers(item.allowance) else ca.SX(0)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import casadi as ca
 
+from ...problem.implicit import ImplicitBlock
 from ...problem.piecewise import Array
 from ..model.faults import component_of
 from ..model.players import Choice
@@ -54,6 +55,18 @@ class Requirement:
     """What to advise if a game cannot hold it, where the usual advice does not fit."""
 
 
+@dataclass(frozen=True, eq=False)
+class RootPin:
+    """The values that initial conditions give to a root, as `T[0].fix(300)` does."""
+
+    block: ImplicitBlock
+    operands: ca.SX
+    values: ca.SX
+
+    def changed(self, change: Callable[[ca.SX], ca.SX]) -> RootPin:
+        return RootPin(self.block, change(self.operands), change(self.values))
+
+
 @dataclass
 class Draft:
     data: DataTable
@@ -68,6 +81,7 @@ class Draft:
     assumptions: list[str] = field(default_factory=list)
     samples: dict[State, tuple[State, float]] = field(default_factory=dict)
     """Each state that stands for another at a time inside the horizon, with that and the time."""
+    root_pins: list[RootPin] = field(default_factory=list)
 
     def add_state(self, name: str, rate: ca.SX, start: ca.SX, cause: str = "") -> ca.SX:
         self.states.append(State(name, ca.SX.sym(name), rate, start, cause or component_of(name)))

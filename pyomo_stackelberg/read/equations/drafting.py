@@ -14,6 +14,7 @@ from ..model.players import Choice
 from ..model.remedies import fixing_line
 from ..rows.collection import Row, Rows
 from ..rows.owners import FollowerConstraints
+from .anchoring import anchor_roots
 from .draft import Draft, Input, Requirement, State, identities
 from .dynamics import Dynamics, undefined
 from .elimination import Equation, Solution, solve
@@ -22,7 +23,7 @@ from .instants import InputAtPointError, Instants
 from .jump_limits import add_jump_requirements, add_phase_agreements
 from .pins import pin_inputs
 from .samples import resolve_samples
-from .start_roots import start_root
+from .start_equations import StartEquations
 from .symbolic import Substitution, column, rounding_allowance, symbols_in
 
 
@@ -155,7 +156,7 @@ def _define_constants(
     unknowns = {n: s for n, s in (scalars | starts).items() if s.element_hash() not in chosen}
     early = [equation for equation in equalities if not symbols_in(equation.residual) & states]
     first = solve(
-        early, unknowns, draft.data, partial(start_root, _start_values(inventory, dynamics))
+        early, unknowns, draft.data, StartEquations(inventory, draft, dynamics.branches).solve
     )
     remaining = {
         Equation(equation.name, first.values(equation.residual)): requirement
@@ -181,18 +182,12 @@ def _define_constants(
     draft.requirements = [item for item in draft.requirements if item not in used]
     draft.assumptions += first.assumptions + second.assumptions
     _refuse_late_scalars(inventory, draft, late, second.values)
-    draft.rewrite(lambda expressions: second.values(first.values(expressions)))
 
+    def constants(expressions: ca.SX) -> ca.SX:
+        return second.values(first.values(expressions))
 
-def _start_values(inventory: Inventory, dynamics: Dynamics) -> dict[str, float | None]:
-    values, start = (
-        {name: member.value for name, member in inventory.scalars.items()},
-        inventory.points[0],
-    )
-    for name in dynamics.initial:
-        member = inventory.variables[name].members.get(start)
-        values[inventory.label(name, start)] = None if member is None else member.value
-    return values
+    draft.rewrite(constants)
+    anchor_roots(draft, dynamics.branches, constants)
 
 
 def _no_initial_condition(

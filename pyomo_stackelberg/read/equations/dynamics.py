@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -15,8 +17,10 @@ from ..model.inventory import Inventory
 from ..model.players import Choice
 from ..model.remedies import player_list
 from ..rows.collection import Row, Rows, hold_fixed_inputs
+from .branches import Branches
 from .data_table import DataTable
 from .elimination import Equation, Solution, solve
+from .higher_index import refuse_higher_index
 
 
 class Dynamics:
@@ -48,16 +52,19 @@ class Dynamics:
             for row in rows.path
             if row.equality and row.applies is None
         }
+        self.branches = Branches(_start_members(inventory))
         self.solution = self.solve_with({})
-        self._check_all_defined(rows)
         self.definitions: dict[str, list[Row]] = defaultdict(list)
         """The rows that define each variable, which are several in an algebraic loop."""
         for row in self.equations:
             for name in self.defined_by(row):
                 self.definitions[name].append(row)
+        self._check_all_defined(rows)
 
     def solve_with(self, replacements: dict[Row, Equation]) -> Solution:
-        return solve(list((self.equations | replacements).values()), self.unknowns, self.data)
+        equations = list((self.equations | replacements).values())
+        roots = partial(self.branches.solve, at_start=not replacements)
+        return solve(equations, self.unknowns, self.data, roots)
 
     def defined_by(self, row: Row) -> set[str]:
         equation = self.equations.get(row)
@@ -103,11 +110,30 @@ class Dynamics:
                     f"{row.name} holds on only a part of the horizon, and nothing defines {first} "
                     "on the rest. Give it an equation at all times."
                 )
+        self._refuse_higher_index(missing)
         plain = [name for name in missing if name not in bases]
         without_ode = [name for name in plain if name in inventory.derivatives]
         if plain and not without_ode:
             raise undefined(inventory, plain)
         raise _no_ode(inventory, without_ode or [bases[name] for name in missing])
+
+    def _refuse_higher_index(self, missing: list[str]) -> None:
+        ties = []
+        for row, equation in self.equations.items():
+            if not self.defined_by(row):
+                behind = sorted(each.name for each in self.definitions_behind(row.form))
+                ties.append(([row.name, *behind], self.solution.values(equation.residual)))
+        rates = [(self.symbols[n], self.value(self._inventory.derivatives[n])) for n in self.states]
+        algebraic = [name for name in missing if name not in self.rates] or missing
+        refuse_higher_index(ties, rates, [self.symbols[name] for name in missing], algebraic)
+
+
+def _start_members(inventory: Inventory) -> dict[str, Any]:
+    """Each variable at the start, under its own name and under that of its initial value."""
+    start, members = inventory.points[0], dict(inventory.scalars)
+    for name, family in inventory.variables.items():
+        members[name] = members[inventory.label(name, start)] = family.members.get(start)
+    return members
 
 
 def _no_ode(inventory: Inventory, states: list[str]) -> ModelError:

@@ -1,4 +1,4 @@
-"""Solves equalities for the variables that they define, in closed form."""
+"""Solves equalities for the variables that they define, in closed form where they are linear."""
 
 from __future__ import annotations
 
@@ -11,9 +11,11 @@ import numpy as np
 
 from ...errors import ModelError
 from ...problem.piecewise import Array
+from ...problem.tape import written_out
+from .blocks import first_blocks
 from .data_table import DataTable
 from .quotients import lost_factors, quotient
-from .symbolic import Substitution, column, symbols_in
+from .symbolic import Substitution, column, symbols_in, without_roots
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +32,8 @@ class Solution:
     assumptions: list[str] = field(default_factory=list)
 
 
-Roots = Callable[[str, ca.SX, dict[str, ca.SX]], tuple[Array, str] | None]
-"""From the names of nonlinear equations, their residuals and unknowns to a root and a sentence."""
+Roots = Callable[[list[Equation], dict[str, ca.SX]], Solution]
+"""Solves a block that is not linear for all of its unknowns, or else for none."""
 
 
 def solve(
@@ -68,7 +70,7 @@ class _Solver:
                 # One that is not affine in its unknown waits: another may define that unknown.
                 if len(self._open[equation]) == 1:
                     self._solve_block([equation], list(self._open[equation]))
-            loops = self._loops()
+            loops = first_blocks(self._open)
             if not loops:
                 return self._solution
             solved = [self._solve_block(*loop) for loop in loops]
@@ -77,29 +79,11 @@ class _Solver:
             if roots is None or not any(self._take_root(*x, roots) for x in loops):
                 raise _unsolvable(*loops[0], "it is not linear in")
 
-    def _loops(self) -> list[tuple[list[Equation], list[str]]]:
-        """The smallest groups of equations that hold no more unknowns than they can determine."""
-        rows = [equation for equation, held in self._open.items() if held]
-        names = sorted({name for equation in rows for name in self._open[equation]})
-        if not rows:
-            return []
-        place = {name: index for index, name in enumerate(names)}
-        pairs = [(row, place[name]) for row, eq in enumerate(rows) for name in self._open[eq]]
-        pattern = ca.Sparsity.triplet(len(rows), len(names), *map(list, zip(*pairs, strict=True)))
-        count, row_order, column_order, row_starts, column_starts, *_ = pattern.btf()
-        loops = []
-        for block in range(count):
-            group = [rows[i] for i in row_order[row_starts[block] : row_starts[block + 1]]]
-            held = [names[i] for i in column_order[column_starts[block] : column_starts[block + 1]]]
-            if 0 < len(held) <= len(group) and all(self._open[eq] <= set(held) for eq in group):
-                loops.append((group, held))
-        return loops
-
     def _solve_block(self, group: list[Equation], names: list[str], cancels: bool = False) -> bool:
         """`u * y == 0` gives y only where u is not zero, so it waits unless it `cancels`."""
         symbols = column(self._unknowns[name] for name in names)
         residuals = self._solution.values(column(equation.residual for equation in group))
-        matrix = ca.jacobian(residuals, symbols)
+        matrix = written_out(ca.jacobian(residuals, symbols))
         if ca.depends_on(matrix, symbols):
             return False
         rows = self._independent_rows(matrix, group, names)
@@ -122,12 +106,14 @@ class _Solver:
         return True
 
     def _take_root(self, group: list[Equation], names: list[str], roots: Roots) -> bool:
-        residuals = self._solution.values(column(equation.residual for equation in group))
-        subject = ", ".join(equation.name for equation in group)
-        if found := roots(subject, residuals, {name: self._unknowns[name] for name in names}):
-            self._define(group, names, ca.SX(found[0]))
-            self._solution.assumptions.append(found[1])
-        return found is not None
+        own = {Equation(each.name, self._solution.values(each.residual)): each for each in group}
+        unknowns = {name: self._unknowns[name] for name in names}
+        found = roots(list(own), unknowns)
+        if found.defines:
+            used = [own[equation] for equation in found.defines]
+            self._define(used, names, found.values(column(unknowns.values())))
+            self._solution.assumptions += found.assumptions
+        return bool(found.defines)
 
     def _define(self, group: list[Equation], names: list[str], values: ca.SX) -> None:
         for name, value in zip(names, ca.vertsplit(ca.densify(values)), strict=True):
@@ -144,9 +130,10 @@ class _Solver:
         """As many rows as unknowns, whose matrix can be inverted."""
         if matrix.is_scalar() and matrix.is_constant() and not matrix.is_zero():
             return [0]
-        symbols = column(ca.symvar(matrix))
+        generic = without_roots(matrix)
+        symbols = column(ca.symvar(generic))
         point = np.random.default_rng(0).uniform(0.2, 0.8, symbols.numel())
-        typical = np.nan_to_num(ca.Function("matrix", [symbols], [matrix])(point).full(), nan=1.0)
+        typical = np.nan_to_num(ca.Function("matrix", [symbols], [generic])(point).full(), nan=1.0)
         for axis in (1, 0):
             typical = typical / (np.abs(typical).max(axis=axis, keepdims=True) + 1e-300)
         rows: list[int] = []

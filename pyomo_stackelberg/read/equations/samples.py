@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 
 from ...problem.piecewise import Array, Piecewise
-from ...problem.tape import SYMBOLIC, Tape
+from ...problem.tape import SYMBOLIC, Tape, operands_of
 from .draft import Draft, State
 from .symbolic import Substitution, column, symbols_in
 
@@ -76,11 +76,11 @@ class _Summer:
         self._symbols = ca.symvar(column(wanted))
         self._tape = Tape.record(column(self._symbols), column(wanted))
         self._uses = Counter(
-            [*self._tape.results, *(k for s in self._tape.steps for k in _operands(s))]
+            [*self._tape.results, *(k for s in self._tape.steps for k in operands_of(s))]
         )
         self._times: list[float | None] = []
         for step in self._tape.steps:
-            times = {self._times[k] for k in _operands(step)} - {None}
+            times = {self._times[k] for k in operands_of(step)} - {None}
             if step[0] == "input" and (source := self._source(step[1])):
                 times = {source[1]}
             self._times.append(_SEVERAL if len(times) > 1 else next(iter(times), None))
@@ -151,15 +151,16 @@ class _Summer:
         local: dict[int, int] = {}
         waiting = [root]
         while waiting:
-            name, *operands = step = steps[place := waiting[-1]]
-            if new := [k for k in _operands(step) if k not in local and steps[k][0] != "number"]:
+            step = steps[place := waiting[-1]]
+            name, operands = step[0], operands_of(step)
+            if new := [k for k in operands if k not in local and steps[k][0] != "number"]:
                 waiting += new
                 continue
             waiting.pop()
             if place in local:
                 continue
             if name == "input":
-                source = self._source(operands[0])
+                source = self._source(step[1])
                 shape.append(("state", source[0]) if source else tuple(step))
             else:
                 # Two numbers that happen to be equal are one step, but not in every term.
@@ -167,10 +168,12 @@ class _Summer:
                 for position, k in enumerate(operands):
                     if k not in local:
                         is_exponent = name in ("pow", "constpow") and position == 1
-                        shape.append(tuple(steps[k]) if is_exponent else ("datum", len(numbers)))
+                        is_anchor = name == "implicit" and position >= step[1].coefficients
+                        stays = is_exponent or is_anchor
+                        shape.append(tuple(steps[k]) if stays else ("datum", len(numbers)))
                         numbers.append(steps[k][1])
                     own.append(local.get(k, len(shape) - 1))
-                shape.append((name, *own))
+                shape.append((*step[: len(step) - len(own)], *own))
             local[place] = len(shape) - 1
         return tuple(shape), numbers
 
@@ -200,11 +203,9 @@ def _is_sum(step: Any) -> bool:
     return step[0] in ("add", "sub", "neg")
 
 
-def _operands(step: Any) -> Any:
-    return () if step[0] in ("input", "number") else step[1:]
-
-
 def _replayed(step: Any, values: list[Any], symbols: list[ca.SX]) -> Any:
     if step[0] in ("input", "number"):
         return symbols[step[1]] if step[0] == "input" else step[1]
+    if step[0] == "implicit":
+        return step[1](*(values[k] for k in operands_of(step)))[step[2]]
     return SYMBOLIC[step[0]](*(values[k] for k in step[1:]))

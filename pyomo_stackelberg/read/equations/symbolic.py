@@ -9,7 +9,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...problem.tape import SYMBOLIC, UNARY, Arithmetic, Tape
+from ...problem.implicit import ImplicitBlock
+from ...problem.tape import SYMBOLIC, UNARY, Arithmetic, Tape, holds_implicit
 from ..forms.cancellation import ROUNDING, Algebra, cancels
 
 _OPERATIONS: Arithmetic = {
@@ -29,6 +30,24 @@ def column(items: Iterable[Any]) -> ca.SX:
 def symbols_in(expression: ca.SX) -> set[int]:
     """The identities of the symbols, which unlike the symbols can be compared."""
     return {symbol.element_hash() for symbol in ca.symvar(expression)}
+
+
+def symbols_with(first: ca.SX, expression: ca.SX) -> ca.SX:
+    """Some symbols, and then the expression's others."""
+    own = symbols_in(first)
+    return column(
+        [first, *(each for each in ca.symvar(expression) if each.element_hash() not in own)]
+    )
+
+
+def without_roots(matrix: ca.SX) -> ca.SX:
+    """With a new symbol for each root of an implicit equation."""
+    if not holds_implicit(matrix):
+        return matrix
+    symbols = column(ca.symvar(matrix))
+    fresh = {**SYMBOLIC, "implicit": lambda block, *_: ca.SX.sym("z", block.size).elements()}
+    entries = Tape.record(symbols, matrix).replay(symbols.elements(), fresh)
+    return ca.reshape(column(entries), matrix.shape)
 
 
 class Substitution:
@@ -67,7 +86,11 @@ def cancels_out(expression: ca.SX) -> bool:
         functions = {name: getattr(algebra, name) for name in UNARY}
         numbers = {k: algebra.number for k, step in enumerate(tape.steps) if step[0] == "number"}
         inputs = [algebra.variable(place) for place in range(symbols.numel())]
-        return tape.replay(inputs, {**functions, **_OPERATIONS}, numbers)[0]
+
+        def roots(block: ImplicitBlock, *operands: Any) -> list[Any]:
+            return [algebra.call(f"{id(block)} {k}", *operands) for k in range(block.size)]
+
+        return tape.replay(inputs, {**functions, **_OPERATIONS, "implicit": roots}, numbers)[0]
 
     return cancels(build)
 

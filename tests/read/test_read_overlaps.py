@@ -10,7 +10,7 @@ import pytest
 from model_snapshot import describe
 from problem_values import value_at
 from pyomo import dae
-from test_read_instants import SKIP, plant
+from test_read_instants import SKIP, gauged, plant
 from test_read_meaning import defining_force, force_at, read
 
 import pyomo_stackelberg as ps
@@ -156,3 +156,44 @@ def test_bound_that_a_varying_rule_sets_alike_is_kept(inside):
     assert [
         value_at(problem, each.expression, 0.5, x=[0])[0] for each in problem.limits
     ] == pytest.approx([-9.5, -3])
+
+
+class TestPointThatIsAddedLater:
+    @pytest.mark.parametrize(("before", "gain"), [(lambda t: t <= 1, 10), (lambda t: t < 1, 1)])
+    def test_has_the_definition_that_the_rule_gives(self, before, gain):
+        m = gauged(plant(), before)
+        m.t.add(1)
+        m.cost = pyo.Objective(expr=m.y[1])
+        problem = read(m)
+        assert value_at(problem, problem.payoff, x=[0, 1]) == gain
+
+    def test_has_the_limits_that_the_rules_give(self):
+        m = plant(bounds=lambda m, t: (None, 3 if t == 1 else None))
+        m.cap = pyo.Constraint(
+            [0, 1], m.t, rule=lambda m, i, t: m.x[t] <= 4 if not i or 0.5 <= t <= 1 else SKIP
+        )
+        m.t.update([0.5, 1])
+        assert [each.name for each in read(m).limits] == [
+            "cap[0,:]",
+            "cap[1,:]",
+            "upper bound of x at t = 1",
+        ]
+
+
+def test_variable_at_a_time_that_no_phase_defines_is_refused():
+    m = phased(lambda t: t < 1, lambda t: t > 1, (0, 1, 2))
+    assert read(m).limits == ()
+    m.cost = pyo.Objective(expr=m.y[1])
+    with pytest.raises(ModelError, match=r"uses y\[1\], which the rows at that time do not define"):
+        read(m)
+
+
+def test_row_that_is_deleted_from_a_discretised_model_is_refused():
+    m = plant()
+    m.cap = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] <= 1)
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=4)
+    del m.cap[0]
+    assert len(read(m).limits) == 1
+    del m.cap[1]
+    with pytest.raises(ModelError, match="cap has no row at t = 1, where its rule gives one"):
+        read(m)

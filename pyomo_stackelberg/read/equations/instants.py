@@ -160,12 +160,21 @@ class Instants:
                 "For a steady start, fix the input at that instant. If the objective sums it over "
                 'all points, hold it with interpolation="next" or "previous" in the Game.'
             )
-        if any(symbol.element_hash() in used for symbol in dynamics.unknowns.values()):
+        unknown = any(symbol.element_hash() in used for symbol in dynamics.unknowns.values())
+        if unknown or self._is_skipped(ref):
             raise ModelError(
                 f"{name} uses {inventory.label(*ref)}, which the rows at that time do not define. "
                 "Let its equation hold there too."
             )
         return self.with_states(value, ref.time)
+
+    def _is_skipped(self, ref: Ref) -> bool:
+        """Whether a definition behind it leaves out this time, so that either side may be meant."""
+        if not 0 < self.place(ref.time) < 1:
+            return False
+        behind = self._dynamics.definitions_behind(Form(linear={ref: 1.0}))
+        behind -= self._stand_ins.get(ref.time, {}).keys()
+        return not all(self.holds_at(row, ref.time) for row in behind)
 
     def with_states(self, value: ca.SX, time: float) -> ca.SX:
         """An expression in the symbols of the path, with the states of one time put in."""

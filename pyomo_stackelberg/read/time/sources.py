@@ -145,15 +145,17 @@ def _constraint_source(evaluator: Evaluator, family: Family) -> Source | None:
         return evaluator.canonical.constraint(member.expr)
 
     source, switched_off = Source(family.name, "constraint", along, block=_block(family)), []
-    own_points = set(family.points)
+    own_points, missing = set(family.points), list[float]()
     for time in inventory.points:
         evaluator.at_point(time)
         with blaming(family.name, time):
             ruled = along(time)
             held = evaluator.canonical.constraint(active[time].expr) if time in active else {}
         source.at_points[time] = held
-        if time not in own_points:
+        if time not in members and time not in inventory.horizon:
+            # The point was added later, or only another time set has it.
             source.at_points[time] = ruled
+            missing += [time] if ruled and time in own_points else []
         elif time not in active:
             switched_off += [time] if ruled else []
         elif all(equivalent(held.get(part), ruled.get(part)) for part in {*held, *ruled}):
@@ -166,7 +168,7 @@ def _constraint_source(evaluator: Evaluator, family: Family) -> Source | None:
             source.edited.update((time, part) for part in held)
     # Rows that the rule no longer gives, beside new ones that it does: its window has moved.
     stale = [t for t, part in source.edited if t != inventory.points[0] or part != EQUAL]
-    if stale and set(switched_off) - members.keys():
+    if stale and {*switched_off, *missing} - members.keys():
         raise _stale(active[min(stale)])
     if len(switched_off) > 1 and not active:
         return None
@@ -176,6 +178,12 @@ def _constraint_source(evaluator: Evaluator, family: Family) -> Source | None:
             f"{inventory.label(family.name, (inside or switched_off)[0])} is deactivated, which "
             "does not say on what interval. Return Constraint.Skip from the rule there, or "
             "deactivate the whole constraint."
+        )
+    expanded = is_discretised(family.time) and members.keys() - {*inventory.horizon}
+    if missing and expanded and not family.route:
+        source.objection = (
+            f"{family.name} has no row at t = {missing[0]:g}, where its rule gives one, which does "
+            "not say on what interval it holds. Return Constraint.Skip there, and build it again."
         )
     return source
 
@@ -272,7 +280,7 @@ def _bounds_source(evaluator: Evaluator, family: Family) -> Source | None:
             elif edits:
                 source.edited.update((time, side) for time in edits)
         source.at_points = {time: bound_parts(Ref(name, time), held[time]) for time in held}
-        for time in sorted(set(inventory.points) - set(family.points)):
+        for time in sorted(set(inventory.points) - held.keys()):
             evaluator.at_point(time)
             source.at_points[time] = along(time, time)
     return source if family.route or _may_have_bounds(family, source) else None

@@ -9,6 +9,7 @@ nav:
   - tutorial.md
   - modelling.md
   - algebraic.md
+  - flowsheets.md
   - method.md
   - proof.md
   - cells.md

@@ -20,9 +20,9 @@ from .conditions.requirements import (
     drop_settled,
     split_equalities,
 )
-from .equations.constant_states import put_in_constant_states
-from .equations.draft import Draft, Input, identities
-from .equations.drafting import make_draft
+from .drafting.constant_states import put_in_constant_states
+from .drafting.draft import Draft, Input, identities
+from .drafting.steps import make_draft
 from .equations.symbolic import Substitution, column, symbols_in
 from .model.faults import component_of
 from .model.inventory import Inventory
@@ -30,9 +30,9 @@ from .model.players import read_choices, read_given
 from .model.profiles import unread_profiles
 from .rows.collection import Rows, collect_rows
 from .rows.grid_ends import drop_rows_at_grid_ends
+from .rows.holds import find_holds, hold_summed_inputs
 from .rows.loops import carry_over_loops, check_sums, refuse_uneven_loops
 from .rows.owners import FollowerConstraints
-from .time.holds import find_holds, hold_summed_inputs
 
 
 def read_problem(

@@ -12,7 +12,8 @@ from pyomo.util.slices import slice_component_along_sets
 from ..problem.description import Problem
 from .assembly import read_problem
 from .conditions.smoothness import refuse_kinks
-from .model.inventory import Family, Inventory
+from .model.families import Family
+from .model.inventory import Inventory
 from .model.players import as_items
 from .summary import summarise
 from .time.probing import MODEL_LOCK

@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import ModelError
 from ...problem.piecewise import Array
 from ...problem.tape import holds_implicit
-from ..equations.draft import Draft, Input, Requirement, identities
+from ..drafting.draft import Draft, Input, Requirement, identities
 from ..equations.symbolic import Substitution, column, symbols_in
 from ..forms.cancellation import ROUNDING
 from ..model.faults import for_each

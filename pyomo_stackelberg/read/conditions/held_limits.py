@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..equations.draft import Draft, Requirement, identities
+from ..drafting.draft import Draft, Requirement, identities
 from ..equations.symbolic import column, symbols_in
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ...certify.arithmetic import Formula, Interval, Numbers
 from ...certify.arithmetic.implicit import are_one_root
 from ...errors import ModelError
-from ..equations.draft import Draft, Input
+from ..drafting.draft import Draft, Input
 from ..equations.symbolic import column, symbols_in
 from .boxes import Box
 

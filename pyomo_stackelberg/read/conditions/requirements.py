@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import ModelError
 from ...problem.tape import holds_implicit
-from ..equations.draft import Draft, Requirement, identities
+from ..drafting.draft import Draft, Requirement, identities
 from ..equations.symbolic import Substitution, cancels_out, column, seems_zero, symbols_in
 from ..model.faults import for_each
 

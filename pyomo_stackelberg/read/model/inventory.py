@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from bisect import bisect_left
 from collections import Counter
-from dataclasses import dataclass, field
-from functools import cached_property
-from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
-from pyomo.core.expr.visitor import identify_variables
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from pyomo.network import Arc, Port
 
 from ...errors import ModelError
+from .discretisation import discretises_time
+from .families import Family, Hold, is_active
 from .faults import Fault, Faults, component_of, listed
-from .names import Locator, as_code, as_tuple, member_name
+from .names import Locator, as_tuple, member_name
 from .size_limits import MAX_MEMBERS, MAX_ROWS, MAX_STATES, too_large
 from .time_sets import find_time_sets, is_discretised
 
@@ -28,77 +25,6 @@ _INERT = (
     *(pyo.Set, pyo.SetOf, pyo.RangeSet, ContinuousSet, pyo.Suffix, Port),
     *(pyo.BuildAction, pyo.BuildCheck, pyo.ExternalFunction, Integral),
 )
-
-
-@dataclass(eq=False)
-class Family:
-    """One variable, constraint or block through time."""
-
-    name: str
-    anchor: Any
-    """The component that is indexed by time: the family's own, or a block above it."""
-    position: int
-    time: Any
-    """The ContinuousSet there."""
-    rest: tuple[Any, ...]
-    """The anchor's index without time."""
-    route: tuple[tuple[str, Any], ...] = ()
-    """The local names and indices that lead down from such a block."""
-    members: dict[float, Any] = field(default_factory=dict)
-    """What the model holds at its own time points."""
-
-    @cached_property
-    def points(self) -> list[float]:
-        return list(self.time)
-
-    def index(self, time: Any) -> Any:
-        if not self.rest:
-            return time
-        return (*self.rest[: self.position], time, *self.rest[self.position :])
-
-    def as_code(self, time: Any = slice(None)) -> str:
-        """Python for it at one time, or at all times."""
-        if isinstance(time, slice) and not self.rest and not self.route:
-            return as_code(self.anchor)
-        steps = (f".{name}" + ("" if at is None else f"[{at!r}]") for name, at in self.route)
-        return as_code(self.anchor, self.index(time)) + "".join(steps)
-
-
-class Piece(NamedTuple):
-    """A span on which an input is held. It may be a single point."""
-
-    name: str
-    member: Any
-    """Stands for the others. It is fixed if any of them is."""
-    low: float
-    high: float
-    members: dict[float, Any]
-
-
-class Hold(NamedTuple):
-    """An input that rows hold constant between sample times."""
-
-    label: str
-    pieces: list[Piece]
-    assumption: str
-
-    def piece_at(self, time: Any) -> Piece:
-        """By comparisons alone, so that time can be traced."""
-        place = min(bisect_left(self.pieces, time, key=attrgetter("high")), len(self.pieces) - 1)
-        piece = self.pieces[place]
-        return piece if piece.high in piece.members or time < piece.high else self.pieces[place + 1]
-
-
-def is_fixed_throughout(family: Family) -> bool:
-    return len(family.members) > 1 and all(member.fixed for member in family.members.values())
-
-
-def is_active(data: Any) -> bool:
-    while data is not None:
-        if not data.active:
-            return False
-        data = data.parent_block()
-    return True
 
 
 def note_unknown_type(component: Any, faults: Faults) -> None:
@@ -230,7 +156,8 @@ class Inventory:
             # Inside a block that is indexed by time, a row may be active at other times.
             counts = playing and (component.active or above is not None)
             if component.ctype in (pyo.Constraint, pyo.Objective) and (
-                not counts or self._is_discretisation(component)
+                not counts
+                or (self.discretised and discretises_time(component, self.locate, self.time_sets))
             ):
                 continue
             self._check_index(component, above)
@@ -261,26 +188,6 @@ class Inventory:
                         f"The Reference {reference.name} brings in {member.name} from outside the "
                         "active model. Declare that on the model, or delete the Reference."
                     )
-
-    def _is_discretisation(self, constraint: Any) -> bool:
-        if not self.discretised:
-            return False
-        block, name = constraint.parent_block(), constraint.local_name
-        if isinstance(constraint, pyo.ConstraintList):
-            stem, found, _ = name.partition("_interpolation_constraints")
-            if not found or not isinstance(block.component(stem), pyo.Var):
-                return False
-            # Reduced collocation points of another coordinate tie values of one time.
-            rows = (identify_variables(row.body) for row in constraint.values())
-            return any(len({self.locate(each)[1] for each in row}) > 1 for row in rows)
-        # Not by its name alone, which a row of the user's may have as well.
-        rule = getattr(getattr(constraint, "rule", None), "_fcn", None)
-        if getattr(rule, "__module__", "") != "pyomo.dae.misc":
-            return False
-        if name.endswith("_disc_eq"):
-            derivative = block.component(name.removesuffix("_disc_eq"))
-            return derivative is None or any(map(self.is_time, derivative.get_continuousset_list()))
-        return any(name.endswith(f"_{each.local_name}_cont_eq") for each in self.time_sets)
 
     def _check_index(self, component: Any, above: Family | None) -> None:
         if component.is_indexed():

@@ -15,8 +15,9 @@ from pyomo.core.base.var import VarData
 from pyomo.network.port import PortData
 
 from ...errors import ModelError
+from .families import is_fixed_throughout
 from .faults import Fault, for_each
-from .inventory import Inventory, is_fixed_throughout
+from .inventory import Inventory
 from .names import member_name, members_of
 
 logger = logging.getLogger(__name__)

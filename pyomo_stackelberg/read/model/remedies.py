@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections import Counter
 
-from .inventory import Family, Inventory
+from .families import Family
+from .inventory import Inventory
 from .names import as_code, member_code
 
 

@@ -12,17 +12,20 @@ from ...errors import ModelError
 from ...problem.piecewise import Array
 from ..forms.canonical import EQUAL, LOWER, UPPER, Parts
 from ..forms.form import NOW, Form, Ref
+from ..model.families import is_fixed_throughout
 from ..model.faults import Fault, for_each, listed
-from ..model.inventory import Inventory, is_fixed_throughout
+from ..model.inventory import Inventory
 from ..model.names import member_name
-from ..time.assumptions import assumptions_of
-from ..time.edited_values import refuse_edited_values
+from ..time.bounds import bound_parts, bounds_of
 from ..time.evaluation import Evaluator, blaming, fixed_value
 from ..time.parameters import is_uniform
 from ..time.paths import Paths
 from ..time.probing import Probe
-from ..time.sources import Kind, Source, bound_parts, bounds_of, integral_source, timed_sources
-from ..time.unlisted import SIDES, add_unlisted_rows, parts_at
+from ..time.source import Kind, Source
+from ..time.sources import integral_source, timed_sources
+from .assumptions import assumptions_of
+from .edited_values import refuse_edited_values
+from .unlisted import SIDES, add_unlisted_rows, parts_at
 
 
 @dataclass(eq=False)

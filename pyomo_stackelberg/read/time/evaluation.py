@@ -13,7 +13,8 @@ import pyomo.environ as pyo
 from ...errors import ModelError
 from ..forms.canonical import Canonicaliser, UnreadableError, number_of
 from ..forms.form import NOW, Ref
-from ..model.inventory import Family, Hold, Inventory, is_fixed_throughout
+from ..model.families import Family, Hold, is_fixed_throughout
+from ..model.inventory import Inventory
 from ..model.names import member_name
 from ..tracing.stand_in import as_number, value_of
 from .parameters import is_uniform, same_value

@@ -7,7 +7,8 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from ..model.inventory import Family, Inventory
+from ..model.families import Family
+from ..model.inventory import Inventory
 from ..model.names import as_tuple
 from ..tracing.branches import Branches, Tracer
 from .tables import fails_between_points, interpolant, table_fault

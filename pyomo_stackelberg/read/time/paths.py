@@ -30,7 +30,7 @@ from ..tracing.hints import OpaqueTime
 from ..tracing.watching import Watch
 from .evaluation import Evaluator, blaming
 from .slivers import without_slivers
-from .sources import Source
+from .source import Source
 
 _NEAR = 1e-11
 

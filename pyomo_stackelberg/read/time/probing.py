@@ -22,13 +22,15 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
 from ...errors import ModelError
-from ..model.inventory import ASSIGNABLE, Family, Inventory
+from ..model.families import Family
+from ..model.inventory import ASSIGNABLE, Inventory
 from ..model.names import as_tuple
 from ..tracing.callers import AllTimes
 from ..tracing.hints import OpaqueTime
 from ..tracing.stand_in import StandIn, value_of
 from .clones import rebound_rules
 from .kept_values import Snapshot, assignment_error
+from .on_demand import build_block, layouts_of
 from .parameters import TimedParameter
 from .side_effects import SideEffects
 
@@ -294,43 +296,8 @@ class Probe:
             return partial(_build_variable, component, scratch.real)
         if component.ctype is pyo.Block:
             build, position = component._getitem_when_not_present, scratch.position
-            return partial(_build_block, build, position, _layouts(scratch.real, position))
+            return partial(build_block, build, position, layouts_of(scratch.real, position))
         return component._getitem_when_not_present
-
-
-def _layouts(
-    members: dict[Any, Any], position: int
-) -> dict[tuple[Any, ...], dict[tuple[Any, ...], None]]:
-    """By index without time, the routes to all that a Block's members hold at any point."""
-    layouts: dict[tuple[Any, ...], dict[tuple[Any, ...], None]] = {}
-    for index, block in members.items():
-        parts = as_tuple(index)
-        routes = layouts.setdefault(parts[:position] + parts[position + 1 :], {})
-        routes.update(dict.fromkeys(_routes(block)))
-    return layouts
-
-
-def _routes(block: Any) -> Iterator[tuple[Any, ...]]:
-    for component in block.component_objects(descend_into=False):
-        yield (component.local_name,)
-        if component.ctype is pyo.Block and not component.is_reference():
-            for index, inner in component.items():
-                yield from (((component.local_name, index), *rest) for rest in _routes(inner))
-
-
-def _build_block(
-    build: Callable[[Any], Any], position: int, layouts: dict[Any, Any], index: Any
-) -> Any:
-    """With the parts that IDAES builds only when they are first asked for."""
-    member, parts = build(index), as_tuple(index)
-    for *steps, name in layouts.get(parts[:position] + parts[position + 1 :], ()):
-        with suppress(AttributeError, KeyError):
-            block = member
-            for step, place in steps:
-                block = getattr(block, step)._data[place]
-            if block.component(name) is None and not name.startswith("_"):
-                getattr(block, name)
-    return member
 
 
 def _build_variable(component: Any, real: dict[Any, Any], index: Any) -> Any:

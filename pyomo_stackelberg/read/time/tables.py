@@ -7,8 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from ...errors import ModelError
+from ..model.families import Family
 from ..model.faults import Fault
-from ..model.inventory import Family, Inventory
+from ..model.inventory import Inventory
 from ..tracing.stand_in import value_of
 
 _OPTION = 'Pass interpolation="linear", "previous" or "next" to the Game, or'

@@ -8,13 +8,13 @@ import casadi as ca
 import numpy as np
 
 from ...errors import ModelError
+from ..equations.dynamics import Dynamics
+from ..equations.elimination import Equation, Solution
+from ..equations.symbolic import Substitution, column, symbols_in
 from ..forms.form import NOW, Form, Ref
 from ..model.inventory import Inventory
 from ..rows.collection import Row
 from .draft import Draft, identities
-from .dynamics import Dynamics
-from .elimination import Equation, Solution
-from .symbolic import Substitution, column, symbols_in
 
 
 class InputAtPointError(ModelError):

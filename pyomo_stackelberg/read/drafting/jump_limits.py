@@ -8,14 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from ..equations.dynamics import Dynamics
+from ..equations.symbolic import cancels_out, rounding_allowance
 from ..forms.form import NOW
 from ..rows.collection import Row
 from ..rows.owners import FollowerConstraints
-from ..time.unlisted import SIDES
+from ..rows.unlisted import SIDES
 from .draft import Draft, Requirement
-from .dynamics import Dynamics
 from .instants import Instants
-from .symbolic import cancels_out, rounding_allowance
 
 
 def add_jump_requirements(

@@ -11,12 +11,12 @@ import casadi as ca
 import numpy as np
 
 from ...errors import ModelError
+from ..equations.symbolic import column, rounding_allowance, symbols_in
 from ..forms.cancellation import ROUNDING
 from ..rows.collection import Row
 from ..rows.owners import FollowerConstraints
 from .draft import Draft, Requirement, identities
 from .instants import Instants
-from .symbolic import column, rounding_allowance, symbols_in
 
 _BESIDE = 1e-13
 _STEPS = 500

@@ -11,6 +11,7 @@ from itertools import pairwise
 import casadi as ca
 
 from ...errors import ModelError
+from ..equations.symbolic import rounding_allowance, symbols_in
 from ..forms.cancellation import ROUNDING
 from ..model.inventory import Inventory
 from ..rows.collection import Row
@@ -18,7 +19,6 @@ from ..rows.owners import FollowerConstraints
 from .draft import Draft, Input, Requirement, identities
 from .input_instants import is_idle
 from .instants import Instants
-from .symbolic import rounding_allowance, symbols_in
 
 
 def pin_inputs(

@@ -15,7 +15,7 @@ import pyomo.environ as pyo
 from ...errors import ModelError
 from ..forms.canonical import UnreadableError
 from ..forms.form import equivalent
-from .evaluation import Evaluator
+from ..time.evaluation import Evaluator
 
 
 def refuse_edited_values(evaluator: Evaluator) -> None:

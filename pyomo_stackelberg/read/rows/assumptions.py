@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from .paths import Paths
-from .sources import Source
+from ..time.paths import Paths
+from ..time.source import Source
 
 
 def assumptions_of(paths: Paths) -> tuple[str, ...]:

@@ -15,8 +15,8 @@ import numpy as np
 
 from ...problem.piecewise import Array, Piecewise
 from ...problem.tape import SYMBOLIC, Tape, operands_of
+from ..equations.symbolic import Substitution, column, symbols_in
 from .draft import Draft, State
-from .symbolic import Substitution, column, symbols_in
 
 _FEW = 8
 """Up to so many states at sample times are kept, since they bound a sum more tightly."""

@@ -7,10 +7,10 @@ from collections.abc import Container, Iterable
 from ...errors import ModelError
 from ..forms.canonical import EQUAL, Parts, UnreadableError
 from ..forms.form import NOW, equivalent
+from ..time.evaluation import Evaluator, blaming
+from ..time.paths import Paths, too_short
+from ..time.source import Source
 from ..tracing.branches import Branches
-from .evaluation import Evaluator, blaming
-from .paths import Paths, too_short
-from .sources import Source
 
 SIDES = frozenset({-1, 1})
 """Just before a time, and just after it."""

@@ -9,10 +9,10 @@ import casadi as ca
 
 from ...problem.implicit import ImplicitBlock
 from ...problem.piecewise import Array
+from ..equations.data_table import DataTable
+from ..equations.symbolic import column, symbols_in
 from ..model.faults import component_of
 from ..model.players import Choice
-from .data_table import DataTable
-from .symbolic import column, symbols_in
 
 
 @dataclass(eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import ModelError
 from ...problem.piecewise import Array
-from .symbolic import column, symbols_in
+from ..equations.symbolic import column, symbols_in
 
 _ACCURACY = 1e-12
 """The last Newton step may be this large, relative to the root's size."""

@@ -11,9 +11,9 @@ import numpy as np
 
 from ...errors import ModelError
 from ...problem.implicit import ImplicitBlock
-from .branches import Branch, Branches
+from ..equations.branches import Branch, Branches
+from ..equations.symbolic import Substitution, column, symbols_in
 from .draft import Draft
-from .symbolic import Substitution, column, symbols_in
 
 _PUSHES = (0.0, 0.01)
 """Many roots are singular on a bound. A value there is then moved inside, as IPOPT does."""

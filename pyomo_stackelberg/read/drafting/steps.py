@@ -7,6 +7,9 @@ from functools import partial
 import casadi as ca
 
 from ...errors import ModelError
+from ..equations.dynamics import Dynamics, undefined
+from ..equations.elimination import Equation, Solution, solve
+from ..equations.symbolic import Substitution, column, rounding_allowance, symbols_in
 from ..forms.cancellation import ROUNDING
 from ..model.faults import component_of, for_each, listed
 from ..model.inventory import Inventory
@@ -16,15 +19,12 @@ from ..rows.collection import Row, Rows
 from ..rows.owners import FollowerConstraints
 from .anchoring import anchor_roots
 from .draft import Draft, Input, Requirement, State, identities
-from .dynamics import Dynamics, undefined
-from .elimination import Equation, Solution, solve
 from .input_instants import input_requirements
 from .instants import InputAtPointError, Instants
 from .jump_limits import add_jump_requirements, add_phase_agreements
 from .pins import pin_inputs
 from .samples import resolve_samples
 from .start_equations import StartEquations
-from .symbolic import Substitution, column, rounding_allowance, symbols_in
 
 
 def make_draft(

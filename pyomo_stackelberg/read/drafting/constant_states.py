@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ..equations.symbolic import Substitution
 from .draft import Draft
-from .symbolic import Substitution
 
 
 def put_in_constant_states(draft: Draft) -> None:

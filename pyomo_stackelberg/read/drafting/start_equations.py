@@ -12,12 +12,12 @@ import casadi as ca
 
 from ...problem.implicit import ImplicitBlock
 from ...problem.tape import SYMBOLIC, Tape
+from ..equations.branches import Branches
+from ..equations.elimination import Equation, Solution, solve
+from ..equations.symbolic import column, symbols_in, symbols_with
 from ..model.inventory import Inventory
-from .branches import Branches
 from .draft import Draft, RootPin
-from .elimination import Equation, Solution, solve
 from .start_roots import start_root
-from .symbolic import column, symbols_in, symbols_with
 
 
 class StartEquations:

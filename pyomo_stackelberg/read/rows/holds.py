@@ -22,13 +22,14 @@ from pyomo.core.expr.visitor import identify_variables
 from ...errors import ModelError
 from ..forms.canonical import EQUAL, Canonicaliser
 from ..forms.form import NOW, Ref
-from ..model.inventory import Family, Hold, Inventory, Piece, is_active
+from ..model.families import Family, Hold, Piece, is_active
+from ..model.inventory import Inventory
 from ..model.names import member_name
+from ..time.parameters import is_uniform
+from ..time.probing import Probe
+from ..time.slivers import tolerance_at
 from ..tracing.branches import Branches, Tracer
 from ..tracing.stand_in import StandIn
-from .parameters import is_uniform
-from .probing import Probe
-from .slivers import tolerance_at
 
 Tie = tuple[str, Any, Any]
 """A variable, and two times at which it is the same."""

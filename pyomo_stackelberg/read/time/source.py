@@ -1,0 +1,38 @@
+"""Where rows come from: a rule for all times, and what the model holds at its points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from ..forms.canonical import Parts
+from ..model.families import Family
+
+Kind = Literal["constraint", "bounds", "fix", "integral"]
+
+
+@dataclass(eq=False)
+class Source:
+    name: str
+    kind: Kind
+    along: Callable[[Any], Parts]
+    """The rows at a time on the path."""
+    at_points: dict[float, Parts] = field(default_factory=dict)
+    """The rows that the model holds."""
+    edited: set[tuple[float, str]] = field(default_factory=set)
+    """Those among them that the rule did not make."""
+    objection: str = ""
+    """Why the source cannot be read if it has rows between the points."""
+    block: Any = None
+    """Stands for the Block, indexed by time, whose rule builds it along with other sources."""
+    yields: bool = False
+    """Whether its rule has returned a row, even one that always holds."""
+
+    @property
+    def subject(self) -> str:
+        return f"A bound of {self.name}" if self.kind == "bounds" else self.name
+
+
+def block_of(family: Family) -> Any:
+    return (id(family.anchor), family.rest) if family.route else None

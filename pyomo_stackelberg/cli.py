@@ -64,6 +64,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--ncp", type=int, metavar="N", help="collocation points in each element")
     add("--scheme", choices=SCHEMES, type=str.upper, help="discretisation scheme")
     add("--method", choices=METHODS, help="how the strategy is proposed")
+    add("--feedback", action="store_true", help="design a feedback law on all states")
+    add("--measure", action="append", metavar="NAME", help="or on this variable; may be repeated")
     add("--gap-tolerance", type=float, metavar="GAP", help="refine the mesh until the gap is this")
     add("--time-limit", type=float, metavar="SECONDS", help="stop with the best result so far")
     add("--solver", help="idaes, path, casadi, or the path of an IPOPT executable")
@@ -104,6 +106,7 @@ def _collect_less() -> None:
 
 def _solve(arguments: argparse.Namespace) -> Result:
     options: Any = {name: getattr(arguments, name) for name in _SOLVE_OPTIONS}
+    options["feedback"] = arguments.measure or arguments.feedback
     try:
         Options.of(options)
     except ValueError as error:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 class OutOfTime(Exception):
@@ -14,6 +14,8 @@ class OutOfTime(Exception):
 class Deadline:
     at: float | None = None
     """On the clock of `time.monotonic`."""
+    _struck: list[bool] = field(default_factory=list, compare=False, repr=False)
+    """It is shared with all earlier deadlines that were taken from this one."""
 
     @classmethod
     def after(cls, seconds: float | None) -> Deadline:
@@ -21,15 +23,27 @@ class Deadline:
 
     @property
     def passed(self) -> bool:
-        return self.at is not None and time.monotonic() > self.at
+        """Whoever asks must cut their work short if so."""
+        if passed := self.at is not None and time.monotonic() > self.at:
+            self._struck[:] = [True]
+        return passed
 
-    def check(self) -> None:
-        if self.passed:
+    @property
+    def cut_short(self) -> bool:
+        """Whether any work has stopped for this deadline, or for a share of it."""
+        return bool(self._struck)
+
+    def check(self, needed: float = 0.0) -> None:
+        """Raises `OutOfTime` unless the `needed` seconds are left."""
+        if self.at is not None and Deadline(self.at - max(needed, 0), self._struck).passed:
             raise OutOfTime
 
     def share(self, fraction: float) -> Deadline:
         """An earlier deadline, that leaves the rest of the remaining time to others."""
-        return self if self.at is None else Deadline.after(fraction * (self.at - time.monotonic()))
+        if self.at is None:
+            return self
+        now = time.monotonic()
+        return Deadline(min(now + fraction * (self.at - now), self.at), self._struck)
 
 
 UNLIMITED = Deadline()

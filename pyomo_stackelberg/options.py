@@ -26,6 +26,7 @@ class OptionArguments(TypedDict, total=False):
     leader_pieces: int | None
     method: str
     starts: int | None
+    feedback: bool | Sequence[Any]
     gap_tolerance: float | None
     tolerance: float | Mapping[Any, float] | None
     time_limit: float | None
@@ -45,6 +46,7 @@ class Options:
     leader_pieces: int | None = None
     method: str = "auto"
     starts: int | None = None
+    feedback: Any = field(default=False, repr=False)
     gap_tolerance: float | None = None
     tolerance: float | Mapping[Any, float] | None = field(default=None, repr=False)
     time_limit: float | None = None

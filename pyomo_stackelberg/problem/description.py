@@ -88,6 +88,17 @@ class FollowerInputs:
 
 
 @dataclass(frozen=True, eq=False)
+class Feedback:
+    """Each of `inputs` is its feedforward plus gains @ (measured - reference)."""
+
+    inputs: tuple[str, ...]
+    measured: tuple[str, ...]
+    gains: Piecewise
+    """A row for each input, one after the other."""
+    reference: Piecewise
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """The leader minimises the largest `payoff` that the follower can reach within its rules."""
 
@@ -124,6 +135,10 @@ class Problem:
     """What the reader had to take on trust, as sentences that name the component."""
     data_error: Array | None = None
     """By piece and component, a bound on how far `data` is from the user's own. None is zero."""
+    elements: Array = field(default_factory=lambda: np.zeros(0))
+    """The ends of the user's finite elements, if they discretised. It only guides the search."""
+    feedback: Feedback | None = None
+    """The law that closed the loop. All expressions already hold it."""
 
     @property
     def u(self) -> ca.SX:
@@ -139,9 +154,18 @@ class Problem:
 
     def moved_states(self) -> list[int]:
         """The states that the follower can influence."""
+        return self.influenced(self.w, self.v)
+
+    def rules_read_leader(self) -> bool:
+        """Whether the strategy has a say in which replies are legal."""
+        led = ca.vertcat(self.u, *(self.x[i] for i in self.influenced(self.u, self.u)))
+        return any(ca.jacobian_sparsity(rule.expression, led).nnz() for rule in self.rules)
+
+    def influenced(self, in_rate: ca.SX, in_start: ca.SX) -> list[int]:
+        """The states that these symbols of the rate, and of the start, can influence."""
         moved = {
-            *ca.jacobian_sparsity(self.rate, self.w).row(),
-            *ca.jacobian_sparsity(self.start, self.v).row(),
+            *ca.jacobian_sparsity(self.rate, in_rate).row(),
+            *ca.jacobian_sparsity(self.start, in_start).row(),
         }
         links = list(zip(*ca.jacobian_sparsity(self.rate, self.x).get_triplet(), strict=True))
         while reached := {row for row, column in links if column in moved} - moved:

@@ -18,7 +18,8 @@ TOLERANCE = 1e-12
 
 _NODES = 17
 _SHORTEST_PIECE = 1e-13
-_FAILURE_RESOLUTION = 1e-4
+_SMOOTH_STEPS = 400
+"""If a piece that one polynomial resolves takes more steps than this, the equation is stiff."""
 _METHODS: dict[bool, dict[str, Any]] = {
     False: {
         "linear_multistep_method": "adams",
@@ -48,13 +49,27 @@ class Flow:
     """The ODE y' = rate(y, *signals) over [0, 1], solved by CVODES."""
 
     def __init__(
-        self, rate: ca.Function, tolerance: float = TOLERANCE, steps: int = 1_000_000
+        self,
+        rate: ca.Function,
+        tolerance: float = TOLERANCE,
+        steps: int = 1_000_000,
+        resolution: float = 1e-4,
+        finest: float = 0.0,
     ) -> None:
-        """A run gives up after about `steps` steps, as where it chatters on a discontinuity."""
-        self._steps = steps
+        """A run gives up after about `steps` steps, as where it chatters on a discontinuity.
+
+        It also gives up where CVODES fails on a piece that is shorter than `resolution`.
+        A piece that is shorter than `finest` is kept even if a transient in it is not resolved.
+        """
+        self._steps, self._resolution, self._finest = steps, resolution, finest
         self._rate = rate
         self._tolerance = tolerance
         self._integrators: dict[tuple[bool, tuple[int, ...]], ca.Function] = {}
+
+    @classmethod
+    def rough(cls, rate: ca.Function) -> Flow:
+        """A quick one, whose solutions are good only as guesses."""
+        return cls(rate, tolerance=1e-7, steps=60_000, resolution=1e-3, finest=0.02)
 
     def run(
         self,
@@ -64,37 +79,48 @@ class Flow:
         backward: bool = False,
         breaks: Sequence[float] | Array = (),
         deadline: Deadline = UNLIMITED,
+        restarts: Piecewise | None = None,
     ) -> Solution:
         """Integrate from time 0, or from time 1 if `backward`, stopping at `breaks` too.
 
-        Raises `Diverged`.
+        With `restarts`, each of its pieces is shot forwards from its value. Raises `Diverged`.
         """
-        breaks = merge_breaks(breaks, *(signal.breaks for signal in signals))
+        shots = np.zeros(0) if restarts is None else restarts.breaks[1:-1]
+        breaks = merge_breaks(breaks, shots, *(signal.breaks for signal in signals))
+        shots = breaks[np.searchsorted(breaks, shots - 2 * _SHORTEST_PIECE)]
         ends = breaks[::-1] if backward else breaks
         pending = list(pairwise(ends))[::-1]
         state, stiff = np.asarray(start, float), False
         if not np.isfinite(state).all():
             raise Diverged(ends[0], state)
-        reached, values = [ends[0]], []
+        reached, values, jumps, opening = [ends[0]], [], set(ends.tolist()), np.inf
         self._steps_left = self._steps * (1 + len(pending) // 100)
         while pending:
             deadline.check()
             begin, end = pending.pop()
+            if restarts is not None and begin in shots:
+                state = restarts(begin, (begin + end) / 2)
             if self._steps_left < 0:
                 raise Diverged(begin, state)
             samples = self._advance(state, signals, begin, end, stiff)
             if samples is None and not stiff:
                 samples = self._advance(state, signals, begin, end, True)
                 stiff = samples is not None
-            if samples is not None and self._resolved(state, samples):
+            length = abs(end - begin)
+            if samples is not None and (length < self._finest or self._resolved(state, samples)):
+                stiff |= self._last_steps > _SMOOTH_STEPS
+                opening = length if begin in jumps and end not in jumps else opening
                 state = samples[-1]
                 reached.append(end)
                 values.append(samples[:-1])
-            elif abs(end - begin) < (_FAILURE_RESOLUTION if samples is None else _SHORTEST_PIECE):
+            elif length < (self._resolution if samples is None else _SHORTEST_PIECE):
                 raise Diverged(begin, state)
             else:
-                middle = (begin + end) / 2
-                pending += [(middle, end), (begin, middle)]
+                # A jump is likely to set off the same transient as the last one did.
+                known = begin in jumps and end in jumps and 2 * opening < length
+                halvings = int(np.log2(length / opening) + 0.5) if known else 1
+                cuts = [end, *(begin + (end - begin) / 2**k for k in range(1, halvings + 1)), begin]
+                pending += [(first, last) for last, first in pairwise(cuts)]
         order = -1 if backward else 1
         path = Piecewise.interpolate(reached[::order], np.array(values)[::order, ::order])
         return Solution(path, state)
@@ -120,7 +146,8 @@ class Flow:
                 raise KeyboardInterrupt from None
             self._steps_left -= _METHODS[stiff]["max_num_steps"]
             return None
-        self._steps_left -= integrator.stats()["nsteps"]
+        self._last_steps = integrator.stats()["nsteps"]
+        self._steps_left -= self._last_steps
         return samples if np.abs(samples).max() < 1e30 else None
 
     def _integrator(self, stiff: bool, degrees: tuple[int, ...]) -> ca.Function:

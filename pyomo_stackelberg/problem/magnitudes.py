@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
+from ..deadline import UNLIMITED, Deadline, OutOfTime
 from .batch import Batch, dense_function
 from .description import Problem
 from .integration import Diverged, Flow
@@ -18,8 +20,9 @@ _SWITCHES = np.linspace(0, 1, 5)
 _PATTERNS = 4
 _NOMINAL_BOUND = 1e3
 """A bound that lets the leader move this many times further than all else is no guide to size."""
-_NO_GUIDE = 100
-"""Nor is the leader's range, if it moves a state this many times further than a given strategy."""
+_NO_GUIDE = 20
+"""Nor is a unit that is this many times too large or too small for the strategy at hand."""
+_EARLY = 1 / 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +56,8 @@ def _measured_times(problem: Problem) -> Array:
 
 
 class _Simulator:
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self._times = problem, _measured_times(problem)
+    def __init__(self, problem: Problem, deadline: Deadline) -> None:
+        self.problem, self.times, self._deadline = problem, _measured_times(problem), deadline
         x, u, w, v, d = problem.x, problem.u, problem.w, problem.v, problem.d
         boxed = ca.vertcat(
             from_unit_box(problem.follower, w), from_unit_box(problem.follower_constants, v)
@@ -64,40 +67,53 @@ class _Simulator:
             ca.substitute(ca.densify(ca.SX(expression)), ca.vertcat(w, v), boxed)
             for expression in (problem.rate, problem.start, ca.vertcat(problem.payoff, *conditions))
         )
-        self._flow = Flow(dense_function([x, u, w, d], [rate]), tolerance=1e-7, steps=100_000)
+        self._flow = Flow.rough(dense_function([x, u, w, d], [rate]))
         self._corridors = Batch([x, u, w, v, d], _single_state_limits(problem))
         self._start = Batch([u, v], [start])
         self._measures = Batch([x, u, w, v, d], [measures])
 
-    def run(
-        self,
-        base: Array,
-        swing: Array,
-        follower: float,
-        pattern: int,
-        given: Piecewise | None = None,
-    ) -> _Run:
-        """Patterns 0 and 1 push one way, the others switch. A run that fails is softened.
+    def run(self, base: Array, swing: Array, follower: float, pattern: int) -> _Run:
+        """Patterns 0 and 1 push one way, the others switch. A run that fails is softened."""
+        leader, signs = self.problem.leader, self._signs(pattern)[0]
+        signs[:, leader.constant] = signs[0, leader.constant]
 
-        A `given` strategy takes the place of `base` and `swing`.
-        """
-        problem, leader, times = self.problem, self.problem.leader, self._times
-        random = np.random.default_rng(pattern)
-        u_signs, w_signs, v_signs = (
+        def strategy(effort: float) -> Piecewise:
+            inputs = np.clip(base + effort * swing * signs, leader.lower, leader.upper)
+            return Piecewise.steps(_SWITCHES, inputs)
+
+        return self._softened(strategy, follower, pattern, None)
+
+    def under(
+        self, strategy: Piecewise, follower: float, pattern: int, states: Piecewise | None = None
+    ) -> _Run:
+        """As `run`, for a given strategy. Given `states` are not simulated."""
+        return self._softened(lambda _: strategy, follower, pattern, states)
+
+    def _signs(self, pattern: int) -> list[Array]:
+        problem, random = self.problem, np.random.default_rng(pattern)
+        return [
             random.choice([-1.0, 1.0], shape) if pattern > 1 else np.full(shape, 1.0 - 2 * pattern)
             for shape in ((4, each.numel()) for each in (problem.u, problem.w, problem.v))
-        )
-        u_signs[:, leader.constant] = u_signs[0, leader.constant]
+        ]
+
+    def _softened(
+        self,
+        strategy: Callable[[float], Piecewise],
+        follower: float,
+        pattern: int,
+        given: Piecewise | None,
+    ) -> _Run:
+        problem, times, (_, w_signs, v_signs) = self.problem, self.times, self._signs(pattern)
         for effort in (1, 0.25, 0.05, 0):
-            inputs = np.clip(base + effort * swing * u_signs, leader.lower, leader.upper)
-            u = given or Piecewise.steps(_SWITCHES, inputs)
-            w = Piecewise.steps(_SWITCHES, effort * follower * w_signs)
+            u, w = strategy(effort), Piecewise.steps(_SWITCHES, effort * follower * w_signs)
             v = np.tile(effort * follower * v_signs[0], (len(times), 1))
-            start = self._start(u([0.0]), v[:1])[0][0]
+            start, signals = self._start(u([0.0]), v[:1])[0][0], [u, w, problem.data]
             try:
-                states = self._flow.run(start, [u, w, problem.data]).path(times)
+                states = (given or self._flow.run(start, signals, deadline=self._deadline).path)(
+                    times
+                )
                 break
-            except Diverged:
+            except (Diverged, OutOfTime):  # out of time, any units will do for the message
                 states = np.tile(start, (len(times), 1))
         others = u(times), w(times), v, problem.data(times)
         # An unstable state may run away here, while any strategy of interest keeps it in bounds.
@@ -155,39 +171,99 @@ def _unit(spread: Array, size: Array) -> Array:
     return np.where(spread > 1e-9 * size, spread, np.where(size > 0, size, 1.0))
 
 
-def choose_scaling(problem: Problem, strategy: Piecewise | None = None) -> Scaling:
-    """For the leader's whole range, unless that is no guide to the given `strategy`."""
-    simulator = _Simulator(problem)
-    general = _from_runs(simulator, *_leader_range(simulator), None)
-    if strategy is None:
-        return general
-    inputs = np.nan_to_num(strategy(_TIMES))
-    swing = np.maximum(np.ptp(inputs, axis=0) / 2, general.input_unit / _NOMINAL_BOUND)
-    own = _from_runs(simulator, inputs.mean(0), swing, strategy)
-    # A state that this strategy leaves alone has the unit 1, which says nothing.
-    ratios = np.where(own.state_unit == 1, 1, own.state_unit / general.state_unit)
-    return own if (np.abs(np.log(ratios)) > np.log(_NO_GUIDE)).any() else general
+class Magnitudes:
+    """The units for one game: first those of the leader's whole range, then of a strategy."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        deadline: Deadline = UNLIMITED,
+        inputs: tuple[Array, Array] | None = None,
+        disturbed: bool = True,
+    ) -> None:
+        """`inputs` are a typical value and swing for each of the leader's, if those are known.
+
+        Unless `disturbed`, a strategy's units follow its nominal trajectory alone.
+        """
+        self._simulator = simulator = _Simulator(problem, deadline)
+        self._disturbed = disturbed and bool(problem.w.numel() + problem.v.numel())
+        base, swing = inputs or _leader_range(simulator)
+        runs = [simulator.run(base, 0 * swing, 0, 0)]
+        runs += [simulator.run(base, swing, 1, pattern) for pattern in range(_PATTERNS)]
+        states, measures = _stacked(runs)
+        start, spread = states[0, 0], np.ptp(measures, axis=0).max(0)
+        self.general = _scaling(
+            problem,
+            (start, _unit(np.abs(states - start).max((0, 1)), np.abs(start))),
+            (base, _unit(swing, np.abs(base))),
+            (measures[0, -1, 0], _unit(spread, np.abs(measures).max((0, 1)))),
+        )
+        early = simulator.times <= _EARLY
+        self._least = [np.ptp(each[:, early], axis=(0, 1)) for each in (states, measures)]
+        """No unit falls below what the runs move before an unstable mode has grown."""
+
+    def following(
+        self, scaling: Scaling, strategy: Piecewise, nominal: Piecewise | None = None
+    ) -> Scaling:
+        """The same scaling, unless some of its units are no guide to this strategy.
+
+        `nominal` are states to go by, which a simulation of an unstable plant would not find.
+        All are in the user's units.
+        """
+        simulator, problem = self._simulator, self._simulator.problem
+        patterns = range(_PATTERNS * self._disturbed)
+        runs = [simulator.under(strategy, 0, 0, nominal)]
+        runs += [simulator.under(strategy, 1, pattern) for pattern in patterns]
+        states, measures = _stacked(runs)
+        inputs = np.nan_to_num(strategy(_TIMES))
+        reach = np.abs(inputs - scaling.input_offset).max(0)
+        old = np.concatenate([[scaling.payoff_unit], scaling.limit_unit, scaling.rule_unit])
+        spread = np.abs(states - states[0, 0]).max((0, 1))
+        units = [
+            _renewed(scaling.state_unit, spread, np.abs(states[0, 0]), self._least[0]),
+            _renewed(scaling.input_unit, reach, 0 * reach, scaling.input_unit),
+            _renewed(
+                old, np.ptp(measures, axis=(0, 1)), np.abs(measures).max((0, 1)), self._least[1]
+            ),
+        ]
+        same = [
+            a == b
+            for a, b in zip(units, (scaling.state_unit, scaling.input_unit, old), strict=True)
+        ]
+        if all(each.all() for each in same):
+            return scaling
+        return _scaling(
+            problem,
+            (np.where(same[0], scaling.state_offset, states[0, 0]), units[0]),
+            (scaling.input_offset, units[1]),
+            (scaling.payoff_offset if same[2][0] else measures[0, -1, 0], units[2]),
+        )
 
 
-def _from_runs(
-    simulator: _Simulator, base: Array, swing: Array, given: Piecewise | None
+def _stacked(runs: Sequence[_Run]) -> tuple[Array, Array]:
+    return np.array([run.states for run in runs]), np.array([run.measures for run in runs])
+
+
+def _renewed(old: Array, spread: Array, size: Array, least: Array) -> Array:
+    """The spread of each quantity where its old unit is far from that, and else the old unit."""
+    own = np.maximum(spread, np.minimum(least, old))
+    far = (own > _NO_GUIDE * old) | (_NO_GUIDE * own < old)
+    return np.where(far & (own > 1e-9 * size), own, old)
+
+
+def _scaling(
+    problem: Problem,
+    states: tuple[Array, Array],
+    inputs: tuple[Array, Array],
+    measures: tuple[float, Array],
 ) -> Scaling:
-    problem = simulator.problem
-    runs = [simulator.run(base, 0 * swing, 0, 0, given)]
-    runs += [simulator.run(base, swing, 1, pattern, given) for pattern in range(_PATTERNS)]
-    states = np.array([run.states for run in runs])
-    measures = np.array([run.measures for run in runs])
-    start = states[0, 0]
-    spread = np.ptp(measures, axis=0)
-    units = _unit(spread.max(0), np.abs(measures).max((0, 1)))
-    limits = len(problem.limits)
+    """From offsets and units. Of the measures, only the payoff has an offset."""
+    (offset, units), limits = measures, len(problem.limits)
     return Scaling(
-        state_offset=start,
-        state_unit=_unit(np.abs(states - start).max((0, 1)), np.abs(start)),
-        input_offset=base,
-        input_unit=_unit(swing, np.abs(base)),
-        payoff_offset=float(measures[0, -1, 0]),
-        payoff_unit=float(units[0]),
-        limit_unit=units[1 : 1 + limits],
-        rule_unit=units[1 + limits :],
+        *states, *inputs, float(offset), float(units[0]), units[1 : 1 + limits], units[1 + limits :]
     )
+
+
+def choose_scaling(problem: Problem) -> Scaling:
+    """For the leader's whole range."""
+    return Magnitudes(problem).general

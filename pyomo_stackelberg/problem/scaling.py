@@ -84,6 +84,12 @@ class Scaling:
             outputs=dict(zip(problem.outputs, outputs, strict=True)),
         )
 
+    def scaled_states(self, states: Piecewise) -> Piecewise:
+        return states.affine(1 / self.state_unit, -self.state_offset / self.state_unit)
+
+    def user_states(self, states: Piecewise) -> Piecewise:
+        return states.affine(self.state_unit, self.state_offset)
+
     def scaled_strategy(self, strategy: Piecewise) -> Piecewise:
         return strategy.affine(1 / self.input_unit, -self.input_offset / self.input_unit)
 

@@ -11,10 +11,10 @@ import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 from pyomo import dae
 
-from ..deadline import Deadline
+from ..deadline import UNLIMITED, Deadline
 from ..ipopt import Nlp, Outcome, Route
 from ..problem import Array
-from .grid import DIFFERENCES, Grid
+from .grid import DIFFERENCES, LEGENDRE, Grid
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class Solver:
 
 
 def values_of(variables: Array) -> Array:
+    if variables.dtype != object:
+        return variables
     return np.array([each.value for each in variables.flat], float).reshape(variables.shape)
 
 
@@ -79,8 +81,8 @@ class Collocation:
     distort short elements; rates are multiplied by the true length instead.
     """
 
-    def __init__(self, grid: Grid, size: int, *names: str) -> None:
-        self.grid = grid
+    def __init__(self, grid: Grid, size: int, *names: str, deadline: Deadline = UNLIMITED) -> None:
+        self.grid, self._deadline = grid, deadline
         self.model = model = pyo.ConcreteModel()
         model.t = dae.ContinuousSet(initialize=range(grid.elements + 1))
         model.state = pyo.RangeSet(0, size - 1)
@@ -115,26 +117,47 @@ class Collocation:
         return array
 
     def at_most_zero(self, expression: Any) -> Any:
+        self._deadline.check()
         return self.model.rows.add((None, expression, 0))
 
     def impose(
-        self, name: str, start: Sequence[Any], rate: Callable[[int, int, Array], list[Any]]
-    ) -> None:
-        """`rate` takes the element, the node, and the states there."""
+        self,
+        name: str,
+        start: Sequence[Any],
+        rate: Callable[[int, int, Array], list[Any]],
+        jumps: Array | None = None,
+    ) -> Array:
+        """The dynamics, as rows by element, node and state.
+
+        `rate` takes the element, the node, and the states there. `jumps` are parameters by element
+        and state. The next element starts that far from where the last one ended.
+        """
         states, rows, times = self.states(name), self.model.rows, list(self.model.t)
         for variable, value in zip(states[0, 0], start, strict=True):
             rows.add(variable == value)
         # Each `derivative == formula` of the scheme becomes `formula == rate`: half the unknowns.
         scheme = self.model.component(f"d{name}_disc_eq")
         scheme.deactivate()
+        (in_slopes, in_end), imposed = self.grid.start_weights, []
         for element, length in enumerate(self.grid.lengths.tolist()):
+            self._deadline.check()
+            jump = jumps[element - 1] if element and jumps is not None else None
             for node, support in enumerate(self.node_supports):
                 time = times[self._positions[element, support]]
                 for i, value in enumerate(rate(element, node, states[element, support])):
-                    rows.add((scheme[i, time].expr.args[1] - length * value, 0))
+                    slope = scheme[i, time].expr.args[1]
+                    if jump is not None:
+                        slope = slope + float(in_slopes[node]) * jump[i]
+                    imposed.append(rows.add((slope - length * value, 0)))
+            for i in range(self._size) if jump is not None and self.grid.scheme == LEGENDRE else ():
+                row = self.model.component(f"{name}_t_cont_eq")[i, element + 1]
+                end, formula = row.expr.args
+                row.set_value(end == formula + in_end * jump[i])  # type: ignore[index]
+        return as_array(imposed, self.grid.elements, len(self.node_supports), self._size)
 
     def minimise(self, objective: Any, solver: Solver, **options: Any) -> None:
         self.model.objective = pyo.Objective(expr=objective)
+        self._deadline.check()
         self._nlp = solver.load(self.model, self._parameters, **options)
 
     def solve(self, deadline: Deadline) -> Outcome:

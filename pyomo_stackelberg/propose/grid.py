@@ -10,6 +10,7 @@ from numpy.polynomial.legendre import Legendre, leggauss, legvander
 from numpy.typing import ArrayLike
 
 from ..problem import Array, LeaderInputs, Piecewise
+from ..problem.piecewise import chebyshev_nodes
 
 RADAU, LEGENDRE = "LAGRANGE-RADAU", "LAGRANGE-LEGENDRE"
 DIFFERENCES = ("BACKWARD", "FORWARD")
@@ -69,6 +70,18 @@ class Grid:
         """Where in [0, 1] an element has values of the states."""
         return np.unique([0.0, *self.nodes, 1.0])
 
+    @cached_property
+    def start_weights(self) -> tuple[Array, float]:
+        """Those of an element's first value in the slope at each node, and in its last value."""
+        points = self.supports if self.scheme != LEGENDRE else self.supports[:-1]
+        first = Legendre.fit(points, points == 0, len(points) - 1)
+        return first.deriv()(self.nodes), float(first(1.0))
+
+    def path(self, values: Array) -> Piecewise:
+        """Through values by element, support and component."""
+        nodes = chebyshev_nodes(len(self.supports))
+        return Piecewise.interpolate(self.mesh, self.interpolation(nodes) @ values)
+
     def interpolation(self, local: ArrayLike) -> Array:
         """Weights on the values at `supports` that give the state at each of `local`."""
         degree = len(self.supports) - 1
@@ -76,11 +89,34 @@ class Grid:
         return np.round(legvander(2 * np.asarray(local, float) - 1, degree) @ inverse, 13)
 
 
+@dataclass(frozen=True, eq=False)
+class Spacing:
+    """How the user wants the players' inputs and the states laid out on any mesh."""
+
+    scheme: str
+    ncp: int
+    linear: bool
+    """Whether the leader's inputs are piecewise linear, and not piecewise constant."""
+    leader_breaks: Array | None
+    """The ends of the leader's pieces, unless they are those of the elements."""
+    points: Array
+    """Times that every mesh holds."""
+    adaptive: bool
+    """Whether the search may choose the mesh."""
+
+    def grid(self, mesh: Array) -> Grid:
+        return Grid(mesh, self.scheme, self.ncp)
+
+    def basis(self, leader: LeaderInputs, mesh: Array) -> StrategyBasis:
+        breaks = mesh if self.leader_breaks is None else self.leader_breaks
+        return StrategyBasis(leader, breaks, self.linear)
+
+
 class StrategyBasis:
     """The leader's inputs as a flat vector: a value for each piece, or for each break if linear."""
 
     def __init__(self, leader: LeaderInputs, breaks: Array, linear: bool) -> None:
-        self.breaks, self.linear = breaks, linear
+        self.breaks, self.linear, self.constant = breaks, linear, leader.constant
         knots = len(breaks) if linear else len(breaks) - 1
         counts = np.where(leader.constant, 1, knots)
         self.owner = np.repeat(np.arange(len(counts)), counts)

@@ -8,7 +8,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ..ipopt import Outcome
 from ..problem import Array, Condition, Piecewise, Problem
+from ..problem.batch import Batch
 from .collocation import Collocation, assign, combine, values_of
 from .evidence import Breach, Reply
 from .evidence.plays import Referee
@@ -19,6 +21,14 @@ LeaderAt = Callable[[int, float], Iterable[Any]]
 """The leader's inputs in an element, at a position in [0, 1]."""
 
 SLACK_PRICE = 1e3
+_EQUALITY_FIRST = 10
+"""An equality is this many times dearer than a limit, whose margin it may have to use up."""
+
+
+def one_row_each(limits: Sequence[Condition]) -> list[Condition]:
+    """Without the second half of each equality, which follows the first."""
+    halves = [limit for limit in limits if limit.equality]
+    return [limit for limit in limits if limit not in halves[1::2]]
 
 
 def sample_mask(problem: Problem, grid: Grid, condition: Condition) -> Array:
@@ -48,15 +58,15 @@ class Margins:
         self.initial = {
             each: 0 if each.equality else size * referee.room(each) for each in conditions
         }
-        self._values = {
+        self.by_condition = {
             each: np.full(grid.elements, value, float) for each, value in self.initial.items()
         }
 
     def __getitem__(self, condition: Condition) -> Array:
-        return self._values[condition]
+        return self.by_condition[condition]
 
     def widen(self, breach: Breach, factor: float = 1.25) -> None:
-        margins = self._values[breach.condition]
+        margins = self[breach.condition]
         excess = np.zeros(len(margins))
         np.maximum.at(excess, self._grid.element_of(breach.times), np.minimum(breach.values, 1))
         # The peak tends to move a little when the solution does.
@@ -76,13 +86,17 @@ class ElasticRows:
         trajectory: Trajectory,
         name: str,
         shifts: Sequence[Any] | None = None,
+        whole: bool = False,
     ) -> None:
-        grid = collocation.grid
+        """With `whole`, half an equality stands for all of it, and each row has two slacks."""
+        grid, self._whole = collocation.grid, whole and condition.equality
         self.mask = sample_mask(problem, grid, condition)
         elements, samples = np.nonzero(self.mask)
         used, slack_of = np.unique(elements, return_inverse=True)
+        self._elements, self._slack_elements = elements, elements.repeat(2) if self._whole else used
         self.offsets = collocation.parameters(f"{name}_offset", len(elements))
-        self.slacks = collocation.variables(f"{name}_slack", len(used), bounds=(0, None))
+        count = len(self._slack_elements)
+        self.slacks = collocation.variables(f"{name}_slack", count, bounds=(0, None))
         p = problem
         expression = Translation([p.x, p.u, p.w, p.v, p.d], condition.expression)
         data = grid.values(p.data, SAMPLES)
@@ -91,46 +105,99 @@ class ElasticRows:
             zip(elements.tolist(), samples.tolist(), strict=True)
         ):
             (value,) = expression(*trajectory.at(element, sample), data[element, sample])
-            value += self.offsets[row] - self.slacks[slack_of[row]]
-            self.rows.append(collocation.at_most_zero(value + (shifts[element] if shifts else 0)))
+            value += self.offsets[row] + (shifts[element] if shifts else 0)
+            if self._whole:
+                above, below = self.slacks[2 * row : 2 * row + 2]
+                self.rows.append(collocation.model.rows.add((value - above + below, 0)))
+            else:
+                self.rows.append(collocation.at_most_zero(value - self.slacks[slack_of[row]]))
 
     def set_offsets(self, by_sample: Array) -> None:
         assign(self.offsets, np.broadcast_to(by_sample, self.mask.shape)[self.mask])
 
     @property
     def price(self) -> Any:
-        return SLACK_PRICE * sum(self.slacks.tolist())
+        return SLACK_PRICE * (_EQUALITY_FIRST if self._whole else 1) * sum(self.slacks.tolist())
+
+    def prices(self, outcome: Outcome) -> Array:
+        """What a unit of room is worth, by element."""
+        sizes = np.abs(outcome.multipliers(self.rows))
+        return np.bincount(self._elements, sizes, len(self.mask))
+
+    def excess(self, margins: Array) -> float:
+        """By how much the condition itself fails, if the offsets hold these margins by element."""
+        return max(float((values_of(self.slacks) - margins[self._slack_elements]).max()), 0.0)
 
     def shortfall(self, forgiven: float) -> float:
         return max(float(values_of(self.slacks).max()) - forgiven - 1e-8, 0.0)
 
 
 class Trajectory:
-    """One copy of the dynamics. The follower's inputs are constant on each element, or idle."""
+    """One copy of the dynamics, with the follower's inputs constant on each element."""
 
     def __init__(
-        self, collocation: Collocation, problem: Problem, name: str, leader: LeaderAt, idle: bool
+        self,
+        collocation: Collocation,
+        problem: Problem,
+        name: str,
+        leader: LeaderAt,
+        reply: Reply | None,
+        jumps: bool = False,
     ) -> None:
+        """Without a `reply`, the follower's inputs are variables. See `Collocation.impose`."""
         p, grid = problem, collocation.grid
-        self._grid, self._leader = grid, leader
+        self._problem, self._grid, self._leader = problem, grid, leader
         self.states = collocation.states(name)
-        shapes = {"w": (grid.elements, p.w.numel()), "v": (p.v.numel(),)}
-        self.inputs, self.constants = (
-            np.zeros(shape)
-            if idle
-            else collocation.variables(f"{name}_{key}", *shape, bounds=(-1, 1))
-            for key, shape in shapes.items()
-        )
+        if reply:
+            self.inputs, self.constants = reply.inputs(grid.middles), reply.constants
+        else:
+            shapes = {"w": (grid.elements, p.w.numel()), "v": (p.v.numel(),)}
+            self.inputs, self.constants = (
+                collocation.variables(f"{name}_{key}", *shape, bounds=(-1, 1))
+                for key, shape in shapes.items()
+            )
+        shape = grid.elements, p.x.numel()
+        self._jumps = collocation.parameters(f"{name}_jump", *shape) if jumps else None
         self._interpolation = grid.interpolation(SAMPLES)
         self._samples: dict[tuple[int, int], tuple[Any, ...]] = {}
         rate, data = Translation([p.x, p.u, p.w, p.d], p.rate), grid.values(p.data, grid.nodes)
-        collocation.impose(
+        self._rows = collocation.impose(
             name,
             Translation([p.u, p.v], p.start)(leader(0, 0.0), self.constants),
             lambda element, node, x: rate(
                 x, leader(element, grid.nodes[node]), self.inputs[element], data[element, node]
             ),
+            self._jumps,
         )
+
+    def set_jumps(self, jumps: Array | None) -> None:
+        if self._jumps is not None:
+            assign(self._jumps, 0.0 if jumps is None else jumps)
+
+    def costates(self, outcome: Outcome) -> Array:
+        """The multipliers of the dynamics, by element, node and state."""
+        return outcome.multipliers(self._rows.ravel().tolist()).reshape(self._rows.shape)
+
+    def weight(self, outcome: Outcome) -> float:
+        """How much the optimum depends on this copy of the dynamics."""
+        return float(self._grid.lengths @ np.abs(self.costates(outcome)).sum((1, 2)))
+
+    def switching(self, outcome: Outcome, strategy: Piecewise) -> Array:
+        """This copy's share in the Lagrangian's slope by the leader's inputs at each node."""
+        p, grid = self._problem, self._grid
+        costate = ca.SX.sym("costate", p.x.numel())
+        slopes = Batch([costate, p.x, p.u, p.w, p.d], [ca.jtimes(p.rate, p.u, costate, True)])
+        steps = Piecewise.steps(grid.mesh, values_of(self.inputs))
+        points = (grid.values(each, grid.nodes) for each in (self.path(), strategy, steps, p.data))
+        count = grid.elements * len(grid.nodes)
+        arguments = (
+            each.reshape(count, each.shape[2]) for each in (self.costates(outcome), *points)
+        )
+        (values,) = slopes(*arguments)
+        return -grid.lengths[:, None, None] * values.reshape(grid.elements, len(grid.nodes), -1)
+
+    def path(self) -> Piecewise:
+        return self._grid.path(values_of(self.states))
 
     def at(self, element: int, sample: int) -> tuple[Any, ...]:
         """(x, u, w, v)."""

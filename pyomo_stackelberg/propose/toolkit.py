@@ -5,34 +5,28 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache, cached_property
+from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
 from ..deadline import Deadline, OutOfTime
-from ..problem import Array, Condition, Problem
+from ..problem import Array, Condition, Piecewise
 from ..problem.batch import Batch
+from ..problem.modes import Modes
 from .collocation import Solver
 from .evidence import Certifier
+from .evidence.plays import Referee
 from .follower.aim import Compass
 from .follower.duals import FollowerDuals
 from .grid import SAMPLES, Grid
 from .multipliers.sketch import Sketcher
 from .multipliers.steps import Steps
+from .multipliers.stiff_steps import StiffSteps
 from .multipliers.totals import Relaxed
 
-
-def speed_of(problem: Problem) -> float:
-    """The fastest rate of the dynamics, as seen around the start."""
-    p = problem
-    slopes = Batch([p.x, p.u, p.w, p.d], [ca.jacobian(p.rate, p.x)])
-    random, n = np.random.default_rng(0), p.x.numel()
-    times = np.linspace(0, 1, 9)
-    x, u, w = (random.uniform(-0.5, 0.5, (len(times), each.numel())) for each in (p.x, p.u, p.w))
-    (A,) = slopes(x / 5, np.clip(u, p.leader.lower, p.leader.upper), w, p.data(times))
-    return float(
-        np.abs(np.linalg.eigvals(np.nan_to_num(A, posinf=0, neginf=0).reshape(-1, n, n))).max()
-    )
+if TYPE_CHECKING:
+    from .follower.replies import ReplyProblem
 
 
 class Toolkit:
@@ -44,11 +38,57 @@ class Toolkit:
         """When to stop improving, so that there is time to certify."""
         self.problem, self.equations = certifier.problem, certifier.equations
         self.payoff = certifier.referee.payoff
-        self.steps = Steps(self.equations)
-        self.speed = speed_of(self.problem)
+        self.steps = cache(self._steps)
+        self.modes = Modes.near_start(self.problem)
+        self._rough = Referee(self.problem, rough=True)
+        self._discretisations: dict[tuple[bytes, str, int], Discretisation] = {}
+        self._replies: dict[bytes, ReplyProblem] = {}
         self.compass = cache(lambda condition: Compass(self.problem, condition))
         self.separable = cache(self._separable)
         self.relaxed = cache(self._relaxed)
+
+    def _steps(self, doublings: int) -> Steps:
+        return StiffSteps(self.equations, doublings) if doublings else Steps(self.equations)
+
+    def follow(self, strategy: Piecewise, paths: Sequence[Piecewise]) -> None:
+        """From now on, the modes are those along these trajectories."""
+        self.modes = Modes.along(self.problem, strategy, paths)
+
+    def on(self, grid: Grid) -> Discretisation:
+        """The same object for the same mesh and scheme, if that was the last one asked for."""
+        key = grid.mesh.tobytes(), grid.scheme, grid.ncp
+        if key not in self._discretisations:
+            self._discretisations = {key: Discretisation(self, grid)}
+        return self._discretisations[key]
+
+    @property
+    def rough(self) -> Referee:
+        """It stops at the same narrow features as the accurate one."""
+        self._rough.breaks = self.certifier.referee.breaks
+        return self._rough
+
+    def replies(self, mesh: Array) -> ReplyProblem:
+        """The follower's true problem. It is large, so only that of the last mesh is kept."""
+        from .follower.replies import ReplyProblem
+
+        if (key := mesh.tobytes()) not in self._replies:
+            self._replies = {key: ReplyProblem(self, mesh)}
+        return self._replies[key]
+
+    @property
+    def zero_payoff(self) -> float:
+        """The scaled payoff where the user's is zero."""
+        return -self.certifier.scaling.payoff_offset / self.certifier.scaling.payoff_unit
+
+    @property
+    def follower_acts(self) -> bool:
+        return bool(self.problem.w.numel() + self.problem.v.numel())
+
+    @cached_property
+    def needs_scenarios(self) -> bool:
+        """Whether the strategy has a say in which reply is worst, but not in which are legal."""
+        conditions = self.payoff, *self.problem.limits
+        return not (self.problem.rules_read_leader() or all(map(self.separable, conditions)))
 
     def _relaxed(self, condition: Condition) -> Relaxed | None:
         """For the payoff or a limit, if integrals have a say in it."""
@@ -134,11 +174,15 @@ class Discretisation:
         """
         self._sharpness = sharpness
         self.toolkit, self.grid, self._aims = toolkit, grid, aims or toolkit.problem.limits
-        # Multipliers that need no NLP are cheap, so they get a finer mesh than the grid's.
-        parts = 1 if toolkit.has_duals else 4 if grid.elements <= 40 else 2
-        self.sketcher = Sketcher(toolkit.equations, toolkit.steps, grid, toolkit.speed, parts)
         self.sample_times = grid.times(SAMPLES).ravel()
         self.sample_within = np.repeat(grid.middles, len(SAMPLES))
+
+    @cached_property
+    def sketcher(self) -> Sketcher:
+        toolkit, grid = self.toolkit, self.grid
+        # Multipliers that need no NLP are cheap, so they get a finer mesh than the grid's.
+        parts = 1 if toolkit.has_duals else 4 if grid.elements <= 40 else 2
+        return Sketcher(toolkit.equations, toolkit.steps, grid, toolkit.modes.fastest, parts)
 
     @cached_property
     def duals(self) -> FollowerDuals:

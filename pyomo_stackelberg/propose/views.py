@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +11,10 @@ import numpy as np
 from ..deadline import UNLIMITED
 from ..ipopt import find_ipopt
 from ..problem import Array, Condition, Piecewise
+from ..problem.integration import Diverged
 from ..tubes.layout import pack_gradient, unpack_numbers
 from .collocation import Solver
-from .evidence import Certifier, TubePlan
+from .evidence import Certifier, Reply, TubePlan
 from .grid import Grid
 from .multipliers.polish import polish
 from .multipliers.shaping import OVERALL_SIZE, shape
@@ -26,6 +28,9 @@ class Viewer:
         self, certifier: Certifier, strategy: Piecewise, mesh: Array, fallback: TubePlan
     ) -> None:
         self._toolkit = Toolkit(certifier, Solver(find_ipopt(None), {}), UNLIMITED)
+        with suppress(Diverged):
+            idle = self._toolkit.rough.play(strategy, Reply.idle(certifier.problem))
+            self._toolkit.follow(strategy, [idle.states])
         self._strategy, self._mesh, self._fallback = strategy, mesh, fallback
 
     def _sketch(

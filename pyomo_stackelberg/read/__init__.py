@@ -3,6 +3,13 @@
 from .game import Game
 from .loading import load_values
 from .model.names import name_of
-from .strategy import read_strategy, strategy_assumptions
+from .strategy import read_strategy, read_variables, strategy_assumptions
 
-__all__ = ["Game", "load_values", "name_of", "read_strategy", "strategy_assumptions"]
+__all__ = [
+    "Game",
+    "load_values",
+    "name_of",
+    "read_strategy",
+    "read_variables",
+    "strategy_assumptions",
+]

@@ -136,6 +136,7 @@ def _problem(
     return Problem(
         horizon=(float(start), float(end)),
         knots=np.array(sorted(knots)),
+        elements=(np.array(inventory.finite_elements) - start) / (end - start),
         x=column(state.symbol for state in draft.states),
         state_names=tuple(state.name for state in draft.states),
         user_states=draft.user_states,

@@ -17,6 +17,7 @@ from .fitting.fit import fit
 from .fitting.guide import Guide
 from .fitting.sampling import RoughDataError
 from .model.names import names_of
+from .model.players import as_items
 from .tracing.branches import Branches, Tracer
 from .tracing.stand_in import as_number, value_of
 
@@ -83,6 +84,17 @@ def _is_constant(series: Array) -> bool:
     """Of coefficients by piece and degree."""
     varies = max(np.abs(series[:, 1:]).max(initial=0), np.ptp(series[:, 0]))
     return bool(varies <= 1e-14 * np.abs(series).max())
+
+
+def read_variables(keys: Any, option: str) -> tuple[str, ...]:
+    """The names of the variables that an option lists."""
+    try:
+        names = [name for key in as_items(keys) for name in names_of(key)]
+    except (TypeError, AttributeError) as error:
+        raise TypeError(f"{option} must be True, False or a list of Vars. {error}") from None
+    if not names:
+        raise ValueError(f"{option} lists no variable. Name what is measured, or pass True.")
+    return tuple(dict.fromkeys(names))
 
 
 def _as_series(problem: Problem, name: str, value: Any) -> Piecewise | None:

@@ -6,6 +6,7 @@ import html
 import textwrap
 from typing import TYPE_CHECKING, Any
 
+from ..problem.description import Feedback
 from .record_format import STATUS_NAMES
 
 if TYPE_CHECKING:
@@ -66,10 +67,15 @@ def _time(result: Result) -> str:
     return f"{total:.2f} s ({parts})" if parts else f"{total:.2f} s"
 
 
+def _law(law: Feedback) -> str:
+    return f"{', '.join(law.inputs)} from {', '.join(law.measured)}; see result.policy"
+
+
 def _rows(result: Result) -> dict[str, str]:
     caveats = {"allowances": _allowances(result), "assumptions": " ".join(result.assumptions)}
     return {
         **_values(result),
+        **({"feedback": _law(law)} if (law := result._record.problem.feedback) else {}),
         **{label: text for label, text in caveats.items() if text},
         "method": f"{result.method}, on {len(result.mesh) - 1} elements",
         "solver": result.solver,

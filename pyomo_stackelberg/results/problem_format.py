@@ -15,6 +15,7 @@ from ..problem import Array, Condition, FollowerInputs, LeaderInputs, Piecewise,
 from ..problem.description import windows_of
 from ..problem.implicit import ImplicitBlock
 from ..problem.tape import BINARY, SYMBOLIC, UNARY, Tape
+from .feedback_format import read_feedback, write_feedback
 from .fields import Document, Field, optional, write_numbers, write_piecewise
 
 
@@ -72,6 +73,7 @@ def write_problem(problem: Problem) -> Document:
         "data_error": optional(write_numbers, p.data_error),
         "tape": _write_steps(tape),
         **({"implicit": list(map(_write_block, tape.blocks))} if tape.blocks else {}),
+        **({"feedback": write_feedback(p.feedback)} if p.feedback else {}),
     }
 
 
@@ -237,6 +239,7 @@ def read_problem(field: Field) -> Problem:
         },
         assumptions=field["assumptions"].names() if marked else (),
         data_error=_read_data_error(field["data_error"], data) if marked else None,
+        feedback=read_feedback(field["feedback"]) if "feedback" in field.value else None,
     )
     if marked:
         return problem

@@ -21,6 +21,7 @@ from . import display, files, user_units
 from .ellipsoid import Ellipsoid
 from .fields import Document
 from .margins import Margins
+from .policy import Policy
 from .reach import Reach
 from .record import Record, certifier_for
 from .record_format import read_record, write_record
@@ -125,6 +126,15 @@ class Result:
     @cached_property
     def strategy(self) -> Strategy:
         return Strategy(self._frame, self._proposal.strategy)
+
+    @cached_property
+    def policy(self) -> Policy:
+        """`policy[variable](t, x)`, with x in the order of `game.states`.
+
+        With feedback, the guarantee holds for this law and not for `strategy`. Without, it is
+        `strategy`, and ignores x.
+        """
+        return Policy(self._frame, self._proposal.strategy)
 
     def _trajectory(self, reply: Reply | None) -> Trajectory | None:
         if reply is None:

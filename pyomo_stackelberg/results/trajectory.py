@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 
 from ..problem import Array, Condition, Piecewise
 from ..problem.batch import Batch
+from ..problem.feedback import input_names
+from ..problem.integration import Diverged
 from ..problem.scaling import from_unit_box
-from ..propose.evidence import Certifier
+from ..propose.evidence import Certifier, Reply
 from ..propose.evidence.plays import Play
 from ..read import name_of
 from .record import user_value
@@ -83,19 +85,37 @@ class Signal:
         return f"<Signal {self.name} on [{self.breaks[0]:g}, {self.breaks[-1]:g}]>"
 
 
-def _just_after(times: Array) -> Array:
+def just_after(times: Array) -> Array:
     """A time that is a break only up to rounding still counts as that break."""
     return times + 1e-14
 
 
 class Strategy(Mapping[Any, Signal]):
-    """The leader's inputs. `ps.evaluate` takes it as it is."""
+    """The leader's inputs. `ps.evaluate` takes it as it is.
+
+    An input that feedback steers is given along the trajectory under an idle follower.
+    """
 
     def __init__(self, frame: Frame, scaled: Piecewise) -> None:
-        self._frame, self._inputs = frame, frame.certifier.user_strategy(scaled)
+        self._frame, self._scaled = frame, scaled
+        self._inputs = frame.certifier.user_strategy(scaled)
+
+    @cached_property
+    def _nominal(self) -> Trajectory:
+        frame = self._frame
+        try:
+            return Trajectory(
+                frame, frame.certifier.referee.play(self._scaled, Reply.idle(frame.problem))
+            )
+        except Diverged:
+            raise ValueError(
+                "The closed loop diverges under an idle follower. Use result.policy."
+            ) from None
 
     def __getitem__(self, key: Any) -> Signal:
         frame, p, name = self._frame, self._frame.original, self._frame.name(key)
+        if p.feedback and name in p.feedback.inputs:
+            return self._nominal[name]
         if name not in p.outputs or ca.depends_on(p.outputs[name], ca.vertcat(p.x, p.w)):
             raise KeyError(
                 f"{name} is not set by the leader alone. "
@@ -105,7 +125,7 @@ class Strategy(Mapping[Any, Signal]):
         output = Batch([p.u, p.d], [p.outputs[name]])
 
         def evaluate(times: Array) -> Array:
-            return output(*(each(times, _just_after(times)) for each in (self._inputs, p.data)))[0][
+            return output(*(each(times, just_after(times)) for each in (self._inputs, p.data)))[0][
                 :, 0
             ]
 
@@ -113,7 +133,7 @@ class Strategy(Mapping[Any, Signal]):
         return Signal(name, frame, evaluate, self._inputs.breaks, own)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._frame.problem.leader.names)
+        return iter(input_names(self._frame.problem))
 
     def __len__(self) -> int:
         return len(self._frame.problem.leader.names)
@@ -142,7 +162,7 @@ class Trajectory(Mapping[Any, Signal]):
         variable = frame.variable(frame.name(key))
 
         def evaluate(times: Array) -> Array:
-            return frame.certifier.referee.values(play, variable, times, _just_after(times))
+            return frame.certifier.referee.values(play, variable, times, just_after(times))
 
         return Signal(variable.name, frame, evaluate, play.states.breaks)
 

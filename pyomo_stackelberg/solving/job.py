@@ -1,34 +1,43 @@
-"""One call of `solve`, `evaluate` or `transcribe`, from reading the game to the best finding."""
+"""One call of `solve`, `evaluate` or `transcribe`: the game, in the search's units."""
 
 from __future__ import annotations
 
 import logging
 import time
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..certify import Status
-from ..deadline import Deadline, OutOfTime
-from ..ipopt import SolverError, find_ipopt
+from ..deadline import Deadline
+from ..errors import ModelError
+from ..ipopt import find_ipopt
 from ..options import Options
 from ..problem import Array, Piecewise, Problem
 from ..problem.costs import with_hidden_costs
-from ..problem.magnitudes import choose_scaling
+from ..problem.feedback import (
+    closed_loop,
+    input_names,
+    measurements,
+    steerable,
+    telling_states,
+    with_bounds_as_limits,
+)
+from ..problem.magnitudes import Magnitudes
+from ..problem.scaling import Scaling
 from ..propose import meshes
 from ..propose.collocation import Solver
-from ..propose.evidence import Certifier, Proposal
+from ..propose.evidence import Certifier, Reply
+from ..propose.grid import Spacing
 from ..propose.leader.courses import WarmStart
 from ..propose.toolkit import Toolkit
-from ..read import Game, read_strategy, strategy_assumptions
+from ..read import Game, read_strategy, read_variables, strategy_assumptions
 from ..read.constraint_names import read_tolerances
 from ..results import Result
-from .rounds import Progress
-from .search import Search
-from .tightening import tighten
-
-if TYPE_CHECKING:
-    from .transcribing import Origin
+from ..results.policy import Policy
+from .findings import Progress
 
 logger = logging.getLogger(__name__)
 
@@ -36,6 +45,12 @@ _FREE = object()
 _LARGEST = 2e6
 """The most that states times collocation points may come to: several gigabytes of Pyomo model."""
 _LARGEST_SIMULTANEOUS = 2e5
+
+
+class Scaled(Protocol):
+    """Something that was made in units of its own, as a transcribed model is."""
+
+    def scaling_for(self, problem: Problem) -> Scaling: ...
 
 
 def read(game: Game) -> Problem:
@@ -49,10 +64,10 @@ def read(game: Game) -> Problem:
 
 class Job:
     def __init__(
-        self, game: Game, options: Options, origin: Origin | None = None, strategy: Any = _FREE
+        self, game: Game, options: Options, origin: Scaled | None = None, strategy: Any = _FREE
     ) -> None:
         """`strategy` is as the user gave it to `evaluate`."""
-        self._began, deadline = time.perf_counter(), Deadline.after(options.time_limit)
+        self.began, self.deadline = time.perf_counter(), Deadline.after(options.time_limit)
         self.options, self.route = options, find_ipopt(options.solver)
         self.progress = Progress()
         self.stopped: tuple[Status, str] | None = None
@@ -61,17 +76,84 @@ class Job:
         with self.progress.timed("reading"):
             self.problem = read(game)
             self._check_size()
-            self.tolerances = read_tolerances(self.problem, options.tolerance)
-            given = None if strategy is _FREE else read_strategy(self.problem, strategy)
-            self.assumptions = strategy_assumptions(self.problem, strategy) if given else ()
-            self.scaling = (
-                origin.scaling_for(self.problem) if origin else choose_scaling(self.problem, given)
+            given, self.assumptions = self._given(strategy)
+            self.loop = self._loop()
+            """With `feedback=`, the inputs that are to be steered, and what is measured."""
+            steered = with_bounds_as_limits(self.problem, self.loop[0] if self.loop else ())
+            self.tolerances = read_tolerances(steered, options.tolerance)
+            self._start = self._earlier_result()
+            self.pose(steered, disturbed=not self.loop)
+            if origin:
+                self.rescale(origin.scaling_for(self.problem))
+            elif (
+                given
+                and (own := self.magnitudes.following(self.scaling, given)) is not self.scaling
+            ):
+                self.rescale(own)
+            self.strategy = given and self.toolkit.certifier.adopt(given)
+
+    def _given(self, strategy: Any) -> tuple[Piecewise | None, tuple[str, ...]]:
+        """In the user's units, with what reading it takes on trust. A policy closes the loop."""
+        if strategy is _FREE:
+            return None, ()
+        if isinstance(strategy, Policy):
+            if (strategy.problem.horizon, input_names(strategy.problem)) != (
+                self.problem.horizon,
+                self.problem.leader.names,
+            ):
+                raise ModelError(
+                    "The policy comes from a game with another horizon or other inputs."
+                )
+            if law := strategy.problem.feedback:
+                self.problem = closed_loop(self.problem, law)
+            return strategy.inputs, ()
+        return read_strategy(self.problem, strategy), strategy_assumptions(self.problem, strategy)
+
+    def _loop(self) -> tuple[Sequence[str], Sequence[str]] | None:
+        wish, problem = self.options.feedback, self.problem
+        if wish is False:
+            return None
+        if not (inputs := steerable(problem)):
+            raise ModelError(
+                "feedback needs an input of the leader's that varies in time, and that no equality "
+                "depends on. This game has none."
             )
-            self._warm = self._warm_start()
-            solver = Solver(self.route, options.solver_options or {}, options.tee)
-            certifier = Certifier(self.problem, self.scaling, self.tolerances)
-            self.toolkit = Toolkit(certifier, solver, deadline)
-            self.strategy = given and certifier.adopt(given)
+        measured = (
+            telling_states(problem, inputs) if wish is True else read_variables(wish, "feedback")
+        )
+        measurements(problem, measured)
+        self.open_loop = problem
+        return (inputs, measured) if measured else None
+
+    def pose(
+        self,
+        problem: Problem,
+        start: Piecewise | None = None,
+        inputs: tuple[Array, Array] | None = None,
+        disturbed: bool = True,
+    ) -> None:
+        """Go on with this game, from the `start` if one is given. See `Magnitudes` for the rest."""
+        self.problem = problem
+        self.magnitudes = Magnitudes(problem, self.deadline, inputs, disturbed)
+        scaling = self.magnitudes.general
+        if start:
+            self._start = WarmStart(
+                start, self._start.witness if self._start else Reply.idle(problem)
+            )
+            scaling = self.magnitudes.following(scaling, start)
+        self.rescale(scaling)
+
+    def rescale(self, scaling: Scaling) -> None:
+        """All that is in the search's units is made anew."""
+        solver = Solver(self.route, self.options.solver_options or {}, self.options.tee)
+        certifier = Certifier(self.problem, scaling, self.tolerances)
+        self.scaling, self.toolkit = scaling, Toolkit(certifier, solver, self.deadline)
+
+    @property
+    def gap_goal(self) -> float | None:
+        """`gap_tolerance`, scaled."""
+        tolerance = self.options.gap_tolerance
+        return None if tolerance is None else tolerance / self.scaling.payoff_unit
 
     def _check_size(self) -> None:
         options, states = self.options, self.problem.x.numel()
@@ -91,15 +173,19 @@ class Job:
                 'points. Use method="alternating".'
             )
 
-    def _warm_start(self) -> WarmStart | None:
+    def _earlier_result(self) -> WarmStart | None:
+        """With its strategy in the user's units."""
         given = self.options.warm_start
         if given is None:
             return None
         if not isinstance(given, Result):
             raise TypeError(f"warm_start must be a Result, not {type(given).__name__}.")
         record = given._record
-        for player in ("leader", "follower", "follower_constants"):
-            old, new = (getattr(each, player).names for each in (record.problem, self.problem))
+        players = (
+            (input_names(each), each.follower.names, each.follower_constants.names)
+            for each in (record.problem, self.problem)
+        )
+        for old, new in zip(*players, strict=True):
             if old != new:
                 raise ValueError(
                     f"warm_start comes from another game: it has the inputs {list(old)} where "
@@ -108,41 +194,33 @@ class Job:
         if record.proposal is None:
             return None
         strategy = record.scaling.user_strategy(record.proposal.strategy)
-        return WarmStart(
-            self.scaling.scaled_strategy(strategy), record.proposal.witness, record.response
-        )
+        return WarmStart(strategy, record.proposal.witness, record.response)
 
-    def search(self, strategy: Piecewise | None = None, offered: Proposal | None = None) -> None:
-        """Look for a strategy unless one is given. `offered` is a solution of problem (26)."""
-        options, tolerance = self.options, self.options.gap_tolerance
-        if not self.problem.leader.names:
-            strategy = Piecewise.constant([])
-        gap_goal = None if tolerance is None else tolerance / self.scaling.payoff_unit
-        self.mesh, leader_breaks = self._meshes(strategy)
-        search = Search(self.toolkit, options, self.progress, strategy, leader_breaks)
-        warm = WarmStart(offered.strategy, offered.witness) if offered else self._warm
-        try:
-            search.run(self.mesh, gap_goal, warm, offered)
-            tighten(self.toolkit, self.progress, options, gap_goal)
-        except OutOfTime:
-            self.stopped = (
-                Status.OUT_OF_TIME,
-                f"The time limit of {options.time_limit:g} s was reached.",
-            )
-        except SolverError as error:
-            self.stopped = Status.SOLVER_FAILED, str(error)
-        self.progress.timings["total"] = time.perf_counter() - self._began
+    @property
+    def warm(self) -> WarmStart | None:
+        """Where the search sets out from, if that is given, in the present units."""
+        start = self._start
+        return start and replace(start, strategy=self.scaling.scaled_strategy(start.strategy))
 
-    def _meshes(self, strategy: Piecewise | None) -> tuple[Array, Array | None]:
-        """The first mesh, and the leader's own pieces if it has any."""
+    def spacing(self, strategy: Piecewise | None) -> Spacing:
+        """For a given strategy, or else for one that is to be found."""
         options, points, breaks = self.options, self.problem.knots, None
-        elements = options.nfe or meshes.default_elements(self.toolkit.speed)
         if options.mesh is not None:
-            points, elements = meshes.users_mesh(self.problem, options.mesh), 1
+            points = meshes.users_mesh(self.problem, options.mesh)
         if strategy is None and options.leader_pieces:
             breaks = np.linspace(0, 1, options.leader_pieces + 1)
             points = meshes.with_points(points, breaks)
             breaks = points[np.abs(points[:, None] - breaks).argmin(0)]
         elif strategy is not None and len(strategy.breaks) <= meshes.FINEST:
             points = meshes.with_points(points, strategy.breaks)
-        return meshes.spread(points, elements), breaks
+        linear, ours = (
+            options.leader_inputs == "linear",
+            options.nfe is None and options.mesh is None,
+        )
+        return Spacing(options.scheme, options.ncp, linear, breaks, points, ours)
+
+    def chosen_mesh(self, spacing: Spacing) -> Array | None:
+        """The first mesh, if the user chose it: by an option, or by discretising the model."""
+        if not spacing.adaptive:
+            return meshes.spread(spacing.points, self.options.nfe or 1)
+        return meshes.of_discretisation(spacing.points, self.problem.elements)

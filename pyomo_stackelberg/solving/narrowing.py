@@ -15,12 +15,11 @@ from ..problem import Array
 from ..propose import meshes
 from ..propose.evidence.plays import Play
 from ..propose.follower import grading
-from ..propose.follower.replies import ReplyProblem
 from ..propose.grid import Grid
 from ..propose.multipliers.sketch import Sketch
 from ..propose.multipliers.targets import aim_at
 from ..propose.toolkit import Discretisation, Toolkit
-from .rounds import NOISE, Progress
+from .findings import NOISE, Progress
 
 logger = logging.getLogger(__name__)
 
@@ -112,7 +111,7 @@ class Narrowing:
             return
         self._reply_mesh = finer
         with self._progress.timed("response"):
-            replies = ReplyProblem(toolkit, finer)
+            replies = toolkit.replies(finer)
             play = replies.improved(response, certificate.witness, certificate.value)
         if play is None:
             return

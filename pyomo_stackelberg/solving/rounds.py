@@ -3,13 +3,8 @@
 from __future__ import annotations
 
 import logging
-import math
-import time
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, islice
 
 import numpy as np
@@ -17,103 +12,75 @@ import numpy as np
 from ..certify import Status
 from ..options import Options
 from ..problem import Piecewise
-from ..propose.evidence import Breach, Certificate, Proposal, Reply, messages
+from ..propose.evidence import Breach, Certificate, Certifier, Proposal, Reply, TubePlan, messages
 from ..propose.evidence.plays import Play
-from ..propose.follower.replies import ReplyProblem, idle_reply, varied_replies
-from ..propose.grid import Grid, StrategyBasis
+from ..propose.follower.replies import ReplyProblem, varied_replies
+from ..propose.grid import StrategyBasis
 from ..propose.leader.alternation import Iterate
 from ..propose.leader.courses import Course, WarmStart
 from ..propose.leader.equalities import with_equalities_met
+from ..propose.leader.planner import Planner
+from ..propose.leader.scenarios import Design
 from ..propose.multipliers.targets import heading_for, polished
 from ..propose.simultaneous import is_small, solve_simultaneous
-from ..propose.toolkit import Toolkit
-from ..results.record import user_value
+from ..propose.toolkit import Discretisation
+from .findings import Finding, Progress
 
 logger = logging.getLogger(__name__)
 
 _BACK_OFFS = 7
 _WORTHWHILE = 1e-4
 """What an unconverged problem (26) must gain to be preferred."""
-GOAL = 0.01
-"""Unless the user sets a goal, a gap is wide if it exceeds this share of the follower's range."""
-NOISE = 1e-7
-"""A scaled gap that IPOPT's tolerance and the proof's allowances account for."""
-_NEAREST_FIRST = (Status.CERTIFIED, Status.CONSTRAINT_NOT_MET, Status.NO_LEGAL_REPLY)
 
 
-@dataclass(frozen=True, eq=False)
-class Finding:
-    certificate: Certificate
-    method: str
-    grid: Grid
-    converged: bool
-    """Whether IPOPT converged in that method."""
-    response: Play | None = None
-    gap: float = math.inf
-    counterexample: Play | None = None
-    spread: float = 0.0
-    """The follower's range from below: the best less the worst scaled payoff of legal replies.
-
-    The worst is searched for only if the gap would be `wide` without it. Else the witness serves.
-    """
-
-    @property
-    def wide(self) -> bool:
-        return self.gap > max(GOAL * self.spread, NOISE)
-
-    def summary(self, toolkit: Toolkit) -> str:
-        """For the log, in the user's units."""
-        certifier, proof = toolkit.certifier, self.certificate.proof
-        if not (proof and self.certificate.certified):
-            return f"Not certified: {self.certificate.status.value}."
-        value, unit = user_value(certifier.original, proof.value), certifier.scaling.payoff_unit
-        return (
-            f"Value {value:.6g}, gap {self.gap * unit:.2g}, "
-            f"follower's range at least {self.spread * unit:.2g}."
-        )
-
-    @property
-    def rank(self) -> tuple[int, float]:
-        """Lower is better: the value if certified, else by how much it misses."""
-        certificate = self.certificate
-        breaches = (*certificate.broken_rules, *certificate.unproven_limits)
-        missed = sum(breach.worst[1] for breach in breaches) if breaches else math.inf
-        stage = (*_NEAREST_FIRST, certificate.status).index(certificate.status)
-        return stage, certificate.value if certificate.certified else missed
-
-
-class Progress:
-    """The best finding so far, so that a time limit loses nothing."""
-
-    def __init__(self) -> None:
-        self.best: Finding | None = None
-        self.stopped_short = ""
-        """Why the work on the gap ended short of its goal, as a sentence."""
-        self.timings: dict[str, float] = defaultdict(float)
-
-    def offer(self, finding: Finding) -> None:
-        if self.best is None or finding.rank <= self.best.rank:
-            self.best = finding
-
-    @contextmanager
-    def timed(self, stage: str) -> Iterator[None]:
-        began = time.perf_counter()
-        try:
-            yield
-        finally:
-            self.timings[stage] += time.perf_counter() - began
+def _refuted(
+    finding: Finding, certifier: Certifier, play: Play, suspected: Sequence[Breach]
+) -> Finding | None:
+    """With the play as its counterexample, if one of the `suspected` breaches is proved."""
+    if not (proved := certifier.refutation(play.strategy, play.reply, suspected)):
+        return None
+    message = messages.violated(certifier.problem, proved)
+    return replace(
+        finding, certificate=replace(finding.certificate, message=message), counterexample=play
+    )
 
 
 class Round:
     def __init__(self, course: Course, options: Options, progress: Progress) -> None:
         self._course, self._options, self._progress = course, options, progress
         self._discretisation, self._toolkit = course.discretisation, course.discretisation.toolkit
-        self._referee, problem = self._toolkit.certifier.referee, self._toolkit.problem
-        self._follower_acts = bool(problem.w.numel() + problem.v.numel())
+        self._referee = self._toolkit.certifier.referee
+        self._follower_acts = self._toolkit.follower_acts
 
-    @cached_property
+    @property
     def _replies(self) -> ReplyProblem:
-        return ReplyProblem(self._toolkit, self._discretisation.grid.mesh)
+        return self._toolkit.replies(self._discretisation.grid.mesh)
+
+    @staticmethod
+    def alone(
+        discretisation: Discretisation, planner: Planner, design: Design, progress: Progress
+    ) -> None:
+        """Certify a design that no follower disturbs, and back off from whatever fails narrowly."""
+        toolkit, breaches = discretisation.toolkit, list[Breach]()
+        certifier, idle = toolkit.certifier, design.scenarios[0].reply
+        plan = TubePlan.neutral(toolkit.equations)
+        for _ in range(_BACK_OFFS):
+            with progress.timed("scenarios"):
+                design = planner.exact(design, breaches)
+            with progress.timed("certificate"):
+                strategy = with_equalities_met(discretisation, design.strategy)
+                certificate = certifier.certify(Proposal(strategy, idle, (plan,)), toolkit.deadline)
+                finding = Finding(certificate, "alternating", design.grid, design.solved)
+                if play := certificate.witness:
+                    gap = certificate.value - certifier.referee.payoff_of(play)
+                    finding = replace(finding, response=play, gap=gap)
+                    finding = (
+                        _refuted(finding, certifier, play, certificate.unproven_limits) or finding
+                    )
+            progress.offer(finding)
+            breaches = list(certificate.unproven_limits)
+            if not (breaches and design.feasible):
+                return
 
     def play(self, warm: WarmStart | None, offered: Proposal | None) -> Finding:
         progress, earlier = self._progress, self._progress.best
@@ -124,6 +91,7 @@ class Round:
                 self._certify(self._last_resort()), "alternating", self._discretisation.grid, True
             )
             progress.offer(finding)
+            progress.offer(finding := self._explained(finding, None, warm))
             return finding
         logger.info("Certifying.")
         finding, iterate = self._alternating(candidates[0])
@@ -146,7 +114,7 @@ class Round:
                 progress.offer(finding)
         logger.info("Looking for the follower's best response.")
         with progress.timed("response"):
-            finding = self._explained(finding, iterate, warm.response if warm else None)
+            finding = self._explained(finding, iterate, warm)
         progress.offer(finding)
         return finding
 
@@ -213,7 +181,7 @@ class Round:
         if isinstance(leader, StrategyBasis):
             leader = leader.strategy(np.zeros(leader.size))
         plan = sketcher.neutral.plan(sketcher.mesh)
-        return Proposal(leader, idle_reply(self._toolkit), (plan,))
+        return Proposal(leader, Reply.idle(self._toolkit.problem), (plan,))
 
     def _legal(self, strategy: Piecewise, reply: Reply) -> Reply | None:
         with self._progress.timed("certificate"):
@@ -257,13 +225,17 @@ class Round:
                 iterate = course.adjust(iterate, bool(certificate.broken_rules))
         return certificate, iterate
 
-    def _explained(self, finding: Finding, iterate: Iterate, earlier: Reply | None) -> Finding:
+    def _explained(
+        self, finding: Finding, iterate: Iterate | None, warm: WarmStart | None
+    ) -> Finding:
         """With the best response, and a counterexample if a limit really fails."""
         certificate, problem = finding.certificate, self._toolkit.problem
         if (witness := certificate.witness) is None:
             return finding
         response = (
-            self._replies.best(witness, earlier)
+            self._replies.best(
+                witness, warm.response if warm else None, warm.suspects if warm else ()
+            )
             if self._follower_acts and problem.sense
             else witness
         )
@@ -273,11 +245,16 @@ class Round:
             finding, response=response, gap=certificate.value - reached, spread=reached - safe
         )
         for breach in sorted(certificate.unproven_limits, key=lambda each: -each.worst[1])[:3]:
-            for play in chain(self._attacks(iterate, breach, witness), (response, witness)):
+            attacks = self._attacks(iterate, breach, witness) if iterate else ()
+            for play in chain(attacks, (response, witness)):
                 found = self._referee.breaches(play, [breach.condition])
-                if proved := certifier.refutation(strategy, play.reply, found or [breach]):
-                    explained = replace(certificate, message=messages.violated(problem, proved))
-                    return replace(finding, certificate=explained, counterexample=play)
+                if refuted := _refuted(finding, certifier, play, found or [breach]):
+                    return refuted
+        for reply in warm.suspects if warm and not certificate.certified else ():
+            if suspect := self._replies.play(strategy, reply):
+                found = self._referee.breaches(suspect, problem.limits)
+                if refuted := _refuted(finding, certifier, suspect, found):
+                    return refuted
         return finding
 
     def _attacks(self, iterate: Iterate, breach: Breach, witness: Play) -> Iterator[Play]:
@@ -291,7 +268,7 @@ class Round:
         aimed = [target.row for target in survey.targets if target.condition is limit]
         rows = [max(aimed, key=lambda row: bounds[row], default=int(bounds.argmax())), nearest]
         convex = self._toolkit.convex_follower and gauge.majorant.affine
-        starts = [witness.reply, *islice(varied_replies(self._toolkit), 0 if convex else 3)]
+        starts = [witness.reply, *islice(varied_replies(self._toolkit.problem), 0 if convex else 3)]
         for row in dict.fromkeys(rows):
             outline = survey.targets[survey.owners[limit][row]].outline
             heading = heading_for(discretisation, limit, row, outline, concave=False)

@@ -1,153 +1,181 @@
-"""Refining the mesh until a result stands, or nothing more can be tried."""
+"""The solve loop. Each stage offers its findings to `job.progress`, so a time limit loses nothing.
+
+1. A search by scenarios gives the units, the mesh and an optimistic design.
+2. The alternation backs that design off until its tubes keep the limits.
+3. Where tubes are too wide, cells prove the design itself, with a small back-off.
+
+Replies that are legal under one strategy and not under another are no use as scenarios. If the
+follower has such rules, the alternation does the whole search.
+"""
 
 from __future__ import annotations
 
 import logging
-import math
+import time
+from dataclasses import replace
 
 from ..certify import Status
-from ..options import Options
+from ..deadline import OutOfTime
+from ..ipopt import SolverError
 from ..problem import Array, Piecewise
 from ..propose import meshes
 from ..propose.evidence import Proposal
-from ..propose.grid import Grid, StrategyBasis
-from ..propose.leader.courses import Course, FreeStrategy, GivenStrategy, WarmStart
-from ..propose.toolkit import Discretisation, Toolkit
-from .narrowing import AT_FINEST, NO_GAIN, STALLED, Narrowing
-from .rounds import Finding, Progress, Round
+from ..propose.grid import Spacing
+from ..propose.leader.courses import WarmStart
+from ..propose.leader.planner import Planner
+from ..propose.leader.scenarios import Design
+from ..propose.multipliers.sketch import Sketch
+from ..propose.multipliers.targets import first_target
+from .closing import close_loop
+from .findings import GOAL
+from .job import Job
+from .planning import mesh_for, nominal_design, robust_design
+from .refinement import Refinement
+from .rounds import Round
+from .tightening import tighten
 
 logger = logging.getLogger(__name__)
 
-_RESCUES = 2
-"""How often the mesh is doubled when a check fails and nothing shows that it must."""
-_WIDE_GAP = 5e-3
-_REFINEMENTS = 2
-"""Unasked, a mesh of our own choice is refined this often while the scaled gap is wide."""
-_CONVEX_STALLS = 2
-"""Where the gap is the mesh's fault, a grading that gains nothing is followed by an even split."""
-_VERY_FINE = 100
-_HOPELESS = 0.05
+_LOOSE = 0.1
+"""Tubes that add this share of the follower's range to the payoff are no guide to the leader."""
+_BACK_OFFS = (0.03, 0.15)
+"""The shares of the follower's range in a limit that cells are given as room, in turn."""
+_MILD = 3.0
+"""The growth per horizon up to which the leader's whole range is a guide to a linear game."""
 
 
-class Search:
-    def __init__(
-        self,
-        toolkit: Toolkit,
-        options: Options,
-        progress: Progress,
-        strategy: Piecewise | None,
-        leader_breaks: Array | None,
-    ) -> None:
-        self.toolkit, self.options, self.progress = toolkit, options, progress
-        self._strategy, self._leader_breaks = strategy, leader_breaks
+def search(job: Job, strategy: Piecewise | None = None, offered: Proposal | None = None) -> None:
+    """Look for a strategy unless one is given. `offered` is a solution of problem (26)."""
+    if not job.problem.leader.names:
+        strategy = Piecewise.constant([])
+    try:
+        if job.loop:
+            with job.progress.timed("feedback"):
+                close_loop(job, *job.loop)
+        spacing = job.spacing(strategy)
+        if strategy is not None:
+            warm = WarmStart(offered.strategy, offered.witness) if offered else job.warm
+            _settle(job, spacing, mesh_for(job, spacing, strategy), strategy, warm, offered)
+        elif job.problem.rules_read_leader():
+            _alternate_alone(job, spacing)
+        elif not _tuned_design_holds(job, spacing):
+            with job.progress.timed("scenarios"):
+                planner, design = robust_design(job, spacing)
+            job.progress.unused_gain = planner.unused_gain
+            _prove(job, spacing, planner, design)
+    except OutOfTime:
+        reason = f"The time limit of {job.options.time_limit:g} s was reached."
+        job.stopped = Status.OUT_OF_TIME, reason
+    except SolverError as error:
+        job.stopped = Status.SOLVER_FAILED, str(error)
+    job.progress.timings["total"] = time.perf_counter() - job.began
 
-    def run(
-        self, mesh: Array, gap_goal: float | None, warm: WarmStart | None, offered: Proposal | None
-    ) -> None:
-        """Leaves its result in `progress.best`. `gap_goal` is `gap_tolerance`, scaled."""
-        toolkit, progress, problem = self.toolkit, self.progress, self.toolkit.problem
-        rounds = self._play_rounds(mesh, gap_goal, warm, offered)
-        best, acts = progress.best, problem.w.numel() + problem.v.numel()
-        if not (best and best.certificate.certified and best.response and acts and problem.sense):
+
+def _settle(
+    job: Job,
+    spacing: Spacing,
+    mesh: Array,
+    strategy: Piecewise | None,
+    warm: WarmStart | None,
+    offered: Proposal | None = None,
+) -> None:
+    """Tubes on ever finer meshes, and then cells. Without a strategy, the leader alternates."""
+    with job.progress.attempt():
+        Refinement(job, spacing, strategy).run(mesh, warm, offered)
+        tighten(job.toolkit, job.progress, job.options, job.gap_goal)
+
+
+def _tuned_design_holds(job: Job, spacing: Spacing) -> bool:
+    """Feedback comes with a design that is backed off already, so the alternation goes first."""
+    if not (job.problem.feedback and job.toolkit.follower_acts and (warm := job.warm)):
+        return False
+    _settle(
+        job,
+        spacing,
+        mesh_for(job, spacing, warm.strategy),
+        None,
+        replace(warm, suspects=[warm.witness]),
+    )
+    return bool(job.progress.best and job.progress.best.certificate.certified)
+
+
+def _alternate_alone(job: Job, spacing: Spacing) -> None:
+    mesh, first, modes = job.chosen_mesh(spacing), None, job.toolkit.modes
+    if not (job.toolkit.linear and modes.growth < _MILD and modes.fastest < 2 * modes.lasting + 1):
+        with job.progress.timed("scenarios"):
+            planner, design = nominal_design(job, spacing)
+            finer = planner.resolved(design)
+        mesh = meshes.with_last_layer(finer, job.toolkit.modes) if mesh is None else mesh
+        if job.scaling is not job.magnitudes.general and design.feasible:
+            first = WarmStart(design.strategy, design.scenarios[0].reply, alone=False)
+    mesh = meshes.even(spacing.points, modes) if mesh is None else mesh
+    _settle(job, spacing, mesh, None, job.warm or first)
+
+
+def _prove(job: Job, spacing: Spacing, planner: Planner, design: Design) -> None:
+    toolkit, progress, mesh = job.toolkit, job.progress, design.grid.mesh
+    insists = job.options.method == "simultaneous"
+    if not toolkit.follower_acts and not insists:
+        Round.alone(toolkit.on(design.grid), planner, design, progress)
+        return
+    if spacing.adaptive:
+        mesh = meshes.with_last_layer(mesh, toolkit.modes)
+    warm, loose = _with_tube(job, planner, design, mesh)
+    if not insists and (loose or not design.feasible):
+        _prove_in_cells(job, spacing, planner, design, mesh, warm)
+        best = progress.best
+        if best and (best.certificate.certified or (best.counterexample and not design.feasible)):
             return
-        # "simultaneous" promises the value of problem (26)'s own tube.
-        free = self.options.method != "simultaneous" and (self._our_mesh or gap_goal is not None)
-        with toolkit.hurried():
-            toolkit.deadline.check()
-            if gap_goal is None or best.gap > gap_goal:
-                rounds[best.grid].measure_spread(best)
-            Narrowing(toolkit, progress, gap_goal).run(self._convex, free)
+    _settle(job, spacing, mesh, None, warm)
+    if not (insists or loose) and _is_cautious(job, design):
+        _prove_in_cells(job, spacing, planner, design, mesh, warm)
 
-    @property
-    def _our_mesh(self) -> bool:
-        return self.options.nfe is None and self.options.mesh is None
 
-    @property
-    def _convex(self) -> bool:
-        """Only in a linear, convex game is a wide gap sure to be the mesh's fault."""
-        return self.toolkit.equations.exact and self.toolkit.convex_follower
+def _with_tube(job: Job, planner: Planner, design: Design, mesh: Array) -> tuple[WarmStart, bool]:
+    """The design with its payoff's tube, and whether that is too wide to steer by."""
+    toolkit, attack = job.toolkit, planner.attack
+    replies = [each.reply for each in design.scenarios]
+    warm = WarmStart(design.strategy, replies[0], floor=design.value, suspects=replies)
+    if toolkit.equations.exact or not attack:
+        return warm, False
+    with job.progress.timed("alternating"):
+        discretisation = toolkit.on(job.spacing(None).grid(mesh))
+        target = first_target(
+            discretisation, Sketch(discretisation.sketcher, design.strategy), None
+        )
+    if target is None:
+        return warm, True
+    excess = target.bound_on(toolkit) - toolkit.certifier.referee.payoff_of(attack.worst)
+    loose = target.outline.strength < 1 or excess > _LOOSE * attack.spread > 0
+    return warm.with_target(target), loose
 
-    def _better_narrowed(self, course: Course) -> bool:
-        """Whether the follower's own meshes are sure to close the gap sooner than shared ones.
 
-        A given strategy has no use for more pieces, and a leader that corners the follower uses
-        up what they gain.
-        """
-        affine = self.toolkit.certifier.gauge(self.toolkit.payoff).majorant.affine
-        exact = self._convex and affine and self.options.method != "simultaneous"
-        return exact and (self._strategy is not None or course.cornered)
+def _is_cautious(job: Job, design: Design) -> bool:
+    """Whether the tubes' back-off has cost so much that cells may do better."""
+    toolkit, best = job.toolkit, job.progress.best
+    if toolkit.equations.exact or not (best and design.feasible and toolkit.problem.limits):
+        return False
+    if not (best.certificate.certified and best.response):
+        return True
+    lost = toolkit.certifier.referee.payoff_of(best.response) - design.value
+    return bool(toolkit.problem.sense) and lost > 2 * GOAL * max(best.spread, abs(lost) * GOAL)
 
-    def _play_rounds(
-        self, mesh: Array, gap_goal: float | None, warm: WarmStart | None, offered: Proposal | None
-    ) -> dict[Grid, Round]:
-        """On ever finer meshes, which both players share. Returns the best round and the last."""
-        options, progress, toolkit = self.options, self.progress, self.toolkit
-        rescues, asked = _RESCUES if self._our_mesh else 1, gap_goal is not None
-        if gap_goal is None:
-            gap_goal = _WIDE_GAP if self._our_mesh and self._convex else math.inf
-        gap, stalls, refinements = math.inf, 0, 0
-        warm = warm or self._coarse_start(mesh)
-        rounds: dict[Grid, Round] = {}
-        while True:
-            logger.info("Solving on %d elements.", len(mesh) - 1)
-            grid = Grid(mesh, options.scheme, options.ncp)
-            course = self._course(Discretisation(toolkit, grid), gap)
-            # A round holds large models, so only the best one outlives its turn.
-            rounds = {best.grid: rounds[best.grid]} if (best := progress.best) else {}
-            rounds[grid] = Round(course, options, progress)
-            finding = rounds[grid].play(warm, offered)
-            logger.info(finding.summary(toolkit))
-            certificate = finding.certificate
-            if certificate.certified:
-                stalls, gap = (stalls + 1) * (finding.gap > STALLED * gap), min(gap, finding.gap)
-                if finding.gap <= gap_goal:
-                    progress.best = finding if asked else progress.best
-                    return rounds
-                if stalls == (_CONVEX_STALLS if self._convex else 1):
-                    progress.stopped_short = NO_GAIN
-                    return rounds
-                if refinements >= _REFINEMENTS and (not asked or self._better_narrowed(course)):
-                    return rounds
-                refinements += 1
-            elif rescues and self._finer_may_help(finding):
-                rescues -= 1
-            else:
-                return rounds
-            if toolkit.hurry.passed:
-                return rounds
-            if 2 * (len(mesh) - 1) > meshes.FINEST:
-                progress.stopped_short = AT_FINEST
-                return rounds
-            mesh = meshes.refined(mesh, certificate, stalls > 0 or not certificate.certified)
-            proposal = certificate.proposal
-            response = finding.response.reply if finding.response else None
-            warm = WarmStart(proposal.strategy, proposal.witness, response, course.cornered)
 
-    def _coarse_start(self, mesh: Array) -> WarmStart | None:
-        """On a very fine mesh, the several starts are tried on a coarse one first."""
-        elements = meshes.default_elements(self.toolkit.speed)
-        if self._strategy is not None or len(mesh) - 1 <= max(_VERY_FINE, 2 * elements):
-            return None
-        points = self.toolkit.problem.knots
-        if self._leader_breaks is not None:
-            points = meshes.with_points(points, self._leader_breaks)
-        grid = Grid(meshes.spread(points, elements), self.options.scheme, self.options.ncp)
-        with self.progress.timed("alternating"):
-            found = self._course(Discretisation(self.toolkit, grid), math.inf).candidates(
-                self.options.starts, None
-            )
-        return WarmStart(found[0].survey.sketch.strategy, found[0].witness) if found else None
-
-    def _finer_may_help(self, finding: Finding) -> bool:
-        status, missed = finding.certificate.status, finding.rank[1]
-        if status is Status.CONSTRAINT_NOT_MET and not finding.counterexample:
-            return missed < 4 * _HOPELESS
-        return status is Status.NO_LEGAL_REPLY and missed < _HOPELESS
-
-    def _course(self, discretisation: Discretisation, gap: float) -> Course:
-        if self._strategy is not None:
-            return GivenStrategy(discretisation, self._strategy)
-        breaks = discretisation.grid.mesh if self._leader_breaks is None else self._leader_breaks
-        linear = self.options.leader_inputs == "linear"
-        basis = StrategyBasis(self.toolkit.problem.leader, breaks, linear)
-        return FreeStrategy(discretisation, basis, gap if gap < math.inf else 0.0)
+def _prove_in_cells(
+    job: Job, spacing: Spacing, planner: Planner, design: Design, mesh: Array, warm: WarmStart
+) -> None:
+    """With more back-off if that fails, and with any counterexample as a further scenario."""
+    progress, earlier = job.progress, None
+    for share in _BACK_OFFS:
+        with progress.timed("scenarios"):
+            bold = planner.backed_off(design, share) if design.feasible else design
+        if bold is earlier or (progress.best and progress.best.rank <= (0, bold.value)):
+            return
+        logger.info("Proving the design against %d scenarios.", len(bold.scenarios))
+        _settle(job, spacing, mesh, bold.strategy, warm)
+        found, earlier = progress.last, bold
+        if found is None or found.certificate.certified or not design.feasible:
+            return
+        if found.counterexample:
+            with progress.timed("scenarios"):
+                design = planner.against(bold, [found.counterexample])

@@ -5,19 +5,18 @@ from __future__ import annotations
 import logging
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
 from ..certify import Unproved
 from ..options import Options
-from ..problem import Array, Condition
+from ..problem import Condition
 from ..problem.integration import Diverged
 from ..propose.enclosures import Workbench, refine
 from ..propose.evidence.plays import Play
-from ..propose.follower.replies import ReplyProblem
 from ..propose.toolkit import Toolkit
-from .rounds import GOAL, NOISE, Finding, Progress
+from .findings import GOAL, NOISE, Finding, Progress
 
 logger = logging.getLogger(__name__)
 
@@ -25,29 +24,6 @@ _SPENT = "The effort on cuts and cells is spent."
 _NO_GAIN = "Cuts and cells no longer narrow it."
 _FOR_GAP, _FOR_LIMITS, _FOR_TOLERANCE = 12.0, 35.0, 60.0
 """The effort: to narrow a certified value, to decide the limits, and with `gap_tolerance`."""
-
-
-class _Polisher:
-    """The follower's true problem, which is built only if a relaxation's reply is not legal."""
-
-    def __init__(self, toolkit: Toolkit, mesh: Array, witness: Play) -> None:
-        self._toolkit, self._mesh, self._witness = toolkit, mesh, witness
-
-    @cached_property
-    def replies(self) -> ReplyProblem:
-        return ReplyProblem(self._toolkit, self._mesh)
-
-    def __call__(self, condition: Condition, play: Play, time: float) -> Play | None:
-        toolkit, mesh, heading = self._toolkit, self._mesh, None
-        if condition is not toolkit.payoff:
-            element = int(np.searchsorted(mesh[1:-1], time))
-            local = (time - mesh[element]) / (mesh[element + 1] - mesh[element])
-            signals = play.states, play.strategy, play.reply.inputs, toolkit.problem.data
-            values = (each(time) for each in signals)
-            heading = toolkit.compass(condition).heading(element, local, False, *values)
-        return self.replies.search(
-            play.strategy, play.reply, heading, legal=self._witness, proved=True
-        )
 
 
 def _may_help(toolkit: Toolkit, finding: Finding, options: Options, gap_goal: float | None) -> bool:
@@ -78,15 +54,17 @@ def tighten(toolkit: Toolkit, progress: Progress, options: Options, gap_goal: fl
     witness, response = certificate.witness, finding.response
     if witness is None or response is None:
         return
-    polish = _Polisher(toolkit, finding.grid.mesh, witness)
-    least = payoff_of(response) - finding.spread
+    least, mesh = payoff_of(response) - finding.spread, finding.grid.mesh
+
+    def polish(condition: Condition, play: Play, time: float) -> Play | None:
+        return toolkit.replies(mesh).pushing(condition, play, time, witness, proved=True)
 
     @cache
     def tolerance() -> float:
         """The search measured the range only if it was certified."""
         nonlocal least
         if gap_goal is None and not certificate.certified:
-            least = payoff_of(polish.replies.least(witness, response))
+            least = payoff_of(toolkit.replies(mesh).least(witness, response))
         goal = max(GOAL * (payoff_of(response) - least), NOISE) if gap_goal is None else gap_goal
         return goal * certifier.scaling.payoff_unit
 

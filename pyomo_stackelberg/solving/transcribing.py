@@ -21,6 +21,7 @@ from ..propose.simultaneous.transcription import Transcription
 from ..propose.translate import Translation
 from ..read import Game
 from .job import Job
+from .search import search
 
 _LABEL_DIGITS = 6
 
@@ -53,8 +54,13 @@ def transcribe(game: Game, **options: Any) -> pyo.ConcreteModel:
 
     The options are those of `solve`. They set the elements that inputs and multipliers live on.
     """
-    job = Job(game, Options.of({**options, "method": "alternating"}))
-    job.search()
+    given = Options.of({**options, "method": "alternating"})
+    if given.feedback is not False:
+        raise ValueError(
+            "Only solve designs feedback. Write the law into the model to transcribe it."
+        )
+    job = Job(game, given)
+    search(job)
     finding = job.progress.best
     guess = (
         make_guess(job.toolkit, finding.certificate.proposal, finding.grid.mesh)

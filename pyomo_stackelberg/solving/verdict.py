@@ -10,7 +10,9 @@ from dataclasses import fields
 from datetime import datetime, timezone
 
 from ..certify import Status
+from ..problem.feedback import steerable
 from ..propose.enclosures import plan_of
+from ..propose.evidence import Certificate
 from ..results import Result
 from ..results.margins import margins_of
 from ..results.record import Record, user_value
@@ -29,6 +31,18 @@ def provenance() -> dict[str, str]:
     }
 
 
+def _feedback_may_help(job: Job, certificate: Certificate) -> bool:
+    """Whether the follower's spread is the trouble, and the leader could act against it."""
+    p, toolkit = job.problem, job.toolkit
+    if job.options.feedback is not False or p.feedback or not (inputs := steerable(p)):
+        return False
+    steered = p.u[[p.leader.names.index(name) for name in inputs]]
+    reached = set(p.influenced(steered, steered)) & set(p.moved_states())
+    limits = [each.condition for each in certificate.unproven_limits]
+    uncertain = any(not toolkit.certifier.gauge(limit).certain for limit in limits)
+    return bool(reached) and (uncertain or certificate.status is Status.TUBE_DIVERGED)
+
+
 def _status(job: Job) -> tuple[Status, str]:
     best, options, stopped = job.progress.best, job.options, job.stopped
     if stopped and not (best and (best.certificate.certified or best.counterexample)):
@@ -36,6 +50,9 @@ def _status(job: Job) -> tuple[Status, str]:
         return stopped[0], stopped[1] + " Allow more time, or try a smaller nfe." * late
     assert best is not None
     status, notes = best.certificate.status, [best.certificate.message]
+    notes += job.progress.notes
+    if _feedback_may_help(job, best.certificate):
+        notes.append("The leader's plan is fixed in advance. Try feedback=True, which can react.")
     if not best.converged:
         notes.append("IPOPT did not converge, so a better strategy may exist; see tee=True.")
         if status is not Status.CERTIFIED and best.method == "alternating":
@@ -45,13 +62,19 @@ def _status(job: Job) -> tuple[Status, str]:
             notes.append("Problem (26) was not solved, so this is the alternation's answer.")
         if stopped:
             notes.append(f"The search ended early. {stopped[1]}")
-        elif job.toolkit.hurry.passed:
+        elif job.deadline.cut_short:
             notes.append("The search was cut short to keep the time limit.")
+        if gain := job.progress.unused_gain * job.scaling.payoff_unit:
+            option = "leader_pieces" if options.leader_pieces else "nfe"
+            notes.append(
+                f"More pieces for the leader may improve the value, by the order of {gain:.0e}. "
+                f"Try a larger {option}."
+            )
         gap = best.gap * job.scaling.payoff_unit
         if options.gap_tolerance is not None and gap > options.gap_tolerance:
             notes.append(f"The gap, {gap:.2g}, is above gap_tolerance.")
             notes += filter(None, [job.progress.stopped_short])
-    elif job.toolkit.hurry.passed and not best.counterexample:
+    elif job.deadline.cut_short and not best.counterexample:
         notes.append("The search was cut short to keep the time limit, so more time may help.")
     return status, " ".join(notes)
 
@@ -74,9 +97,9 @@ def result_of(job: Job) -> Result:
         proposal=certificate.proposal if certificate else None,
         response=response.reply if response else None,
         counterexample=best.counterexample.reply if best and best.counterexample else None,
-        mesh=best.grid.mesh if best else job.mesh,
+        mesh=best.grid.mesh if best else job.problem.knots,
         method=best.method if best else job.options.method,
-        converged=bool(best and best.converged),
+        converged=bool(best and best.converged and not (job.stopped or job.deadline.cut_short)),
         solver=str(job.route),
         options={name: str(value) for name, value in options.items() if value is not None},
         timings=dict(job.progress.timings),

@@ -11,9 +11,10 @@ from dataclasses import replace
 from ..certify import Status
 from ..certify.arithmetic import Cells
 from ..certify.game import ranges
-from ..errors import FileFormatError
+from ..errors import FileFormatError, ModelError
 from ..problem import Problem
-from ..problem.magnitudes import choose_scaling
+from ..problem.feedback import closed_loop
+from ..problem.magnitudes import Magnitudes, choose_scaling
 from ..propose.enclosures import plan_of, replay
 from ..propose.evidence import Certificate, messages
 from ..read import Game
@@ -83,6 +84,18 @@ def _blank_record(problem: Problem) -> Record:
     )
 
 
+def _under_stored_law(stored: Record, blank: Record) -> Record:
+    """With the game that was just read closed by the stored feedback, if there is any."""
+    if (law := stored.problem.feedback) is None:
+        return blank
+    try:
+        closed = closed_loop(blank.problem, law)
+    except ModelError as error:
+        raise _Mismatch(f"The result is for another game. {error}") from None
+    inputs = blank.scaling.input_offset, blank.scaling.input_unit
+    return replace(blank, problem=closed, scaling=Magnitudes(closed, inputs=inputs).general)
+
+
 def _for_this_game(stored: Record, blank: Record) -> Record:
     """With the game as it was just read. The stored scaling only guides the candidates."""
     if found := differences(stored.problem, blank.problem, blank.scaling):
@@ -117,7 +130,9 @@ def _format_1_tolerances(certificate: Certificate, stored: Record) -> dict[str, 
 
 
 def _checked(document: Document, blank: Record) -> Result:
-    stored = _for_this_game(read_record(document), blank)
+    stored = read_record(document)
+    blank = _under_stored_law(stored, blank)
+    stored = _for_this_game(stored, blank)
     proposal, certifier = stored.proposal, certifier_for(stored)
     if proposal is None:
         raise _Mismatch(f"The result has no strategy to check. {stored.message}")

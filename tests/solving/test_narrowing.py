@@ -11,6 +11,7 @@ from benchmarks.linear_games import Strategy, random_linear_game
 from pyomo_stackelberg.options import Options
 from pyomo_stackelberg.propose.follower.grading import graded
 from pyomo_stackelberg.solving.job import Job
+from pyomo_stackelberg.solving.search import search
 
 TURN = 0.34
 REACH = (TURN**2 + (1 - TURN) ** 2) / 2
@@ -96,7 +97,7 @@ def test_a_gap_that_the_mesh_does_not_cause_costs_one_refinement_and_only_if_ask
 @pytest.mark.parametrize(("strength", "wide"), [(1.5, True), (0.01, False)])
 def test_the_range_is_measured_and_cells_are_tried_only_for_a_wide_gap(strength, wide):
     job = Job(drag(strength), Options())
-    job.search()
+    search(job)
     least, idle, most = (
         math.sqrt(2 + w) * math.tanh(math.sqrt(2 + w)) for w in (-strength, 0, strength)
     )

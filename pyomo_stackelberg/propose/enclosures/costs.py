@@ -5,6 +5,8 @@ The unit is about a second on the machine of docs/benchmarks.md, within a factor
 
 from __future__ import annotations
 
+import casadi as ca
+
 from ...certify.cells import Steps
 
 PLAY = 0.03
@@ -16,6 +18,8 @@ POLISH = 0.5
 _PIVOT = 6e-9
 """One step of the simplex method, for each entry of its matrix."""
 _LONGEST_PROGRAMME = 2.0
+_SHORT_FORMULA = 40
+"""Dynamics of up to this many operations cost no more than their remainders do."""
 
 
 def of_pass(steps: Steps) -> float:
@@ -24,7 +28,8 @@ def of_pass(steps: Steps) -> float:
     points = {each: len(rows.grid(group, {})) for group in rows.groups for each in group}
     remainders = sum(points[term.inputs[0]] if term.inputs else 1 for term in rows.terms)
     entries = len(steps) * system.size
-    return 0.015 + 5e-5 * (entries + len(steps) * remainders) + 1.5e-8 * entries**2
+    formulas = 1.5e-5 * len(steps) * max(ca.n_nodes(rows.expansion.expressions) - _SHORT_FORMULA, 0)
+    return 0.015 + 5e-5 * (entries + len(steps) * remainders) + 1.5e-8 * entries**2 + formulas
 
 
 def of_programme(entries: int, pivots: int) -> float:

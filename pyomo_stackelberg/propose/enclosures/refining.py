@@ -16,6 +16,7 @@ from ...certify.game import applies_on
 from ...problem import Array, Condition
 from ..evidence import Certificate, messages
 from ..evidence.plays import Play
+from . import costs
 from .climbing import ONE_SPAN, climb
 from .covering import cover
 from .goals import Gap, Goal, Limit, Refuted
@@ -29,6 +30,8 @@ Polisher = Callable[[Condition, Play, float], Play | None]
 """A legal reply near a play, which pushes a scaled condition at a time."""
 
 _FINENESS = (1, 2, 4, 8)
+_FEWEST_PASSES = 8
+"""A mesh on which the effort does not cover so many passes gains nothing."""
 _FINER = 1.2
 """A mesh that is not finer by this factor has met the limit on its size."""
 _STALLED = 0.8
@@ -149,9 +152,11 @@ def refine(
         mesh = mesh_for(bench, plays, fineness)
         if mesh is None or len(mesh) < _FINER * size or bench.exhausted:
             return
-        size = len(mesh)
+        size, steps = len(mesh), Steps(bench.system, bench.known, mesh)
+        if _FEWEST_PASSES * costs.of_pass(steps) > bench.effort:
+            return
         logger.info("Enclosing the replies in cells, on %d steps.", size - 1)
-        found = cover(bench, Steps(bench.system, bench.known, mesh), NO_HINTS)
+        found = cover(bench, steps, NO_HINTS)
         if found is None:
             return
         attempt = _Attempt(bench, certificate, found, polish)

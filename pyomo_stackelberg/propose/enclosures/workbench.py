@@ -17,6 +17,8 @@ from .slopes import Fitter
 
 Path = Callable[[Array], Array]
 """From times to the moved states, in the user's units."""
+_SLOW_MACHINE = 3.0
+"""The most seconds that a unit of effort is expected to take."""
 
 
 class Workbench:
@@ -34,7 +36,8 @@ class Workbench:
         """In the unit of `costs`."""
 
     def spend(self, cost: float) -> None:
-        self.deadline.check()
+        """Before the work. It cannot be interrupted, so it is not begun without time for it."""
+        self.deadline.check(_SLOW_MACHINE * cost - 1)
         self.spent += cost
 
     @property

@@ -24,7 +24,7 @@ from ...problem.scaling import Scaling
 from ...tubes.equations import TubeEquations
 from ...tubes.gauge import Gauge
 from . import messages
-from .estimates import Estimator
+from .estimates import Estimator, TubeEnds
 from .folds import irregular_near
 from .guide import FloatingGuide
 from .kept_limits import without_kept_limits
@@ -267,7 +267,9 @@ class Certifier:
         try:
             witness = self._witness(prover, proposal.witness)
         except (Diverged, Unproved) as error:
-            return Certificate(proposal, Status.TUBE_DIVERGED, self._no_trajectory(proposal, error))
+            return Certificate(
+                proposal, Status.TUBE_DIVERGED, self._no_trajectory(proposal, error, deadline)
+            )
         broken, play = self._breaches(witness.rules), None
         if witness.legal:
             with suppress(Diverged):
@@ -281,7 +283,10 @@ class Certifier:
                     broken_rules=broken,
                 )
             return Certificate(
-                proposal, Status.TUBE_DIVERGED, self._no_tube(proposal, first), witness=play
+                proposal,
+                Status.TUBE_DIVERGED,
+                self._no_tube(proposal, first, deadline),
+                witness=play,
             )
         tubes = self._tubes(prover, proposal.tubes)
         enclosure = Enclosure(checker, prover.known, tubes, cover, summits)
@@ -290,7 +295,7 @@ class Certifier:
         )
         unproven = self._breaches(proof.limits)
         if math.isfinite(proof.value):
-            status, message = Status.CERTIFIED, messages.CERTIFIED
+            status, message = Status.CERTIFIED, messages.certified(problem)
         elif broken:
             status, message = Status.NO_LEGAL_REPLY, messages.no_reply(problem, broken)
         elif lost := [each for each in proof.roots if not each.met]:
@@ -300,27 +305,29 @@ class Certifier:
         elif unproven:
             status, message = Status.CONSTRAINT_NOT_MET, messages.unproven(problem, unproven)
         else:
-            status, message = Status.TUBE_DIVERGED, messages.OBJECTIVE_UNDEFINED
+            status, message = Status.TUBE_DIVERGED, messages.objective_undefined(problem)
         value = (proof.value - self.scaling.payoff_offset) / self.scaling.payoff_unit
         return Certificate(
             proposal, status, message, proof, value, enclosure, play, broken, unproven
         )
 
-    def _no_trajectory(self, proposal: Proposal, error: Diverged | Unproved) -> str:
+    def _no_trajectory(self, proposal: Proposal, error: Diverged | Unproved, deadline: Deadline) -> str:
         p, strategy = self.problem, proposal.strategy
         try:
-            states = self.referee.play(strategy, proposal.witness).states(error.time)
+            states = self.referee.play(strategy, proposal.witness, deadline).states(error.time)
             time, message = error.time, messages.not_enclosed(p, "trajectory", error)
         except Diverged as plain:
             time, states, message = plain.time, plain.state, messages.trajectory_ends(p, plain)
         blocks = irregular_near(p, strategy, time, states)
         return messages.irregular(p, "trajectory", time, blocks) if blocks else message
 
-    def _no_tube(self, proposal: Proposal, error: Diverged | Unproved) -> str:
+    def _no_tube(self, proposal: Proposal, error: Diverged | Unproved, deadline: Deadline) -> str:
         strategy, plan = proposal.strategy, proposal.tubes[0]
         p, layout = self.problem, self.equations.layout
         try:
-            y = self.estimator.forward(strategy, plan, self.referee.breaks, UNLIMITED)(error.time)
+            if isinstance(error, TubeEnds):
+                raise error
+            y = self.estimator.forward(strategy, plan, self.referee.breaks, deadline)(error.time)
             time, message = error.time, messages.not_enclosed(p, "tube", error)
         except Diverged as plain:
             time, y = plain.time, plain.state

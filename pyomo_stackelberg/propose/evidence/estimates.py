@@ -17,6 +17,12 @@ from ...tubes.layout import Slots, unpack_numbers
 from .proposal import TubePlan
 
 _TOLERANCE = 1e-9
+_RESOLUTION = 4e-3
+"""The time at which a tube diverges is found to within this. Each halving is slow."""
+
+
+class TubeEnds(Diverged):
+    """The tube equations themselves diverge."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +55,7 @@ class Estimator:
 
     @cached_property
     def _forward(self) -> Flow:
-        return Flow(self.equations.forward, _TOLERANCE)
+        return Flow(self.equations.forward, _TOLERANCE, resolution=_RESOLUTION)
 
     @cached_property
     def _backward(self) -> Flow:
@@ -75,10 +81,13 @@ class Estimator:
     def forward(
         self, strategy: Piecewise, plan: TubePlan, breaks: Array, deadline: Deadline
     ) -> Piecewise:
-        """Without clipping. Raises `Diverged` if it does not last until the final time."""
+        """Without clipping. Raises `TubeEnds` if it does not last until the final time."""
         start = self._start(strategy, plan)
         signals = self._signals(strategy, forward_steps(self.equations, plan))
-        path = self._forward.run(start, signals, breaks=breaks, deadline=deadline).path
+        try:
+            path = self._forward.run(start, signals, breaks=breaks, deadline=deadline).path
+        except Diverged as error:
+            raise TubeEnds(error.time, error.state) from None
         self._check_definite(path)
         return path
 
@@ -123,4 +132,4 @@ class Estimator:
             valid &= spectrum[:, 0] >= -1e-5 * spectrum[:, -1] - 100 * _TOLERANCE
         if not valid.all():
             first = int(valid.argmin())
-            raise Diverged(path.breaks[first], y[first])
+            raise TubeEnds(path.breaks[first], y[first])

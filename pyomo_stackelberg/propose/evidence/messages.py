@@ -15,13 +15,30 @@ from .estimates import forward_steps
 from .plays import Breach
 from .proposal import TubePlan
 
-CERTIFIED = "The strategy meets the leader's constraints against every legal reply."
-_NARROWER = "Try a shorter horizon, smaller follower sets, or a feedback law."
+_NARROWER = "Try a shorter horizon, or smaller follower sets."
 TOUCHES = (
     "The base of a fractional power touches zero. Where it is below zero by less than 1e-9 of its "
     "size, it is taken as zero."
 )
-OBJECTIVE_UNDEFINED = f"At the final time the tube leaves the domain of the objective. {_NARROWER}"
+
+
+def _has_follower(problem: Problem) -> bool:
+    return bool(problem.w.numel() + problem.v.numel())
+
+
+def _advice(problem: Problem) -> str:
+    return _NARROWER if _has_follower(problem) else "Try a shorter horizon, or tighter bounds."
+
+
+def certified(problem: Problem) -> str:
+    if _has_follower(problem):
+        return "The strategy meets the leader's constraints against every legal reply."
+    return "The strategy meets the constraints."
+
+
+def objective_undefined(problem: Problem) -> str:
+    what = "tube" if _has_follower(problem) else "trajectory"
+    return f"At the final time the {what} leaves the domain of the objective. {_advice(problem)}"
 
 
 def when(problem: Problem, time: float) -> str:
@@ -54,7 +71,8 @@ def outside_box(problem: Problem, bound: Outcome) -> str:
 
 def not_enclosed(problem: Problem, what: str, error: Diverged | Unproved) -> str:
     reason = error if isinstance(error, Unproved) else "no polynomial follows it"
-    return f"The {what} cannot be enclosed at {when(problem, error.time)}: {reason}. {_NARROWER}"
+    time = when(problem, error.time)
+    return f"The {what} cannot be enclosed at {time}: {reason}. {_advice(problem)}"
 
 
 def irregular(problem: Problem, what: str, time: float, blocks: Sequence[str]) -> str:
@@ -74,6 +92,11 @@ def no_reply(problem: Problem, broken: Sequence[Breach]) -> str:
 
 
 def unproven(problem: Problem, breaches: Sequence[Breach]) -> str:
+    if not _has_follower(problem):
+        return (
+            f"The enclosure of the trajectory exceeds {_worst_first(problem, breaches)}. "
+            "Allow for that with tolerance=, or relax the constraint."
+        )
     return (
         f"The tube exceeds {_worst_first(problem, breaches)}. No legal reply that does so is "
         f"known, so the tube may be too wide to prove it. {_NARROWER}"
@@ -81,6 +104,11 @@ def unproven(problem: Problem, breaches: Sequence[Breach]) -> str:
 
 
 def violated(problem: Problem, breach: Breach) -> str:
+    if not _has_follower(problem):
+        return (
+            f"The trajectory breaks {describe(problem, breach)}; it is the result's "
+            "counterexample. Relax that constraint, or widen the bounds of the inputs."
+        )
     return (
         f"A legal follower reply breaks {describe(problem, breach)}; it is the result's "
         "counterexample. Relax that constraint, or give the leader more authority."

@@ -45,9 +45,11 @@ class Breach:
 
 
 class Referee:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, rough: bool = False) -> None:
+        """`rough` plays are quick, and good only as guesses."""
         self.problem = p = problem
-        self._flow = Flow(dense_function([p.x, p.u, p.w, p.d], [p.rate]))
+        rate = dense_function([p.x, p.u, p.w, p.d], [p.rate])
+        self._flow = Flow.rough(rate) if rough else Flow(rate)
         self.start = Batch([p.u, p.v], [p.start])
         self.evaluator = cache(self._evaluator)
         self.allowance = cache(self._allowance)
@@ -70,12 +72,23 @@ class Referee:
         room = self.room(condition)
         return TOLERANCE * (1 if condition.equality or room < _ON_BOUNDARY else max(room, 1e-5))
 
-    def play(self, strategy: Piecewise, reply: Reply, deadline: Deadline = UNLIMITED) -> Play:
-        """The play of the nearest reply inside the follower's box. Raises `Diverged`."""
+    def play(
+        self,
+        strategy: Piecewise,
+        reply: Reply,
+        deadline: Deadline = UNLIMITED,
+        restarts: Piecewise | None = None,
+    ) -> Play:
+        """The play of the nearest reply inside the follower's box. Raises `Diverged`.
+
+        `restarts` are states from which each of their pieces is shot anew.
+        """
         reply = reply.within_bounds()
         (start,) = self.start(strategy([0.0]), reply.constants[None])
         signals = [strategy, reply.inputs, self.problem.data]
-        solution = self._flow.run(start[0], signals, breaks=self.breaks, deadline=deadline)
+        solution = self._flow.run(
+            start[0], signals, breaks=self.breaks, deadline=deadline, restarts=restarts
+        )
         return Play(strategy, reply, solution.path)
 
     def values(

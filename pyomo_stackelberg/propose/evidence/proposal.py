@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...problem import Array, Piecewise
+from ...problem import Array, Piecewise, Problem
+from ...tubes.equations import TubeEquations
 
 _NEARLY = 1e-6
 
@@ -17,6 +18,11 @@ class Reply:
 
     constants: Array
     inputs: Piecewise
+
+    @classmethod
+    def idle(cls, problem: Problem) -> Reply:
+        """The middle of the follower's box."""
+        return cls(np.zeros(problem.v.numel()), Piecewise.constant(np.zeros(problem.w.numel())))
 
     def within_bounds(self) -> Reply:
         """The nearest one that is constant on each piece."""
@@ -70,6 +76,12 @@ class TubePlan:
     """The weight of each budget in the forward tube. Those that are missing are zero."""
     totals: tuple[TotalPlan, ...] = ()
     """They take their remainders over this tube."""
+
+    @classmethod
+    def neutral(cls, equations: TubeEquations) -> TubePlan:
+        """One that ignores the rules, and favours no direction."""
+        forward = Piecewise.constant(equations.path.slots.neutral())
+        return cls(equations.start.slots.neutral(), forward, np.zeros(len(equations.final_rules)))
 
     def spending(self, count: int) -> Array:
         """The weights of the game's `count` budgets."""

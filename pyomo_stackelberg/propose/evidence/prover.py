@@ -39,7 +39,7 @@ _CELLS = 400
 _HOST_PAD, _MOST_HOST_PAD = 1e-5, 1e-2
 """By this share a host first exceeds the estimate, and by at most that it grows in one try."""
 _CLOSEST = 1e-9
-_EASINGS = (0.0, 2e-3, 2e-2, 0.2, 2.0)
+_EASINGS = (0.0, 2e-4, 2e-3, 2e-2, 0.2, 2.0)
 """The best multipliers of a total are on the edge of those that work, so they may need raising."""
 
 Check = TypeVar("Check", bound=Backward)

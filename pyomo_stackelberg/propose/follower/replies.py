@@ -9,7 +9,7 @@ from itertools import islice
 import casadi as ca
 import numpy as np
 
-from ...problem import Array, Piecewise
+from ...problem import Array, Condition, Piecewise, Problem
 from ...problem.integration import Diverged
 from ..collocation import Collocation, assign
 from ..evidence import Breach, Reply
@@ -29,14 +29,9 @@ _SMALL_SHARE = 3e-4
 """A blend with this much of a legal reply is as good as solving again. It triples each attempt."""
 
 
-def idle_reply(toolkit: Toolkit) -> Reply:
-    p = toolkit.problem
-    return Reply(np.zeros(p.v.numel()), Piecewise.constant(np.zeros(p.w.numel())))
-
-
-def varied_replies(toolkit: Toolkit) -> Iterator[Reply]:
+def varied_replies(problem: Problem) -> Iterator[Reply]:
     """An endless, fixed sequence of starts: both extremes, then random steps."""
-    p, random = toolkit.problem, np.random.default_rng(0)
+    p, random = problem, np.random.default_rng(0)
     for sign in (0.9, -0.9):
         yield Reply(np.full(p.v.numel(), sign), Piecewise.constant(np.full(p.w.numel(), sign)))
     while True:
@@ -48,16 +43,16 @@ class ReplyProblem:
     """The follower's true problem, with its inputs constant on each element."""
 
     def __init__(self, toolkit: Toolkit, mesh: Array) -> None:
-        p, self._toolkit = toolkit.problem, toolkit
-        self._grid = grid = Grid(mesh)
-        self._model = model = Collocation(grid, p.x.numel(), "x")
+        p, self.toolkit = toolkit.problem, toolkit
+        self.grid = grid = Grid(mesh)
+        self._model = model = Collocation(grid, p.x.numel(), "x", deadline=toolkit.deadline)
         self._locals = np.unique([*SAMPLES, *grid.nodes])
         self._u = model.parameters("u", grid.elements, len(self._locals), p.u.numel())
 
         def leader(element: int, local: float) -> Array:
             return self._u[element, np.searchsorted(self._locals, local)]
 
-        self._trajectory = trajectory = Trajectory(model, p, "x", leader, idle=False)
+        self._trajectory = trajectory = Trajectory(model, p, "x", leader, None)
         self._rules = {
             rule: ElasticRows(model, p, rule, trajectory, f"rule{index}")
             for index, rule in enumerate(p.rules)
@@ -86,14 +81,16 @@ class ReplyProblem:
         legal: Play | None = None,
         ceiling: float = math.inf,
         proved: bool = False,
+        rough: bool = False,
     ) -> Play | None:
         """A legal reply that maximises `heading`, or else `greed` times the payoff.
 
         A reply that breaks a rule between the samples is pulled towards `legal`, or found again
         with wider margins. `ceiling` is a bound on the payoff, and says how much loss matters.
-        Legality is simulated, unless it must be `proved`.
+        Legality is simulated, unless it must be `proved`. If the play may be `rough`, so is its
+        simulation.
         """
-        toolkit, grid, trajectory = self._toolkit, self._grid, self._trajectory
+        toolkit, grid, trajectory = self.toolkit, self.grid, self._trajectory
         referee, rules = toolkit.certifier.referee, toolkit.problem.rules
         assign(self._u, grid.values(strategy, self._locals))
         self._aim.set(heading)
@@ -102,7 +99,7 @@ class ReplyProblem:
         if heading:
             assign(self._by_input[heading.element], heading.by_input)
         margins = Margins(referee, grid, rules, _MARGIN)
-        play = legal if legal and legal.reply is start else self._play(strategy, start)
+        play = legal if legal and legal.reply is start else self.play(strategy, start, rough=True)
         trajectory.start_from(start, play.states if play else None)
 
         def accept(play: Play) -> Play | None:
@@ -113,7 +110,7 @@ class ReplyProblem:
             for rule, rows in self._rules.items():
                 rows.set_offsets(margins[rule][:, None])
             self._model.solve(toolkit.deadline)
-            play = self._play(strategy, trajectory.reply())
+            play = self.play(strategy, trajectory.reply(), rough and not rules)
             if play is None:
                 break
             breaches = referee.breaches(play, rules)
@@ -140,17 +137,35 @@ class ReplyProblem:
                 margins.widen(breach, 1.25 + attempt / 2)
         return None
 
+    def pushing(
+        self, condition: Condition, play: Play, time: float, legal: Play, proved: bool = False
+    ) -> Play | None:
+        """A legal reply near a play, which pushes a limit at this time, or the payoff.
+
+        The new play is rough, unless it is `proved`.
+        """
+        toolkit, grid, heading = self.toolkit, self.grid, None
+        if condition is not toolkit.payoff:
+            element = int(grid.element_of(time))
+            local = (time - grid.mesh[element]) / grid.lengths[element]
+            signals = play.states, play.strategy, play.reply.inputs, toolkit.problem.data
+            values = (each(time, grid.middles[element]) for each in signals)
+            heading = toolkit.compass(condition).heading(element, local, False, *values)
+        return self.search(
+            play.strategy, play.reply, heading, legal=legal, proved=proved, rough=not proved
+        )
+
     def _proved(self, play: Play) -> Play | None:
         """The play, or that of its rounding, if the checker proves it legal."""
-        toolkit, strategy = self._toolkit, play.strategy
+        toolkit, strategy = self.toolkit, play.strategy
         reply = toolkit.certifier.legal(strategy, play.reply, toolkit.deadline)
         if reply is None:
             return None
-        return play if reply is play.reply else self._play(strategy, reply)
+        return play if reply is play.reply else self.play(strategy, reply)
 
     def _unseen_breaches(self) -> list[Breach]:
         """The most that the simulation forgives, everywhere. The checker forgives less."""
-        referee, times = self._toolkit.certifier.referee, self._grid.middles
+        referee, times = self.toolkit.certifier.referee, self.grid.middles
         return [
             Breach(rule, times, np.full(len(times), referee.allowance(rule)))
             for rule in self._rules
@@ -158,7 +173,7 @@ class ReplyProblem:
 
     def _share(self, breaches: Sequence[Breach], legal: Play) -> float:
         """How much of `legal` makes a blend legal, if the rules are convex."""
-        referee, share = self._toolkit.certifier.referee, 0.0
+        referee, share = self.toolkit.certifier.referee, 0.0
         for breach in breaches:
             room = np.maximum(-referee.values(legal, breach.condition, breach.times), 1e-12)
             share = max(share, 1.5 * float((breach.values / room).max()))
@@ -166,47 +181,57 @@ class ReplyProblem:
 
     def _blend(self, play: Play, legal: Play, share: float) -> Play | None:
         """None unless it is legal."""
-        referee, middles = self._toolkit.certifier.referee, self._grid.middles
+        referee, middles = self.toolkit.certifier.referee, self.grid.middles
         inputs = (1 - share) * play.reply.inputs(middles) + share * legal.reply.inputs(middles)
         constants = (1 - share) * play.reply.constants + share * legal.reply.constants
-        steps = Piecewise.steps(self._grid.mesh, inputs)
-        blend = self._play(play.strategy, Reply(constants, steps))
+        steps = Piecewise.steps(self.grid.mesh, inputs)
+        blend = self.play(play.strategy, Reply(constants, steps))
         return blend if blend and not referee.breaches(blend, referee.problem.rules) else None
 
     def attempt(self) -> Reply:
         """The last reply that was tried, legal or not."""
         return self._trajectory.reply()
 
-    def _play(self, strategy: Piecewise, reply: Reply) -> Play | None:
+    def play(self, strategy: Piecewise, reply: Reply, rough: bool = False) -> Play | None:
+        """None if the trajectory diverges."""
+        referee = self.toolkit.rough if rough else self.toolkit.certifier.referee
         try:
-            return self._toolkit.certifier.referee.play(strategy, reply, self._toolkit.deadline)
+            return referee.play(strategy, reply, self.toolkit.deadline)
         except Diverged:
             return None
 
     def witness(self, strategy: Piecewise, start: Reply) -> Play | None:
         """A legal reply that stays well clear of the rules."""
         others = islice(
-            varied_replies(self._toolkit), 0 if self._toolkit.convex_follower else _STARTS
+            varied_replies(self.toolkit.problem), 0 if self.toolkit.convex_follower else _STARTS
         )
         return next(
             filter(None, (self.search(strategy, each, greed=0) for each in (start, *others))), None
         )
 
-    def best(self, witness: Play, earlier: Reply | None) -> Play:
+    def best(self, witness: Play, earlier: Reply | None, suspects: Sequence[Reply] = ()) -> Play:
         """The proved reply with the greatest payoff, from several starts unless one is enough.
 
-        One is enough in a convex problem, or if there is an `earlier` best response.
+        One is enough in a convex problem, or if there is an `earlier` best response. The worst
+        of some `suspects`, which an earlier search from several starts has found, counts as such.
         """
-        toolkit, p = self._toolkit, self._toolkit.problem
+        toolkit, p = self.toolkit, self.toolkit.problem
         convex = toolkit.convex_follower and ca.is_linear(p.payoff, toolkit.equations.layout.z)
-        starts = [witness.reply, *islice(varied_replies(toolkit), 0 if convex else _STARTS)]
+        starts = [witness.reply, *islice(varied_replies(p), 0 if convex else _STARTS)]
+        payoff_of = toolkit.certifier.referee.payoff_of
+        plays = filter(
+            None, (self.play(witness.strategy, each, rough=True) for each in suspects[1:])
+        )
+        if worst := max(plays, key=payoff_of, default=None):
+            starts = [worst.reply, *starts[1 : 1 + (_STARTS if p.w.numel() else 0)]]
         if earlier:
             starts = [earlier]
-        found = (self.search(witness.strategy, start, legal=witness) for start in starts)
-        payoff_of = toolkit.certifier.referee.payoff_of
+        rough = len(starts) > 1 and not p.rules
+        found = (self.search(witness.strategy, s, legal=witness, rough=rough) for s in starts)
         best = max(filter(None, (witness, *found)), key=payoff_of)
         if best is witness:
             return witness
+        best = (self.play(best.strategy, best.reply) or witness) if rough else best
         proved = self._proved(best)
         if proved is None and self._rules:  # it may only need more room
             proved = self.improved(best, witness)
@@ -220,4 +245,4 @@ class ReplyProblem:
         """A legal reply with a low payoff, found from the opposite of the best `response`."""
         opposite = Reply(-response.reply.constants, response.reply.inputs.affine(-1.0))
         play = self.search(witness.strategy, opposite, greed=-1.0, legal=witness)
-        return min(witness, play or witness, key=self._toolkit.certifier.referee.payoff_of)
+        return min(witness, play or witness, key=self.toolkit.certifier.referee.payoff_of)

@@ -59,7 +59,9 @@ class Alternation:
         # With convex rules the follower's own problem shows when they get hard to keep. Until
         # then the leader's step can do without a witness, which is most of its cost.
         watchful = toolkit.has_duals and not toolkit.certifier.gauge(toolkit.payoff).certain
-        self._with_witness = bool(problem.rules) and not (watchful and toolkit.convex_follower)
+        self._with_witness = problem.rules_read_leader() and not (
+            watchful and toolkit.convex_follower
+        )
 
     def need_witness(self) -> None:
         self.cornered = True
@@ -90,9 +92,7 @@ class Alternation:
         return self._look(Step(theta, witness, 0.0, 0.0, states, 0.0, True), inherited)
 
     def begin(
-        self,
-        theta: Array,
-        witness: Reply,
+        self, theta: Array, witness: Reply, inherited: Sequence[Target] = ()
     ) -> Iterate | None:
         """From a start that may leave the follower no reply, or whose trajectory diverges."""
         discretisation, flat = self.discretisation, Premiums([(0.0, np.zeros(self.basis.size))])
@@ -103,7 +103,7 @@ class Alternation:
                 limit: np.full((1, 1), -1e2) for limit in discretisation.toolkit.problem.limits
             }
             step = self._solve(theta, replace(flat, offsets=relaxed), None, states, witness)
-        iterate = self._look(step, ())
+        iterate = self._look(step, inherited)
         if self._is_trapped():
             return self.begin(theta, witness)
         if iterate is None:
@@ -111,8 +111,11 @@ class Alternation:
             iterate = self._look(step, ())
         return iterate
 
-    def descend(self, iterate: Iterate) -> Iterator[Iterate]:
-        """Ever better points, up to a local optimum or one that an earlier descent passed."""
+    def descend(self, iterate: Iterate, floor: float) -> Iterator[Iterate]:
+        """Ever better points, up to a local optimum or one that an earlier descent passed.
+
+        No strategy nearby has a payoff below `floor`.
+        """
         toolkit, path = self.discretisation.toolkit, []
         exact = all(map(toolkit.separable, (toolkit.payoff, *toolkit.problem.limits)))
         radius = np.inf if exact else 4.0 + np.abs(iterate.theta).max()
@@ -120,6 +123,8 @@ class Alternation:
         price, premiums = 1.0, None
         for _ in range(_ROUNDS):
             if any(_same(iterate, other) for other in self._visited):
+                break
+            if self.feasible(iterate) and iterate.survey.value < floor + self._negligible(iterate):
                 break
             path += [iterate] * (iterate not in path)
             premiums = premiums or self._premiums(iterate)

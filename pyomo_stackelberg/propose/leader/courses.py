@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 
 from ...problem import Array, Piecewise
 from ..evidence import Proposal, Reply
-from ..follower.replies import idle_reply, varied_replies
+from ..follower.replies import varied_replies
 from ..grid import StrategyBasis
-from ..multipliers.survey import Survey, take_survey
+from ..multipliers.survey import take_survey
+from ..multipliers.targets import Target
 from ..rows import Margins
 from ..toolkit import Discretisation
 from .alternation import Alternation, Iterate
+from .starts import starts as usual_starts
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,17 @@ class WarmStart:
     response: Reply | None = None
     cornered: bool = False
     """Whether the leader pressed the follower against its rules."""
+    alone: bool = True
+    """Whether it takes the place of the usual starts."""
+    floor: float = -np.inf
+    """A scaled payoff that no nearby strategy can guarantee less than."""
+    suspects: Sequence[Reply] = ()
+    """The scenarios that the strategy was designed against, the nominal one first."""
+    targets: Sequence[Target] = ()
+    """Tubes on the same mesh."""
+
+    def with_target(self, target: Target) -> WarmStart:
+        return replace(self, targets=[target])
 
 
 class GivenStrategy:
@@ -43,22 +56,22 @@ class GivenStrategy:
         )
 
     def candidates(self, starts: int | None, warm: WarmStart | None) -> list[Iterate]:
-        witness = warm.witness if warm else idle_reply(self.discretisation.toolkit)
-        return [each for each in [self._survey(witness, None)] if each]
+        witness = warm.witness if warm else Reply.idle(self.discretisation.toolkit.problem)
+        return [each for each in [self._survey(witness, warm.targets if warm else ())] if each]
 
-    def _survey(self, witness: Reply, previous: Survey | None) -> Iterate | None:
+    def _survey(self, witness: Reply, inherited: Sequence[Target]) -> Iterate | None:
         survey = take_survey(
             self.discretisation,
             self.leader,
             self.margins,
-            previous.targets if previous else (),
+            inherited,
             movable=False,
         )
         return Iterate(np.zeros(0), witness, 0.0, survey, np.zeros(0)) if survey else None
 
     def adjust(self, iterate: Iterate, trapped: bool) -> Iterate:
         """After the margins have grown. `trapped` says that the follower was left no reply."""
-        return self._survey(iterate.witness, iterate.survey) or iterate
+        return self._survey(iterate.witness, iterate.survey.targets) or iterate
 
     def adopt(self, proposal: Proposal, like: Iterate) -> Iterate:
         return like
@@ -80,47 +93,34 @@ class FreeStrategy:
     def cornered(self) -> bool:
         return self._alternation.cornered
 
-    def _starts(self) -> Iterator[Array]:
-        """The user's values or the middle, both extremes, both ramps, then random steps."""
-        basis, leader = self.leader, self.discretisation.toolkit.problem.leader
-        yield np.nan_to_num(leader.guess)[basis.owner]
-        shapes = [
-            Piecewise.steps([0, 0.5, 1], np.outer(halves, np.ones(len(leader.names))))
-            for halves in ([-0.9, -0.9], [0.9, 0.9], [0.9, -0.9], [-0.9, 0.9])
-        ]
-        yield from map(basis.nearest, shapes)
-        random = np.random.default_rng(0)
-        while True:
-            yield basis.nearest(
-                Piecewise.steps(np.linspace(0, 1, 4), random.uniform(-1, 1, (3, len(leader.names))))
-            )
-
     def candidates(self, starts: int | None, warm: WarmStart | None) -> list[Iterate]:
         """Local optima, the best first."""
         toolkit, alternation, basis = self.discretisation.toolkit, self._alternation, self.leader
         convex = toolkit.linear and not toolkit.equations.looks_ahead
-        witnesses = [idle_reply(toolkit), *islice(varied_replies(toolkit), 2, 8)]
+        witnesses = [Reply.idle(toolkit.problem), *islice(varied_replies(toolkit.problem), 2, 8)]
         plan: Sequence[tuple[Array, Reply]] = [
-            (theta.clip(basis.lower, basis.upper), witnesses[index % len(witnesses)])
-            for index, theta in enumerate(islice(self._starts(), 100))
+            (basis.nearest(start), witnesses[index % len(witnesses)])
+            for index, start in enumerate(islice(usual_starts(toolkit.problem.leader), 100))
         ]
         wanted = starts or (1 if convex or not toolkit.problem.sense else 3)
         if warm:
-            plan, wanted = [(basis.nearest(warm.strategy), warm.witness), *plan], 1
+            plan = [(basis.nearest(warm.strategy), warm.witness), *plan]
+            wanted = 1 if warm.alone else wanted
         found: list[Iterate] = []
         for index, (theta, witness) in enumerate(plan):
             # While no start has led anywhere feasible, a few more are tried.
             enough = convex or index >= wanted + 3 or any(map(alternation.feasible, found))
-            if index >= wanted and enough:
+            if index >= wanted and (enough or (warm and warm.suspects)):
                 break
-            first = None if found else alternation.begin(theta, witness)
+            inherited = warm.targets if warm and not index else ()
+            first = None if found else alternation.begin(theta, witness, inherited)
             if warm and warm.cornered:
                 # Without a witness, a step would aim at replies that only the mesh's error allows.
                 alternation.need_witness()
             with toolkit.hurried():
                 if first := alternation.begin(theta, witness) if found else first:
                     found.append(first)
-                    for iterate in alternation.descend(first):
+                    for iterate in alternation.descend(first, warm.floor if warm else -np.inf):
                         found[-1] = iterate
             if found and toolkit.hurry.passed:
                 break

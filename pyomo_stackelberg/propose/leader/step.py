@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ import numpy as np
 from ...problem import Array, Condition
 from ..collocation import Collocation, assign, values_of, weighted_sum
 from ..evidence import Reply
-from ..grid import StrategyBasis
-from ..rows import ElasticRows, Margins, Trajectory
+from ..grid import Grid, StrategyBasis
+from ..rows import ElasticRows, LeaderAt, Margins, Trajectory
 from ..toolkit import Discretisation
 from ..translate import Translation
 
@@ -62,6 +63,18 @@ def leader_inputs(basis: StrategyBasis, theta: Array, time: float, within: float
     return [left if left is right else (1 - share) * left + share * right for left, right in pairs]
 
 
+def inputs_on(grid: Grid, basis: StrategyBasis, theta: Array) -> LeaderAt:
+    """The leader's inputs as expressions of the variables `theta`."""
+    middles = grid.middles
+
+    @cache
+    def leader(element: int, local: float) -> list[Any]:
+        time = grid.mesh[element] + local * (grid.mesh[element + 1] - grid.mesh[element])
+        return leader_inputs(basis, theta, time, middles[element])
+
+    return leader
+
+
 class LeaderProblem:
     def __init__(
         self,
@@ -78,17 +91,11 @@ class LeaderProblem:
         )
         self._discretisation, self._basis, self.watched = discretisation, basis, set(watched)
         copies = ["nominal"] * toolkit.steps_need_dynamics + ["witness"] * witness
-        self._model = model = Collocation(grid, p.x.numel(), *copies)
+        self._model = model = Collocation(grid, p.x.numel(), *copies, deadline=toolkit.deadline)
         self._theta = theta = model.variables("u", basis.size)
         self._centre = model.parameters("centre", basis.size)
-
-        def leader(element: int, local: float) -> list[Any]:
-            time = grid.mesh[element] + local * (grid.mesh[element + 1] - grid.mesh[element])
-            return leader_inputs(basis, theta, time, grid.mesh[element : element + 2].mean())
-
-        trajectories = {
-            name: Trajectory(model, p, name, leader, name == "nominal") for name in copies
-        }
+        leader, replies = inputs_on(grid, basis, theta), {"nominal": Reply.idle(p), "witness": None}
+        trajectories = {name: Trajectory(model, p, name, leader, replies[name]) for name in copies}
         self._nominal, self._witness = trajectories.get("nominal"), trajectories.get("witness")
         self._witness_has_states = False
         self._slopes, self._limits = {}, {}

@@ -22,6 +22,8 @@ _ROUNDNESS = 1e-6
 _SWEEPS = 12
 _WEAKEST = 1e-7
 _SETTLED = 2e-4
+_HOPE = 12
+"""A tube is given up if so many more steps of the present size would not make it last."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +137,7 @@ def make_last(
             return None
     growth = 4.0
     for _ in range(attempts):
-        if outline.strength == 1 or growth < 1.02:
+        if outline.strength == 1 or growth < 1.02 or outline.strength * growth**_HOPE < 1:
             break
         outline = sweep(sketch, OVERALL_SIZE, outline, 3, deadline)
         stronger = sketch.outline(outline.multipliers, min(1.0, growth * outline.strength))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -16,7 +17,13 @@ from ..evidence import TubePlan
 from ..grid import SAMPLES, Grid
 from .steps import NODES, Steps
 
-_MOST_STEPS = 40_000
+_TURN = 0.4
+"""An explicit step is at most this many time constants long."""
+_MOST_EXPLICIT, _MOST_IN_ELEMENT = 400, 8
+"""Where that would take more steps, both in all and for each element, stiff steps are taken."""
+_FEWEST_STIFF = 160
+_SPARE_DOUBLINGS = 2
+"""The modes may be this many octaves faster than was foreseen."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,23 +101,37 @@ class Sketcher:
     """What sketches of one game on one grid share."""
 
     def __init__(
-        self, equations: TubeEquations, steps: Steps, grid: Grid, speed: float, parts: int
+        self,
+        equations: TubeEquations,
+        steps: Callable[[int], Steps],
+        grid: Grid,
+        speed: float,
+        parts: int,
     ) -> None:
-        """The multipliers take `parts` values in each element: 1, 2 or 4."""
-        self.equations, self.steps, self.grid = equations, steps, grid
+        """The multipliers take `parts` values in each element: 1, 2 or 4.
+
+        `steps` gives those with so many doublings, or for 0 the explicit ones.
+        """
+        self.equations, self.grid = equations, grid
         self.resolved = len(grid.nodes) >= 3 and speed * grid.lengths.max() < 2
         """Whether collocation on this grid is accurate."""
         gaps = len(SAMPLES) - 1
-        wanted = np.minimum(2.5 * speed * grid.lengths, _MOST_STEPS / grid.elements)
-        counts = gaps * np.maximum(np.ceil(wanted / gaps), 1).astype(int)
+        stiff = speed / _TURN > max(_MOST_EXPLICIT, _MOST_IN_ELEMENT * grid.elements)
+        wanted = (_FEWEST_STIFF if stiff else speed / _TURN) * grid.lengths
+        counts = gaps * np.maximum(np.ceil(wanted / gaps - 1e-9), 1).astype(int)
+        octaves = int(np.ceil(np.log2(max(speed * (grid.lengths / counts).max() / _TURN, 1))))
+        self.steps = steps(octaves + _SPARE_DOUBLINGS if stiff else 0)
         element, first = np.repeat(np.arange(grid.elements), counts), np.cumsum(counts) - counts
-        self.h = (grid.lengths / counts)[element]
-        begin = grid.mesh[element] + self.h * (np.arange(counts.sum()) - first[element])
+        h = (grid.lengths / counts)[element]
+        begin = grid.mesh[element] + h * (np.arange(counts.sum()) - first[element])
+        # A fast mode may start far from rest, where no one linearisation follows it.
+        opening = h[0] * 0.5 ** np.arange(octaves * stiff, 0, -1)
+        begin = np.insert(begin, 1, opening)
+        self.h = np.concatenate([np.diff(begin[: len(opening) + 1], append=h[0]), h[1:]])
         self.times = begin[:, None] + self.h[:, None] * NODES
         self.within = begin[:, None] + self.h[:, None] * NODES.clip(1e-6, 1 - 1e-6)
-        self.sample_steps = (
-            (first[:, None] + np.rint(counts[:, None] * SAMPLES)).astype(int).ravel()
-        )
+        samples = (first[:, None] + np.rint(counts[:, None] * SAMPLES)).astype(int).ravel()
+        self.sample_steps = samples + len(opening) * (samples > 0)
         self.mesh = np.append(grid.times(np.arange(parts) / parts), 1.0)
         """The multipliers' own."""
         self.piece = np.searchsorted(self.mesh, self.within[:, 0]) - 1

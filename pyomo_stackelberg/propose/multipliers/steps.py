@@ -41,7 +41,7 @@ class Recurrence:
     @cached_property
     def _adjoint_step(self) -> ca.Function:
         y, varied, fixed = self._symbols
-        adjoint, seed = ca.SX.sym("adjoint", y.numel()), ca.SX.sym("seed", y.numel())
+        adjoint, seed = y.sym("adjoint", y.numel()), y.sym("seed", y.numel())
         pulled = ca.jtimes(self._following, ca.vertcat(y, varied), adjoint, True)
         by_y, by_varied = ca.vertsplit(pulled, [0, y.numel(), pulled.numel()])
         return dense_function([adjoint, y, varied, fixed, seed], [by_y + seed, by_varied])
@@ -83,6 +83,7 @@ class Steps:
         self._u = [ca.SX.sym("u", problem.u.numel()) for _ in NODES]
         self._d = [ca.SX.sym("d", problem.d.numel()) for _ in NODES]
         self._h, self._strength = ca.SX.sym("h"), ca.SX.sym("strength")
+        self._held = ca.SX.sym("remainder", self._layout.n + self._layout.nz)
         self._fixed = ca.vertcat(self._h, self._strength, *self._d)
         path, multipliers = equations.path, equations.multipliers
         rates_read_inputs, rates_read_states = (
@@ -108,12 +109,24 @@ class Steps:
     ) -> Callable[[ca.SX, int], ca.SX]:
         """Builds an expression of (y, u, d) once, to be used at any node."""
         y, u, d = self._equations.y, self._equations.problem.u, self._equations.problem.d
-        others = [self._equations.multipliers, self._h, self._strength]
+        others = [self._equations.multipliers, self._h, self._strength, self._held]
         function = dense_function([y, u, d, *others], [build(y, u, d)])
         return lambda y, node: function(y, self._u[node], self._d[node], *others)
 
-    def _drift(self, y: ca.SX, u: ca.SX, d: ca.SX) -> ca.SX:
+    def _remainder(self, y: ca.SX, u: ca.SX, d: ca.SX) -> ca.SX:
+        """Its middle in each state, and then half its range in each moved one."""
         local = self._linearise(y, u, d, self._input_part)
+        return ca.vertcat(local.f - self._centre_rate(y, u, d), local.r)
+
+    def _centre_rate(self, y: ca.SX, u: ca.SX, d: ca.SX) -> ca.SX:
+        return self._equations.path.at_centre(y[: self._layout.n], u, d)
+
+    def _drift(self, y: ca.SX, u: ca.SX, d: ca.SX) -> ca.SX:
+        local, n = self._linearise(y, u, d, self._input_part), self._layout.n
+        if not self._equations.path.affine:
+            middle, ranges = ca.vertsplit(self._held, [0, n, self._held.numel()])
+            r = ca.project(ranges, local.r.sparsity())
+            local = replace(local, f=self._centre_rate(y, u, d) + middle, r=r)
         rate = forward_rate(self._layout, y, local, EXACT)
         if self._staggered:
             rate -= self._spread(y, u, d)
@@ -132,16 +145,30 @@ class Steps:
     def forward(self) -> Recurrence:
         drift, y = self._at_nodes(self._drift), self._equations.y
         clip = self._at_nodes(self._clip) if self._has_rules else lambda y, _: y
-        following = _runge_kutta(drift, clip(y, 0), 0, self._h / 2)
-        if self._staggered:
-            following += self._h * self._at_nodes(self._spread)(following, 2)
-        following = clip(_runge_kutta(drift, following, 2, self._h / 2), 4)
+        first = clip(y, 0)
+        middle = _runge_kutta(drift, first, 0, self._h / 2)
+        spread = self._h * self._at_nodes(self._spread)(middle, 2) if self._staggered else 0
+        following = clip(_runge_kutta(drift, middle + spread, 2, self._h / 2), 4)
+        if not self._equations.path.affine:
+            # The remainder costs most by far, so it is held at its value in the step's middle.
+            remainder = self._at_nodes(self._remainder)
+            foreseen = ca.substitute(middle + spread / 2, self._held, remainder(first, 0))
+            following = ca.substitute(following, self._held, remainder(foreseen, 2))
         varied = ca.vertcat(*self._u, self._equations.multipliers)
         return Recurrence(y, varied, self._fixed, following)
 
     @cached_property
     def backward(self) -> Recurrence:
         """Its hosts are the forward tube at the step's start, then at its end."""
+        varied, _, following = self._backward_step(
+            lambda W, middle: _runge_kutta(lambda W, _: middle.drift(W), W, 0, self._h / 2)
+        )
+        return Recurrence(self._equations.packed_W, varied, self._fixed, following)
+
+    def _backward_step(
+        self, drifted: Callable[[ca.SX, Homogeneous], ca.SX]
+    ) -> tuple[ca.SX, ca.SX, ca.SX]:
+        """What is varied, the drift's matrix, and the next W. `drifted` takes half a step."""
         equations, layout, h = self._equations, self._layout, self._h
         hosts = [ca.SX.sym("y", layout.size) for _ in range(2)]
 
@@ -156,12 +183,12 @@ class Steps:
 
         middle = local((hosts[0] + hosts[1]) / 2, 2, self._input_part)
         W = ruled(unpack(equations.packed_W), hosts[1], 4)
-        W = _runge_kutta(lambda W, _: middle.drift(W), W, 0, h / 2)
+        W = drifted(W, middle)
         gain, R = middle.B.T @ W + middle.mixed, middle.R + h * middle.B.T @ W @ middle.B
         W = unpack(pack(W + h * (middle.outer - gain.T @ divide(ca.densify(R + R.T) / 2, gain))))
-        W = ruled(_runge_kutta(lambda W, _: middle.drift(W), W, 0, h / 2), hosts[0], 0)
+        W = ruled(drifted(W, middle), hosts[0], 0)
         varied = ca.vertcat(*self._u, equations.multipliers, *hosts)
-        return Recurrence(equations.packed_W, varied, self._fixed, pack(W))
+        return varied, middle.A, pack(W)
 
     @cached_property
     def nominal(self) -> Recurrence:

@@ -121,7 +121,4 @@ def take_survey(
         bounds[limit][coverage.rows] = coverage.least()
         places = np.array([targets.index(target) for target in coverage.bounds])
         owners[limit][coverage.rows] = places[np.argmin(list(coverage.bounds.values()), axis=0)]
-    value = float(toolkit.certifier.gauge(toolkit.payoff).bound(first.outline.end)[0])
-    if total := first.totals.get(toolkit.payoff):
-        value = total.value
-    return Survey(discretisation, sketch, targets, value, bounds, owners)
+    return Survey(discretisation, sketch, targets, first.bound_on(toolkit), bounds, owners)

@@ -13,7 +13,7 @@ from ...tubes.equations import TubeEquations
 from ...tubes.gauge import Gauge
 from ..follower.aim import Heading
 from ..grid import SAMPLES
-from ..toolkit import Discretisation
+from ..toolkit import Discretisation, Toolkit
 from .polish import polish
 from .shaping import OVERALL_SIZE, Focus, shape, sweep
 from .sketch import Multipliers, Outline, Seeds, Sketch
@@ -37,6 +37,12 @@ class Target:
     """Whether no better multipliers exist on this mesh."""
     totals: Mapping[Condition, Total] = field(default_factory=dict)
     """Bounds on conditions with integrals, with this tube as their host."""
+
+    def bound_on(self, toolkit: Toolkit) -> float:
+        """The payoff's, if this is the first target."""
+        total = self.totals.get(toolkit.payoff)
+        gauge = toolkit.certifier.gauge(toolkit.payoff)
+        return total.value if total else float(gauge.bound(self.outline.end)[0])
 
 
 def focus_on(
@@ -166,7 +172,7 @@ def _with_totals(discretisation: Discretisation, target: Target) -> Target:
             sections = outline.end if condition.when == "end" else outline.sections
             plain = toolkit.certifier.gauge(condition).bound(sections).max()
             if condition is toolkit.payoff or plain > -_FAR:
-                model = Condensed(relaxed, discretisation.grid, toolkit.speed, outline)
+                model = Condensed(relaxed, discretisation.grid, toolkit.modes.fastest, outline)
                 if (total := model.solve(toolkit.deadline)) and total.value < plain:
                     totals[condition] = total
     return replace(target, totals=totals)
@@ -193,9 +199,15 @@ def polished(discretisation: Discretisation, sketch: Sketch, target: Target) -> 
         discretisation.toolkit.equations,
         focus_on(discretisation, target.condition, target.row),
     )
-    settled = target.optimal or target.condition in target.totals
-    if focus.gauge is None or target.outline.strength < 1 or settled:
+    if focus.gauge is None or target.outline.strength < 1 or target.optimal:
         return None
+    if total := target.totals.get(target.condition):
+        # A total that needs no host got a round one. Where one reply is worst, a tube can beat it.
+        aimed = total.model.relaxed.exact and aim_at(
+            discretisation, sketch, target.condition, target.row, None
+        )
+        better = aimed and focus.score(aimed.outline, equations) < total.value
+        return aimed.outline if aimed and better else None
 
     def objective(outline: Outline) -> tuple[float, Seeds]:
         return focus.score(outline, equations), focus.seeds(outline, equations)

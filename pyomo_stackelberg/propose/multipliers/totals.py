@@ -34,7 +34,7 @@ _FEW, _MANY = 128, 320
 """About so many unknowns serve the search, and the certificate."""
 _FEWEST_PIECES = 6
 _MOST_CELLS = 800
-_EASING = 2e-4
+_EASING = 2e-5
 """The best multipliers leave the Riccati equation on the point of escaping, so they are raised."""
 
 

@@ -135,6 +135,11 @@ class Inventory:
             if is_discretised(each)
         ]
 
+    @property
+    def finite_elements(self) -> list[float]:
+        """The ends of the elements, if the user discretised the model."""
+        return list(self.time.get_finite_elements()) if self.discretised else []
+
     def _visit(self, block: Any, above: Family | None, route: tuple[Any, ...], time: Any) -> None:
         playing = self.is_playing(block if above is None else above.anchor.parent_block())
         for component in block.component_objects(descend_into=False):

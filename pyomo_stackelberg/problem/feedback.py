@@ -1,0 +1,121 @@
+"""Closing the loop: a game whose leader follows the law v(t) + K(t) (y - r(t)).
+
+The gains K and the reference r become data, so the closed loop is an ordinary game in v. The
+bounds of a steered input become limits, which are then proved over the whole tube.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from ..errors import ModelError
+from .description import Condition, Feedback, Problem
+from .piecewise import Array, merge_breaks, stacked
+from .scaling import refined_error
+
+
+def feedforward_name(name: str) -> str:
+    return f"{name} (feedforward)"
+
+
+def input_names(problem: Problem) -> tuple[str, ...]:
+    """The names of the leader's inputs as the user knows them, with or without feedback."""
+    steered = problem.feedback.inputs if problem.feedback else ()
+    plain = {feedforward_name(name): name for name in steered}
+    return tuple(plain.get(name, name) for name in problem.leader.names)
+
+
+def steerable(problem: Problem) -> tuple[str, ...]:
+    """The inputs that vary in time, but for those that an equality needs undisturbed."""
+    p = problem
+    equalities = ca.vertcat(ca.SX(0), *(each.expression for each in p.limits if each.equality))
+
+    def is_free(k: int) -> bool:
+        reached = ca.vertcat(p.u[k], *(p.x[i] for i in p.influenced(p.u[k], p.u[k])))
+        return not (p.moved_states() and ca.jacobian_sparsity(equalities, reached).nnz())
+
+    names = enumerate(p.leader.names)
+    return tuple(name for k, name in names if not p.leader.constant[k] and is_free(k))
+
+
+def _reads_only_states(problem: Problem, expression: ca.SX) -> bool:
+    p = problem
+    unknown = ca.vertcat(*p.x.elements()[p.user_states :], p.u, p.w, p.v)
+    return not ca.jacobian_sparsity(expression, unknown).nnz()
+
+
+def measurements(problem: Problem, names: Sequence[str]) -> ca.SX:
+    """Raises `ModelError` for a variable that a policy could not compute from the states."""
+    for name in names:
+        if name not in problem.outputs or not _reads_only_states(problem, problem.outputs[name]):
+            states = ", ".join(problem.state_names[: problem.user_states])
+            raise ModelError(
+                f"feedback cannot measure {name}. Name states, or variables that the states and "
+                f"time alone define. The states are: {states}."
+            )
+    return ca.vertcat(ca.SX(0, 1), *(problem.outputs[name] for name in names))
+
+
+def telling_states(problem: Problem, inputs: Sequence[str]) -> tuple[str, ...]:
+    """The user's states that can leave their plan, but for those that only add up a cost."""
+    p, steered = problem, problem.u[[problem.leader.names.index(name) for name in inputs]]
+    readers = [p.rate, ca.gradient(p.payoff, p.x), *(each.expression for each in p.limits)]
+    read = set(ca.jacobian_sparsity(ca.vertcat(*readers), p.x).get_col())
+    loose = {*p.moved_states(), *p.influenced(steered, steered)}
+    return tuple(p.state_names[i] for i in sorted(read & loose) if i < p.user_states)
+
+
+def with_bounds_as_limits(problem: Problem, inputs: Sequence[str]) -> Problem:
+    leader, bounds = problem.leader, []
+    for name in inputs:
+        k = leader.names.index(name)
+        for side, sign, level in (("lower", -1, leader.lower[k]), ("upper", 1, leader.upper[k])):
+            if math.isfinite(level):
+                bounds.append(Condition(f"{side} bound of {name}", sign * (problem.u[k] - level)))
+    return replace(problem, limits=(*problem.limits, *bounds))
+
+
+def closed_loop(problem: Problem, law: Feedback) -> Problem:
+    """Raises `ModelError` if the law does not suit the game."""
+    if unfit := [name for name in law.inputs if name not in steerable(problem)]:
+        raise ModelError(f"The policy steers {', '.join(unfit)}, which feedback cannot steer here.")
+    p, leader = with_bounds_as_limits(problem, law.inputs), problem.leader
+    places = [leader.names.index(name) for name in law.inputs]
+    gains, reference = ca.SX.sym("gain", law.gains.size), ca.SX.sym("r", law.reference.size)
+    K = ca.reshape(gains, len(law.measured), len(places)).T
+    steered = p.u[places] + K @ (measurements(p, law.measured) - reference)
+
+    def closed(expression: ca.SX) -> ca.SX:
+        return ca.substitute(ca.SX(expression), p.u[places], steered)
+
+    parts = p.data, law.gains, law.reference
+    data, errors = stacked(parts), list[Array]()
+    for part, error in zip(parts, (p.data_error, None, None), strict=True):
+        exact = np.zeros((len(part.breaks) - 1, part.size))
+        errors.append(refined_error(part, exact if error is None else error, data.breaks))
+    is_steered = np.isin(leader.names, law.inputs)
+    names = [feedforward_name(name) if name in law.inputs else name for name in leader.names]
+    outputs = {name: closed(each) for name, each in p.outputs.items()}
+    return replace(
+        p,
+        knots=merge_breaks(p.knots, law.gains.breaks, law.reference.breaks),
+        leader=replace(
+            leader,
+            names=tuple(names),
+            lower=np.where(is_steered, -np.inf, leader.lower),
+            upper=np.where(is_steered, np.inf, leader.upper),
+        ),
+        d=ca.vertcat(p.d, gains, reference),
+        data=data,
+        data_error=np.hstack(errors),
+        rate=closed(p.rate),
+        limits=tuple(replace(each, expression=closed(each.expression)) for each in p.limits),
+        rules=tuple(replace(each, expression=closed(each.expression)) for each in p.rules),
+        outputs=outputs | {names[k]: p.u[k] for k in places},
+        feedback=law,
+    )

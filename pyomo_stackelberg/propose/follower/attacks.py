@@ -1,0 +1,115 @@
+"""The replies that do most harm to one strategy, for the leader to design against."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice, product
+
+import numpy as np
+
+from ...problem import Array, Condition, Piecewise, Problem
+from ..evidence import Reply
+from ..evidence.plays import Play
+from ..grid import SAMPLES
+from .replies import ReplyProblem, varied_replies
+
+_MOST_CORNERS = 16
+_RANDOM_REPLIES = 10
+"""So many take the place of the corners where there are too many of those."""
+_NEAR = 0.1
+"""A scaled limit is watched if it comes this close, plus the follower's range in it."""
+_NEW = 1e-3
+"""A reply is new if it does more harm than the known ones by this share of the follower's range."""
+_NOISE = 1e-7
+_PAYOFF_PEAKS = 2
+"""From so many of the worst corners the payoff is climbed."""
+
+
+def corners(problem: Problem) -> Iterator[Reply]:
+    """The constant replies at the corners of the follower's box, or else some varied ones."""
+    constants, size = problem.v.numel(), problem.v.numel() + problem.w.numel()
+    if 2**size > _MOST_CORNERS:
+        yield from islice(varied_replies(problem), _RANDOM_REPLIES)
+        return
+    for signs in map(np.array, product((-1.0, 1.0), repeat=size)):
+        yield Reply(signs[:constants], Piecewise.constant(signs[constants:]))
+
+
+@dataclass(frozen=True, eq=False)
+class Attack:
+    """What a search against one strategy found."""
+
+    new: Sequence[Play]
+    """Legal replies that do more harm than the known ones, to the payoff or to a limit."""
+    worst: Play
+    """The legal reply with the largest payoff."""
+    spread: float
+    """The range of the payoff over the legal replies that were tried."""
+    spreads: dict[Condition, Array]
+    """The same for each limit that comes close, by element."""
+
+
+class _Tally:
+    """The plays that were tried, and each one's values of a condition at the samples."""
+
+    def __init__(self, replies: ReplyProblem, known: Sequence[Play]) -> None:
+        self._replies, self._known, self.legal = replies, known, list(known)
+        self._referee, self.others = replies.toolkit.certifier.referee, list[Play]()
+
+    def add(self, play: Play | None) -> None:
+        if play:
+            illegal = self._referee.breaches(play, self._referee.problem.rules)
+            (self.others if illegal else self.legal).append(play)
+
+    def values(self, condition: Condition, plays: Sequence[Play]) -> tuple[Array, Array]:
+        """The times by element, and the values by play and element."""
+        grid = self._replies.grid
+        times, within = grid.times(SAMPLES), grid.times(SAMPLES.clip(1e-6, 1 - 1e-6))
+        if condition.when == "end":
+            times = within = np.ones((1, 1))
+        values = [self._referee.values(p, condition, times.ravel(), within.ravel()) for p in plays]
+        return times, np.reshape(values, (len(plays), *times.shape)).clip(-1e6, 1e6)
+
+    def climb(self, condition: Condition, peaks: int) -> None:
+        """Adds the local maxima near the worst plays so far."""
+        plays = [*self.legal, *self.others]
+        times, values = self.values(condition, plays)
+        for index in np.argsort(-values.max((1, 2)), kind="stable")[:peaks]:
+            time = times.flat[values[index].argmax()]
+            if play := self._replies.pushing(condition, plays[index], time, self._known[0]):
+                self.legal.append(play)
+
+    def worse(self, condition: Condition, floor: float) -> Play | None:
+        """The worst legal play, if it is above `floor` and new."""
+        values = self.values(condition, self.legal)[1]
+        tops = values.max((1, 2))
+        known = max(tops[: len(self._known)].max(), floor)
+        new = tops.max() > known + _NEW * np.ptp(values, axis=0).max() + _NOISE
+        return self.legal[tops.argmax()] if new else None
+
+
+def attack(replies: ReplyProblem, strategy: Piecewise, known: Sequence[Reply]) -> Attack | None:
+    """`known` replies are legal. None if the trajectory of one of them diverges."""
+    toolkit = replies.toolkit
+    rough = not toolkit.problem.rules
+    plays = [play for reply in known if (play := replies.play(strategy, reply, rough))]
+    if len(plays) < len(known):
+        return None
+    tally, payoff, spreads = _Tally(replies, plays), toolkit.payoff, {}
+    for reply in corners(toolkit.problem):
+        tally.add(replies.play(strategy, reply, rough))
+    if not toolkit.certifier.gauge(payoff).certain:
+        tally.climb(payoff, _PAYOFF_PEAKS)
+    new = [tally.worse(payoff, -np.inf)]
+    for limit in toolkit.problem.limits:
+        values = tally.values(limit, tally.legal + tally.others)[1]
+        near = (values.max(0) + np.ptp(values, axis=0)).max() > -_NEAR
+        if near and not toolkit.certifier.gauge(limit).certain:
+            tally.climb(limit, 1)
+            new.append(tally.worse(limit, 0.0))
+            spread = np.ptp(tally.values(limit, tally.legal)[1], axis=0).max(1)
+            spreads[limit] = np.broadcast_to(spread, replies.grid.elements)
+    payoffs = tally.values(payoff, tally.legal)[1].ravel()
+    found = list(dict.fromkeys(filter(None, new)))
+    return Attack(found, tally.legal[payoffs.argmax()], float(np.ptp(payoffs)), spreads)

@@ -1,0 +1,298 @@
+"""The search by scenarios: the nominal optimum first, then the worst replies one by one.
+
+It finds the starts, the mesh and the leader's pieces, and it sees no tubes. So its designs are
+optimistic, and need a back-off before they can be proved.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from ...problem import Array, Condition, Piecewise
+from ...problem.integration import Diverged
+from ...problem.modes import Modes
+from .. import meshes
+from ..evidence import Breach, Reply
+from ..evidence.plays import Play
+from ..follower.attacks import Attack, attack
+from ..grid import Grid, Spacing
+from ..rows import Margins
+from ..toolkit import Toolkit
+from . import pieces
+from .scenarios import MET, Design, Scenario, ScenarioProblem
+from .shooting import Shot, shoot
+from .starts import nudged, starts
+
+logger = logging.getLogger(__name__)
+
+MARGIN = 2e-5
+"""The share of its room that a limit is first kept clear by."""
+_STARTS, _SPARE_STARTS = 3, 3
+"""So many starts are tried by default, and so many more while none is feasible."""
+_LARGE = 1500
+"""With more collocated states than this, a feasible first start is by default the only one."""
+_BETTER = 1e-4
+"""What a further start must gain in the scaled payoff to replace the first."""
+_UNSTABLE = 8.0
+"""With this growth per horizon, a simulation is a worse guess than the initial state."""
+_ATTACKS = 6
+_SETTLED = 0.01
+"""Once a further reply costs less than this share of the follower's range, tubes take over."""
+_KEPT_SCENARIOS = 6
+"""Beyond this many, the scenarios that do not bind are dropped."""
+_REFINEMENTS = 5
+_CORRECTIONS = 6
+_ACCURATE = 1e-10
+"""A scaled change in the jumps below this ends their iteration."""
+
+
+class Planner:
+    def __init__(self, toolkit: Toolkit, spacing: Spacing, starts: int | None) -> None:
+        self.toolkit, self._spacing, self._starts = toolkit, spacing, starts
+        self.attack: Attack | None = None
+        """The last search for worse replies."""
+        self.unused_gain = 0.0
+        """About what more pieces would still gain, if that is worth a mention."""
+        self._watched: set[Condition] = set()
+        self._problem: ScenarioProblem | None = None
+        self._grid: Grid | None = None
+        self._shot: Shot | None = None
+        self._fine_enough: Design | None = None
+        """One that gained too little when its pieces were split."""
+
+    def with_toolkit(self, toolkit: Toolkit) -> Planner:
+        """For the same game in other units."""
+        other = Planner(toolkit, self._spacing, self._starts)
+        pairs = zip(self.toolkit.problem.limits, toolkit.problem.limits, strict=True)
+        other._watched = {new for old, new in pairs if old in self._watched}
+        return other
+
+    def _use(self, grid: Grid, replies: Sequence[Reply]) -> ScenarioProblem:
+        toolkit, problem = self.toolkit, self._problem
+        if grid is not self._grid:
+            limits, self._grid, self._shot = toolkit.problem.limits, grid, None
+            self._margins = Margins(toolkit.certifier.referee, grid, limits, MARGIN)
+        same = problem and problem.grid is grid and list(problem.replies) == list(replies)
+        if problem is None or not (
+            same and (len(replies) == 1 or problem.watched == self._watched)
+        ):
+            basis = self._spacing.basis(toolkit.problem.leader, grid.mesh)
+            self._problem = problem = ScenarioProblem(toolkit, grid, basis, replies, self._watched)
+        return problem
+
+    def _solve(
+        self,
+        grid: Grid,
+        start: Piecewise,
+        scenarios: Sequence[Scenario],
+        back_offs: Mapping[Condition, Array] | None = None,
+    ) -> Design:
+        problem = self._use(grid, [each.reply for each in scenarios])
+        margins = {
+            limit: np.maximum(margin, (back_offs or {}).get(limit, 0.0))
+            for limit, margin in self._margins.by_condition.items()
+        }
+        design = problem.solve(start, [each.states for each in scenarios], margins)
+        logger.debug(
+            "Against %d scenarios on %d elements: scaled value %.6g, excess %.2g.",
+            *(len(scenarios), grid.elements, design.value, design.excess),
+        )
+        return design
+
+    def _guessed(self, strategy: Piecewise, reply: Reply) -> Scenario:
+        """With simulated states, or with the initial ones throughout if the plant is unstable."""
+        toolkit, p = self.toolkit, self.toolkit.problem
+        inside = strategy.coefficients.clip(p.leader.lower, p.leader.upper)
+        strategy = strategy if strategy.degree else Piecewise(strategy.breaks, inside)
+        held = Piecewise.constant(
+            self.toolkit.rough.start(strategy([0.0]), reply.constants[None])[0]
+        )
+        if Modes.along(p, strategy, [held]).growth > _UNSTABLE:
+            return Scenario(reply, held)
+        try:
+            return Scenario(
+                reply, self.toolkit.rough.play(strategy, reply, toolkit.deadline).states
+            )
+        except Diverged:
+            return Scenario(reply, held)
+
+    def first(self, start: Piecewise | None, mesh: Array | None) -> Design:
+        """The optimum against one legal reply. Without a `mesh`, the dynamics decide on one."""
+        p = self.toolkit.problem
+        start = start or nudged(p.leader, next(starts(p.leader)))
+        scenario = self._guessed(start, Reply.idle(p))
+        if mesh is None:
+            mesh = meshes.even(self._spacing.points, Modes.along(p, start, [scenario.states]))
+        if p.rules and not p.rules_read_leader():
+            scenario = self._legal(start, scenario, mesh)
+        return self._solve(self._spacing.grid(mesh), start, [scenario])
+
+    def retried(self, design: Design) -> Design:
+        """From other starts, if it is not feasible."""
+        return design if design.feasible else self.best_start(design)
+
+    def _legal(self, strategy: Piecewise, scenario: Scenario, mesh: Array) -> Scenario:
+        """The same scenario, unless an idle follower breaks its own rules."""
+        play = Play(strategy, scenario.reply, scenario.states)
+        if not self.toolkit.rough.breaches(play, self.toolkit.problem.rules):
+            return scenario
+        witness = self.toolkit.replies(mesh).witness(strategy, scenario.reply)
+        return Scenario(witness.reply, witness.states) if witness else scenario
+
+    def again(self, design: Design, mesh: Array | None = None) -> Design:
+        """From a design on another mesh, or in other units."""
+        grid = design.grid if mesh is None else self._spacing.grid(mesh)
+        return self._solve(grid, design.strategy, design.scenarios)
+
+    def best_start(self, best: Design) -> Design:
+        """The best of this design and those from further starts, against its scenarios."""
+        toolkit, p = self.toolkit, self.toolkit.problem
+        unknowns = p.x.numel() * best.grid.elements * len(best.grid.nodes)
+        one_will_do = toolkit.linear or not p.sense or unknowns > _LARGE
+        wanted = self._starts or (1 if one_will_do else _STARTS)
+        spare = _SPARE_STARTS * (not toolkit.linear)
+        with toolkit.hurried():
+            for index, start in enumerate(islice(starts(p.leader), 1, wanted + spare), 1):
+                if index >= wanted and best.feasible:
+                    break
+                start = nudged(p.leader, start)
+                guesses = [self._guessed(start, each.reply) for each in best.scenarios]
+                other = self._solve(best.grid, start, guesses)
+                if replace(other, value=other.value + _BETTER).rank < best.rank:
+                    best = other
+        return best
+
+    def against_worst(self, design: Design) -> Design:
+        """Adds the worst replies as scenarios, until no worse one is found."""
+        toolkit, most = self.toolkit, 2 if self.toolkit.problem.w.numel() else None
+        with toolkit.hurried():
+            for _ in range(_ATTACKS * toolkit.needs_scenarios):
+                if not design.feasible:
+                    break
+                replies = [each.reply for each in design.scenarios]
+                found = attack(toolkit.replies(design.grid.mesh), design.strategy, replies)
+                self.attack = found or self.attack
+                if not (found and (found.new or self._misses(design, found.spreads))):
+                    break
+                self._watched.update(found.spreads)
+                earlier, design = design, self.against(design, found.new[:most])
+                # Each time has a worst input of its own, so scenarios never cover a limit.
+                if (
+                    toolkit.problem.w.numel()
+                    and design.value < earlier.value + _SETTLED * found.spread
+                ):
+                    break
+        return design
+
+    def _misses(self, design: Design, near: Collection[Condition]) -> bool:
+        """Whether a limit has come close that only the first scenario is held to."""
+        return len(design.scenarios) > 1 and not self._watched.issuperset(near)
+
+    def against(self, design: Design, plays: Sequence[Play]) -> Design:
+        """With these plays as further scenarios."""
+        first, *others = design.scenarios
+        if len(others) + len(plays) >= _KEPT_SCENARIOS:
+            binding = design.weights[1:] > 1e-6 * design.weights.max()
+            others = [each for each, binds in zip(others, binding, strict=True) if binds]
+        added = [Scenario(play.reply, play.states) for play in plays]
+        return self._solve(design.grid, design.strategy, [first, *others, *added])
+
+    def robust(self, design: Design, other_starts: bool) -> Design:
+        """Against the worst replies, from a design that has been `retried`."""
+        tried = not design.feasible
+        design = self.against_worst(design)
+        if other_starts and not tried and (best := self.best_start(design)) is not design:
+            design = self.against_worst(best)
+        return design
+
+    def refined(self, design: Design) -> Design:
+        """On as fine a mesh as the trajectories and the leader need."""
+        with self.toolkit.hurried():
+            self.toolkit.follow(design.strategy, [each.states for each in design.scenarios])
+            for _ in range(_REFINEMENTS * self._spacing.adaptive):
+                if (finer := self._refined(design)) is None:
+                    break
+                design = finer
+        if design.feasible and design is not self._fine_enough:
+            self.unused_gain = pieces.worth_a_mention(design.gains, self._reference(design))
+        return design
+
+    def _reference(self, design: Design) -> float:
+        size = abs(design.value - self.toolkit.zero_payoff)
+        return pieces.reference(size, self.attack.spread if self.attack else 0.0)
+
+    def resolved(self, design: Design) -> Array:
+        """The design's mesh, split where the nominal trajectory or the modes need it."""
+        toolkit, mesh, nominal = self.toolkit, design.grid.mesh, design.scenarios[0]
+        toolkit.follow(design.strategy, [each.states for each in design.scenarios])
+        if not self._spacing.adaptive:
+            return mesh
+        shot = shoot(toolkit, self.toolkit.rough, design, None) if design.solved else None
+        play = Play(design.strategy, nominal.reply, shot.path if shot else nominal.states)
+        return meshes.following(toolkit.problem, mesh, toolkit.modes, [play])
+
+    def _refined(self, design: Design) -> Design | None:
+        """On a finer mesh, if the trajectories need one or the leader gains by it."""
+        mesh = self.resolved(design)
+        if len(mesh) > len(design.grid.mesh):
+            finer = self.again(design, mesh)
+            return finer if finer.solved or not design.solved else None
+        if self._spacing.leader_breaks is not None or not design.solved:
+            return None
+        goal = pieces.goal(self._reference(design), design.excess if design.excess > MET else 0)
+        if (mesh := pieces.split(mesh, design.gains, goal)) is design.grid.mesh:
+            return None
+        finer = self.again(design, mesh)
+        if design.feasible:
+            pays = finer.feasible and finer.value < design.value - pieces.PAYS * goal
+        else:
+            pays = finer.solved and finer.excess < design.excess / 2
+        if pays:
+            return finer
+        self._fine_enough = design
+        return None
+
+    def backed_off(self, design: Design, share: float) -> Design:
+        """Clear of each close limit by a share of the follower's range in it."""
+        spreads = self.attack.spreads if self.attack else {}
+        if not any(len(each) == design.grid.elements for each in spreads.values()):
+            return design
+        back_offs = {limit: share * spread for limit, spread in spreads.items()}
+        other = self._solve(design.grid, design.strategy, design.scenarios, back_offs)
+        return other if other.feasible else design
+
+    def with_offsets(self, design: Design, offsets: Mapping[Condition, Array]) -> Design:
+        """With each limit raised by these, which are by element and sample."""
+        problem = self._use(design.grid, [each.reply for each in design.scenarios])
+        states = [each.states for each in design.scenarios]
+        return problem.solve(design.strategy, states, self._margins.by_condition, offsets)
+
+    def exact(self, design: Design, breaches: Sequence[Breach] = ()) -> Design:
+        """A design for one reply, whose true trajectory keeps the limits.
+
+        The collocation is corrected by its own error on each element, and the margins grow at
+        the `breaches`. No trajectory is shot over the whole horizon, so it may be unstable.
+        """
+        toolkit, (nominal,) = self.toolkit, design.scenarios
+        problem = self._use(design.grid, [nominal.reply])
+        for breach in breaches:
+            if not breach.condition.equality:
+                self._margins.widen(breach)
+        margins, last = self._margins.by_condition, np.inf
+        for attempt in range(_CORRECTIONS):
+            shot = shoot(toolkit, toolkit.certifier.referee, design, self._shot)
+            if shot is None or not shot.change < last:
+                break
+            if (attempt or not breaches) and (shot.change < _ACCURATE or shot.keeps(margins)):
+                break
+            states = [design.scenarios[0].states]
+            other = problem.solve(design.strategy, states, margins, shot.errors, shot.jumps)
+            if not other.solved:
+                break
+            design, self._shot, last = other, shot, shot.change
+        return design

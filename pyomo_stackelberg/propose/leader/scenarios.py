@@ -1,0 +1,176 @@
+"""The best strategy against a few replies: one collocated copy of the dynamics for each."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...problem import Array, Condition, Piecewise
+from ..collocation import Collocation, assign, values_of
+from ..evidence import Reply
+from ..grid import Grid, StrategyBasis
+from ..rows import ElasticRows, Trajectory, one_row_each
+from ..toolkit import Toolkit
+from ..translate import Translation
+from .pieces import splitting_gains
+from .step import inputs_on
+
+REACH = 1e3
+"""How far an unbounded input may move in one solve. Further out, the payoff could buy a breach."""
+MET = 1e-6
+"""A scaled limit that fails by less than this is met, as far as IPOPT can tell."""
+_PROXIMITY = 1e-8
+"""The weight of the distance from the start, which settles inputs that have no effect."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    reply: Reply
+    states: Piecewise
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A local optimum against some scenarios. It guarantees nothing."""
+
+    grid: Grid
+    strategy: Piecewise
+    scenarios: Sequence[Scenario]
+    """The first is the nominal one."""
+    value: float
+    """The largest payoff among them."""
+    excess: float
+    """By how much they fail the limits, beyond the margins."""
+    solved: bool
+    weights: Array
+    """For each scenario, how much it matters. It is near zero for one that does not bind."""
+    prices: Mapping[Condition, Array]
+    """For each limit and element, what a unit of back-off costs."""
+    gains: Array
+    """For each of the leader's pieces, about what splitting it would gain."""
+    costates: Array
+    """The first scenario's multipliers of `slope - length * rate`, by element, node and state."""
+
+    @property
+    def feasible(self) -> bool:
+        return self.solved and self.excess < MET
+
+    @property
+    def rank(self) -> tuple[bool, bool, float]:
+        """Lower is better."""
+        return not self.feasible, not self.solved, self.value if self.feasible else self.excess
+
+
+class ScenarioProblem:
+    def __init__(
+        self,
+        toolkit: Toolkit,
+        grid: Grid,
+        basis: StrategyBasis,
+        replies: Sequence[Reply],
+        watched: Collection[Condition],
+    ) -> None:
+        """The first reply meets all limits. The others meet the `watched` ones."""
+        p, self._toolkit, self.grid, self.basis = toolkit.problem, toolkit, grid, basis
+        self.replies, self.watched = replies, set(watched)
+        names = [f"x{index}" for index in range(len(replies))]
+        self._model = model = Collocation(grid, p.x.numel(), *names, deadline=toolkit.deadline)
+        self._theta = theta = model.variables("u", basis.size)
+        self._centre = model.parameters("centre", basis.size)
+        leader = inputs_on(grid, basis, theta)
+        self._trajectories = [
+            Trajectory(model, p, name, leader, reply, jumps=len(replies) == 1)
+            for name, reply in zip(names, replies, strict=True)
+        ]
+        self._rows = [
+            {
+                limit: ElasticRows(model, p, limit, trajectory, f"{name}_limit{k}", whole=True)
+                for k, limit in enumerate(one_row_each(p.limits))
+                if name == names[0] or limit in watched
+            }
+            for name, trajectory in zip(names, self._trajectories, strict=True)
+        ]
+        payoff = Translation([p.x, p.u], p.payoff)
+        ends = [
+            (each.states[-1, -1], leader(grid.elements - 1, 1.0)) for each in self._trajectories
+        ]
+        payoffs = [payoff(*end)[0] for end in ends]
+        worst, self._worst = payoffs[0], None
+        if len(replies) > 1 and p.sense:
+            (worst,) = self._worst = model.variables("worst", 1)
+            for each in payoffs:
+                model.at_most_zero(each - worst)
+        distance = sum((theta - self._centre) ** 2) / basis.size
+        price = sum(each.price for rows in self._rows for each in rows.values())
+        model.minimise(
+            worst + _PROXIMITY * distance + price,
+            toolkit.solver,
+            tol=1e-9,
+            mu_strategy="adaptive",
+            nlp_scaling_method="none",
+        )
+
+    def solve(
+        self,
+        start: Piecewise,
+        states: Sequence[Piecewise],
+        margins: Mapping[Condition, Array],
+        errors: Mapping[Condition, Array] | None = None,
+        jumps: Array | None = None,
+    ) -> Design:
+        """`margins` are by element, and may be given up. `errors` are by sample, and may not.
+
+        `jumps` are added to the states at the end of each element, if there is one scenario.
+        """
+        basis, grid, toolkit = self.basis, self.grid, self._toolkit
+        centre = basis.nearest(start)
+        lower = np.maximum(basis.lower, centre - REACH).tolist()
+        upper = np.minimum(basis.upper, centre + REACH).tolist()
+        for variable, *bounds in zip(self._theta, lower, upper, strict=True):
+            variable.bounds = bounds
+        assign(self._theta, centre)
+        assign(self._centre, centre)
+        for trajectory, path, rows in zip(self._trajectories, states, self._rows, strict=True):
+            assign(trajectory.states, np.nan_to_num(grid.values(path, grid.supports)))
+            trajectory.set_jumps(jumps)
+            for limit, each in rows.items():
+                each.set_offsets(margins[limit][:, None] + (errors[limit] if errors else 0))
+                assign(each.slacks, 0.0)
+        if self._worst is not None:
+            assign(self._worst, self._value(start, states))
+        outcome = self._model.solve(toolkit.deadline)
+        strategy = basis.strategy(values_of(self._theta))
+        paths = [each.path() for each in self._trajectories]
+        switching = [each.switching(outcome, strategy) for each in self._trajectories]
+        prices = {limit: np.zeros(grid.elements) for limit in toolkit.problem.limits}
+        for rows in self._rows:
+            for limit, each in rows.items():
+                prices[limit] += each.prices(outcome)
+        return Design(
+            grid,
+            strategy,
+            [Scenario(*pair) for pair in zip(self.replies, paths, strict=True)],
+            self._value(strategy, paths),
+            max(
+                (
+                    each.excess(margins[limit])
+                    for rows in self._rows
+                    for limit, each in rows.items()
+                ),
+                default=0.0,
+            ),
+            outcome.acceptable,
+            np.array([each.weight(outcome) for each in self._trajectories]),
+            prices,
+            splitting_gains(basis, strategy, grid.times(grid.nodes), np.sum(switching, 0)),
+            self._trajectories[0].costates(outcome),
+        )
+
+    def _value(self, strategy: Piecewise, paths: Sequence[Piecewise]) -> float:
+        p, referee = self._toolkit.problem, self._toolkit.certifier.referee
+        x, times = np.vstack([path([1.0]) for path in paths]), np.ones(len(paths))
+        idle = (np.zeros((len(paths), each.numel())) for each in (p.w, p.v))
+        (values,) = referee.evaluator(referee.payoff)(x, strategy(times), *idle, p.data(times))
+        return float(np.nan_to_num(values, nan=1e9).clip(-1e30, 1e30).max())

@@ -1,0 +1,80 @@
+"""The leader's inputs as functions of time and of the states."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..problem import Piecewise
+from ..problem.batch import Batch
+from ..problem.feedback import input_names
+from .trajectory import Frame, just_after
+
+
+class Law:
+    """One variable, called as `law(t, x)`. At a jump it takes the new value."""
+
+    def __init__(self, name: str, frame: Frame, inputs: Piecewise) -> None:
+        p = frame.original
+        self.name, self._frame, self._signals = name, frame, (inputs, p.data)
+        self.breaks = p.user_time(np.union1d(inputs.breaks, p.knots))
+        """The times between which it is smooth."""
+        self._reads_states = bool(ca.depends_on(p.outputs[name], p.x))
+        self._evaluate = Batch([p.x[: p.user_states], p.u, p.d], [p.outputs[name]])
+
+    def __call__(self, t: ArrayLike, x: ArrayLike | None = None) -> Any:
+        """`x` has the states in the order of `game.states` on its last axis."""
+        count = self._frame.original.user_states
+        states = np.asarray(x if self._reads_states else np.zeros(count), float)
+        if (x is None and self._reads_states) or np.atleast_1d(states).shape[-1] != count:
+            names = ", ".join(self._frame.original.state_names[:count])
+            raise ValueError(
+                f"The policy for {self.name} needs the states, in this order: {names}."
+            )
+        states, times = np.atleast_1d(states), self._frame.times(t)
+        shape = np.broadcast_shapes(times.shape, states.shape[:-1])
+        times = np.broadcast_to(times, shape).ravel()
+        states = np.broadcast_to(states, (*shape, count)).reshape(len(times), count)
+        signals = (each(times, just_after(times)) for each in self._signals)
+        values = self._evaluate(states, *signals)[0].reshape(shape)
+        return values if shape else float(values)
+
+    def __repr__(self) -> str:
+        return f"<Law {self.name} on [{self.breaks[0]:g}, {self.breaks[-1]:g}]>"
+
+
+class Policy(Mapping[Any, Law]):
+    """What the leader does in any state. `ps.evaluate` takes it as it is."""
+
+    def __init__(self, frame: Frame, scaled: Piecewise) -> None:
+        self._frame, self.problem = frame, frame.original
+        self.inputs = frame.certifier.user_strategy(scaled)
+        """The leader's inputs as they were proved. For a steered one, that is its feedforward."""
+        self._laws: dict[str, Law] = {}
+
+    def __getitem__(self, key: Any) -> Law:
+        p, name = self.problem, self._frame.name(key)
+        if name not in self._laws:
+            unseen = ca.vertcat(*p.x.elements()[p.user_states :], p.w)
+            if name not in p.outputs or ca.jacobian_sparsity(p.outputs[name], unseen).nnz():
+                raise KeyError(
+                    f"{name} does not follow from the time and the states. "
+                    "Look it up in result.response, or ask result.bounds."
+                )
+            self._laws[name] = Law(name, self._frame, self.inputs)
+        return self._laws[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(input_names(self.problem))
+
+    def __len__(self) -> int:
+        return len(self.problem.leader.names)
+
+    def __repr__(self) -> str:
+        law = self.problem.feedback
+        measured = f", measuring {', '.join(law.measured)}" if law else ""
+        return f"<Policy for {', '.join(self) or 'no inputs'}{measured}>"

@@ -1,0 +1,51 @@
+"""`feedback=`: designing the gains, and posing the job anew on the closed loop."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..problem import Piecewise
+from ..problem.batch import Batch
+from ..problem.description import Feedback
+from ..problem.feedback import closed_loop, measurements
+from ..problem.piecewise import chebyshev_nodes
+from ..propose.leader.gains import Tuning, tuned
+from .job import Job
+from .planning import nominal_design
+
+logger = logging.getLogger(__name__)
+
+
+def _law(job: Job, tuning: Tuning, inputs: Sequence[str], measured: Sequence[str]) -> Feedback:
+    """In the user's units. The reference is the measurements along the design."""
+    p, grid = job.toolkit.problem, tuning.design.grid
+    units = job.scaling.input_unit[[p.leader.names.index(name) for name in inputs]]
+    gains = Piecewise.steps(grid.mesh, (tuning.gains * units[:, None]).reshape(grid.elements, -1))
+    nodes = chebyshev_nodes(len(grid.supports))
+    signals = tuning.design.scenarios[0].states, p.data
+    points = (
+        grid.values(each, nodes).reshape(len(nodes) * grid.elements, each.size) for each in signals
+    )
+    (values,) = Batch([p.x, p.d], [measurements(p, measured)])(*points)
+    reference = Piecewise.interpolate(grid.mesh, values.reshape(grid.elements, len(nodes), -1))
+    return Feedback(tuple(inputs), tuple(measured), gains, reference)
+
+
+def close_loop(job: Job, inputs: Sequence[str], measured: Sequence[str]) -> None:
+    """The job goes on from the nominal optimum. Its game stays open if no gains pay."""
+    open_loop = job.open_loop
+    planner, nominal = nominal_design(job, job.spacing(None))
+    nominal = planner.refined(planner.best_start(nominal) if job.warm is None else nominal)
+    logger.info("Designing the gains.")
+    steered = [open_loop.leader.names.index(name) for name in inputs]
+    tuning = tuned(planner, nominal, steered, measurements(job.toolkit.problem, measured))
+    scaling, strategy = job.scaling, job.scaling.user_strategy(tuning.design.strategy)
+    if np.isfinite(tuning.gains).all() and tuning.gains.any():
+        closed = closed_loop(open_loop, _law(job, tuning, inputs, measured))
+        job.pose(closed, strategy, (scaling.input_offset, scaling.input_unit))
+    else:
+        job.pose(open_loop, strategy)
+        job.progress.notes.append("No feedback law promised to beat a fixed plan, so this is one.")

@@ -1,0 +1,82 @@
+"""The first stage of the search: units, a mesh and a start, all from trajectories that matter."""
+
+from __future__ import annotations
+
+import logging
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+
+from ..problem import Array, Piecewise
+from ..problem.integration import Diverged
+from ..propose import meshes
+from ..propose.evidence import Reply
+from ..propose.follower.replies import varied_replies
+from ..propose.grid import Spacing
+from ..propose.leader.planner import Planner
+from ..propose.leader.scenarios import Design, Scenario
+from .job import Job
+
+logger = logging.getLogger(__name__)
+
+_RESCALINGS = 3
+
+
+def mesh_for(job: Job, spacing: Spacing, strategy: Piecewise) -> Array:
+    """The first mesh for a given strategy."""
+    toolkit, plays = job.toolkit, []
+    others = islice(varied_replies(toolkit.problem), 2 * toolkit.follower_acts)
+    for reply in (Reply.idle(toolkit.problem), *others):
+        with suppress(Diverged):
+            plays.append(toolkit.rough.play(strategy, reply, toolkit.deadline))
+    if plays:
+        toolkit.follow(strategy, [play.states for play in plays])
+    if (mesh := job.chosen_mesh(spacing)) is None:
+        mesh = meshes.even(spacing.points, toolkit.modes)
+    if not (spacing.adaptive and plays and toolkit.follower_acts):
+        return mesh
+    for _ in range(meshes.PASSES):
+        mesh = meshes.following(toolkit.problem, mesh, toolkit.modes, plays)
+    return meshes.with_last_layer(mesh, toolkit.modes)
+
+
+def _in_fitting_units(job: Job, planner: Planner, design: Design) -> tuple[Planner, Design]:
+    """Solved again in other units, for as long as the present ones are no guide to it."""
+    for _ in range(_RESCALINGS):
+        old, paths = job.scaling, [each.states for each in design.scenarios]
+        strategy, paths = old.user_strategy(design.strategy), [*map(old.user_states, paths)]
+        if (new := job.magnitudes.following(old, strategy, paths[0])) is old:
+            break
+        logger.info("Changing to the units of this strategy.")
+        job.rescale(new)
+        scenarios = [
+            Scenario(each.reply, new.scaled_states(path))
+            for each, path in zip(design.scenarios, paths, strict=True)
+        ]
+        planner = planner.with_toolkit(job.toolkit)
+        design = replace(design, strategy=new.scaled_strategy(strategy), scenarios=scenarios)
+        design = planner.retried(planner.again(design))
+    return planner, design
+
+
+def nominal_design(job: Job, spacing: Spacing) -> tuple[Planner, Design]:
+    """The optimum against one reply. The job's units may change to suit it."""
+    logger.info("Solving the nominal problem.")
+    planner, warm, mesh = Planner(job.toolkit, spacing, job.options.starts), job.warm, None
+    if (chosen := job.chosen_mesh(spacing)) is not None and len(chosen) <= meshes.VERY_FINE:
+        mesh = chosen
+    design = planner.retried(planner.first(warm.strategy if warm else None, mesh))
+    return _in_fitting_units(job, planner, design)
+
+
+def robust_design(job: Job, spacing: Spacing) -> tuple[Planner, Design]:
+    """The optimum against the worst replies that can be found."""
+    planner, nominal = nominal_design(job, spacing)
+    design = planner.robust(nominal, other_starts=job.warm is None)
+    attacked = design
+    if design is not nominal:
+        planner, design = _in_fitting_units(job, planner, design)
+    if (chosen := job.chosen_mesh(spacing)) is not None and len(chosen) > meshes.VERY_FINE:
+        design = planner.again(design, chosen)
+    design = planner.refined(design)
+    return planner, design if design is attacked else planner.against_worst(design)

@@ -1,0 +1,139 @@
+"""Refining the mesh until a result stands, or nothing more can be tried."""
+
+from __future__ import annotations
+
+import logging
+import math
+
+from ..certify import Status
+from ..problem import Array, Piecewise
+from ..propose import meshes
+from ..propose.evidence import Proposal
+from ..propose.grid import Grid, Spacing
+from ..propose.leader.courses import Course, FreeStrategy, GivenStrategy, WarmStart
+from ..propose.toolkit import Discretisation
+from .findings import Finding
+from .job import Job
+from .narrowing import AT_FINEST, NO_GAIN, STALLED, Narrowing
+from .rounds import Round
+
+logger = logging.getLogger(__name__)
+
+_RESCUES = 2
+"""How often the mesh is doubled when a check fails and nothing shows that it must."""
+_WIDE_GAP = 5e-3
+_REFINEMENTS = 2
+"""Unasked, a mesh of our own choice is refined this often while the scaled gap is wide."""
+_CONVEX_STALLS = 2
+"""Where the gap is the mesh's fault, a grading that gains nothing is followed by an even split."""
+_HOPELESS = 0.05
+
+
+class Refinement:
+    def __init__(self, job: Job, spacing: Spacing, strategy: Piecewise | None) -> None:
+        """Without a `strategy`, the leader alternates."""
+        self.toolkit, self.options, self.progress = job.toolkit, job.options, job.progress
+        self._spacing, self._strategy, self._gap_goal = spacing, strategy, job.gap_goal
+
+    def run(self, mesh: Array, warm: WarmStart | None, offered: Proposal | None) -> None:
+        """Leaves its result in `progress.best`."""
+        toolkit, progress, problem = self.toolkit, self.progress, self.toolkit.problem
+        gap_goal = self._gap_goal
+        rounds = self._play_rounds(mesh, gap_goal, warm, offered)
+        best, acts = progress.best, problem.w.numel() + problem.v.numel()
+        if not (best and best.certificate.certified and best.response and acts and problem.sense):
+            return
+        # "simultaneous" promises the value of problem (26)'s own tube.
+        free = self.options.method != "simultaneous" and (
+            self._spacing.adaptive or gap_goal is not None
+        )
+        with toolkit.hurried():
+            toolkit.deadline.check()
+            if gap_goal is None or best.gap > gap_goal:
+                rounds[best.grid].measure_spread(best)
+            Narrowing(toolkit, progress, gap_goal).run(self._convex, free)
+
+    @property
+    def _convex(self) -> bool:
+        """Only in a linear, convex game is a wide gap sure to be the mesh's fault."""
+        return self.toolkit.equations.exact and self.toolkit.convex_follower
+
+    def _better_narrowed(self, course: Course) -> bool:
+        """Whether the follower's own meshes are sure to close the gap sooner than shared ones.
+
+        A given strategy has no use for more pieces, and a leader that corners the follower uses
+        up what they gain.
+        """
+        affine = self.toolkit.certifier.gauge(self.toolkit.payoff).majorant.affine
+        exact = self._convex and affine and self.options.method != "simultaneous"
+        return exact and (self._strategy is not None or course.cornered)
+
+    def _play_rounds(
+        self, mesh: Array, gap_goal: float | None, warm: WarmStart | None, offered: Proposal | None
+    ) -> dict[Grid, Round]:
+        """On ever finer meshes, which both players share. Returns the best round and the last."""
+        options, progress, toolkit = self.options, self.progress, self.toolkit
+        rescues, asked = _RESCUES if self._spacing.adaptive else 1, gap_goal is not None
+        if gap_goal is None:
+            gap_goal = _WIDE_GAP if self._spacing.adaptive and self._convex else math.inf
+        gap, stalls, refinements = math.inf, 0, 0
+        warm = warm or self._coarse_start(mesh)
+        rounds: dict[Grid, Round] = {}
+        while True:
+            logger.info("Solving on %d elements.", len(mesh) - 1)
+            course = self._course(toolkit.on(self._spacing.grid(mesh)), gap)
+            grid = course.discretisation.grid
+            # A round holds large models, so only the best one outlives its turn.
+            rounds = {best.grid: rounds[best.grid]} if (best := progress.best) else {}
+            rounds[grid] = Round(course, options, progress)
+            finding = rounds[grid].play(warm, offered)
+            logger.info(finding.summary(toolkit))
+            certificate = finding.certificate
+            if certificate.certified:
+                stalls, gap = (stalls + 1) * (finding.gap > STALLED * gap), min(gap, finding.gap)
+                if finding.gap <= gap_goal:
+                    progress.best = finding if asked else progress.best
+                    return rounds
+                if stalls == (_CONVEX_STALLS if self._convex else 1):
+                    progress.stopped_short = NO_GAIN
+                    return rounds
+                if refinements >= _REFINEMENTS and (not asked or self._better_narrowed(course)):
+                    return rounds
+                refinements += 1
+            elif rescues and self._finer_may_help(finding):
+                rescues -= 1
+            else:
+                return rounds
+            if toolkit.hurry.passed:
+                return rounds
+            if 2 * (len(mesh) - 1) > meshes.FINEST:
+                progress.stopped_short = AT_FINEST
+                return rounds
+            mesh = meshes.refined(mesh, certificate, stalls > 0 or not certificate.certified)
+            proposal = certificate.proposal
+            response = finding.response.reply if finding.response else None
+            warm = WarmStart(proposal.strategy, proposal.witness, response, course.cornered)
+
+    def _coarse_start(self, mesh: Array) -> WarmStart | None:
+        """On a very fine mesh, the several starts are tried on a coarse one first."""
+        coarse = meshes.even(self._spacing.points, self.toolkit.modes)
+        if self._strategy is not None or len(mesh) <= max(meshes.VERY_FINE, 2 * len(coarse)):
+            return None
+        grid = self._spacing.grid(coarse)
+        with self.progress.timed("alternating"):
+            found = self._course(Discretisation(self.toolkit, grid), math.inf).candidates(
+                self.options.starts, None
+            )
+        return WarmStart(found[0].survey.sketch.strategy, found[0].witness) if found else None
+
+    def _finer_may_help(self, finding: Finding) -> bool:
+        status, missed = finding.certificate.status, finding.rank[1]
+        if status is Status.CONSTRAINT_NOT_MET and not finding.counterexample:
+            return missed < 4 * _HOPELESS
+        return status is Status.NO_LEGAL_REPLY and missed < _HOPELESS
+
+    def _course(self, discretisation: Discretisation, gap: float) -> Course:
+        if self._strategy is not None:
+            return GivenStrategy(discretisation, self._strategy)
+        basis = self._spacing.basis(self.toolkit.problem.leader, discretisation.grid.mesh)
+        return FreeStrategy(discretisation, basis, gap if gap < math.inf else 0.0)

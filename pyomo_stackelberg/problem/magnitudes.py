@@ -219,12 +219,14 @@ class Magnitudes:
         reach = np.abs(inputs - scaling.input_offset).max(0)
         old = np.concatenate([[scaling.payoff_unit], scaling.limit_unit, scaling.rule_unit])
         spread = np.abs(states - states[0, 0]).max((0, 1))
+        # A measure may vary much over time and yet need its small unit where it binds.
+        apart = np.ptp(measures, axis=0).max(0)
+        apart[0] = max(apart[0], abs(measures[0, -1, 0] - scaling.payoff_offset))
+        varied = np.minimum(np.ptp(measures, axis=(0, 1)), np.maximum(apart, old))
         units = [
             _renewed(scaling.state_unit, spread, np.abs(states[0, 0]), self._least[0]),
             _renewed(scaling.input_unit, reach, 0 * reach, scaling.input_unit),
-            _renewed(
-                old, np.ptp(measures, axis=(0, 1)), np.abs(measures).max((0, 1)), self._least[1]
-            ),
+            _renewed(old, varied, np.abs(measures).max((0, 1)), self._least[1]),
         ]
         same = [
             a == b

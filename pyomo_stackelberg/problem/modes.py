@@ -27,6 +27,8 @@ class Modes:
     """The fastest that is not stiff, but for brief spells."""
     growth: float
     """The largest real part."""
+    final: float
+    """The fastest at the final time."""
 
     @classmethod
     def at(cls, problem: Problem, x: Array, u: Array, w: Array, times: Array) -> Modes:
@@ -36,7 +38,12 @@ class Modes:
         stiff = -rates.real > np.maximum(_STIFF, np.abs(rates.imag) / 2)
         sizes = np.abs(rates)
         lasting = np.quantile((sizes * ~stiff).max(1), _USUALLY)
-        return cls(float(sizes.max()), float(lasting), float(rates.real.max()))
+        return cls(
+            float(sizes.max()),
+            float(lasting),
+            float(rates.real.max()),
+            float(sizes[times == 1].max()),
+        )
 
     @classmethod
     def near_start(cls, problem: Problem) -> Modes:

@@ -87,7 +87,7 @@ def following(problem: Problem, mesh: Array, modes: Modes, plays: Sequence[Play]
 
 def with_last_layer(mesh: Array, modes: Modes) -> Array:
     """Graded towards the final time, where a stiff mode gives the follower its last word."""
-    while (length := mesh[-1] - mesh[-2]) * modes.fastest > _LAYER and length > 10 * SHORTEST:
+    while (length := mesh[-1] - mesh[-2]) * modes.final > _LAYER and length > 10 * SHORTEST:
         mesh = np.append(mesh[:-1], [1 - length / 4, 1.0])
     return mesh
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import casadi as ca
@@ -25,10 +25,22 @@ _EQUALITY_FIRST = 10
 """An equality is this many times dearer than a limit, whose margin it may have to use up."""
 
 
-def one_row_each(limits: Sequence[Condition]) -> list[Condition]:
-    """Without the second half of each equality, which follows the first."""
-    halves = [limit for limit in limits if limit.equality]
-    return [limit for limit in limits if limit not in halves[1::2]]
+IN_SIGHT = 0.05
+"""A scaled limit that comes this close gets a row at every sample."""
+_FEW_ROWS = 200
+"""So do all limits, if they come to no more than this when multiplied by the elements."""
+
+
+def with_rows(limits: Sequence[Condition]) -> list[Condition]:
+    """Without those that the dynamics keep, or the second half of each equality."""
+    halves = [limit for limit in limits if limit.equality][1::2]
+    return [each for each in limits if not (each in halves or each.expression.is_constant())]
+
+
+def in_full(problem: Problem, grid: Grid, near: Collection[Condition]) -> set[Condition]:
+    """The limits that get a row at every sample. The others get one where each element ends."""
+    few = len(with_rows(problem.limits)) * grid.elements <= _FEW_ROWS
+    return set(problem.limits if few else near)
 
 
 def sample_mask(problem: Problem, grid: Grid, condition: Condition) -> Array:
@@ -86,11 +98,12 @@ class ElasticRows:
         trajectory: Trajectory,
         name: str,
         shifts: Sequence[Any] | None = None,
-        whole: bool = False,
+        full: bool = True,
     ) -> None:
-        """With `whole`, half an equality stands for all of it, and each row has two slacks."""
-        grid, self._whole = collocation.grid, whole and condition.equality
+        """Half of a leader's equality stands for all of it, and each of its rows has two slacks."""
+        grid, self._whole = collocation.grid, condition.equality and condition in problem.limits
         self.mask = sample_mask(problem, grid, condition)
+        self.mask[:, 1:-1] &= full or condition.equality
         elements, samples = np.nonzero(self.mask)
         used, slack_of = np.unique(elements, return_inverse=True)
         self._elements, self._slack_elements = elements, elements.repeat(2) if self._whole else used

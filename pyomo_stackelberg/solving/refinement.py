@@ -74,6 +74,8 @@ class Refinement:
         """On ever finer meshes, which both players share. Returns the best round and the last."""
         options, progress, toolkit = self.options, self.progress, self.toolkit
         rescues, asked = _RESCUES if self._spacing.adaptive else 1, gap_goal is not None
+        if warm and warm.suspects and self._strategy is not None:
+            rescues = 0  # a design that its tubes do not prove is meant for cells
         if gap_goal is None:
             gap_goal = _WIDE_GAP if self._spacing.adaptive and self._convex else math.inf
         gap, stalls, refinements = math.inf, 0, 0

@@ -21,13 +21,12 @@ from ..problem import Array, Piecewise
 from ..propose import meshes
 from ..propose.evidence import Proposal
 from ..propose.grid import Spacing
+from ..propose.leader.appraisal import appraised
 from ..propose.leader.courses import WarmStart
 from ..propose.leader.planner import Planner
 from ..propose.leader.scenarios import Design
-from ..propose.multipliers.sketch import Sketch
-from ..propose.multipliers.targets import first_target
 from .closing import close_loop
-from .findings import GOAL
+from .findings import NOISE
 from .job import Job
 from .planning import mesh_for, nominal_design, robust_design
 from .refinement import Refinement
@@ -36,8 +35,8 @@ from .tightening import tighten
 
 logger = logging.getLogger(__name__)
 
-_LOOSE = 0.1
-"""Tubes that add this share of the follower's range to the payoff are no guide to the leader."""
+_CAUTIOUS = 0.1
+"""Back-offs that cost this share of the follower's range are worth an attempt in cells."""
 _BACK_OFFS = (0.03, 0.15)
 """The shares of the follower's range in a limit that cells are given as room, in turn."""
 _MILD = 3.0
@@ -118,36 +117,17 @@ def _prove(job: Job, spacing: Spacing, planner: Planner, design: Design) -> None
     if not toolkit.follower_acts and not insists:
         Round.alone(toolkit.on(design.grid), planner, design, progress)
         return
-    if spacing.adaptive:
-        mesh = meshes.with_last_layer(mesh, toolkit.modes)
-    warm, loose = _with_tube(job, planner, design, mesh)
-    if not insists and (loose or not design.feasible):
-        _prove_in_cells(job, spacing, planner, design, mesh, warm)
+    with progress.timed("alternating"):
+        warm, tubes_suit = appraised(toolkit.on(design.grid), design, planner.attack)
+    cells_first = not (insists or (tubes_suit and design.feasible))
+    if cells_first:
+        _prove_in_cells(job, spacing, planner, design, warm)
         best = progress.best
         if best and (best.certificate.certified or (best.counterexample and not design.feasible)):
             return
-    _settle(job, spacing, mesh, None, warm)
-    if not (insists or loose) and _is_cautious(job, design):
-        _prove_in_cells(job, spacing, planner, design, mesh, warm)
-
-
-def _with_tube(job: Job, planner: Planner, design: Design, mesh: Array) -> tuple[WarmStart, bool]:
-    """The design with its payoff's tube, and whether that is too wide to steer by."""
-    toolkit, attack = job.toolkit, planner.attack
-    replies = [each.reply for each in design.scenarios]
-    warm = WarmStart(design.strategy, replies[0], floor=design.value, suspects=replies)
-    if toolkit.equations.exact or not attack:
-        return warm, False
-    with job.progress.timed("alternating"):
-        discretisation = toolkit.on(job.spacing(None).grid(mesh))
-        target = first_target(
-            discretisation, Sketch(discretisation.sketcher, design.strategy), None
-        )
-    if target is None:
-        return warm, True
-    excess = target.bound_on(toolkit) - toolkit.certifier.referee.payoff_of(attack.worst)
-    loose = target.outline.strength < 1 or excess > _LOOSE * attack.spread > 0
-    return warm.with_target(target), loose
+    _settle(job, spacing, mesh, None, replace(warm, floor=design.value) if cells_first else warm)
+    if not (insists or cells_first) and _is_cautious(job, design):
+        _prove_in_cells(job, spacing, planner, design, warm)
 
 
 def _is_cautious(job: Job, design: Design) -> bool:
@@ -158,11 +138,11 @@ def _is_cautious(job: Job, design: Design) -> bool:
     if not (best.certificate.certified and best.response):
         return True
     lost = toolkit.certifier.referee.payoff_of(best.response) - design.value
-    return bool(toolkit.problem.sense) and lost > 2 * GOAL * max(best.spread, abs(lost) * GOAL)
+    return bool(toolkit.problem.sense) and lost > _CAUTIOUS * best.spread + NOISE
 
 
 def _prove_in_cells(
-    job: Job, spacing: Spacing, planner: Planner, design: Design, mesh: Array, warm: WarmStart
+    job: Job, spacing: Spacing, planner: Planner, design: Design, warm: WarmStart
 ) -> None:
     """With more back-off if that fails, and with any counterexample as a further scenario."""
     progress, earlier = job.progress, None
@@ -172,7 +152,7 @@ def _prove_in_cells(
         if bold is earlier or (progress.best and progress.best.rank <= (0, bold.value)):
             return
         logger.info("Proving the design against %d scenarios.", len(bold.scenarios))
-        _settle(job, spacing, mesh, bold.strategy, warm)
+        _settle(job, spacing, design.grid.mesh, bold.strategy, warm)
         found, earlier = progress.last, bold
         if found is None or found.certificate.certified or not design.feasible:
             return

@@ -43,6 +43,8 @@ _STIFF = 20
 """A piece this many time constants long cannot follow a jump in the slack."""
 _RAMP = 3
 """So there the slack changes along the piece, by at most this factor."""
+_FED, _FEEDING_DEPTH = 100.0, 4
+"""Newton's units are raised, along chains of this length, until no entry feeds another faster."""
 _RAMPS = [(s[:, None] + 1) / 2 for s in (_POINTS, _CHECKS)]
 
 
@@ -137,12 +139,12 @@ class _Piece:
     def _linearise(self) -> None:
         """Newton's method, with one Jacobian for all nodes."""
         units = self.sizes()
-        J = (
-            self._ode.jacobian(self._start, self._at_nodes[NODES // 2])
-            * self._step
-            * units
-            / units[:, None]
-        )
+        J = self._ode.jacobian(self._start, self._at_nodes[NODES // 2]) * self._step
+        # An entry that starts at zero is as large as the others make it. Else pivoting fails.
+        feeds = np.abs(J) / (_FED * (1 + np.abs(J.diagonal()))[:, None])
+        for _ in range(_FEEDING_DEPTH):
+            units = np.maximum(units, (feeds * units).max(1))
+        J = J * units / units[:, None]
         inverses = np.linalg.inv(np.eye(len(J)) - _POLES[_UPPER, None, None] * J)
 
         def correct(residual: Array) -> Array:

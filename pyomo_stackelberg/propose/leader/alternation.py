@@ -15,16 +15,18 @@ from ..multipliers.shaping import OVERALL_SIZE
 from ..multipliers.sketch import Sketch
 from ..multipliers.survey import Survey, take_survey
 from ..multipliers.targets import Target
-from ..rows import SLACK_PRICE, Margins
+from ..rows import IN_SIGHT, SLACK_PRICE, Margins
 from ..toolkit import Discretisation
 from .step import BUNDLE, LeaderProblem, Premiums, Step
 
 _MARGIN = 2e-5
 _ROUNDS = 30
-_HOPELESS = 0.02
+HOPELESS = 0.02
 """A descent that ends this far outside the limits has found no way in."""
 _PROJECTIONS = 6
 _SAME = 1e-2
+_ADJOINTS = 24
+"""A step takes at most about so many slopes of limits, each of which costs an adjoint."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,14 +116,15 @@ class Alternation:
     def descend(self, iterate: Iterate, floor: float) -> Iterator[Iterate]:
         """Ever better points, up to a local optimum or one that an earlier descent passed.
 
-        No strategy nearby has a payoff below `floor`.
+        No strategy nearby has a payoff below `floor`. If that is infinite, the tubes are too loose
+        to show the way, and the strategy is only brought within the limits.
         """
         toolkit, path = self.discretisation.toolkit, []
         exact = all(map(toolkit.separable, (toolkit.payoff, *toolkit.problem.limits)))
         radius = np.inf if exact else 4.0 + np.abs(iterate.theta).max()
         bundle: list[tuple[Array, float, Array]] = []
         price, premiums = 1.0, None
-        for _ in range(_ROUNDS):
+        for _ in range(_ROUNDS * (floor < np.inf)):
             if any(_same(iterate, other) for other in self._visited):
                 break
             if self.feasible(iterate) and iterate.survey.value < floor + self._negligible(iterate):
@@ -136,7 +139,7 @@ class Alternation:
             if step.solved and (hoped < self._negligible(iterate) or length < 1e-7):
                 break
             excess = iterate.survey.excess(self.margins)
-            if self._has_solution and step.excess > max(_HOPELESS, 0.9 * excess):
+            if self._has_solution and step.excess > max(HOPELESS, 0.9 * excess):
                 break  # a further start that shows no way into the limits
             trial = self._look(step, iterate.survey.targets) if length > 0 else None
             if self._is_trapped():
@@ -166,7 +169,7 @@ class Alternation:
         """The nearest strategy that keeps the margins."""
         for _ in range(_PROJECTIONS):
             excess = iterate.survey.excess(self.margins)
-            if not force and (excess < 1e-9 or excess > _HOPELESS):
+            if not force and (excess < 1e-9 or excess > HOPELESS):
                 break
             step = self._step_from(iterate, self._premiums(iterate), None)
             trial = self._look(step, iterate.survey.targets)
@@ -220,11 +223,14 @@ class Alternation:
     def _solve(
         self, theta: Array, premiums: Premiums, radius: float | None, states: Array, witness: Reply
     ) -> Step:
-        watched = self._leader.watched if self._leader else set()
-        if self._leader is None or not watched.issuperset(premiums.slopes):
+        old = self._leader
+        watched, near = (old.watched, old.near) if old else (set(), set())
+        if old is None or not (watched.issuperset(premiums.slopes) and near >= premiums.near):
+            watched, near = watched.union(premiums.slopes), near | premiums.near
             self._leader = LeaderProblem(
-                self.discretisation, self.basis, watched.union(premiums.slopes), self._with_witness
+                self.discretisation, self.basis, watched, near, self._with_witness
             )
+        assert self._leader is not None
         step = self._leader.solve(theta, premiums, self.margins, radius, states, witness)
         self.solves.append(step.solved)
         return step
@@ -249,20 +255,31 @@ class Alternation:
 
     def _premiums(self, iterate: Iterate) -> Premiums:
         survey, toolkit = iterate.survey, self.discretisation.toolkit
-        offsets, slopes = {}, {}
+        offsets, slopes, close, near = {}, {}, {}, set()
         for limit, flat_bounds in survey.bounds.items():
             collocated = survey.nominal(limit, survey.sketch.nominal + iterate.defect)
             bounds = flat_bounds.reshape(-1, len(SAMPLES))
             offsets[limit] = np.nan_to_num(bounds - collocated.reshape(bounds.shape)).clip(
                 -1e3, 1e3
             )
-            close = np.flatnonzero(bounds.max(1) + self.margins[limit] > -10 * NEAR)
-            if len(close) and not toolkit.separable(limit):
-                slopes[limit] = np.zeros((len(bounds), self.basis.size))
-                for element in close.tolist():
-                    row = element * len(SAMPLES) + int(bounds[element].argmax())
-                    slopes[limit][element] = self._slope(survey, limit, row)
-        return Premiums([self._payoff_cut(survey)], offsets, slopes)
+            tops = bounds.max(1) + self.margins[limit]
+            near |= {limit} if tops.max() > -IN_SIGHT else set()
+            if (tops > -10 * NEAR).any() and not toolkit.separable(limit):
+                close[limit] = np.flatnonzero(tops > -10 * NEAR)
+        count = sum(map(len, close.values()))
+        for limit, elements in close.items():
+            share = max(_ADJOINTS * len(elements) // count, 1)
+            slopes[limit] = self._slopes(survey, limit, elements, share)
+        return Premiums([self._payoff_cut(survey)], offsets, slopes, near)
+
+    def _slopes(self, survey: Survey, limit: Condition, elements: Array, most: int) -> Array:
+        """By element. Each run of close `elements` shares the slope of its highest one."""
+        bounds = survey.bounds[limit].reshape(-1, len(SAMPLES))
+        slopes = np.zeros((len(bounds), self.basis.size))
+        for run in np.array_split(elements, min(most, len(elements))):
+            element, sample = divmod(int(bounds[run].argmax()), len(SAMPLES))
+            slopes[run] = self._slope(survey, limit, int(run[element]) * len(SAMPLES) + sample)
+        return slopes
 
 
 def _same(one: Iterate, other: Iterate) -> bool:

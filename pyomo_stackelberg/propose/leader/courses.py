@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -37,9 +37,6 @@ class WarmStart:
     """The scenarios that the strategy was designed against, the nominal one first."""
     targets: Sequence[Target] = ()
     """Tubes on the same mesh."""
-
-    def with_target(self, target: Target) -> WarmStart:
-        return replace(self, targets=[target])
 
 
 class GivenStrategy:

@@ -20,8 +20,8 @@ from .. import meshes
 from ..evidence import Breach, Reply
 from ..evidence.plays import Play
 from ..follower.attacks import Attack, attack
-from ..grid import Grid, Spacing
-from ..rows import Margins
+from ..grid import SAMPLES, Grid, Spacing
+from ..rows import IN_SIGHT, Margins, with_rows
 from ..toolkit import Toolkit
 from . import pieces
 from .scenarios import MET, Design, Scenario, ScenarioProblem
@@ -78,9 +78,8 @@ class Planner:
             limits, self._grid, self._shot = toolkit.problem.limits, grid, None
             self._margins = Margins(toolkit.certifier.referee, grid, limits, MARGIN)
         same = problem and problem.grid is grid and list(problem.replies) == list(replies)
-        if problem is None or not (
-            same and (len(replies) == 1 or problem.watched == self._watched)
-        ):
+        covered = problem and (problem.watched if len(replies) > 1 else problem.full)
+        if problem is None or not (same and self._watched <= (covered or set())):
             basis = self._spacing.basis(toolkit.problem.leader, grid.mesh)
             self._problem = problem = ScenarioProblem(toolkit, grid, basis, replies, self._watched)
         return problem
@@ -103,6 +102,21 @@ class Planner:
             *(len(scenarios), grid.elements, design.value, design.excess),
         )
         return design
+
+    def _completed(self, design: Design) -> Design:
+        """Solved again if the nominal trajectory breaks a limit between that limit's rows."""
+        problem, nominal, grid = self._problem, design.scenarios[0], design.grid
+        assert problem is not None
+        play, tops = Play(design.strategy, nominal.reply, nominal.states), {}
+        for limit in set(with_rows(self.toolkit.problem.limits)) - problem.full:
+            if limit.when == "path":
+                times, within = grid.times(SAMPLES), grid.times(SAMPLES.clip(1e-6, 1 - 1e-6))
+                tops[limit] = self.toolkit.rough.values(
+                    play, limit, times.ravel(), within.ravel()
+                ).max()
+        self._watched.update(limit for limit, top in tops.items() if top > -IN_SIGHT)
+        broken = design.solved and max(tops.values(), default=-1) > 0
+        return self._completed(self.again(design)) if broken else design
 
     def _guessed(self, strategy: Piecewise, reply: Reply) -> Scenario:
         """With simulated states, or with the initial ones throughout if the plant is unstable."""
@@ -127,10 +141,11 @@ class Planner:
         start = start or nudged(p.leader, next(starts(p.leader)))
         scenario = self._guessed(start, Reply.idle(p))
         if mesh is None:
-            mesh = meshes.even(self._spacing.points, Modes.along(p, start, [scenario.states]))
+            modes = Modes.along(p, start, [scenario.states])
+            mesh = self._layered(meshes.even(self._spacing.points, modes), modes)
         if p.rules and not p.rules_read_leader():
             scenario = self._legal(start, scenario, mesh)
-        return self._solve(self._spacing.grid(mesh), start, [scenario])
+        return self._completed(self._solve(self._spacing.grid(mesh), start, [scenario]))
 
     def retried(self, design: Design) -> Design:
         """From other starts, if it is not feasible."""
@@ -164,7 +179,7 @@ class Planner:
                 guesses = [self._guessed(start, each.reply) for each in best.scenarios]
                 other = self._solve(best.grid, start, guesses)
                 if replace(other, value=other.value + _BETTER).rank < best.rank:
-                    best = other
+                    best = self._completed(other)
         return best
 
     def against_worst(self, design: Design) -> Design:
@@ -234,7 +249,11 @@ class Planner:
             return mesh
         shot = shoot(toolkit, self.toolkit.rough, design, None) if design.solved else None
         play = Play(design.strategy, nominal.reply, shot.path if shot else nominal.states)
-        return meshes.following(toolkit.problem, mesh, toolkit.modes, [play])
+        finer = meshes.following(toolkit.problem, mesh, toolkit.modes, [play])
+        return self._layered(finer, toolkit.modes) if len(finer) > len(mesh) else mesh
+
+    def _layered(self, mesh: Array, modes: Modes) -> Array:
+        return meshes.with_last_layer(mesh, modes) if self.toolkit.follower_acts else mesh
 
     def _refined(self, design: Design) -> Design | None:
         """On a finer mesh, if the trajectories need one or the leader gains by it."""
@@ -279,6 +298,7 @@ class Planner:
         the `breaches`. No trajectory is shot over the whole horizon, so it may be unstable.
         """
         toolkit, (nominal,) = self.toolkit, design.scenarios
+        self._watched.update(breach.condition for breach in breaches)
         problem = self._use(design.grid, [nominal.reply])
         for breach in breaches:
             if not breach.condition.equality:

@@ -11,7 +11,7 @@ from ...problem import Array, Condition, Piecewise
 from ..collocation import Collocation, assign, values_of
 from ..evidence import Reply
 from ..grid import Grid, StrategyBasis
-from ..rows import ElasticRows, Trajectory, one_row_each
+from ..rows import ElasticRows, Trajectory, in_full, with_rows
 from ..toolkit import Toolkit
 from ..translate import Translation
 from .pieces import splitting_gains
@@ -72,23 +72,26 @@ class ScenarioProblem:
         replies: Sequence[Reply],
         watched: Collection[Condition],
     ) -> None:
-        """The first reply meets all limits. The others meet the `watched` ones."""
+        """The first reply meets all limits, as `in_full` says. The others meet the `watched`."""
         p, self._toolkit, self.grid, self.basis = toolkit.problem, toolkit, grid, basis
         self.replies, self.watched = replies, set(watched)
+        self.full = in_full(p, grid, watched)
         names = [f"x{index}" for index in range(len(replies))]
         self._model = model = Collocation(grid, p.x.numel(), *names, deadline=toolkit.deadline)
         self._theta = theta = model.variables("u", basis.size)
         self._centre = model.parameters("centre", basis.size)
-        leader = inputs_on(grid, basis, theta)
+        leader, gauge = inputs_on(grid, basis, theta), toolkit.certifier.gauge
         self._trajectories = [
             Trajectory(model, p, name, leader, reply, jumps=len(replies) == 1)
             for name, reply in zip(names, replies, strict=True)
         ]
         self._rows = [
             {
-                limit: ElasticRows(model, p, limit, trajectory, f"{name}_limit{k}", whole=True)
-                for k, limit in enumerate(one_row_each(p.limits))
-                if name == names[0] or limit in watched
+                limit: ElasticRows(
+                    model, p, limit, trajectory, f"{name}_limit{k}", None, limit in self.full
+                )
+                for k, limit in enumerate(with_rows(p.limits))
+                if name == names[0] or (limit in watched and not gauge(limit).certain)
             }
             for name, trajectory in zip(names, self._trajectories, strict=True)
         ]

@@ -17,7 +17,7 @@ from ...problem import Array, Condition
 from ..collocation import Collocation, assign, values_of, weighted_sum
 from ..evidence import Reply
 from ..grid import Grid, StrategyBasis
-from ..rows import ElasticRows, LeaderAt, Margins, Trajectory
+from ..rows import ElasticRows, LeaderAt, Margins, Trajectory, in_full, with_rows
 from ..toolkit import Discretisation
 from ..translate import Translation
 
@@ -34,6 +34,8 @@ class Premiums:
     """For each limit, by element and sample."""
     slopes: Mapping[Condition, Array] = field(default_factory=dict)
     """For the limits that are close, by element."""
+    near: set[Condition] = field(default_factory=set)
+    """The limits that a step may well reach."""
 
     def payoff_at(self, step: Array) -> float:
         return max(value + float(slope @ step) for value, slope in self.cuts)
@@ -81,15 +83,17 @@ class LeaderProblem:
         discretisation: Discretisation,
         basis: StrategyBasis,
         watched: Collection[Condition],
+        near: Collection[Condition],
         witness: bool,
     ) -> None:
-        """Only the `watched` limits get slopes, since those make dense rows."""
+        """Only the `watched` limits get slopes, since those make dense rows. See `in_full`."""
         toolkit, grid, p = (
             discretisation.toolkit,
             discretisation.grid,
             discretisation.toolkit.problem,
         )
         self._discretisation, self._basis, self.watched = discretisation, basis, set(watched)
+        self.near = in_full(p, grid, near)
         copies = ["nominal"] * toolkit.steps_need_dynamics + ["witness"] * witness
         self._model = model = Collocation(grid, p.x.numel(), *copies, deadline=toolkit.deadline)
         self._theta = theta = model.variables("u", basis.size)
@@ -99,7 +103,7 @@ class LeaderProblem:
         self._nominal, self._witness = trajectories.get("nominal"), trajectories.get("witness")
         self._witness_has_states = False
         self._slopes, self._limits = {}, {}
-        for index, limit in enumerate(p.limits):
+        for index, limit in enumerate(with_rows(p.limits)):
             shifts = None
             if limit in watched:
                 count = grid.elements if limit.when == "path" else 1
@@ -109,7 +113,13 @@ class LeaderProblem:
                     model.model.rows.add(variable == weighted_sum(slope, theta))
                 shifts = list(np.broadcast_to(variables, grid.elements))
             self._limits[limit] = ElasticRows(
-                model, p, limit, trajectories["nominal"], f"limit{index}", shifts
+                model,
+                p,
+                limit,
+                trajectories["nominal"],
+                f"limit{index}",
+                shifts,
+                limit in self.near,
             )
         self._rules = {
             rule: ElasticRows(model, p, rule, self._witness, f"rule{index}")

@@ -10,7 +10,8 @@ import pyomo_stackelberg as ps
 from pyomo_stackelberg import models
 from pyomo_stackelberg.models import feedback, laub_loomis, platoon, receding_horizon, spring_chain
 
-NAMES = [module.name for module in pkgutil.iter_modules(models.__path__)]
+# The cart-pole needs feedback, and is tested with that.
+NAMES = [each.name for each in pkgutil.iter_modules(models.__path__) if each.name != "cart_pole"]
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -311,7 +311,9 @@ class Certifier:
             proposal, status, message, proof, value, enclosure, play, broken, unproven
         )
 
-    def _no_trajectory(self, proposal: Proposal, error: Diverged | Unproved, deadline: Deadline) -> str:
+    def _no_trajectory(
+        self, proposal: Proposal, error: Diverged | Unproved, deadline: Deadline
+    ) -> str:
         p, strategy = self.problem, proposal.strategy
         try:
             states = self.referee.play(strategy, proposal.witness, deadline).states(error.time)

@@ -1,5 +1,6 @@
 """IDAES flowsheets as they are written, against a tank's balances written out here."""
 
+import gc
 import logging
 
 import idaes.core.util.scaling as iscale
@@ -97,11 +98,17 @@ def scaled(m):
     return m
 
 
+def cloned():
+    m = flowsheet().clone()
+    gc.collect()  # Of the original, only what the rules hold is left.
+    return m
+
+
 HABITS = {
     "plain": flowsheet,
     "discretised": lambda: flowsheet(3),
     "scaled": lambda: scaled(flowsheet(2)),
-    "cloned": lambda: flowsheet().clone(),
+    "cloned": cloned,
 }
 
 

@@ -3,6 +3,7 @@
 The plant is x' = u + w + force from rest over [0, 2], with both inputs within 1.
 """
 
+import gc
 import math
 
 import casadi as ca
@@ -136,3 +137,16 @@ def test_state_that_never_moves(level, holds):
     game = ps.Game(m, m.u, m.w)
     assert "cap: linear" in str(game)
     assert ps.evaluate(game, {"u": 0}).certified == holds
+
+
+def test_clone_whose_original_was_freed():
+    def build():
+        m = plant()
+        x = m.x
+        m.cap = pyo.Constraint(m.t, rule=lambda _, t: x[t] <= t)
+        return m
+
+    clone = build().clone()
+    gc.collect()
+    problem = read(clone)
+    assert value_at(problem, problem.limits[0].expression, 1, x=[3]) == pytest.approx(2)

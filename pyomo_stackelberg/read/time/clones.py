@@ -10,15 +10,25 @@ from contextlib import suppress
 from types import CellType, CodeType, FunctionType, MethodType
 from typing import Any
 
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.base.componentuid import ComponentUID
+from pyomo.network import Arc
+from pyomo.network.port import PortData
+
+_ENDS = ("port1", "port2")
+"""What Pyomo's rule for an Arc calls its Ports."""
 
 
 def rebound_rules(components: list[Any]) -> Iterator[tuple[Any, Any]]:
     """Each initializer whose function names the original, with one that names the clone."""
+    remains: dict[int, Any] = {}
     for component in components:
         rule = _function(component)
-        if rule is not None and (rebound := _Rebinder(component).convert(rule)) is not rule:
+        if (
+            rule is not None
+            and (rebound := _Rebinder(component, remains).convert(rule)) is not rule
+        ):
             yield component._rule, rebound
 
 
@@ -26,8 +36,14 @@ def _function(component: Any) -> Any:
     return getattr(getattr(component, "_rule", None), "_fcn", None)
 
 
+def _rules_in(item: Any) -> set[int]:
+    parts = item.component_objects(descend_into=False) if isinstance(item, BlockData) else ()
+    return {id(rule) for rule in map(_function, (item, *parts)) if rule is not None}
+
+
 class _Rebinder:
-    def __init__(self, component: Any) -> None:
+    def __init__(self, component: Any, remains: dict[int, Any]) -> None:
+        self._remains = remains
         self._component, self._model = component, component.model()
         self._seen: set[int] = set()
 
@@ -58,19 +74,36 @@ class _Rebinder:
         return item
 
     def _counterpart(self, item: Any) -> Any:
-        original = item.model()
-        if original is None or original is self._model:
-            return item
-        # Only a model that holds this very rule under the same name is the clone's original.
-        twin = ComponentUID(self._component).find_component_on(original)
-        if _function(twin) is not _function(self._component):
-            return item
-        own = self._model if item is original else ComponentUID(item).find_component_on(self._model)
+        top = item
+        while top.parent_block() is not None:
+            top = top.parent_block()
+        own = None if top is self._model else self._copy_of(top)
+        if own is not None and item is not top:
+            own = ComponentUID(item, context=top).find_component_on(own)
         return item if own is None else own
+
+    def _copy_of(self, top: Any) -> Any:
+        """Of the original, or of what is left of it once the rest has been freed."""
+        if not isinstance(top, Component):
+            return None
+        if top._parent is None:
+            # Only a model that holds this very rule under the same name is the original.
+            twin = isinstance(top, BlockData) and ComponentUID(self._component).find_component_on(
+                top
+            )
+            return self._model if _function(twin) is _function(self._component) else None
+        if id(top) not in self._remains:
+            alike = [
+                each
+                for each in self._model.component_objects(top.ctype)
+                if each.local_name == top.local_name and _rules_in(top) <= _rules_in(each)
+            ]
+            self._remains[id(top)] = alike[0] if len(alike) == 1 else None
+        return self._remains[id(top)]
 
     def _function(self, function: FunctionType) -> FunctionType:
         cells, scope = function.__closure__ or (), function.__globals__
-        new_cells = tuple(map(self._cell, cells))
+        new_cells = tuple(map(self._cell, function.__code__.co_freevars, cells))
         named = {name: scope[name] for name in _names(function.__code__) if name in scope}
         changed = {
             name: new
@@ -89,11 +122,23 @@ class _Rebinder:
         copy.__kwdefaults__ = function.__kwdefaults__
         return copy
 
-    def _cell(self, cell: CellType) -> CellType:
+    def _cell(self, name: str, cell: CellType) -> CellType:
         with suppress(ValueError):  # The cell may be empty.
-            if (new := self.convert(cell.cell_contents)) is not cell.cell_contents:
+            old = cell.cell_contents
+            is_end = name in _ENDS and issubclass(type(old), PortData)
+            new = self._end_of_arc(name, old) if is_end else self.convert(old)
+            if new is not old:
                 return CellType(new)
         return cell
+
+    def _end_of_arc(self, name: str, port: Any) -> Any:
+        """By the Arc rather than by name, since the original may have been freed with its names."""
+        block = self._component.parent_block()
+        if port.model() is not self._model and block.parent_block() is not None:
+            for arc in block.parent_block().component_data_objects(Arc, descend_into=False):
+                if arc.expanded_block is block:
+                    return arc.ports[_ENDS.index(name)]
+        return self.convert(port)
 
 
 def _names(code: CodeType) -> set[str]:

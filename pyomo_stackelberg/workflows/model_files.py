@@ -27,7 +27,7 @@ def _build_shipped(model: str) -> Game:
     try:
         return importlib.import_module(f"{_SHIPPED}.{model}").build()
     except ModuleNotFoundError as error:
-        if error.name != "idaes":
+        if str(error.name).partition(".")[0] != "idaes":
             raise
         raise ModelError(f'{model} needs IDAES: pip install "pyomo-stackelberg[idaes]".') from None
 

@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 
 from pyomo_stackelberg.errors import ModelError
@@ -13,3 +15,10 @@ def test_wide_file_is_refused_by_its_encoding(tmp_path, encoding):
         build_game(str(path))
     path.write_text(SOURCE, "utf-8-sig")
     assert build_game(str(path)).states
+
+
+def test_flowsheet_without_idaes_names_the_extra(monkeypatch):
+    monkeypatch.delitem(sys.modules, "pyomo_stackelberg.models.saponification", raising=False)
+    monkeypatch.setitem(sys.modules, "idaes.core", None)
+    with pytest.raises(ModelError, match=r"saponification needs IDAES.*\[idaes\]"):
+        build_game("saponification")

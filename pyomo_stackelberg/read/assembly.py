@@ -33,6 +33,7 @@ from .rows.grid_ends import drop_rows_at_grid_ends
 from .rows.holds import find_holds, hold_summed_inputs
 from .rows.loops import carry_over_loops, check_sums, refuse_uneven_loops
 from .rows.owners import FollowerConstraints
+from .rows.point_variables import split_point_variables
 
 
 def read_problem(
@@ -57,6 +58,7 @@ def read_problem(
     refuse_uneven_loops(rows, inventory, starts)
     check_sums(rows, inventory)
     drop_rows_at_grid_ends(rows, inventory, {*leads, *follows})
+    split_point_variables(rows, inventory, {*leads, *follows})
     draft = make_draft(inventory, rows, *choices, followers_rows)
     draft.assumptions += profiles
     assign_owners(draft)

@@ -39,6 +39,23 @@ class TestPinnedInput:
         m.u[2].fix(0.5)
         assert ps.evaluate(ps.Game(m, m.u, [m.w, m.k]), {"u": 1}).certified == holds
 
+    def test_to_a_state_is_a_constant_of_the_leaders(self):
+        """At rest in the end, x is u + w, so at most 1. It decays from its start by 1 / e."""
+        m = plant(lambda m, t: -m.x[t], points=(0, 1))
+        m.x[0].fix(2.7)
+        m.dx[1].fix(0)
+        with pytest.raises(ModelError, match="depends on the input"):
+            read(m)
+        m.w[1].fix(0)
+        with pytest.raises(ModelError, match="which the follower moves"):
+            read(m)
+        m.w.fix(0)
+        strategy = {"u": 0, "u[1]": 2.7 / math.e}
+        game = ps.Game(m, m.u)
+        assert game.read().leader.upper.tolist() == [1, 1]
+        assert ps.evaluate(game, strategy).certified
+        assert not ps.evaluate(game, strategy | {"u[1]": 1}).certified
+
     def test_beside_a_free_input_is_named(self):
         m = plant()
         m.share = pyo.Constraint(m.t, rule=lambda m, t: m.u[t] + m.w[t] <= 0.5)

@@ -11,7 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from model_snapshot import describe
-from problem_values import box_of, value_at
+from problem_values import box_of, conditions_at, value_at
 from pyomo import dae
 from pyomo.contrib.mpc import DynamicModelInterface
 from scipy.integrate import solve_ivp
@@ -101,6 +101,68 @@ def test_bounds_at_the_points_and_every_fault_at_once():
     np.testing.assert_allclose(box_of(problem, problem.follower, 1), [[-1, 5]])
     with pytest.raises(ValueError, match="interpolation must be"):
         ps.Game(m, m.u, m.w, interpolation="cubic")
+
+
+RUNS = {"a": TABLE}
+
+
+def by_helper(t):
+    return TABLE[t]
+
+
+LOOK_UPS = {
+    "global": lambda m, t: TABLE[t] ** 2 + t,
+    "helper": lambda m, t: by_helper(t) ** 2 + t,
+    "nested": lambda m, t: RUNS["a"][t] ** 2 + t,
+    "attribute": lambda m, t: m.data[t] ** 2 + t,
+}
+
+
+@pytest.mark.parametrize("name", LOOK_UPS)
+def test_dict_of_times_in_a_rule(name):
+    m = plant(points=list(TABLE))
+    m.data = TABLE
+    m.del_component(m.push)
+    rule = LOOK_UPS[name]
+    m.push = pyo.Constraint(m.t, rule=lambda m, t: m.force[t] == rule(m, t))
+    m.total = dae.Integral(m.t, wrt=m.t, rule=rule)
+    m.cost = pyo.Objective(expr=m.total)
+    with pytest.raises(ModelError, match=r"KeyError.*interpolation="):
+        ps.Game(m, m.u, m.w)
+    for how, (_, value) in BETWEEN.items():
+        problem = ps.Game(m, m.u, m.w, interpolation=how).read()
+        assert force_at(problem, 1) == pytest.approx(value**2 + 1) and problem.assumptions == ()
+        assert value_at(problem, problem.rate[1], 1) == pytest.approx(2 * (value**2 + 1))
+    assert m.data is TABLE and len(TABLE) == 3
+
+
+def test_data_that_only_a_sum_uses_need_no_interpolation():
+    m = plant(points=list(TABLE))
+    m.seen = pyo.Param(m.t, initialize=TABLE)
+    m.cost = pyo.Objective(rule=lambda m: sum((m.x[t] - m.seen[t]) ** 2 for t in m.t))
+    problem = ps.Game(m, m.u, m.w).read()
+    assert value_at(problem, problem.payoff, x=[1, 1]) == 1 + 4 + 25
+
+
+def test_variables_that_exist_only_at_the_samples():
+    m = plant(points=GRID)
+    m.seen, m.error = pyo.Var(m.t), pyo.Var(m.t, bounds=(None, 7))
+    m.seen[1].fix(3)
+    m.seen[2].fix(5)
+    m.fit = pyo.Constraint(
+        m.t, rule=lambda m, t: m.error[t] == m.x[t] - m.seen[t] if t in (1, 2) else SKIP
+    )
+    m.cost = pyo.Objective(expr=m.error[1] ** 2 + m.error[2])
+    problem = ps.Game(m, m.u, m.w).read()
+    assert value_at(problem, problem.payoff, x=[20, 10]) == 49 + 15
+    assert conditions_at(problem, problem.limits, x=[20, 10]) == {
+        ("upper bound of error[1]", "end"): 0,
+        ("upper bound of error[2]", "end"): 8,
+    }
+    assert len(ps.Game(m, m.u, m.w, m.error).read().rules) == 2
+    m.seen[2].unfix()
+    with pytest.raises(ModelError, match=r"seen\[2\].* neither"):
+        ps.Game(m, m.u, m.w)
 
 
 def test_rule_is_not_replaced_by_interpolation():

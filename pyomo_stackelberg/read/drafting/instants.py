@@ -50,10 +50,9 @@ class Instants:
         value = self._dynamics.data.at(self._solution(time).values(plain), self.place(time) + shift)
         return self.with_pins(value, time)
 
-    def pin(self, row: Row, symbol: ca.SX, time: float, value: float) -> None:
-        """From now on an input has this value at this time, which is all that the row says."""
+    def pin(self, symbol: ca.SX, time: float, value: ca.SX | float) -> None:
+        """From now on an input has this value at this time."""
         self._pins.setdefault(time, Substitution()).define(symbol, value)
-        self.rows.remove(row)
 
     def with_pins(self, value: ca.SX, time: float) -> ca.SX:
         return self._pins[time](value) if time in self._pins else value

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from itertools import pairwise
+from typing import Any
 
 import casadi as ca
 
@@ -14,6 +15,7 @@ from ...errors import ModelError
 from ..equations.symbolic import rounding_allowance, symbols_in
 from ..forms.cancellation import ROUNDING
 from ..model.inventory import Inventory
+from ..model.players import Choice
 from ..rows.collection import Row
 from ..rows.owners import FollowerConstraints
 from .draft import Draft, Input, Requirement, identities
@@ -33,30 +35,58 @@ def pin_inputs(
     times = {row: time for row in instants.rows if (time := _only_time(row)) is not None}
     pinned: dict[Input, list[float]] = defaultdict(list)
     unpinned: dict[float, dict[Row, ca.SX]] = {}
+
+    def pin(row: Row, item: Input, time: float, value: Any, level: str) -> None:
+        if time not in unpinned:
+            holding = (other for other in path if instants.holds_at(other, time))
+            unpinned[time] = {other: instants.path_row_at(other, time) for other in holding}
+        instants.pin(item.symbol, time, value)
+        pinned[item].append(time)
+        inventory.warnings.append(
+            f"{item.choice.name} is pinned{level} at t = {time:g} by {row.name}. One instant of an "
+            "input moves no state, so only the rows at that time see this value."
+        )
+
     # One pin may make another, as u[0] == 0 does of v[0] == u[0].
     waiting = {r: t for r, t in times.items() if r.equality and instants.holds_inputs(r.form)}
     while pins := _next_pins(waiting, instants, inputs):
         for row, item, value in pins:
-            time = waiting.pop(row)
-            if time in pinned[item]:
-                continue
-            if time not in unpinned:
-                unpinned[time] = {
-                    r: instants.path_row_at(r, time) for r in path if instants.holds_at(r, time)
-                }
-            instants.pin(row, item.symbol, time, value)
-            pinned[item].append(time)
-            inventory.warnings.append(
-                f"{item.choice.name} is pinned to {value:g} at t = {time:g} by {row.name}. One "
-                "instant of an input moves no state, so only the rows at that time see this value."
-            )
+            if (time := waiting.pop(row)) not in pinned[item]:
+                pin(row, item, time, value, f" to {value:g}")
+                instants.rows.remove(row)
+    for row, time in waiting.items():
+        if tied := _tied_input(row, time, inventory, instants, draft):
+            name = inventory.label(tied.choice.name, time)
+            constant = Input(Choice(name, name, "constant", tied.choice.guess), ca.SX.sym(name))
+            draft.leader.append(constant)
+            draft.outputs[name] = constant.symbol
+            pin(row, tied, time, constant.symbol, "")
     _refuse_intervals(pinned, inventory)
     for time, values in unpinned.items():
         _require_at(time, values, instants, draft, followers_rows)
 
 
+def _tied_input(
+    row: Row, time: float, inventory: Inventory, instants: Instants, draft: Draft
+) -> Input | None:
+    """The leader's input, if the row ties it alone to states or constants, as `dx[T] == 0` may.
+
+    Its value at that instant is then one more constant of the leader's. But it must not come to
+    choose a start that the user has left open.
+    """
+    held = symbols_in(instants.with_inputs(row.form, row.name, time))
+    found = [
+        i for i in draft.leader + draft.follower if i.timed and i.symbol.element_hash() in held
+    ]
+    states = [state.name for state in draft.states if state.symbol.element_hash() in held]
+    starts = (inventory.variables[name].members.get(time) for name in states)
+    if time == inventory.points[0] and not all(each is not None and each.fixed for each in starts):
+        return None
+    return found[0] if len(found) == 1 and found[0] in draft.leader else None
+
+
 def _only_time(row: Row) -> float | None:
-    times = {ref.time for ref in row.form.refs()}
+    times = {ref.time for ref in row.form.refs()} - {None}
     return times.pop() if len(times) == 1 and not row.on_path else None
 
 

@@ -33,7 +33,7 @@ class Dynamics:
         hold_fixed_inputs(rows, inventory, set(self.states))
         used = _used_names(inventory, rows, choices, self.states)
         rows.path = [row for row in rows.path if row.kind == "constraint" or row.component in used]
-        rows.point = [r for r in rows.point if r.kind == "constraint" or r.component in used]
+        rows.point = [r for r in rows.point if r.kind == "constraint" or r.form.names() & used]
         names = (name for name in (*inventory.variables, *inventory.scalars) if name in used)
         self.symbols = {name: ca.SX.sym(name) for name in names}
         self.initial = {name: ca.SX.sym(f"initial {name}") for name in self.states}

@@ -65,12 +65,17 @@ class Form:
 
     def moved(self, old: Any, new: Any, number: Callable[[Any], Any] = lambda n: n) -> Form:
         """A copy with the variables at time `old` put at `new`, and each number converted."""
+        return self.mapped(lambda ref: Ref(ref.name, new) if ref.time == old else ref, number)
+
+    def mapped(
+        self, variable: Callable[[Ref], Ref], number: Callable[[Any], Any] = lambda n: n
+    ) -> Form:
         linear: dict[Ref, Any] = {}
         for ref, coefficient in self.linear.items():
-            target = Ref(ref.name, new) if ref.time == old else ref
+            target = variable(ref)
             linear[target] = linear.get(target, 0.0) + number(coefficient)
         terms = [
-            Term(number(factor), function, tuple(a.moved(old, new, number) for a in arguments))
+            Term(number(factor), function, tuple(a.mapped(variable, number) for a in arguments))
             for factor, function, arguments in self.terms
         ]
         return Form(number(self.constant), linear, terms)

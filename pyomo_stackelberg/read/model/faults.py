@@ -50,10 +50,13 @@ class Faults:
     """Use `with faults:` around a step that adds them. They are raised together when it ends."""
 
     def __init__(self) -> None:
-        self._found: dict[Fault, list[str]] = {}
+        self._found: dict[Fault, dict[str, None]] = {}
+        self.muted = False
+        """True during a trial run, whose needs are not the game's."""
 
     def add(self, fault: Fault, name: str) -> None:
-        self._found.setdefault(fault, []).append(name)
+        if not self.muted:
+            self._found.setdefault(fault, {})[name] = None
 
     def __enter__(self) -> None:
         pass

@@ -68,7 +68,7 @@ class Inventory:
         self.warnings: list[str] = []
         """The same for parts that have less effect on the game than they seem to."""
         self.holds: dict[str, Hold] = {}
-        self.interpolated: list[str] = []
+        self.interpolated: dict[str, None] = {}
         self._on_subsets: list[Any] = []
         """The Constraints that are indexed by a set made from time, which only a hold may be."""
         self._coordinates: list[Any] = []

@@ -53,7 +53,7 @@ def _advice(error: Exception, timed: bool) -> str:
         )
     return (
         "A rule must work at every time of the horizon: interpolate data rather than looking "
-        "time up, as Param(t, initialize=table) with interpolation= in the Game does. Use no other "
+        "time up, as interpolation= in the Game does for a Param or a dict of times. Use no other "
         "time than its own, and name no other model's components."
     )
 

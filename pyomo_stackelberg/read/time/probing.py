@@ -28,11 +28,13 @@ from ..model.names import as_tuple
 from ..tracing.callers import AllTimes
 from ..tracing.hints import OpaqueTime
 from ..tracing.stand_in import StandIn, value_of
-from .clones import rebound_rules
+from .clones import Counterparts, rule_of
+from .closures import is_component, rebound
 from .kept_values import Snapshot, assignment_error
 from .on_demand import build_block, layouts_of
 from .parameters import TimedParameter
 from .side_effects import SideEffects
+from .tables import as_table, attached_tables
 
 MODEL_LOCK = threading.RLock()
 """Held by whatever looks at a user's model, since a probe in another thread may be under way."""
@@ -136,6 +138,8 @@ class Probe:
         self._assignments: list[tuple[str, str]] = []
         """Each rule that assigned to a component, if it is known, with that component."""
         self._points = set(inventory.points)
+        self._counterparts = Counterparts(inventory.model.model())
+        self._tables: dict[int, Any] = {}
 
     @contextmanager
     def open(self, neighbours: bool = False) -> Iterator[None]:
@@ -155,8 +159,11 @@ class Probe:
                 replace(each, "_values", _EveryTime(each._values))
             for component in inventory.lists:
                 replace(component, "add", partial(_refuse_side_effect, component.name))
-            for initializer, rule in rebound_rules(inventory.anchors):
-                replace(initializer, "_fcn", rule)
+            for component in inventory.anchors:
+                if (rule := self.rebound(component, rule_of(component))) is not rule_of(component):
+                    replace(component._rule, "_fcn", rule)
+            for block, name, table in attached_tables(inventory):
+                replace(block, name, table)
             for component in inventory.anchors:
                 position = inventory.locate.position(component) or 0
                 scratch = self._scratch[id(component)] = _Scratch(
@@ -178,6 +185,20 @@ class Probe:
                 # Whatever else went wrong may be a consequence.
                 if self._assignments:
                     raise assignment_error(*max(self._assignments, key=lambda pair: bool(pair[0])))
+
+    def rebound(self, component: Any, rule: Any) -> Any:
+        """A component's rule on this model's own components, and on dicts that interpolate."""
+
+        def convert(name: str, item: Any) -> Any:
+            if is_component(item):
+                return self._counterparts.of(item, name, component)
+            if type(item) is not dict:
+                return item
+            if id(item) not in self._tables:
+                self._tables[id(item)] = as_table(self._inventory, name, item)
+            return self._tables[id(item)]
+
+        return rebound(rule, convert)
 
     def _undo_assignments(self, rule: str) -> None:
         """The error waits until the probe closes, since a rule that fails may be passed over."""
@@ -244,7 +265,8 @@ class Probe:
         self.move_to(extra)
         longer = partial(iter, [*earlier, extra, last])
         # What counts is whether it got as far as the new point, not how it ended.
-        with _replaced(time_set, "_iter_impl", longer), suppress(Exception):
+        muted = _replaced(self._inventory.faults, "muted", True)
+        with _replaced(time_set, "_iter_impl", longer), muted, suppress(Exception):
             rule()
         # A rule that is not indexed by time ran once, and what it assigned is in the model.
         self._current.restore()

@@ -202,7 +202,7 @@ def integral_source(evaluator: Evaluator, name: str) -> Source:
                 "or its data, and write a mutable Param without value()."
             )
         # Pyomo keeps the integrand only inside the trapezoid rule that it wraps around it.
-        integrand = integral._rule._fcn.__globals__["rule"]
+        integrand = evaluator.probe.rebound(integral, integral._rule._fcn.__globals__["rule"])
     before, after = as_tuple(index)[: integral.loc], as_tuple(index)[integral.loc :]
 
     def along(time: Any) -> Parts:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 from ...errors import ModelError
 from ..model.families import Family
 from ..model.faults import Fault
 from ..model.inventory import Inventory
-from ..tracing.stand_in import value_of
+from ..tracing.hints import OpaqueTime
+from ..tracing.stand_in import StandIn, value_of
 
 _OPTION = 'Pass interpolation="linear", "previous" or "next" to the Game, or'
 
@@ -22,12 +24,19 @@ def table_fault(one: str, several: str, remedy: str) -> Fault:
 def interpolant(
     inventory: Inventory, name: str, values: dict[float, Any], fault: Fault
 ) -> Callable[[Any], Any]:
-    """A function of time that can be traced. Without the option, the fault is noted instead."""
-    how = inventory.interpolation
-    if how is None or len(values) < 2:
+    """A function of time that can be traced. Without the option, a call notes the fault."""
+
+    def unknown(time: Any) -> Any:
         inventory.faults.add(fault, name)
-        return lambda time: next(iter(values.values()), 1.0)
-    inventory.interpolated.append(name)
+        return next(iter(values.values()), 1.0)
+
+    if inventory.interpolation is None or len(values) < 2:
+        return unknown
+    return _between(inventory, name, values)
+
+
+def _between(inventory: Inventory, name: str, values: dict[float, Any]) -> Callable[[Any], Any]:
+    how = inventory.interpolation
     pairs = sorted(values.items())
     # A point within a level stretch would only add a piece.
     kept = [
@@ -38,6 +47,8 @@ def interpolant(
     times, levels = ([pair[k] for pair in kept] for k in (0, 1))
 
     def value(time: Any) -> Any:
+        if not inventory.faults.muted:
+            inventory.interpolated[name] = None
         if time < times[0] or time > times[-1]:
             raise ModelError(
                 f"{name} has values only from t = {times[0]:g} to {times[-1]:g}, and is used at "
@@ -53,6 +64,44 @@ def interpolant(
         )
 
     return value
+
+
+class _Table(dict[Any, Any]):
+    """A copy of a user's dict of times, which also answers between them."""
+
+    def __init__(self, values: dict[Any, Any], between: Callable[[Any], Any]) -> None:
+        super().__init__(values)
+        self._between = between
+
+    def __getitem__(self, key: Any) -> Any:
+        is_time = isinstance(key, (float, StandIn, OpaqueTime))
+        return self._between(key) if is_time and key not in self else super().__getitem__(key)
+
+
+def as_table(inventory: Inventory, name: str, item: Any, depth: int = 2) -> Any:
+    """A dict from times to numbers, or a dict of such, as one that interpolates. Else the item."""
+    if inventory.interpolation is None or type(item) is not dict or not depth:
+        return item
+    numbers = (*item, *item.values()) if item.keys() >= {*inventory.horizon} else ()
+    if numbers and all(isinstance(each, Real) for each in numbers):
+        return _Table(item, _between(inventory, name or "a dict", item))
+    inner = {
+        key: as_table(inventory, f"{name}[{key!r}]", each, depth - 1)
+        for key, each in item.items()
+        if type(each) is dict
+    }
+    return item | inner if any(each is not item[key] for key, each in inner.items()) else item
+
+
+def attached_tables(inventory: Inventory) -> list[tuple[Any, str, Any]]:
+    """Those that the user keeps as attributes of a block, each with the block and its name."""
+    blocks = {id(block): block for block in (each.parent_block() for each in inventory.anchors)}
+    return [
+        (block, name, table)
+        for block in blocks.values()
+        for name, item in vars(block).items()
+        if not name.startswith("_") and (table := as_table(inventory, name, item)) is not item
+    ]
 
 
 def fails_between_points(rule: Callable[[float], Any], family: Family) -> bool:

@@ -15,6 +15,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyomo_stackelberg.deadline import UNLIMITED, Deadline
 from pyomo_stackelberg.ipopt.terms import DATUM, VARIABLE, Shape, SplitRows, Terms
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -145,9 +146,14 @@ class _Batch:
 class SymbolicRows:
     """Split rows as CasADi expressions in the variables `x` and the `data`."""
 
-    def __init__(self, split: SplitRows, x: ca.MX, data: ca.MX) -> None:
+    def __init__(
+        self, split: SplitRows, x: ca.MX, data: ca.MX, deadline: Deadline = UNLIMITED
+    ) -> None:
         self._size = (len(split.offsets), x.numel())
-        self._batches = [_Batch(shape, terms, x, data) for shape, terms in split.terms.items()]
+        self._batches = []
+        for shape, terms in split.terms.items():
+            deadline.check()
+            self._batches.append(_Batch(shape, terms, x, data))
         rows, columns = np.array(split.rows, dtype=int), np.array(split.columns, dtype=int)
         sparsity, places = _pattern(self._size, rows, columns)
         coefficients = np.bincount(places, split.coefficients, sparsity.nnz())

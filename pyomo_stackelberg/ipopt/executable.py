@@ -48,7 +48,14 @@ class ExecutableIpopt:
         self._options = options if tee else options | {"print_level": 5}
         # Left alone, pounce gives convex problems to another algorithm, which ignores mu_target.
         is_pounce = route.version().lower().startswith("pounce")
-        self._tuning: Options = {"solver_selection": "nlp"} if is_pounce else MUMPS_DEFAULTS
+        self._options = (
+            {"solver_selection": "nlp"} if is_pounce else MUMPS_DEFAULTS
+        ) | self._options
+        if is_pounce:
+            self._drop(*MUMPS_DEFAULTS)
+
+    def _drop(self, *names: str) -> None:
+        self._options = {name: each for name, each in self._options.items() if name not in names}
 
     def solve(self, deadline: float | None) -> Outcome:
         with tempfile.TemporaryDirectory(prefix="pyomo_stackelberg_") as name:
@@ -65,8 +72,8 @@ class ExecutableIpopt:
             if not problem.variables:
                 return Outcome(Termination.CONVERGED, NOTHING_TO_SOLVE, 0, self._objective_value())
             finished = self._run(folder, problem, deadline)
-            if finished.status and self._tuning is MUMPS_DEFAULTS and "mumps_" in finished.log:
-                self._tuning = {}  # a build without MUMPS refuses its options
+            if finished.status and "mumps_" in finished.log:
+                self._drop(*MUMPS_DEFAULTS)  # a build without MUMPS refuses its options
                 finished = self._run(folder, problem, deadline)
             if finished.status is None:
                 return OUT_OF_TIME
@@ -76,7 +83,7 @@ class ExecutableIpopt:
         return self._load(solution, problem, finished.log)
 
     def _run(self, folder: Path, problem: NLWriterInfo, deadline: float | None) -> Finished:
-        options = self._tuning | self._options
+        options = dict(self._options)
         if deadline is not None:
             left = max(deadline - time.monotonic(), 1e-3)
             options["max_cpu_time"] = min(left, float(options.get("max_cpu_time", left)))

@@ -16,6 +16,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 
+from pyomo_stackelberg.deadline import Deadline
 from pyomo_stackelberg.ipopt.derivatives import SymbolicRows, assemble
 from pyomo_stackelberg.ipopt.options import MUMPS_DEFAULTS, Options
 from pyomo_stackelberg.ipopt.outcome import (
@@ -57,6 +58,7 @@ class InProcessIpopt:
         parameters: Sequence[VarData],
         options: Options,
         tee: bool,
+        deadline: Deadline,
     ) -> None:
         self._symbols = symbols = Symbols(parameters)
         self._rows = list(model.component_data_objects(Constraint, active=True))
@@ -65,6 +67,7 @@ class InProcessIpopt:
         self._lower, self._upper = [], []
         bodies, cost = SplitRows(symbols), SplitRows(symbols)
         for row in self._rows:
+            deadline.check()
             lower, body, upper = row.to_bounded_expression()
             bodies.append(body)
             self._lower.append(-np.inf if lower is None else lower)
@@ -76,7 +79,7 @@ class InProcessIpopt:
         with self._watchdog.watching(deadline=None):
             x, p = ca.MX.sym("x", len(symbols.variables)), ca.MX.sym("p", len(parameters))
             data = ca.vertcat(p, ca.DM(symbols.constants))
-            f, g = SymbolicRows(cost, x, data), SymbolicRows(bodies, x, data)
+            f, g = (SymbolicRows(each, x, data, deadline) for each in (cost, bodies))
             self._objective = ca.Function("objective", [x, p], [self._sense * f.values])
             self._inspect_rows = ca.Function("inspect_rows", [x, p], [g.values, g.varying()])
             self._solver = _build_solver(x, p, f, g, options, self._watchdog)

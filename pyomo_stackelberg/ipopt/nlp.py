@@ -15,6 +15,7 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 
+from pyomo_stackelberg.deadline import UNLIMITED, Deadline
 from pyomo_stackelberg.ipopt.executable import ExecutableIpopt
 from pyomo_stackelberg.ipopt.options import DEFAULTS, normalise
 from pyomo_stackelberg.ipopt.outcome import OUT_OF_TIME, Outcome, SolverError
@@ -44,7 +45,9 @@ class Nlp:
         parameters: Sequence[VarData] = (),
         options: Mapping[str, object] | None = None,
         tee: bool = False,
+        deadline: Deadline = UNLIMITED,
     ) -> None:
+        """Taking a large model is slow, and raises `OutOfTime` once `deadline` has passed."""
         _refuse_unknown_components(model)
         self.route = route
         self._parameters = list(parameters)
@@ -60,7 +63,9 @@ class Nlp:
             from pyomo_stackelberg.ipopt.in_process import InProcessIpopt
 
             with PauseGC(), held_fixed(self._parameters):
-                self._backend = InProcessIpopt(model, objective, self._parameters, settings, tee)
+                self._backend = InProcessIpopt(
+                    model, objective, self._parameters, settings, tee, deadline
+                )
 
     def solve(self, deadline: float | None = None) -> Outcome:
         """Solve from the variables' current values, and leave the last iterate in them.

@@ -11,8 +11,9 @@ from pyomo.core.base.block import BlockData
 from pyomo.dae import DerivativeVar
 from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 
+from pyomo_stackelberg.deadline import Deadline, OutOfTime
 from pyomo_stackelberg.ipopt.nlp import Nlp
-from pyomo_stackelberg.ipopt.outcome import Outcome, SolverError, Termination
+from pyomo_stackelberg.ipopt.outcome import OUT_OF_TIME, Outcome, SolverError, Termination
 from pyomo_stackelberg.ipopt.routes import find_ipopt
 
 _CONDITIONS = {
@@ -38,13 +39,18 @@ def solve_nlp(
 
     The last iterate is loaded into the variables, and its duals into the Suffix `model.dual` if
     there is one. Check the result with `pyomo.environ.check_optimal_termination`, which is false
-    for IPOPT's "acceptable level". `time_limit` is in seconds.
+    for IPOPT's "acceptable level". `time_limit` is in seconds. `solver_options` override those in
+    the dictionary `model.ipopt_options`, which a model from `transcribe` has.
     """
-    started = time.monotonic()
+    started, deadline = time.monotonic(), Deadline.after(time_limit)
     _refuse_what_is_not_an_nlp(model)
     route = find_ipopt(solver)
-    nlp = Nlp(model, route, options=solver_options, tee=tee)
-    outcome = nlp.solve(None if time_limit is None else started + time_limit)
+    options = {**getattr(model, "ipopt_options", {}), **(solver_options or {})}
+    try:
+        nlp = Nlp(model, route, options=options, tee=tee, deadline=deadline)
+        outcome = nlp.solve(deadline.at)
+    except OutOfTime:
+        outcome = OUT_OF_TIME
     _fill_duals(model, outcome)
 
     results = SolverResults()

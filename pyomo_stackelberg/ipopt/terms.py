@@ -103,7 +103,12 @@ class SplitRows:
         row, offset = len(self.offsets), 0.0
         constant, known_columns = self.symbols.constant, self.symbols.columns
         pending = [(expression, weight)]
-        while pending:
+        # Named expressions wait, and their weights add up. Opened at each use, a chain of them
+        # would take exponential time.
+        named: dict[int, tuple[Any, float]] = {}
+        while pending or named:
+            if not pending:
+                pending, named = [*named.values()], {}
             node, weight = pending.pop()
             if not weight:
                 continue
@@ -130,7 +135,7 @@ class SplitRows:
             elif node.is_variable_type() and self.symbols.column(node) is not None:
                 pending.append((node, weight))
             elif node.is_named_expression_type():
-                pending.append((node.expr, weight))
+                named[id(node)] = node.expr, weight + named.get(id(node), (None, 0.0))[1]
             elif kind is nodes.DivisionExpression and (divisor := constant(node.args[1])):
                 pending.append((node.args[0], weight / divisor))
             else:

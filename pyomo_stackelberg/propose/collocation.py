@@ -25,10 +25,23 @@ class Solver:
     options: Mapping[str, Any]
     tee: bool = False
 
-    def load(self, model: Any, parameters: Sequence[Any] = (), **options: Any) -> Nlp:
+    def load(
+        self,
+        model: Any,
+        parameters: Sequence[Any] = (),
+        deadline: Deadline = UNLIMITED,
+        **options: Any,
+    ) -> Nlp:
         # Relaxed bounds would let a slack go negative, and eat the margin that it protects.
         options = {"bound_relax_factor": 0.0, "max_iter": 300, **options, **self.options}
-        return Nlp(model, self.route, parameters=parameters, options=options, tee=self.tee)
+        return Nlp(
+            model,
+            self.route,
+            parameters=parameters,
+            options=options,
+            tee=self.tee,
+            deadline=deadline,
+        )
 
 
 def values_of(variables: Array) -> Array:

@@ -137,11 +137,6 @@ class Toolkit:
         affine = ca.is_linear(ca.vertcat(p.rate, p.start), unknowns)
         return bool(affine) and all(map(self._is_convex, p.rules))
 
-    @property
-    def has_backward_tube(self) -> bool:
-        """Whether problem (26) has one. It must exist by itself, before the forward tube does."""
-        return self.equations.looks_ahead and self.equations.exact and self.convex_follower
-
     def _is_convex(self, rule: Condition) -> bool:
         """Whether a rule is known to be convex in all that the follower can change."""
         p = self.problem

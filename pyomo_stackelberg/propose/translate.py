@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -49,14 +49,21 @@ class Translation:
         self._tape = Tape.record(ca.vertcat(*inputs), expressions)
         self.size = expressions.numel()
         # Pyomo's writers walk trees, so a large subexpression that is used twice needs a name.
+        self._names = dict.fromkeys(self.shared_steps(_WORTH_SHARING), _named)
+
+    def shared_steps(self, size: int) -> list[int]:
+        """The steps that are used twice and have a tree above `size`, with each other as leaves."""
         operands = list(map(operands_of, self._tape.steps))
         uses = Counter(operand for each in operands for operand in each)
+        uses.update(self._tape.results)
         sizes: list[int] = []
-        self._hooks = {}
+        shared = []
         for index, each in enumerate(operands):
             sizes.append(1 + sum(sizes[operand] for operand in each))
-            if uses[index] > 1 and sizes[index] > _WORTH_SHARING:
-                self._hooks[index], sizes[index] = _named, 1
+            if uses[index] > 1 and sizes[index] > size:
+                sizes[index] = 1
+                shared.append(index)
+        return shared
 
     @classmethod
     def of(cls, function: ca.Function) -> Translation:
@@ -64,10 +71,13 @@ class Translation:
         inputs = function.sx_in()
         return cls(inputs, function.call(inputs)[0])
 
-    def __call__(self, *arguments: Iterable[Any]) -> list[Any]:
+    def __call__(
+        self, *arguments: Iterable[Any], hooks: Mapping[int, Callable[[Any], Any]] | None = None
+    ) -> list[Any]:
+        """`hooks` replace the expressions of chosen steps."""
         flat = [
             value
             for argument in arguments
             for value in (argument.tolist() if isinstance(argument, np.ndarray) else argument)
         ]
-        return self._tape.replay(flat, _PYOMO, self._hooks)
+        return self._tape.replay(flat, _PYOMO, {**self._names, **hooks} if hooks else self._names)

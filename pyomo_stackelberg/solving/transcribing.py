@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
+from ..deadline import OutOfTime
 from ..errors import ModelError
 from ..options import Options
 from ..problem import Array, Problem
 from ..problem.scaling import Scaling
 from ..propose.grid import StrategyBasis
-from ..propose.simultaneous import smooth
+from ..propose.simultaneous.builder import Builder, Values
 from ..propose.simultaneous.decisions import Decisions
+from ..propose.simultaneous.ellipsoids import add_ellipsoids
 from ..propose.simultaneous.guess import make_guess
+from ..propose.simultaneous.solve import IPOPT_OPTIONS
+from ..propose.simultaneous.timeline import Timeline
 from ..propose.simultaneous.transcription import Transcription
-from ..propose.translate import Translation
 from ..read import Game
 from .job import Job
 from .search import search
@@ -61,6 +64,15 @@ def transcribe(game: Game, **options: Any) -> pyo.ConcreteModel:
         )
     job = Job(game, given)
     search(job)
+    try:
+        return _transcribe(job)
+    except OutOfTime:
+        raise ValueError(
+            f"Problem (26) was not built within the time limit of {job.options.time_limit:g} s."
+        ) from None
+
+
+def _transcribe(job: Job) -> pyo.ConcreteModel:
     finding = job.progress.best
     guess = (
         make_guess(job.toolkit, finding.certificate.proposal, finding.grid.mesh)
@@ -77,10 +89,16 @@ def transcribe(game: Game, **options: Any) -> pyo.ConcreteModel:
             "Two jumps or mesh points are too close for Pyomo's six-decimal time points. "
             "Move them apart, or use ps.solve."
         )
-    leader = StrategyBasis(guess.problem.leader, strategy.breaks, strategy.degree > 0)
-    transcription = Transcription(guess, mesh, labels, leader, job.options.scheme == "FORWARD")
+    leader = StrategyBasis(job.toolkit.problem.leader, strategy.breaks, strategy.degree > 0)
+    timeline = Timeline(mesh, labels, job.options.scheme == "FORWARD")
+    transcription = Transcription(guess, leader, Builder(timeline, job.toolkit.deadline))
+    add_ellipsoids(transcription)
     _add_views(transcription, job)
     transcription.model.origin = Origin(_names(job.problem), job.scaling, transcription.decisions)
+    transcription.model.ipopt_options = {
+        **IPOPT_OPTIONS,
+        "obj_scaling_factor": 1 / job.scaling.payoff_unit,
+    }
     return transcription.model
 
 
@@ -90,36 +108,28 @@ def _add_views(transcription: Transcription, job: Job) -> None:
     begin, end = p.horizon
     m.time = pyo.Expression(m.t, rule=lambda m, t: begin + (end - begin) * t)
 
-    def view(
-        name: str,
-        keys: Sequence[str],
-        formula: Callable[[int], Translation],
-        offset: Array,
-        unit: Array,
-    ) -> None:
-        formulas = [formula(k) for k in range(len(keys))]
-
+    def view(name: str, keys: Sequence[str], values: Values, offset: Array, unit: Array) -> None:
         def rule(m: Any, key: str, t: float) -> Any:
             k = keys.index(key)
-            (scaled,) = formulas[k](transcription.y(m, t), *transcription.known(m, t))
-            return float(offset[k]) + float(unit[k]) * scaled
+            return float(offset[k]) + float(unit[k]) * values(m, t)[k]
 
         m.add_component(name, pyo.Expression(list(keys), m.t, rule=rule))
 
-    def edge(sign: int) -> Callable[[int], Translation]:
-        return lambda i: smooth.bound_on_tube(equations, sign * p.x[i])
-
-    equations, arguments = transcription.equations, [transcription.equations.y, p.u, p.d]
-    view(
-        "strategy",
-        p.leader.names,
-        lambda j: Translation(arguments, p.u[j]),
-        scaling.input_offset,
-        scaling.input_unit,
-    )
+    view("strategy", p.leader.names, transcription.u, scaling.input_offset, scaling.input_unit)
     states = p.state_names[: p.user_states]
-    view("low", states, edge(-1), scaling.state_offset, -scaling.state_unit)
-    view("high", states, edge(1), scaling.state_offset, scaling.state_unit)
+    for name, sign in (("low", -1), ("high", 1)):
+        edges = transcription.builder.add_formula(
+            name,
+            transcription.equations.bounds([sign * p.x[i] for i in range(len(states))]),
+            lambda m, t: [transcription.y(m, t), *transcription.known(m, t)],
+        )
+        view(name, states, edges, scaling.state_offset, sign * scaling.state_unit)
+    for name, numbers in (
+        ("state_offset", scaling.state_offset),
+        ("state_unit", scaling.state_unit),
+    ):
+        by_state = dict(zip(p.state_names, numbers.tolist(), strict=True))
+        m.add_component(name, pyo.Param(p.state_names, initialize=by_state))
     sense = p.sense or 1
     m.objective = pyo.Objective(
         expr=sense * (scaling.payoff_offset + scaling.payoff_unit * (m.worst_case + m.penalty)),

@@ -20,7 +20,7 @@ import casadi as ca
 
 from ..problem import Condition, Problem
 from ..problem.batch import dense_function
-from .layout import Layout, Slots, pack, unpack
+from .layout import Layout, Slots, pack
 from .taylor import EXACT, Algebra, Expander
 
 SLAB_PAD = 1e-3
@@ -273,25 +273,6 @@ class TubeEquations:
         """(y, u, d, multipliers) -> y'."""
         rate = forward_rate(self.layout, self.y, self._linearise(), self.algebra)
         return dense_function([self.y, self.problem.u, self.problem.d, self.multipliers], [rate])
-
-    @cached_property
-    def clipped_forward(self) -> ca.Function:
-        """(y, u, d, multipliers, W, kappa) -> y', with the backward tube as one more rule."""
-        layout, kappa = self.layout, ca.SX.sym("kappa")
-        centre = layout.moved_part(layout.split(self.y)[0])
-        local = self._linearise()
-        rows = [*range(layout.nz), local.M.size1() - 1]
-        local.M[rows, rows] += kappa * about(unpack(self.packed_W), centre)
-        inputs = [self.y, self.problem.u, self.problem.d, self.multipliers, self.packed_W, kappa]
-        return dense_function(inputs, [forward_rate(layout, self.y, local, self.algebra)])
-
-    @cached_property
-    def backward(self) -> ca.Function:
-        """(W, u, d, multipliers, y) -> W', where y is a tube that holds every legal trajectory."""
-        local = Homogeneous.of(self.layout, self.y, self._linearise())
-        rate = pack(local.backward_rate(unpack(self.packed_W), self.algebra))
-        inputs = [self.packed_W, self.problem.u, self.problem.d, self.multipliers, self.y]
-        return dense_function(inputs, [rate])
 
     def final_form(self, weights: ca.SX) -> ca.SX:
         """The weighted sum of the final rules, as a quadratic form in (z - q, 1)."""

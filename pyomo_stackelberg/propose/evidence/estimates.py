@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ...deadline import UNLIMITED, Deadline
+from ...deadline import Deadline
 from ...problem import Array, Piecewise
-from ...problem.batch import call, dense_function
+from ...problem.batch import call
 from ...problem.integration import Diverged, Flow
 from ...tubes.equations import TubeEquations
 from ...tubes.layout import Slots, unpack_numbers
@@ -23,12 +21,6 @@ _RESOLUTION = 4e-3
 
 class TubeEnds(Diverged):
     """The tube equations themselves diverge."""
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    forward: Piecewise
-    backward: Piecewise | None
 
 
 def usable(multipliers: Array, slots: Slots) -> Array:
@@ -57,19 +49,6 @@ class Estimator:
     def _forward(self) -> Flow:
         return Flow(self.equations.forward, _TOLERANCE, resolution=_RESOLUTION)
 
-    @cached_property
-    def _backward(self) -> Flow:
-        return Flow(self.equations.backward, _TOLERANCE)
-
-    @cached_property
-    def _clipped(self) -> Flow:
-        return Flow(self.equations.clipped_forward, _TOLERANCE)
-
-    @cached_property
-    def _nominal(self) -> Flow:
-        p = self.equations.problem
-        return Flow(dense_function([p.x, p.u, p.w, p.d], [p.rate]), _TOLERANCE)
-
     def _start(self, strategy: Piecewise, plan: TubePlan) -> Array:
         multipliers = usable(plan.start, self.equations.start.slots)
         multipliers = np.append(multipliers, plan.spending(len(self.equations.budgets)))
@@ -90,37 +69,6 @@ class Estimator:
             raise TubeEnds(error.time, error.state) from None
         self._check_definite(path)
         return path
-
-    def both(self, strategy: Piecewise, plan: TubePlan, deadline: Deadline = UNLIMITED) -> Estimate:
-        """With the backward tube that clips the forward one, as in problem (26)."""
-        if plan.clip and plan.backward and self.equations.exact:
-            with suppress(Diverged):
-                start = self._start(strategy, plan)
-                backward = self._look_back(strategy, plan, start, deadline)
-                signals = [
-                    *self._signals(strategy, forward_steps(self.equations, plan)),
-                    backward,
-                    plan.clip,
-                ]
-                return Estimate(self._clipped.run(start, signals, deadline=deadline).path, backward)
-        return Estimate(self.forward(strategy, plan, np.zeros(0), deadline), None)
-
-    def _look_back(
-        self, strategy: Piecewise, plan: TubePlan, start: Array, deadline: Deadline
-    ) -> Piecewise:
-        """No equation depends on a width, so any trajectory can be the centre."""
-        assert plan.backward is not None
-        equations, layout, data = self.equations, self.equations.layout, self.equations.problem.data
-        idle = Piecewise.constant(np.zeros(equations.problem.w.numel()))
-        path = self._nominal.run(start[: layout.n], [strategy, idle, data], deadline=deadline).path
-        padding = [(0, 0), (0, 0), (0, layout.size - layout.n)]
-        host = Piecewise(path.breaks, np.pad(path.coefficients, padding))
-        end = call(equations.terminal, host(1.0), strategy(1.0), data(1.0), plan.opening)[0][0]
-        signals = [
-            *self._signals(strategy, usable_steps(plan.backward, equations.path.slots)),
-            host,
-        ]
-        return self._backward.run(end, signals, backward=True, deadline=deadline).path
 
     def _check_definite(self, path: Piecewise) -> None:
         """Sigma must not have passed through infinity, nor rho have fallen below zero."""

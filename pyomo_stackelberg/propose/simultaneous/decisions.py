@@ -6,31 +6,32 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
 from ...problem import Array, Piecewise, Problem
-from ...tubes.equations import Stage, TubeEquations
+from ...tubes.equations import Stage
 from ..evidence import Proposal, Reply, TubePlan
 from ..grid import StrategyBasis
 from .guess import Guess
 
-_REACH = 30.0
+_REACH = 10.0
 """How many times its start, plus a typical value, a multiplier may become."""
 
 
 class Decisions:
     """Declares the variables on a model, and reads them back. It holds no Pyomo component."""
 
-    def __init__(
-        self,
-        equations: TubeEquations,
-        mesh: Array,
-        leader: StrategyBasis | Piecewise,
-        backward: bool,
-    ) -> None:
-        p = equations.problem
-        self.mesh, self.leader, self._backward = mesh, leader, backward
+    def __init__(self, guess: Guess, mesh: Array, leader: StrategyBasis | Piecewise) -> None:
+        equations, p = guess.equations, guess.equations.problem
+        self.mesh, self.leader = mesh, leader
+        self._backward, self._clips = bool(guess.plan.backward), bool(guess.plan.clip)
+        self.meet = self._backward and any(
+            limit.when == "path" and ca.depends_on(limit.expression, equations.layout.z)
+            for limit in p.limits
+        )
+        """Whether a limit is bounded on the intersection of the two tubes."""
         self._leader_names, self._input_names = p.leader.names, p.follower.names
         self._path = _slot_names(equations.path, p.follower.names, p)
         self._start = _slot_names(equations.start, p.follower_constants.names, p)
@@ -57,22 +58,31 @@ class Decisions:
         }
         m.u2 = pyo.Var(list(start), bounds=(-1, 1), initialize=start)
         constants = dict(
-            zip(guess.problem.follower_constants.names, play.reply.constants.tolist(), strict=True)
+            zip(
+                guess.equations.problem.follower_constants.names,
+                play.reply.constants.tolist(),
+                strict=True,
+            )
         )
         m.u2_constant = pyo.Var(list(constants), bounds=(-1, 1), initialize=constants)
         typical = guess.typical
         self._declare_stage(m, "0", self._start, plan.start[None], typical)
         self._declare_stage(m, "F", self._path, plan.forward(middles), typical)
         self._declare(m, "final_weight", dict(enumerate(plan.final)), 0.0, typical)
-        if self._backward and plan.backward and plan.clip:
+        if plan.backward:
             self._declare_stage(m, "B", self._path, plan.backward(middles), 1.0)
+        if self.meet:
+            weights = dict.fromkeys(elements, 1e-2 * typical)
+            self._declare(m, "intersection_weight", weights, 0.0, 10 * typical)
+        if plan.clip:
             self._declare(
                 m, "kappa_F", dict(enumerate(plan.clip(middles)[:, 0])), 0.0, 10 * typical
             )
         # A common factor on the forward multipliers changes nothing, so their total is held.
-        spent = sum(m.alpha_0.values()) + sum(
-            lengths[e] * alpha for (_, e), alpha in m.alpha_F.items()
-        )
+        # With the rules' left out, theirs would run off to infinity where the inputs have room.
+        spent = sum([*m.alpha_0.values(), *m.beta_0.values(), *m.final_weight.values()])
+        for (_, e), multiplier in (*m.alpha_F.items(), *m.beta_F.items()):
+            spent += float(lengths[e]) * multiplier
         if len(m.alpha_0) + len(m.alpha_F):
             m.normalisation = pyo.Constraint(expr=spent == pyo.value(spent))
 
@@ -114,9 +124,6 @@ class Decisions:
             m.component(f"{slot[0]}_{tube}")[slot[1], element] if slot else 1.0 for slot in slots
         ]
 
-    def start_multipliers(self, m: Any) -> list[Any]:
-        return self.multipliers(m, "0", 0)
-
     def proposal(self, m: Any) -> Proposal:
         """What the model's variables now hold."""
         elements = range(len(self.mesh) - 1)
@@ -131,12 +138,10 @@ class Decisions:
             steps(lambda e: self.multipliers(m, "F", e)),
             numbers(m.final_weight.values()),
         )
-        plan = TubePlan(numbers(self.start_multipliers(m)), forward, final)
+        plan = TubePlan(numbers(self.multipliers(m, "0", 0)), forward, final)
         if self._backward:
-            backward, clip = (
-                steps(lambda e: self.multipliers(m, "B", e)),
-                steps(lambda e: [m.kappa_F[e]]),
-            )
+            backward = steps(lambda e: self.multipliers(m, "B", e))
+            clip = steps(lambda e: [m.kappa_F[e]]) if self._clips else None
             plan = replace(plan, backward=backward, backward_final=np.ones_like(final), clip=clip)
         inputs = steps(lambda e: [m.u2[name, e] for name in self._input_names])
         strategy = self.leader

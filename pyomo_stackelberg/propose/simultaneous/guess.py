@@ -8,39 +8,128 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...problem import Array, Condition, Piecewise, Problem
-from ...problem.integration import Diverged
-from ...tubes.equations import Stage, TubeEquations
+from ...deadline import Deadline
+from ...problem import Array, Condition, Piecewise
+from ...problem.batch import call
+from ...problem.integration import Diverged, Flow
+from ...tubes.equations import Stage
+from ...tubes.layout import unpack_numbers
 from ..evidence import Proposal, TubePlan
-from ..evidence.estimates import Estimate
 from ..evidence.plays import Play
 from ..multipliers.sketch import Multipliers
 from ..toolkit import Toolkit
+from .smooth import SmoothEquations
 
 _FLOORS = (0.05, 1e-3, 1e-6)
 """The least alpha and nu, relative to their mean. The smaller are for tubes that need them."""
+_BACKWARD_ALPHAS = (1.0, 10.0, 1e2, 1e3, 1e4)
+"""The larger are for rules that are not convex, whose backward tube may escape to infinity."""
+_FINAL_WEIGHTS = np.geomspace(0.03, 100, 15)
+"""Relative to what the multipliers of the inputs add up to."""
+_TOLERANCE, _MOST_STEPS = 1e-7, 100_000
 
 
 @dataclass(frozen=True, eq=False)
 class Guess:
-    problem: Problem
+    equations: SmoothEquations
     plan: TubePlan
-    tube: Estimate
+    forward: Piecewise
+    backward: Piecewise | None
     witness: Play
     typical: float
-    """The size of a forward multiplier, which is also about the tube's width."""
+    """The size of a forward multiplier."""
+    width: float
+    """About how much of the worst case is due to the tube's size."""
     room: Callable[[Condition], float]
     convex: bool
 
+    def integrated_worst_case(self, proposal: Proposal, deadline: Deadline) -> float:
+        """What the model's objective comes to without discretisation error. It may be infinite."""
+        tubes, plan = _Tubes(self.equations, proposal.strategy, deadline), proposal.tubes[0]
+        try:
+            backward = tubes.backward(plan, self.forward) if plan.clip else None
+            return tubes.worst_case(tubes.forward(plan, backward)(1.0), plan.final)
+        except Diverged:
+            return np.inf
 
-def _typical(equations: TubeEquations, multipliers: Multipliers, lengths: Array) -> float:
-    path, start = equations.path.slots, equations.start.slots
-    spent = lengths @ multipliers.forward
-    on_inputs = spent[path.alpha].sum() + multipliers.start[start.alpha].sum()
-    on_rules = (
-        spent[path.beta].sum() + multipliers.start[start.beta].sum() + multipliers.final.sum()
+
+class _Tubes:
+    """The model's own equations under one strategy. Its methods raise `Diverged`."""
+
+    def __init__(self, equations: SmoothEquations, strategy: Piecewise, deadline: Deadline) -> None:
+        self._equations, self._deadline = equations, deadline
+        self._known = [strategy, equations.problem.data]
+
+    def _run(self, rate: object, start: Array, *signals: Piecewise, backward: bool) -> Piecewise:
+        flow = Flow(rate, _TOLERANCE, _MOST_STEPS)
+        signals = (*self._known, *signals)
+        return flow.run(start, signals, backward=backward, deadline=self._deadline).path
+
+    def forward(self, plan: TubePlan, backward: Piecewise | None = None) -> Piecewise:
+        equations, layout = self._equations, self._equations.layout
+        start = call(equations.initial, self._known[0](0.0), plan.start)[0][0]
+        if backward and plan.clip:
+            rate, signals = equations.clipped_forward, [plan.forward, backward, plan.clip]
+        else:
+            rate, signals = equations.forward, [plan.forward]
+        path = self._run(rate, start, *signals, backward=False)
+        y = path(path.breaks)
+        least = np.linalg.eigvalsh(unpack_numbers(y[:, layout.n : -1])).min(initial=0)
+        if min(least, y[:, -1].min()) < -1e-4 * np.abs(y[:, layout.n :]).max() - 1e-5:
+            raise Diverged(1.0, y[-1])  # it has turned inside out
+        return path
+
+    def backward(self, plan: TubePlan, forward: Piecewise) -> Piecewise:
+        assert plan.backward is not None
+        equations, known = self._equations, (each(1.0) for each in self._known)
+        end = call(equations.terminal, forward(1.0), *known, plan.opening)[0][0]
+        return self._run(equations.backward, end, plan.backward, forward, backward=True)
+
+    def worst_case(self, y: Array, weights: Array, growth: float = np.inf) -> float:
+        """On the final tube y, after the cut.
+
+        It is infinite if the cut turns it inside out, or multiplies a variance by over `growth`.
+        """
+        equations, known = self._equations, [each(1.0) for each in self._known]
+        (unknowns,) = call(equations.final_cut.solution, y, *known, weights)
+        cut = call(equations.final_cut.tube, y, *known, weights, unknowns)[0][0]
+        variances = equations.layout.variances
+        slack = 1e-3 * np.abs(y[equations.layout.n :]).max()
+        if not (cut[-1] >= -slack and (cut[variances] >= -slack).all()):
+            return np.inf
+        if (cut[variances] / growth > y[variances] + slack).any():
+            return np.inf
+        return float(np.fmin(call(equations.worst_case, cut, *known)[0][0, 0], np.inf))
+
+    def width(self, y: Array) -> float:
+        weights, centre = np.zeros(len(self._equations.final_rules)), y.copy()
+        centre[self._equations.layout.n :] = 0
+        width = self.worst_case(y, weights) - self.worst_case(centre, weights)
+        return float(np.clip(np.nan_to_num(width), 1e-2, 1))
+
+
+def _spent(equations: SmoothEquations, given: Multipliers, mesh: Array) -> tuple[float, float]:
+    """What the multipliers of the inputs add up to, and those of the rules."""
+    path, start, spent = equations.path.slots, equations.start.slots, np.diff(mesh) @ given.forward
+    return (
+        float(spent[path.alpha].sum() + given.start[start.alpha].sum()),
+        float(spent[path.beta].sum() + given.start[start.beta].sum() + given.final.sum()),
     )
-    return float(max(on_inputs, 0.2 * on_rules)) or 1.0
+
+
+def _typical(equations: SmoothEquations, given: Multipliers, mesh: Array) -> float:
+    on_inputs, on_rules = _spent(equations, given, mesh)
+    return max(on_inputs, 0.2 * on_rules) or 1.0
+
+
+def _final_weights(tubes: _Tubes, y: Array, given: Array, unit: float) -> Array:
+    """The certificate finds these for itself, so the alternation may have left them out."""
+    weights = given
+    for k in range(len(given)):
+        trials = np.tile(weights, (len(_FINAL_WEIGHTS), 1))
+        trials[:, k] = unit * _FINAL_WEIGHTS
+        weights = min([weights, *trials], key=lambda each: tubes.worst_case(y, each, 2.0))
+    return weights
 
 
 def _floored(values: Array, stage: Stage, floor: float) -> Array:
@@ -49,15 +138,36 @@ def _floored(values: Array, stage: Stage, floor: float) -> Array:
     return np.maximum(values, least)
 
 
+def _with_backward_tube(guess: Guess, tubes: _Tubes, mesh: Array) -> Guess:
+    """Unchanged if no backward tube lasts, as where a rule is undefined on the forward tube."""
+    equations, ones = guess.equations, np.ones((len(mesh) - 1, 1))
+    # Only there is the backward tube valid by itself, so that it may clip the forward one.
+    clip = Piecewise.steps(mesh, 1e-3 * guess.typical * ones) if equations.exact else None
+    for alpha in _BACKWARD_ALPHAS:
+        multipliers = np.full(equations.path.slots.size, alpha)
+        multipliers[equations.path.slots.beta] = 1.0
+        plan = replace(
+            guess.plan,
+            backward=Piecewise.steps(mesh, ones * multipliers),
+            backward_final=np.ones_like(guess.plan.final),
+            clip=clip,
+        )
+        with suppress(Diverged):
+            backward = tubes.backward(plan, guess.forward)
+            forward = tubes.forward(plan, backward) if clip else guess.forward
+            return replace(guess, plan=plan, forward=forward, backward=backward)
+    return guess
+
+
 def make_guess(toolkit: Toolkit, proposal: Proposal, mesh: Array) -> Guess | None:
     """The alternation's small multipliers would make the collocated tube stiff, so they are raised.
 
     None if the tube does not last.
     """
-    certifier, equations, given = toolkit.certifier, toolkit.equations, proposal.tubes[0]
-    strategy, deadline = proposal.strategy, toolkit.deadline
-    found = Multipliers.of(given, mesh)
-    typical = _typical(equations, found, np.diff(mesh))
+    referee, equations = toolkit.certifier.referee, SmoothEquations(toolkit.problem)
+    tubes = _Tubes(equations, proposal.strategy, toolkit.deadline)
+    found = Multipliers.of(proposal.tubes[0], mesh)
+    typical = _typical(equations, found, mesh)
     for floor in _FLOORS:
         raised = Multipliers(
             _floored(found.start, equations.start, floor * typical),
@@ -65,20 +175,23 @@ def make_guess(toolkit: Toolkit, proposal: Proposal, mesh: Array) -> Guess | Non
             np.maximum(found.final, 1e-4 * typical),
         )
         with suppress(Diverged):
-            y = certifier.estimator.both(strategy, raised.plan(mesh), deadline).forward(mesh)
+            y = tubes.forward(raised.plan(mesh))(mesh)
+            final = _final_weights(tubes, y[-1], raised.final, _spent(equations, raised, mesh)[0])
+            raised = replace(raised, final=final)
             trace, rho = y[:, equations.layout.variances].sum(1).max(), y[:, -1].max()
             balance = float(np.sqrt(trace / rho)) if min(trace, rho) > 1e-10 else 1.0
             plan = raised.times(balance).plan(mesh)
-            if toolkit.has_backward_tube:
-                ones = np.ones_like(found.forward)
-                plan = replace(
-                    plan,
-                    backward=Piecewise.steps(mesh, ones),
-                    backward_final=np.ones_like(plan.final),
-                    clip=Piecewise.steps(mesh, 1e-3 * balance * typical * ones[:, :1]),
-                )
-            tube = certifier.estimator.both(strategy, plan, deadline)
-            witness = certifier.referee.play(strategy, proposal.witness, deadline)
-            room, convex = certifier.referee.room, toolkit.convex_follower
-            return Guess(toolkit.problem, plan, tube, witness, balance * typical, room, convex)
+            witness = referee.play(proposal.strategy, proposal.witness, toolkit.deadline)
+            guess = Guess(
+                equations,
+                plan,
+                tubes.forward(plan),
+                None,
+                witness,
+                balance * _typical(equations, raised, mesh),
+                tubes.width(y[-1]),
+                referee.room,
+                toolkit.convex_follower,
+            )
+            return _with_backward_tube(guess, tubes, mesh) if equations.looks_ahead else guess
     return None

@@ -1,57 +1,128 @@
-"""The paper's H and M as smooth functions, for IPOPT. The certificate has exact ones."""
+"""The paper's F, H and M as smooth CasADi functions, for IPOPT. The certificate has exact ones."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cached_property
+
 import casadi as ca
 
-from ...tubes.equations import TubeEquations, clipped, divide
-from ...tubes.layout import unpack
-from ...tubes.taylor import Expander
-from ..translate import Translation
+from ...problem import Problem
+from ...problem.batch import dense_function
+from ...tubes.equations import (
+    Homogeneous,
+    Linearisation,
+    TubeEquations,
+    about,
+    divide,
+    forward_rate,
+)
+from ...tubes.layout import pack, unpack
+from ...tubes.taylor import Algebra, Expander
+from .cuts import Cut
+
+_SMOOTHING = 1e-3
 
 
-def _bound(equations: TubeEquations, expression: ca.SX, y: ca.SX) -> ca.SX:
-    layout, p, algebra = equations.layout, equations.problem, equations.algebra
-    expander = Expander(expression, ca.vertcat(layout.z, p.w), layout.known)
-    expansion = expander(*layout.box(y, p.u, p.d, p.w.numel(), algebra), algebra)
-    _, Sigma, rho = layout.split(y)
-    slope = ca.sparsify(expansion.gradient)
-    bound = expansion.value + sum(algebra.size(slope[k]) for k in range(layout.nz, slope.numel()))
-    bend = 0 if expander.affine else expansion.remainder(rho * Sigma, algebra)[1]
-    if layout.nz and slope[: layout.nz].nnz():
-        # At the bottom of a bowl the slope vanishes, and its share would have a kink.
-        along = rho * slope[: layout.nz].T @ Sigma @ slope[: layout.nz]
-        bound += algebra.root(along + 1e-2 * bend**2)
-    return bound + bend
+class SmoothEquations(TubeEquations):
+    """In the signatures, y is the forward tube and W the backward one, both packed."""
 
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, Algebra(_SMOOTHING))
+        self._known = [problem.u, problem.d]
+        self._kappa = ca.SX.sym("kappa")
+        self._backward_multipliers = ca.SX.sym("m", self.multipliers.numel())
+        self._centre = self.layout.moved_part(self.layout.split(self.y)[0])
 
-def bound_on_tube(equations: TubeEquations, expression: ca.SX) -> Translation:
-    """(y, u, d) -> a bound on an expression over the tube."""
-    p = equations.problem
-    return Translation([equations.y, p.u, p.d], _bound(equations, expression, equations.y))
+    @cached_property
+    def level(self) -> ca.SX:
+        """The backward tube as a quadratic form in (z - q, 1)."""
+        return about(unpack(self.packed_W), self._centre)
 
+    def _forward_terms(self, clips: bool) -> Linearisation:
+        local = self._linearise()
+        if clips:
+            rows = [*range(self.layout.nz), local.M.size1() - 1]
+            local.M[rows, rows] += self._kappa * self.level
+        return local
 
-def final_cut(equations: TubeEquations) -> Translation:
-    """(y, u, d, weights) -> the tube after the final rules have cut it."""
-    layout, p, y = equations.layout, equations.problem, equations.y
-    weights = ca.SX.sym("b", len(equations.final_rules))
-    form = equations.final_form(weights)
-    return Translation([y, p.u, p.d, weights], clipped(layout, y, form))
-
-
-def stiffness(equations: TubeEquations, with_backward: bool) -> Translation:
-    """(y, u, d, multipliers, W, kappa, backward multipliers) -> how fast each tube can shrink."""
-    layout, p, algebra = equations.layout, equations.problem, equations.algebra
-    W, kappa = equations.packed_W, ca.SX.sym("kappa")
-    backward = ca.SX.sym("m", equations.multipliers.numel())
-    Sigma, P = layout.split(equations.y)[1], unpack(W)[:-1, :-1]
-    G = equations.path.linearise(equations.y, p.u, p.d, equations.multipliers, algebra).blocks()[0]
-    G = G[:-1, :-1] + kappa * P if with_backward else G[:-1, :-1]
-    rates = [ca.trace(ca.densify(G @ Sigma))]
-    if with_backward:
-        local = equations.path.linearise(equations.y, p.u, p.d, backward, algebra)
-        rates.append(
-            ca.trace(ca.densify(P @ local.B @ divide(local.blocks()[2], local.B.T, algebra)))
+    @cached_property
+    def _backward_terms(self) -> tuple[ca.SX, ca.SX]:
+        """The rate of W, and the rate at which the backward tube can grow."""
+        layout, y, algebra, W = self.layout, ca.SX(self.y), self.algebra, unpack(self.packed_W)
+        if self.exact:  # any centre gives the same rate, and this one reads nothing of the tube
+            y[layout.moved] = 0
+        local = self.path.linearise(
+            y, self.problem.u, self.problem.d, self._backward_multipliers, algebra
         )
-    inputs = [equations.y, p.u, p.d, equations.multipliers, W, kappa, backward]
-    return Translation(inputs, ca.vertcat(*(rate for rate in rates if not rate.is_zero())))
+        plain = Homogeneous.of(layout, y, replace(local, r=ca.SX(layout.nz, 1)))
+        # Written out, because the remainder as an input has a root in its column.
+        spread = ca.diag(local.r / local.nu)
+        rate = plain.backward_rate(W, algebra) + W[:, :-1] @ spread @ W[:-1, :]
+        rate[-1, -1] += ca.dot(local.r, local.nu)
+        spread += local.B @ divide(plain.R, local.B.T, algebra)
+        return pack(rate), ca.trace(ca.densify(W[:-1, :-1] @ spread))
+
+    @cached_property
+    def backward(self) -> ca.Function:
+        """(W, u, d, multipliers, y) -> W', with the remainder taken over y."""
+        inputs = [self.packed_W, *self._known, self._backward_multipliers, self.y]
+        return dense_function(inputs, [self._backward_terms[0]])
+
+    @cached_property
+    def clipped_forward(self) -> ca.Function:
+        """(y, u, d, multipliers, W, kappa) -> y', with the backward tube as one more rule."""
+        rate = forward_rate(self.layout, self.y, self._forward_terms(True), self.algebra)
+        inputs = [self.y, *self._known, self.multipliers, self.packed_W, self._kappa]
+        return dense_function(inputs, [rate])
+
+    def tubes(self, backward: bool, clips: bool) -> ca.Function:
+        """(y, u, d, multipliers, W, backward multipliers, kappa) -> y', W' and the stiffnesses.
+
+        A stiffness is the rate at which a tube's own width makes it shrink. Without a backward
+        tube, all that concerns it is left out.
+        """
+        local, Sigma = self._forward_terms(clips), self.layout.split(self.y)[1]
+        inputs = [self.y, *self._known, self.multipliers]
+        rates = [forward_rate(self.layout, self.y, local, self.algebra)]
+        stiffnesses = [ca.trace(ca.densify(local.blocks()[0][:-1, :-1] @ Sigma))]
+        if backward:
+            inputs += [self.packed_W, self._backward_multipliers, *[self._kappa] * clips]
+            rates.append(self._backward_terms[0])
+            stiffnesses.append(self._backward_terms[1])
+        stiffnesses = [each for each in stiffnesses if not each.is_zero()]
+        return dense_function(inputs, [ca.vertcat(*rates, *stiffnesses)])
+
+    @cached_property
+    def final_cut(self) -> Cut:
+        """Of y by the final rules. Its other arguments are u, d and their weights."""
+        weights = ca.SX.sym("b", len(self.final_rules))
+        return Cut(self.layout, self.y, self.final_form(weights), [*self._known, weights])
+
+    @cached_property
+    def intersection(self) -> Cut:
+        """Of y by the backward tube. Its other arguments are W and its weight."""
+        return Cut(self.layout, self.y, self._kappa * self.level, [self.packed_W, self._kappa])
+
+    @cached_property
+    def worst_case(self) -> ca.Function:
+        """(y, u, d) -> an upper bound on the payoff over the tube."""
+        return self.bounds([self.problem.payoff])
+
+    def bounds(self, expressions: list[ca.SX]) -> ca.Function:
+        """(y, u, d) -> an upper bound on each expression over the tube."""
+        bounds = ca.vertcat(ca.SX(0, 1), *map(self._bound, expressions))
+        return dense_function([self.y, *self._known], [bounds])
+
+    def _bound(self, expression: ca.SX) -> ca.SX:
+        layout, p, algebra = self.layout, self.problem, self.algebra
+        expander = Expander(expression, ca.vertcat(layout.z, p.w), layout.known)
+        expansion = expander(*layout.box(self.y, p.u, p.d, p.w.numel(), algebra), algebra)
+        _, Sigma, rho = layout.split(self.y)
+        slope, nz = ca.sparsify(expansion.gradient), layout.nz
+        bound = expansion.value + sum(algebra.size(slope[k]) for k in range(nz, slope.numel()))
+        bend = 0 if expander.affine else expansion.remainder(rho * Sigma, algebra)[1]
+        if nz and slope[:nz].nnz():
+            # At the bottom of a bowl the slope vanishes, and its share would have a kink.
+            bound += algebra.root(rho * slope[:nz].T @ Sigma @ slope[:nz] + 1e-2 * bend**2)
+        return bound + bend

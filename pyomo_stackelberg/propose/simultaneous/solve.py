@@ -3,39 +3,61 @@
 from __future__ import annotations
 
 import logging
+import time
 
-import numpy as np
 import pyomo.environ as pyo
 
+from ...deadline import Deadline
 from ...problem import Piecewise
-from ..collocation import as_array, assign, discretise, values_of
+from ..collocation import as_array, assign, values_of
 from ..evidence import Proposal
 from ..grid import Grid, StrategyBasis
 from ..toolkit import Discretisation, Toolkit
+from .builder import CollocatedBuilder
 from .guess import make_guess
 from .transcription import Transcription
 
 logger = logging.getLogger(__name__)
 
-_OPTIONS = {
+IPOPT_OPTIONS = {
     "tol": 1e-6,
-    "max_iter": 200,
     # The start is good and nearly feasible, so IPOPT is kept from pushing it away.
-    "mu_init": 1e-4,
+    "mu_init": 1e-6,
     "bound_push": 1e-4,
     "bound_frac": 1e-4,
     # Far from the differential equations the objective means nothing, yet the filter would go.
-    "theta_max_fact": 0.3,
+    "theta_max_fact": 30,
+    # METIS. Each time point has a dense block, on which other orderings can take 20 times as long.
+    "mumps_pivot_order": 5,
 }
+_ERROR = 0.2
+"""IPOPT has optimised the discretisation error if its solution, once integrated, is worse by this
+share of the tube's width than both the start and what IPOPT makes of it."""
+_SPEED = 2e9
+"""The cube of an element's unknowns that the linear solver gets through in about a second."""
+_FEWEST_ITERATIONS = 5
+_HANDING_OVER = 3.0
+"""Handing the model to IPOPT takes about so many times as long as building it."""
 SMALL = 1500
 """`method="auto"` runs problem (26) if it has at most this many collocated states."""
 
 
-def is_small(toolkit: Toolkit, grid: Grid) -> bool:
-    layout = toolkit.equations.layout
+def _states(toolkit: Toolkit) -> int:
+    """The entries of both tubes and of the auxiliary state."""
+    equations, layout = toolkit.equations, toolkit.equations.layout
     states = layout.size + layout.n * bool(toolkit.problem.rules)
-    states += layout.backward_size * toolkit.has_backward_tube
-    return states * grid.elements * len(grid.nodes) <= SMALL
+    return states + layout.backward_size * equations.looks_ahead
+
+
+def is_small(toolkit: Toolkit, grid: Grid) -> bool:
+    return _states(toolkit) * grid.elements * len(grid.nodes) <= SMALL
+
+
+def _fits(deadline: Deadline, seconds: float) -> bool:
+    if deadline.at is None or time.monotonic() + seconds < deadline.at:
+        return True
+    logger.info("Too little time is left for problem (26).")
+    return False
 
 
 def solve_simultaneous(
@@ -44,27 +66,41 @@ def solve_simultaneous(
     start: Proposal,
     persist: bool,
 ) -> tuple[Proposal, bool] | None:
-    """The solution, and whether IPOPT converged. None if there is no tube to start from.
+    """The last iterate, and whether it is a solution. None without a start, or the time.
 
     With `persist`, a failed solve is tried again with the multipliers tied closer to their start.
     """
     toolkit, grid = discretisation.toolkit, discretisation.grid
-    guess = make_guess(toolkit, start, grid.mesh)
-    if guess is None:
+    # Nothing interrupts an iteration, or Pyomo's .nl writer, so there must be room for them.
+    deadline = toolkit.deadline
+    iteration = grid.elements * (len(grid.nodes) * _states(toolkit)) ** 3 / _SPEED
+    guess = _fits(deadline, _FEWEST_ITERATIONS * iteration) and make_guess(
+        toolkit, start, grid.mesh
+    )
+    if not guess:
         return None
-    labels = np.arange(grid.elements + 1)
-    transcription = Transcription(guess, grid.mesh, labels, leader, grid.scheme == "FORWARD")
+    began = time.monotonic()
+    transcription = Transcription(guess, leader, CollocatedBuilder(grid, deadline))
     model = transcription.model
     model.objective = pyo.Objective(expr=model.worst_case + model.penalty)
-    discretise(model, grid)
+    least = _HANDING_OVER * (time.monotonic() - began) + _FEWEST_ITERATIONS * iteration
     variables = as_array(every := list(model.component_data_objects(pyo.Var)), len(every))
-    initial = values_of(variables)
+    initial, first, solved = values_of(variables), pyo.value(model.worst_case), None
     for _ in range(3 if persist else 1):
+        if not _fits(deadline, least):
+            break
         assign(variables, initial)
-        outcome = toolkit.solver.load(model, (), **_OPTIONS).solve(toolkit.deadline.at)
-        toolkit.deadline.check()
+        nlp = toolkit.solver.load(model, (), deadline, max_iter=200, **IPOPT_OPTIONS)
+        outcome = nlp.solve(deadline.at and deadline.at - iteration)
+        deadline.check()
         logger.info("IPOPT: %s after %d iterations.", outcome.termination.value, outcome.iterations)
-        if outcome.converged:
+        proposal = transcription.decisions.proposal(model)
+        converged = outcome.converged and (
+            guess.integrated_worst_case(proposal, deadline)
+            <= max(pyo.value(model.worst_case), first) + _ERROR * guess.width
+        )
+        solved = proposal, converged
+        if converged:
             break
         model.anchor.value *= 30
-    return transcription.decisions.proposal(model), outcome.converged
+    return solved

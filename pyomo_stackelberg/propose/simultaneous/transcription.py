@@ -1,306 +1,247 @@
 """The paper's problem (26) as one undiscretised pyomo.dae model.
 
-Every rule reaches the variables through the model that it is given, so the model can be cloned.
 Inputs and multipliers are indexed by element, so they keep their shape under any scheme.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Sequence
 from typing import Any
 
+import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
-from pyomo import dae
 
 from ...problem import Array, Condition, Piecewise
-from ...tubes.equations import TubeEquations
-from ...tubes.taylor import Algebra
-from ..collocation import as_array
+from ...problem.batch import dense_function
+from ..collocation import as_array, weighted_sum
 from ..grid import StrategyBasis
 from ..leader.step import leader_inputs
-from ..translate import Translation
-from . import smooth
+from .builder import Builder, Entry, States, Values, vector
 from .decisions import Decisions
 from .guess import Guess
 
-SMOOTHING = 1e-3
 _MARGIN = 1e-4
 _SLACK_PRICE = 30.0
-_ANCHOR = 1e-3
+_CLIP_PRICE = 0.05
+"""Clipping by the backward tube nearly repeats clipping by the rules, so unless it had a price
+IPOPT would wander between the two."""
+_ANCHOR = 1e-2
 """The weight that ties multipliers to their start. Many of them have little or no effect."""
 _STIFFNESS = 3.0
 """The most that a tube may shrink in one element, in e-folds. Beyond it collocation is no longer
 accurate, and IPOPT would optimise the discretisation error."""
 _GROWTH = 0.5
 """The most that a keep-out zone may widen it. Beyond this it is close to escaping to infinity."""
-
-
-@dataclass(frozen=True)
-class _Point:
-    element: int
-    time: float
-    within: float
-    stretch: float
-    """True time for each unit of the model's time."""
-
-
-Entry = tuple[str, tuple[str, ...]]
-"""The name of a variable, and its index without time."""
-Values = Callable[[Any, float], Sequence[Any]]
+_FINAL_GROWTH = 10.0
+"""And the most that it may multiply a variance by in the final cut."""
+_UNDERSHOOT = 0.02
+"""How far below zero a variance may go, relative to the largest."""
 
 
 class Transcription:
-    """`labels` are the model's times for the mesh. FORWARD differences need `ahead`."""
-
-    def __init__(
-        self,
-        guess: Guess,
-        mesh: Array,
-        labels: Array,
-        leader: StrategyBasis | Piecewise,
-        ahead: bool = False,
-    ) -> None:
-        self._problem = p = guess.problem
-        self.equations = TubeEquations(p, Algebra(SMOOTHING))
-        self._guess, self._mesh, self._labels, self._ahead = guess, mesh, labels, ahead
-        self._leader = leader
-        self._locate, self._sample = cache(self._point_at), cache(self._signal_at)
-        self.model = m = pyo.ConcreteModel(name="ellipsoidal game")
-        m.t = dae.ContinuousSet(initialize=labels.tolist())
-        self.decisions = Decisions(self.equations, mesh, leader, guess.tube.backward is not None)
-        self.decisions.declare(m, guess)
-        self._declare_states()
-        self._add_forward_tube()
-        if guess.tube.backward:
-            self._add_backward_tube()
-        if p.rules:
+    def __init__(self, guess: Guess, leader: StrategyBasis | Piecewise, builder: Builder) -> None:
+        self.guess, self.equations, self._leader = guess, guess.equations, leader
+        self._problem, self._timeline = guess.equations.problem, builder.timeline
+        self.builder, self.model = builder, builder.model
+        self._first, self._last = self.model.t.first(), self.model.t.last()
+        self.decisions = Decisions(guess, self._timeline.mesh, leader)
+        self.decisions.declare(self.model, guess)
+        self._odes = self._declare_states()
+        """The states of each differential equation, by its name."""
+        self._add_tubes()
+        if self._problem.rules:
             self._add_auxiliary_state()
-        self._add_bounds()
-
-    def _point_at(self, label: float) -> _Point:
-        labels, mesh = self._labels, self._mesh
-        e = int(np.searchsorted(labels[1:-1], label, side="right" if self._ahead else "left"))
-        stretch = (mesh[e + 1] - mesh[e]) / (labels[e + 1] - labels[e])
-        time = mesh[e] + (label - labels[e]) * stretch
-        return _Point(e, float(time), float(mesh[e] + mesh[e + 1]) / 2, float(stretch))
-
-    def _signal_at(self, signal: Piecewise, label: float) -> Array:
-        point = self._locate(label)
-        margin = 1e-9 if point.time < point.within else -1e-9
-        return signal(point.time, point.time + margin)
+        self._add_final_tube()
+        self._add_limits()
+        self._add_worst_case()
 
     def u(self, m: Any, label: float) -> Sequence[Any]:
         if isinstance(self._leader, Piecewise):
-            return self._sample(self._leader, label).tolist()
-        point = self._locate(label)
+            return self._timeline.sample(self._leader, label).tolist()
+        point = self._timeline.locate(label)
         theta = as_array(m.u1.values(), self._leader.size)
-        return leader_inputs(self._leader, theta, point.time, point.within)
+        return leader_inputs(self._leader, theta, point.time, point.middle)
 
     def known(self, m: Any, label: float) -> tuple[Sequence[Any], Array]:
-        return self.u(m, label), self._sample(self._problem.data, label)
-
-    def _declare_states(self) -> None:
-        p, guess = self._problem, self._guess
-        states = [(name,) for name in p.state_names]
-        moved = [p.state_names[i] for i in self.equations.layout.moved]
-        pairs = [(a, b) for i, a in enumerate(moved) for b in moved[i:]]
-        self._forward: list[Entry] = [("q_F", key) for key in states] + [
-            ("Sigma_F", key) for key in pairs
-        ]
-        self._forward.append(("rho_F", ()))
-        self._backward: list[Entry] = []
-        for i, name in enumerate(moved):
-            self._backward += [("P_B", (name, other)) for other in moved[i:]] + [("p_B", (name,))]
-        self._backward.append(("r_B", ()))
-        self._auxiliary = [("x", key) for key in states]
-        self._declare(self._forward, guess.tube.forward)
-        if guess.tube.backward:
-            self._declare(self._backward, guess.tube.backward)
-        if p.rules:
-            self._declare(self._auxiliary, guess.witness.states)
-
-    def _declare(self, entries: Sequence[Entry], start: Piecewise) -> None:
-        m, slope = self.model, start.derivative()
-        for name in dict.fromkeys(name for name, _ in entries):
-            column = {key: k for k, (owner, key) in enumerate(entries) if owner == name}
-
-            def value(_: Any, *index: Any, column: dict[Any, int] = column) -> float:
-                return float(self._sample(start, index[-1])[column[index[:-1]]])
-
-            def rate(_: Any, *index: Any, column: dict[Any, int] = column) -> float:
-                stretch = self._locate(index[-1]).stretch
-                return float(stretch * self._sample(slope, index[-1])[column[index[:-1]]])
-
-            sets = [] if () in column else [[key[0] if len(key) == 1 else key for key in column]]
-            m.add_component(name, pyo.Var(*sets, m.t, initialize=value))
-            m.add_component(
-                f"d{name}", dae.DerivativeVar(m.component(name), wrt=m.t, initialize=rate)
-            )
-
-    @staticmethod
-    def _vector(m: Any, entries: Sequence[Entry], label: float, prefix: str = "") -> list[Any]:
-        return [m.component(prefix + name)[(*key, label)] for name, key in entries]
+        """The leader's inputs, and the data."""
+        return self.u(m, label), self._timeline.sample(self._problem.data, label)
 
     def y(self, m: Any, label: float) -> list[Any]:
-        return self._vector(m, self._forward, label)
+        return vector(m, self._odes["forward"], label)
 
-    def _rows(self, name: str, keys: Sequence[Any], values: Values, equal: bool) -> None:
-        """A constraint over time. Its rows at one time are built together, to share their terms."""
-        built: dict[tuple[int, float], tuple[Any, Sequence[Any]]] = {}
-        position = {key: k for k, key in enumerate(keys)}
+    def W(self, m: Any, label: float) -> list[Any]:
+        """Without a backward tube it is zero, which excludes nothing."""
+        if "backward" not in self._odes:
+            return [0.0] * self.equations.layout.backward_size
+        return vector(m, self._odes["backward"], label)
 
-        def rule(m: Any, key: Any, label: float) -> Any:
-            if (id(m), label) not in built:
-                built[id(m), label] = m, values(m, label)
-            value = built[id(m), label][1][position[key]]
-            if value is None or isinstance(value, float):
-                return pyo.Constraint.Skip
-            return value == 0 if equal else value <= 0
+    def _element(self, label: float) -> int:
+        return self._timeline.locate(label).element
 
-        if keys:
-            self.model.add_component(name, pyo.Constraint(list(keys), self.model.t, rule=rule))
+    def _declare_states(self) -> dict[str, Sequence[Entry]]:
+        p, guess = self._problem, self.guess
+        moved = [p.state_names[i] for i in self.equations.layout.moved]
+        forward: list[Entry] = [("q_F", (name,)) for name in p.state_names]
+        backward: list[Entry] = []
+        for i, name in enumerate(moved):
+            forward += [("Sigma_F", (name, other)) for other in moved[i:]]
+            backward += [("P_B", (name, other)) for other in moved[i:]] + [("p_B", (name,))]
+        # IPOPT's early steps would otherwise turn the tube inside out, and rarely come back.
+        sizes = np.abs(guess.forward(self._timeline.mesh)).max(0)
+        variances, last = self.equations.layout.variances.tolist(), len(forward)
+        floors = dict.fromkeys(variances, -_UNDERSHOOT * (sizes[variances].max(initial=0) + 0.1))
+        floors[last] = -_UNDERSHOOT * (sizes[last] + 0.1)
+        odes = {"forward": States([*forward, ("rho_F", ())], guess.forward, floors)}
+        if guess.backward:
+            odes["backward"] = States([*backward, ("r_B", ())], guess.backward)
+        if p.rules:
+            entries = [("x", (name,)) for name in p.state_names]
+            odes["auxiliary"] = States(entries, guess.witness.states)
+        self.builder.add_states(odes.values())
+        return {name: each.entries for name, each in odes.items()}
 
-    def _ode(
-        self,
-        name: str,
-        entries: Sequence[Entry],
-        rate: Values,
-        at: float,
-        values: Sequence[Any],
-    ) -> None:
-        def residuals(m: Any, label: float) -> list[Any]:
-            stretch, derivatives = self._locate(label).stretch, self._vector(m, entries, label, "d")
-            return [
-                left - stretch * right
-                for left, right in zip(derivatives, rate(m, label), strict=True)
-            ]
+    def _once(self, name: str, function: ca.Function, at: float, *arguments: Any) -> Sequence[Any]:
+        """A formula that is needed at one end of the horizon only."""
+        return self.builder.add_formula(name, function, lambda *_: arguments, at)(self.model, at)
 
-        keys = [f"{owner}[{', '.join(key)}]" if key else owner for owner, key in entries]
-        self._rows(f"{name}_ode", keys, residuals, equal=True)
-        pairs = zip(self._vector(self.model, entries, at), values, strict=True)
-        rows = {key: left == right for key, (left, right) in zip(keys, pairs, strict=True)}
-        self.model.add_component(f"{name}_boundary", pyo.Constraint(keys, rule=rows))
+    def _add_boundary(self, name: str, function: ca.Function, at: float, *arguments: Any) -> None:
+        values = self._once(f"{name}_boundary", function, at, *arguments)
+        self.builder.add_boundary(name, self._odes[name], at, values)
 
-    def _add_forward_tube(self) -> None:
-        equations, decisions, first = self.equations, self.decisions, self.model.t.first()
-        clips = self._guess.tube.backward is not None
-        rate = Translation.of(equations.clipped_forward if clips else equations.forward)
-        shrinking = smooth.stiffness(equations, clips)
-
-        def arguments(m: Any, label: float) -> list[Any]:
-            e = self._locate(label).element
-            common = [self.y(m, label), *self.known(m, label), decisions.multipliers(m, "F", e)]
-            return (
-                [*common, self._vector(m, self._backward, label), [m.kappa_F[e]]]
-                if clips
-                else common
-            )
-
-        def stiffness(m: Any, label: float) -> list[Any]:
-            e, size = self._locate(label).element, equations.layout.backward_size
-            unused = [np.zeros(size + 1 + equations.path.slots.size)]
-            rates = shrinking(
-                *arguments(m, label), *([decisions.multipliers(m, "B", e)] if clips else unused)
-            )
-            folds = [float(self._mesh[e + 1] - self._mesh[e]) * each for each in rates]
-            return [each - _STIFFNESS for each in folds] + [-each - _GROWTH for each in folds]
-
-        start = Translation.of(equations.initial)(
-            self.u(self.model, first), decisions.start_multipliers(self.model)
-        )
-        self._ode("forward", self._forward, lambda m, t: rate(*arguments(m, t)), first, start)
-        self._rows(
-            "stiffness_limit",
-            range(shrinking.size * (1 if self._guess.convex else 2)),
-            stiffness,
-            equal=False,
-        )
-
-    def _add_backward_tube(self) -> None:
-        equations, m, last = self.equations, self.model, self.model.t.last()
-        backward = Translation.of(equations.backward)
-
-        def rate(m: Any, label: float) -> list[Any]:
-            multipliers = self.decisions.multipliers(m, "B", self._locate(label).element)
-            return backward(
-                self._vector(m, self._backward, label),
-                *self.known(m, label),
-                multipliers,
-                self.y(m, label),
-            )
-
-        weights = np.ones(len(equations.final_rules))
-        end = Translation.of(equations.terminal)(self.y(m, last), *self.known(m, last), weights)
-        self._ode("backward", self._backward, rate, last, end)
-
-    def _add_auxiliary_state(self) -> None:
-        p, first = self._problem, self.model.t.first()
-        rate = Translation([p.x, p.u, p.d, p.w], p.rate)
-        rules = [Translation([p.x, p.u, p.d, p.w, p.v], rule.expression) for rule in p.rules]
+    def _add_tubes(self) -> None:
+        equations, decisions, builder, m = self.equations, self.decisions, self.builder, self.model
+        backward, clips = "backward" in self._odes, self.guess.plan.clip is not None
 
         def arguments(m: Any, label: float) -> list[Any]:
-            w = [m.u2[name, self._locate(label).element] for name in p.follower.names]
-            return [self._vector(m, self._auxiliary, label), *self.known(m, label), w]
+            e = self._element(label)
+            given = [self.y(m, label), *self.known(m, label), decisions.multipliers(m, "F", e)]
+            if backward:
+                given += [self.W(m, label), decisions.multipliers(m, "B", e)]
+            return [*given, [m.kappa_F[e]]] if clips else given
 
-        def value(m: Any, label: float, index: int) -> Any:
-            return rules[index](*arguments(m, label), m.u2_constant.values())[0]
+        function = equations.tubes(backward, clips)
+        values = builder.add_formula("tube", function, arguments)
+        size = equations.layout.size
+        both = size + backward * equations.layout.backward_size
+        builder.add_ode("forward", self._odes["forward"], lambda m, t: values(m, t)[:size])
+        opening = self.u(m, self._first), decisions.multipliers(m, "0", 0)
+        self._add_boundary("forward", equations.initial, self._first, *opening)
+        if backward:
+            builder.add_ode("backward", self._odes["backward"], lambda *i: values(*i)[size:both])
+            closing = self.y(m, self._last), *self.known(m, self._last), self.guess.plan.opening
+            self._add_boundary("backward", equations.terminal, self._last, *closing)
+        self._limit_stiffness(lambda m, t: values(m, t)[both:], function.numel_out(0) - both)
 
-        start = Translation([p.u, p.v], p.start)(
-            self.u(self.model, first), self.model.u2_constant.values()
-        )
-        self._ode("auxiliary", self._auxiliary, lambda m, t: rate(*arguments(m, t)), first, start)
-        self._elastic("follower", p.rules, value)
-
-    def _elastic(
-        self, owner: str, conditions: Sequence[Condition], value: Callable[[Any, float, int], Any]
-    ) -> None:
-        names = [f"{index}: {each.name}" for index, each in enumerate(conditions)]
-        self.model.add_component(f"{owner}_slack", pyo.Var(names, bounds=(0, None), initialize=0.0))
-        first, last = self._labels[0], self._labels[-1]
-        margins = [
-            0.0 if each.equality else _MARGIN * self._guess.room(each) for each in conditions
-        ]
+    def _limit_stiffness(self, stiffnesses: Values, count: int) -> None:
+        lengths = np.diff(self._timeline.mesh).tolist()
 
         def rows(m: Any, label: float) -> list[Any]:
-            applies = {"start": label == first, "path": label != first, "end": label == last}
+            folds = [lengths[self._element(label)] * each for each in stiffnesses(m, label)]
+            return [each - _STIFFNESS for each in folds] + [-each - _GROWTH for each in folds]
+
+        keys = range(count * (1 if self.guess.convex else 2))
+        self.builder.add_inequalities("stiffness_limit", keys, rows)
+
+    def _add_auxiliary_state(self) -> None:
+        p, m, entries = self._problem, self.model, self._odes["auxiliary"]
+
+        def arguments(m: Any, label: float) -> list[Any]:
+            w = [m.u2[name, self._element(label)] for name in p.follower.names]
+            return [vector(m, entries, label), *self.known(m, label), w, m.u2_constant.values()]
+
+        def formula(name: str, *expressions: ca.SX) -> Values:
+            function = dense_function([p.x, p.u, p.d, p.w, p.v], [ca.vertcat(*expressions)])
+            return self.builder.add_formula(name, function, arguments)
+
+        opening = self.u(m, self._first), m.u2_constant.values()
+        self._add_boundary(
+            "auxiliary", dense_function([p.u, p.v], [p.start]), self._first, *opening
+        )
+        self.builder.add_ode("auxiliary", entries, formula("auxiliary", p.rate))
+        self._add_elastic(
+            "follower", p.rules, formula("follower", *(rule.expression for rule in p.rules))
+        )
+
+    def _add_elastic(self, owner: str, conditions: Sequence[Condition], values: Values) -> None:
+        """Each condition may be missed by a slack, which the objective prices."""
+        names = [f"{index}: {each.name}" for index, each in enumerate(conditions)]
+        self.model.add_component(f"{owner}_slack", pyo.Var(names, bounds=(0, None), initialize=0.0))
+        margins = [0.0 if each.equality else _MARGIN * self.guess.room(each) for each in conditions]
+
+        def rows(m: Any, label: float) -> list[Any]:
+            first, last = label == self._first, label == self._last
+            applies = {"start": first, "path": not first, "end": last}
             slacks = m.component(f"{owner}_slack")
             return [
-                value(m, label, index) + margins[index] - slacks[name]
-                if applies[each.when]
-                else None
-                for index, (name, each) in enumerate(zip(names, conditions, strict=True))
+                value + margin - slacks[name] if applies[each.when] else None
+                for name, each, margin, value in zip(
+                    names, conditions, margins, values(m, label), strict=True
+                )
             ]
 
         slacks = self.model.component(f"{owner}_slack")
         for label in self.model.t:
             for name, row in zip(names, rows(self.model, label), strict=True):
                 slacks[name].value += 0 if row is None else max(pyo.value(row), 0)
-        self._rows(f"{owner}_constraints", names, rows, equal=False)
+        self.builder.add_inequalities(f"{owner}_constraints", names, rows)
 
-    def _add_bounds(self) -> None:
-        equations, p, m, last = self.equations, self._problem, self.model, self.model.t.last()
-        cut = smooth.final_cut(equations)(
-            self.y(m, last), *self.known(m, last), m.final_weight.values()
+    def _add_final_tube(self) -> None:
+        m, last, layout = self.model, self._last, self.equations.layout
+        arguments = self.y(m, last), *self.known(m, last), [*m.final_weight.values()]
+        cut = self.builder.add_cut("final", self.equations.final_cut, lambda *_: arguments, last)(
+            m, last
         )
         m.final_tube = pyo.Var(range(len(cut)), initialize=dict(enumerate(map(pyo.value, cut))))
-        # A cut that is not convex must not turn the tube inside out.
-        for k in () if self._guess.convex else (*equations.layout.variances, len(cut) - 1):
-            m.final_tube[int(k)].bounds = (0, 10 * m.final_tube[int(k)].value + self._guess.typical)
         m.final_cut = pyo.Constraint(range(len(cut)), rule=lambda m, k: m.final_tube[k] == cut[k])
-        limits = [smooth.bound_on_tube(equations, limit.expression) for limit in p.limits]
+        # The cut must not turn the tube inside out, and one that is not convex could blow it up.
+        variances = layout.variances.tolist()
+        for k in (*variances, len(cut) - 1):
+            m.final_tube[k].setlb(-1e-6)
+        if self.equations.final_rules and not self.guess.convex:
+            y = arguments[0]
+            rows = {k: m.final_tube[k] <= _FINAL_GROWTH * y[k] + 1e-3 for k in variances}
+            m.final_growth_limit = pyo.Constraint(variances, rule=rows)
 
-        def value(m: Any, label: float, index: int) -> Any:
-            y = m.final_tube.values() if p.limits[index].when == "end" else self.y(m, label)
-            return limits[index](y, *self.known(m, label))[0]
+    def _on_final_tube(self, name: str, expressions: list[ca.SX]) -> Sequence[Any]:
+        m, last = self.model, self._last
+        function = self.equations.bounds(expressions)
+        return self._once(name, function, last, m.final_tube.values(), *self.known(m, last))
 
-        self._elastic("leader", p.limits, value)
-        payoff = smooth.bound_on_tube(equations, p.payoff)
-        m.worst_case = pyo.Expression(expr=payoff(m.final_tube.values(), *self.known(m, last))[0])
-        slacks = [*m.leader_slack.values(), *(m.follower_slack.values() if p.rules else ())]
-        m.anchor = pyo.Param(initialize=_ANCHOR * self._guess.typical, mutable=True)
-        m.penalty = pyo.Expression(
-            expr=_SLACK_PRICE * sum(slacks) + m.anchor * self.decisions.drift(m)
+    def _add_limits(self) -> None:
+        """The paper's H: on the intersection of the tubes, and at the end on the final cut."""
+        equations, limits = self.equations, self._problem.limits
+        on_path = [each for each in limits if each.when != "end"]
+        at_end = [each for each in limits if each.when == "end"]
+
+        def tubes(m: Any, label: float) -> list[Any]:
+            weight = m.intersection_weight[self._element(label)]
+            return [self.y(m, label), self.W(m, label), [weight]]
+
+        tube: Values = self.y
+        if self.decisions.meet:
+            tube = self.builder.add_cut("intersection", equations.intersection, tubes)
+        along = self.builder.add_formula(
+            "leader",
+            equations.bounds([each.expression for each in on_path]),
+            lambda m, t: [tube(m, t), *self.known(m, t)],
         )
+        final = self._on_final_tube("leader_end", [each.expression for each in at_end])
+
+        def values(m: Any, label: float) -> list[Any]:
+            found = dict(zip(on_path + at_end, [*along(m, label), *final], strict=True))
+            return [found[each] for each in limits]
+
+        self._add_elastic("leader", limits, values)
+
+    def _add_worst_case(self) -> None:
+        """The paper's M, and what is added to it to keep IPOPT on course."""
+        m, p = self.model, self._problem
+        m.worst_case = pyo.Expression(expr=self._on_final_tube("payoff", [p.payoff])[0])
+        slacks = [*m.leader_slack.values(), *(m.follower_slack.values() if p.rules else ())]
+        m.anchor = pyo.Param(initialize=_ANCHOR * self.guess.width, mutable=True)
+        prices = _SLACK_PRICE * sum(slacks)
+        if self.guess.plan.clip:
+            lengths = np.diff(self._timeline.mesh).tolist()
+            prices += _CLIP_PRICE * weighted_sum(lengths, m.kappa_F.values())
+        m.penalty = pyo.Expression(expr=prices + m.anchor * self.decisions.drift(m))

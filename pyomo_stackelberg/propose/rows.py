@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -195,18 +196,21 @@ class Trajectory:
         """How much the optimum depends on this copy of the dynamics."""
         return float(self._grid.lengths @ np.abs(self.costates(outcome)).sum((1, 2)))
 
+    @cached_property
+    def _input_slopes(self) -> Batch:
+        p, costate = self._problem, ca.SX.sym("costate", self._problem.x.numel())
+        return Batch([costate, p.x, p.u, p.w, p.d], [ca.jtimes(p.rate, p.u, costate, True)])
+
     def switching(self, outcome: Outcome, strategy: Piecewise) -> Array:
         """This copy's share in the Lagrangian's slope by the leader's inputs at each node."""
         p, grid = self._problem, self._grid
-        costate = ca.SX.sym("costate", p.x.numel())
-        slopes = Batch([costate, p.x, p.u, p.w, p.d], [ca.jtimes(p.rate, p.u, costate, True)])
         steps = Piecewise.steps(grid.mesh, values_of(self.inputs))
         points = (grid.values(each, grid.nodes) for each in (self.path(), strategy, steps, p.data))
         count = grid.elements * len(grid.nodes)
         arguments = (
             each.reshape(count, each.shape[2]) for each in (self.costates(outcome), *points)
         )
-        (values,) = slopes(*arguments)
+        (values,) = self._input_slopes(*arguments)
         return -grid.lengths[:, None, None] * values.reshape(grid.elements, len(grid.nodes), -1)
 
     def path(self) -> Piecewise:

@@ -10,6 +10,7 @@ from ..problem import Array, Piecewise
 from ..propose import meshes
 from ..propose.evidence import Proposal
 from ..propose.grid import Grid, Spacing
+from ..propose.leader import pieces
 from ..propose.leader.courses import Course, FreeStrategy, GivenStrategy, WarmStart
 from ..propose.toolkit import Discretisation
 from .findings import Finding
@@ -27,6 +28,9 @@ _REFINEMENTS = 2
 _CONVEX_STALLS = 2
 """Where the gap is the mesh's fault, a grading that gains nothing is followed by an even split."""
 _HOPELESS = 0.05
+_SPLITS = 4
+_ROUND_OVER_STEP = 3
+"""A whole round is dearer than one solve by scenarios, so it must promise this much more."""
 
 
 class Refinement:
@@ -34,6 +38,8 @@ class Refinement:
         """Without a `strategy`, the leader alternates."""
         self.toolkit, self.options, self.progress = job.toolkit, job.options, job.progress
         self._spacing, self._strategy, self._gap_goal = spacing, strategy, job.gap_goal
+        self._before_split: list[float] = []
+        """The value each time that the leader's pieces were split."""
 
     def run(self, mesh: Array, warm: WarmStart | None, offered: Proposal | None) -> None:
         """Leaves its result in `progress.best`."""
@@ -91,7 +97,10 @@ class Refinement:
             finding = rounds[grid].play(warm, offered)
             logger.info(finding.summary(toolkit))
             certificate = finding.certificate
-            if certificate.certified:
+            finer = self._with_more_pieces(finding, rounds[grid].gains, course.cornered)
+            if finer is not None:
+                logger.info("Splitting the leader's pieces.")
+            elif certificate.certified:
                 stalls, gap = (stalls + 1) * (finding.gap > STALLED * gap), min(gap, finding.gap)
                 if finding.gap <= gap_goal:
                     progress.best = finding if asked else progress.best
@@ -111,10 +120,33 @@ class Refinement:
             if 2 * (len(mesh) - 1) > meshes.FINEST:
                 progress.stopped_short = AT_FINEST
                 return rounds
-            mesh = meshes.refined(mesh, certificate, stalls > 0 or not certificate.certified)
+            everywhere = stalls > 0 or not certificate.certified
+            mesh = meshes.refined(mesh, certificate, everywhere) if finer is None else finer
             proposal = certificate.proposal
             response = finding.response.reply if finding.response else None
             warm = WarmStart(proposal.strategy, proposal.witness, response, course.cornered)
+
+    def _with_more_pieces(self, finding: Finding, gains: Array, cornered: bool) -> Array | None:
+        """A finer mesh, if the leader is likely to gain by it and gained by the last one.
+
+        A leader that corners the follower would only gain what the mesh's error lets it.
+        """
+        value, spacing, earlier = finding.certificate.value, self._spacing, self._before_split
+        if not (finding.certificate.certified and len(gains)) or cornered:
+            return None
+        reference = pieces.reference(abs(value - self.toolkit.zero_payoff), finding.spread)
+        goal = max(_ROUND_OVER_STEP * pieces.goal(reference, 0.0), finding.gap)
+        paid = not earlier or value < earlier[-1] - pieces.PAYS * goal
+        self.progress.unused_gain = (
+            paid * (gains.sum() > goal) * pieces.worth_a_mention(gains, reference)
+        )
+        ours = spacing.adaptive and spacing.leader_breaks is None
+        if not (paid and ours and len(earlier) < _SPLITS):
+            return None
+        if (finer := pieces.split(finding.grid.mesh, gains, goal)) is finding.grid.mesh:
+            return None
+        earlier.append(value)
+        return finer
 
     def _coarse_start(self, mesh: Array) -> WarmStart | None:
         """On a very fine mesh, the several starts are tried on a coarse one first."""

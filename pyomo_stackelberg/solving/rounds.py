@@ -51,6 +51,8 @@ class Round:
         self._discretisation, self._toolkit = course.discretisation, course.discretisation.toolkit
         self._referee = self._toolkit.certifier.referee
         self._follower_acts = self._toolkit.follower_acts
+        self.gains = np.zeros(0)
+        """About what splitting each of the leader's pieces would gain."""
 
     @property
     def _replies(self) -> ReplyProblem:
@@ -99,6 +101,7 @@ class Round:
             second = self._alternating(candidates[1])
             finding, iterate = min((finding, iterate), second, key=lambda pair: pair[0].rank)
         progress.offer(finding)
+        self.gains = self._course.splitting_gains(iterate)
         other = offered and self._adopted(offered, iterate, True)
         # Problem (26) could then pay only by a tighter tube, and cuts close a gap sooner.
         settled = finding.certificate.certified and finding.converged

@@ -103,7 +103,7 @@ def _alternate_alone(job: Job, spacing: Spacing) -> None:
     if not (job.toolkit.linear and modes.growth < _MILD and modes.fastest < 2 * modes.lasting + 1):
         with job.progress.timed("scenarios"):
             planner, design = nominal_design(job, spacing)
-            finer = planner.resolved(design)
+            finer = planner.refined(design).grid.mesh
         mesh = meshes.with_last_layer(finer, job.toolkit.modes) if mesh is None else mesh
         if job.scaling is not job.magnitudes.general and design.feasible:
             first = WarmStart(design.strategy, design.scenarios[0].reply, alone=False)

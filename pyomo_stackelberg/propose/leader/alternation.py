@@ -17,6 +17,7 @@ from ..multipliers.survey import Survey, take_survey
 from ..multipliers.targets import Target
 from ..rows import IN_SIGHT, SLACK_PRICE, Margins
 from ..toolkit import Discretisation
+from . import pieces
 from .step import BUNDLE, LeaderProblem, Premiums, Step
 
 _MARGIN = 2e-5
@@ -57,6 +58,8 @@ class Alternation:
         """Whether the search has met strategies that leave the follower no reply."""
         self._leader: LeaderProblem | None = None
         self._visited: list[Iterate] = []
+        self._steps: dict[Survey, Step] = {}
+        """The last step of a descent from each point."""
         self._has_solution = False
         # With convex rules the follower's own problem shows when they get hard to keep. Until
         # then the leader's step can do without a witness, which is most of its cost.
@@ -133,6 +136,7 @@ class Alternation:
             premiums = premiums or self._premiums(iterate)
             premiums = replace(premiums, cuts=_usable_cuts(premiums.cuts[0], bundle, iterate.theta))
             step = self._step_from(iterate, premiums, radius)
+            self._steps[iterate.survey] = step
             length = np.abs(step.theta - iterate.theta).max()
             price = min(max(price / 2, 2 * step.price, 1.0), 2 * SLACK_PRICE)
             hoped = self._hoped_gain(iterate, step, premiums, price)
@@ -179,6 +183,29 @@ class Alternation:
             if iterate.survey.excess(self.margins) > 0.9 * excess > 0:
                 break
         return iterate
+
+    def splitting_gains(self, iterate: Iterate) -> Array:
+        """For each of the leader's pieces, as seen from the nearest step."""
+        discretisation, basis, toolkit = (
+            self.discretisation,
+            self.basis,
+            self.discretisation.toolkit,
+        )
+        steps = [pair for pair in self._steps.items() if pair[1].solved]
+        if not (steps and self.feasible(iterate)):
+            return np.zeros(len(basis.breaks) - 1)
+        survey, step = min(steps, key=lambda pair: np.abs(pair[1].theta - iterate.theta).max())
+        assert step.switching is not None
+        times, switching = [discretisation.grid.times(discretisation.grid.nodes)], [step.switching]
+        if not (toolkit.separable(toolkit.payoff) and toolkit.steps_need_dynamics):
+            times.append(discretisation.sketcher.within)
+            switching.append(
+                survey.premium_slope(toolkit.payoff, len(discretisation.sample_times) - 1)[0]
+            )
+        flat = np.vstack([each.reshape(-1, len(basis.constant)) for each in switching])
+        return pieces.splitting_gains(
+            basis, basis.strategy(step.theta), np.concatenate(times, None), flat, pressing=False
+        )
 
     def _creeps(self, iterate: Iterate, path: Sequence[Iterate], price: float) -> bool:
         """Along a kink, small steps can go on for long and come to little."""

@@ -73,6 +73,9 @@ class GivenStrategy:
     def adopt(self, proposal: Proposal, like: Iterate) -> Iterate:
         return like
 
+    def splitting_gains(self, iterate: Iterate) -> Array:
+        return np.zeros(0)
+
 
 class FreeStrategy:
     def __init__(
@@ -122,6 +125,11 @@ class FreeStrategy:
             if found and toolkit.hurry.passed:
                 break
         return sorted(found, key=alternation.merit)
+
+    def splitting_gains(self, iterate: Iterate) -> Array:
+        """For each of the leader's pieces. The search by scenarios sees to that where it runs."""
+        ours = self.discretisation.toolkit.problem.rules_read_leader()
+        return self._alternation.splitting_gains(iterate) if ours else np.zeros(0)
 
     def adjust(self, iterate: Iterate, trapped: bool) -> Iterate:
         if trapped:

@@ -1,15 +1,16 @@
-"""Feedback gains along the nominal optimum, from Riccati equations whose weights are prices.
+"""Feedback gains along the nominal optimum, from Riccati equations.
 
-Gains shrink the back-offs of the states, and widen those of the inputs. A linearisation gives
-both. The nominal problem is solved with those back-offs, and its multipliers weigh the next
-Riccati equation, as in the inexact robust optimisation of Messerer and Diehl.
+Gains shrink the back-offs of the states, and widen those of the inputs. A linearisation predicts
+both, and the nominal problem is solved with them. First the weight of the inputs is lowered step
+by step. Then each limit that binds gets a weight of its own, from its multipliers.
 """
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -24,21 +25,32 @@ from .scenarios import Design
 logger = logging.getLogger(__name__)
 
 _EFFORTS = 10.0 ** np.arange(1.0, -4.1, -0.5)
-"""The weights on the inputs that are tried in turn, relative to those on the states."""
-_KEEP_CLOSE = 0.02
-"""The weight on all states, relative to the payoff's curvature. It keeps the remainders small."""
+"""The weights on the inputs that are tried in turn, relative to the payoff's curvature."""
+_CLOSENESSES = (0.02, 1.0)
+"""The weights on all states, likewise. The larger spreads the gains more evenly over time."""
 _SAFETY = 1.1
 """The linear back-offs are enlarged by this, for what the tubes will add."""
 _WORTH_THE_GAIN = 0.02
-"""Higher gains must lower the predicted cost of the follower by this share to be preferred."""
-_PATIENCE = 3
+"""Other gains must lower the predicted cost of the follower by this share to be preferred."""
 _LIVELY = 15.0
 """Unless the limits need it, feedback adds at most so many time constants to the horizon.
 
 A faster loop gains less and less, is slow to prove, and would amplify any noise.
 """
+_REWEIGHTINGS, _RISE, _FALL = 12, 3.0, 1.5
+"""How often the limits' weights are changed, and by what factors at most."""
 _CLEARANCES = (3.0, 2.0, 1.5)
 """The design keeps this many back-offs from the limits, if that costs next to nothing."""
+
+Weights = Mapping[Condition, Array]
+"""For each limit and element, the weight of its variance."""
+
+
+class _Plain(NamedTuple):
+    """The weights that are the same at all times: on the states, and on the inputs."""
+
+    closeness: float
+    effort: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +59,15 @@ class Tuning:
     """The nominal optimum with the back-offs that the gains need."""
     gains: Array
     """By element: the change of each scaled input with each measurement, in the user's units."""
-    back_offs: dict[Condition, Array]
+    back_offs: Mapping[Condition, Array]
     merit: float
     """The predicted worst payoff, with a price on the limits that fail."""
+    activity: float
+    """See `Linearised.activity`."""
 
 
 def _worst_square(form: Array, deviations: Array) -> float:
-    """About the most that the follower can make of z' form z / 2, for each pair in turn."""
+    """About the most that the follower can make of z' form z / 2, summed over leading axes."""
     values, axes = np.linalg.eigh(form)
     widths = np.abs(axes.swapaxes(-1, -2) @ deviations).sum(-1)
     return float((values * widths**2).sum() / 2)
@@ -61,91 +75,124 @@ def _worst_square(form: Array, deviations: Array) -> float:
 
 class _Tuner:
     def __init__(
-        self, planner: Planner, design: Design, steered: Sequence[int], measured: ca.SX
+        self, planner: Planner, nominal: Design, steered: Sequence[int], measured: ca.SX
     ) -> None:
-        self._planner, self._problem = planner, planner.toolkit.problem
+        self._planner, self._problem, self._nominal = planner, planner.toolkit.problem, nominal
         self._steered, self._measured = steered, measured
-        self._prices: dict[Condition, Array] = {}
-        """For each limit and element, its weight in the Riccati equation."""
-        self.about(design)
-        self._running, self._final = self.model.curvatures()
+        self._linearise(nominal)
+        self._running, self._final = self._model.curvatures()
+        self._size = float(np.trace(self._final) + np.trace(self._running.sum(0))) or 1.0
+        self.best = self._tried(np.zeros((nominal.grid.elements, len(steered), measured.numel())))
+        self._most_activity = self.best.activity + _LIVELY
+        self.plain = _Plain(_CLOSENESSES[0], float(_EFFORTS[0]))
+        """The weights of the best gains so far."""
 
-    def about(self, design: Design) -> None:
-        self.design = design
-        self.model = Linearised(self._problem, design, self._steered, self._measured)
-        self._normals = {limit: self.model.normals(limit) for limit in self._problem.limits}
+    def _linearise(self, design: Design) -> None:
+        self._design = design
+        self._model = Linearised(self._problem, design, self._steered, self._measured)
+        self._normals = {limit: self._model.normals(limit) for limit in self._problem.limits}
 
-    def tried(self, gains: Array) -> Tuning:
-        """`gains` are on the model's own scaled measurements."""
-        model, shape = self.model, (len(gains), len(SAMPLES))
+    def _gains(self, given: _Plain, weights: Weights) -> Array:
+        """On the model's own scaled measurements."""
+        model, n, parts = self._model, self._problem.x.numel(), len(SAMPLES) - 1
+        places = np.arange(n + len(self._steered))
+        close = given.closeness * np.diag(places < self._problem.user_states)
+        plain = self._size * (close + given.effort * np.diag(places >= n))
+        running = self._running + model.lengths[:, None, None] * plain
+        final = self._final + self._size * close / 10
+        for limit, own in weights.items():
+            normals = self._normals[limit][0].reshape(len(own), len(SAMPLES), -1)[:, 1:]
+            squares = own[:, None, None, None] * normals[..., None] * normals[:, :, None]
+            if limit.when == "end":
+                final = final + squares[-1, -1]
+            else:
+                running = running + squares.reshape(running.shape) / parts
+        return model.riccati(running, final)
+
+    def _tried(self, gains: Array) -> Tuning:
+        model, shape = self._model, (len(gains), len(SAMPLES))
         deviations, back_offs = model.deviations(gains), {}
         for limit, (normals, direct) in self._normals.items():
             widths = np.abs(np.einsum("si,sij->sj", normals, deviations)).sum(1) + direct
             back_offs[limit] = (_SAFETY * widths).reshape(shape).clip(0, 1e3)
-        on_steps = deviations.reshape(*shape, *deviations.shape[1:])[:, 1:].reshape(
-            -1, *deviations.shape[1:]
-        )
+        at_step_ends = deviations[np.arange(len(deviations)) % len(SAMPLES) > 0]
         premium = np.abs(model.payoff_slope() @ deviations[-1]).sum()
-        premium += _worst_square(self._final, deviations[-1]) + _worst_square(
-            self._running, on_steps
-        )
-        design = self._planner.with_offsets(self.design, back_offs)
+        premium += _worst_square(self._final, deviations[-1])
+        premium += _worst_square(self._running, at_step_ends)
+        design = self._planner.with_offsets(self._design, back_offs)
         merit = design.value + premium + SLACK_PRICE * design.excess if design.solved else np.inf
-        return Tuning(design, gains / model.sizes, back_offs, float(merit))
+        return Tuning(design, gains / model.sizes, back_offs, float(merit), model.activity(gains))
 
-    def learn(self, tuning: Tuning) -> None:
+    @property
+    def negligible(self) -> float:
+        """A change in the merit that does not matter."""
+        return _WORTH_THE_GAIN * min(self.best.merit - self._nominal.value, 1e30)
+
+    def offer(self, plain: _Plain, weights: Weights) -> Tuning | None:
+        """Keeps these gains if they are the best so far. None if they are needlessly lively."""
+        tuning, best = self._tried(self._gains(plain, weights)), self.best
+        logger.debug("With an activity of %.3g, the merit is %.6g.", tuning.activity, tuning.merit)
+        if tuning.activity > self._most_activity and best.design.feasible and best.gains.any():
+            return None
+        # A tie goes to gentle feedback, since a narrower tube has smaller remainders.
+        if tuning.merit <= best.merit + self.negligible * (-1 if best.gains.any() else 1) + 1e-9:
+            self.best, self.plain = tuning, plain
+            if tuning.design.feasible:
+                self._linearise(tuning.design)
+        return tuning
+
+    def reweighted(self, weights: Weights, tuning: Tuning) -> Weights:
         """A back-off b at the price p costs as much as the weight p / b on its variance."""
+        changed, lengths = {}, tuning.design.grid.lengths
         for limit, back_offs in tuning.back_offs.items():
-            sizes = back_offs.max(1)
-            weights = tuning.design.prices[limit] / np.maximum(sizes, sizes.max() / 30 + 1e-9)
-            self._prices[limit] = (self._prices.get(limit, weights) + weights) / 2
-
-    def gains(self, effort: float) -> Array:
-        model, n, parts = self.model, self._problem.x.numel(), len(SAMPLES) - 1
-        size = np.trace(self._final) + np.trace(self._running.sum(0)) or 1.0
-        own = (np.arange(n + len(self._steered)) < self._problem.user_states).astype(float)
-        diagonal = size * np.diag(_KEEP_CLOSE * own + effort * (np.arange(len(own)) >= n))
-        weights = self._running + model.lengths[:, None, None] * diagonal
-        final = self._final + size * _KEEP_CLOSE * np.diag(own) / 10
-        for limit, prices in self._prices.items():
-            normals = self._normals[limit][0].reshape(len(prices), len(SAMPLES), -1)[:, 1:]
-            squares = prices[:, None, None, None] * normals[..., None] * normals[:, :, None]
-            if limit.when == "end":
-                final = final + squares[-1, -1]
-            else:
-                weights = weights + squares.reshape(weights.shape) / parts
-        return model.riccati(weights, final)
+            sizes, old = back_offs.max(1), weights.get(limit, 0 * lengths)
+            wanted = tuning.design.prices[limit] / np.maximum(sizes, sizes.max() / 30 + 1e-9)
+            if limit.when == "path":
+                wanted = np.convolve(wanted, [0.25, 0.5, 0.25])[1:-1]
+            first = self._size * max(self.plain) * lengths ** (limit.when == "path")
+            changed[limit] = wanted.clip(old / _FALL, _RISE * np.maximum(old, first))
+        return changed
 
 
 def tuned(planner: Planner, nominal: Design, steered: Sequence[int], measured: ca.SX) -> Tuning:
-    """From gentle gains to firm ones. They are zero if no feedback seems to pay."""
+    """The gains are zero if no feedback seems to pay."""
     tuner, toolkit = _Tuner(planner, nominal, steered, measured), planner.toolkit
-    best = tuner.tried(np.zeros((nominal.grid.elements, len(steered), measured.numel())))
-    if not toolkit.follower_acts:  # gains then cost nothing, and keep an unstable plant on course
-        return tuner.tried(tuner.gains(float(np.median(_EFFORTS))))
-    stalls, last, calm = 0, np.inf, tuner.model.activity(best.gains)
+    gentlest = None
     with toolkit.hurried():
-        for effort in _EFFORTS:
-            activity = tuner.model.activity(gains := tuner.gains(effort))
-            if activity > calm + _LIVELY and best.design.feasible and best.gains.any():
+        if not toolkit.follower_acts:  # gains need only keep an unstable plant on course
+            return tuner.offer(_Plain(1.0, 1.0), {}) or tuner.best
+        for closeness in _CLOSENESSES:
+            last = np.inf
+            for effort in _EFFORTS:
+                tuning = tuner.offer(_Plain(closeness, float(effort)), {})
+                gentlest = gentlest or tuning
+                if tuning is None or (
+                    effort < closeness and abs(last - tuning.merit) < tuner.negligible
+                ):
+                    break
+                last = tuning.merit
+        weights: Weights = {}
+        tuning = tuner.best if tuner.best.gains.any() else gentlest
+        for _ in range(_REWEIGHTINGS):
+            if tuning is None or not tuning.design.solved or _cost(tuning) <= tuner.negligible:
                 break
-            tuning = tuner.tried(gains)
-            logger.debug("With an activity of %.3g, the merit is %.6g.", activity, tuning.merit)
-            least = _WORTH_THE_GAIN * (min(best.merit, tuning.merit) - nominal.value)
-            # A tie goes to gentle feedback, since a narrower tube has smaller remainders.
-            if tuning.merit < best.merit + (-least if best.gains.any() else least):
-                best = tuning
-            stalls, last = (stalls + 1) * (tuning.merit > last - least), min(last, tuning.merit)
-            if stalls >= _PATIENCE and best.design.feasible:
-                break
-            if tuning.design.solved:
-                tuner.learn(tuning)
-            if tuning.design.feasible:
-                tuner.about(tuning.design)
-        for factor in _CLEARANCES if best.design.feasible else ():
-            wider = {limit: factor * each for limit, each in best.back_offs.items()}
-            clear = planner.with_offsets(best.design, wider)
-            lost = clear.value - best.design.value
-            if clear.feasible and lost < _WORTH_THE_GAIN * (best.merit - nominal.value):
-                return replace(best, design=clear)
-    return best
+            weights = tuner.reweighted(weights, tuning)
+            tuning = tuner.offer(tuner.plain, weights)
+        return _with_clearance(planner, tuner.best, tuner.negligible)
+    return tuner.best
+
+
+def _cost(tuning: Tuning) -> float:
+    """What the back-offs add to the payoff, to first order."""
+    prices = tuning.design.prices
+    return float(sum(prices[limit] @ each.max(1) for limit, each in tuning.back_offs.items()))
+
+
+def _with_clearance(planner: Planner, tuning: Tuning, negligible: float) -> Tuning:
+    """Limits that do not bind need no tubes of their own."""
+    for factor in _CLEARANCES if tuning.design.feasible else ():
+        wider = {limit: factor * each for limit, each in tuning.back_offs.items()}
+        clear = planner.with_offsets(tuning.design, wider)
+        if clear.feasible and clear.value < tuning.design.value + negligible:
+            return replace(tuning, design=clear)
+    return tuning

@@ -22,13 +22,14 @@ _INSIDE = 1e-5
 
 
 def splitting_gains(
-    basis: StrategyBasis, strategy: Piecewise, times: Array, switching: Array
+    basis: StrategyBasis, strategy: Piecewise, times: Array, switching: Array, pressing: bool = True
 ) -> Array:
     """For each piece, the order of what the payoff would gain if the piece were split.
 
     `switching` is the derivative of the Lagrangian by each input at each of `times`, so the
     switching function times its quadrature weight. At an optimum its sum over a piece is zero, or
     holds the input against a bound. Its tilt within the piece is what more pieces could use.
+    With `pressing`, a sum that is left off the bounds is put down to a limit on the inputs.
     """
     breaks, inputs = basis.breaks, basis.index.shape[1]
     times, switching = times.ravel(), np.nan_to_num(switching).reshape(-1, inputs)
@@ -46,7 +47,7 @@ def splitting_gains(
     lower, upper = basis.lower[basis.index[0]], basis.upper[basis.index[0]]
     inside = (lower + _INSIDE < values) & (values < upper - _INSIDE)
     pressed = np.abs((level * inside * (steps[:-1] + steps[1:]) / 2) @ varies) / 2
-    return np.asarray(gains + pressed * (not basis.linear))
+    return np.asarray(gains + pressed * (pressing and not basis.linear))
 
 
 def reference(size: float, spread: float) -> float:

@@ -54,6 +54,8 @@ class Step:
     price: float
     """What a unit of room in the limits is worth."""
     solved: bool
+    switching: Array | None = None
+    """The collocated trajectories' share in the switching function, by element, node and input."""
 
 
 def leader_inputs(basis: StrategyBasis, theta: Array, time: float, within: float) -> list[Any]:
@@ -192,6 +194,11 @@ class LeaderProblem:
         self._witness_has_states = outcome.acceptable
         shortfalls = (rows.shortfall(margins.initial[rule]) for rule, rows in self._rules.items())
         prices = (np.abs(outcome.multipliers(rows.rows)).sum() for rows in self._limits.values())
+        strategy, grid = basis.strategy(values_of(self._theta)), discretisation.grid
+        shares = (
+            each.switching(outcome, strategy) for each in (self._nominal, self._witness) if each
+        )
+        nodes = grid.elements, len(grid.nodes)
         return Step(
             values_of(self._theta).clip(basis.lower, basis.upper),
             self._witness.reply() if self._witness else witness,
@@ -200,4 +207,5 @@ class LeaderProblem:
             self._nominal.sampled_states().reshape(states.shape) if self._nominal else states,
             max(prices, default=0.0),
             outcome.acceptable,
+            sum(shares, np.zeros((*nodes, len(basis.constant)))),
         )

@@ -125,7 +125,7 @@ def _prove(job: Job, spacing: Spacing, planner: Planner, design: Design) -> None
         best = progress.best
         if best and (best.certificate.certified or (best.counterexample and not design.feasible)):
             return
-    _settle(job, spacing, mesh, None, replace(warm, floor=design.value) if cells_first else warm)
+    _settle(job, spacing, mesh, None, replace(warm, settled=False) if cells_first else warm)
     if not (insists or cells_first) and _is_cautious(job, design):
         _prove_in_cells(job, spacing, planner, design, warm)
 

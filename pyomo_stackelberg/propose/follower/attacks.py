@@ -19,7 +19,7 @@ _RANDOM_REPLIES = 10
 """So many take the place of the corners where there are too many of those."""
 _NEAR = 0.1
 """A scaled limit is watched if it comes this close, plus the follower's range in it."""
-_NEW = 1e-3
+_NEW = 1e-4
 """A reply is new if it does more harm than the known ones by this share of the follower's range."""
 _NOISE = 1e-7
 _PAYOFF_PEAKS = 2

@@ -119,15 +119,14 @@ class Alternation:
     def descend(self, iterate: Iterate, floor: float) -> Iterator[Iterate]:
         """Ever better points, up to a local optimum or one that an earlier descent passed.
 
-        No strategy nearby has a payoff below `floor`. If that is infinite, the tubes are too loose
-        to show the way, and the strategy is only brought within the limits.
+        No strategy nearby has a payoff below `floor`.
         """
         toolkit, path = self.discretisation.toolkit, []
         exact = all(map(toolkit.separable, (toolkit.payoff, *toolkit.problem.limits)))
         radius = np.inf if exact else 4.0 + np.abs(iterate.theta).max()
         bundle: list[tuple[Array, float, Array]] = []
         price, premiums = 1.0, None
-        for _ in range(_ROUNDS * (floor < np.inf)):
+        for _ in range(_ROUNDS):
             if any(_same(iterate, other) for other in self._visited):
                 break
             if self.feasible(iterate) and iterate.survey.value < floor + self._negligible(iterate):

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from ..follower.attacks import Attack
 from ..grid import SAMPLES
 from ..multipliers.survey import take_survey
@@ -26,6 +24,10 @@ def appraised(
     """The design as a start for the alternation, and whether that is likely to do well."""
     toolkit, replies = discretisation.toolkit, [each.reply for each in design.scenarios]
     warm = WarmStart(design.strategy, replies[0], floor=design.value, suspects=replies)
+    if attack and not attack.new and attack.worst.strategy is design.strategy:
+        # The design is then optimal for the true payoff, unless a limit binds at further times.
+        varying = toolkit.problem.w.numel() and attack.spreads
+        warm = replace(warm, settled=not varying)
     if toolkit.equations.exact or not (attack and design.feasible):
         return warm, True
     referee, limits = toolkit.certifier.referee, toolkit.problem.limits
@@ -43,4 +45,4 @@ def appraised(
         for limit, bounds in survey.bounds.items()
     )
     affordable = survey.excess(margins) < HOPELESS and cost < _LOOSE * attack.spread
-    return replace(warm, floor=np.inf), bool(affordable)
+    return replace(warm, settled=True), bool(affordable)

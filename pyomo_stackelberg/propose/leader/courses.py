@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -16,7 +16,7 @@ from ..multipliers.survey import take_survey
 from ..multipliers.targets import Target
 from ..rows import Margins
 from ..toolkit import Discretisation
-from .alternation import Alternation, Iterate
+from .alternation import HOPELESS, Alternation, Iterate
 from .starts import starts as usual_starts
 
 
@@ -33,6 +33,8 @@ class WarmStart:
     """Whether it takes the place of the usual starts."""
     floor: float = -np.inf
     """A scaled payoff that no nearby strategy can guarantee less than."""
+    settled: bool = False
+    """Whether tubes could only mislead it, so that it is at most brought within the limits."""
     suspects: Sequence[Reply] = ()
     """The scenarios that the strategy was designed against, the nominal one first."""
     targets: Sequence[Target] = ()
@@ -120,11 +122,22 @@ class FreeStrategy:
             with toolkit.hurried():
                 if first := alternation.begin(theta, witness) if found else first:
                     found.append(first)
-                    for iterate in alternation.descend(first, warm.floor if warm else -np.inf):
+                    for iterate in self._descent(first, warm):
                         found[-1] = iterate
             if found and toolkit.hurry.passed:
                 break
         return sorted(found, key=alternation.merit)
+
+    def _descent(self, first: Iterate, warm: WarmStart | None) -> Iterable[Iterate]:
+        alternation, survey = self._alternation, first.survey
+        if (
+            warm
+            and warm.settled
+            and survey.strength == 1
+            and survey.excess(self.margins) < HOPELESS
+        ):
+            return [alternation.restore(first)]
+        return alternation.descend(first, warm.floor if warm else -np.inf)
 
     def splitting_gains(self, iterate: Iterate) -> Array:
         """For each of the leader's pieces. The search by scenarios sees to that where it runs."""

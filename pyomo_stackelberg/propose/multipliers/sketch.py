@@ -53,6 +53,16 @@ class Multipliers:
             factor * self.budgets,
         )
 
+    def towards(self, other: Multipliers, share: float) -> Multipliers:
+        """A blend of two forward tubes, once the other is brought to the size of this one."""
+        sizes = [
+            each.start.sum() + each.forward.mean(0).sum() + each.final.sum()
+            for each in (self, other)
+        ]
+        own, theirs = self.times(1 - share), other.times(share * sizes[0] / sizes[1])
+        parts = ("start", "forward", "final", "budgets")
+        return replace(own, **{name: getattr(own, name) + getattr(theirs, name) for name in parts})
+
     @cached_property
     def _plans(self) -> dict[bytes, TubePlan]:
         return {}

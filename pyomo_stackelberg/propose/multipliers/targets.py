@@ -20,6 +20,8 @@ from .sketch import Multipliers, Outline, Seeds, Sketch
 from .totals import Condensed, Total
 
 _POLISHES = 100
+_BLENDS, _SHARES = 4, (0.6, 0.45, 0.3, 0.2, 0.1, 0.03)
+"""So many duals are blended in turn, each with the best of these shares."""
 _CRUDE = 2e-3
 _FAR = 0.1
 _NEIGHBOURS = np.array([0, -1, -0.5, 0.5, 1])
@@ -193,6 +195,33 @@ def first_target(
     return aimed and _with_totals(discretisation, aimed)
 
 
+def _blended(
+    discretisation: Discretisation, sketch: Sketch, target: Target, focus: Focus
+) -> Outline:
+    """Where several replies are equally bad, the best multipliers lie between the duals of each."""
+    toolkit, blend = discretisation.toolkit, None
+    curved = focus.gauge and not focus.gauge.majorant.affine
+
+    def best_of(*outlines: Outline | None) -> Outline | None:
+        lasting = filter(None, outlines)
+        return min(lasting, key=lambda each: focus.score(each, toolkit.equations), default=None)
+
+    for _ in range(_BLENDS if curved and toolkit.has_duals else 0):
+        last = blend or target.outline
+        if not (duals := _from_duals(discretisation, sketch, target.condition, target.row, last)):
+            break
+        tried = [last.multipliers.towards(duals, share) for share in _SHARES] if blend else [duals]
+        if (blend := best_of(blend, *map(sketch.outline, tried))) is last:
+            break
+    loosened, path = None, toolkit.equations.path
+    if blend and any(path.reads_inputs):
+        # IPOPT's barrier leaves a price on the inputs' box, even where a rule binds in its place.
+        forward = blend.multipliers.forward.copy()
+        forward[:, path.slots.alpha] /= 100
+        loosened = sketch.outline(replace(blend.multipliers, forward=forward))
+    return best_of(target.outline, blend, loosened) or target.outline
+
+
 def polished(discretisation: Discretisation, sketch: Sketch, target: Target) -> Outline | None:
     """A tighter tube for the payoff, where duals and sweeps are not already the best there is."""
     equations, focus = (
@@ -213,6 +242,7 @@ def polished(discretisation: Discretisation, sketch: Sketch, target: Target) -> 
         return focus.score(outline, equations), focus.seeds(outline, equations)
 
     parts, deadline = ["start", "forward", "final", "budgets"], discretisation.toolkit.deadline
-    outline = polish(sketch, target.outline, parts, objective, _POLISHES, deadline)
+    start = _blended(discretisation, sketch, target, focus)
+    outline = polish(sketch, start, parts, objective, _POLISHES, deadline)
     gain = focus.score(target.outline, equations) - focus.score(outline, equations)
     return outline if gain > 1e-4 * min(OVERALL_SIZE.score(outline, equations), 1) else None

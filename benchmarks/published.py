@@ -19,7 +19,7 @@ import pyomo_stackelberg as ps
 Range = tuple[float, float]
 
 
-class _Writer:
+class Writer:
     """An ODE as a Pyomo model. A start that is a range is the follower's choice."""
 
     def __init__(
@@ -27,11 +27,15 @@ class _Writer:
         times: Sequence[float],
         start: Mapping[str, float | Range],
         rates: Callable[[SimpleNamespace], Sequence[Any]],
+        constants: Mapping[str, Range] | None = None,
         **inputs: Range,
     ) -> None:
         self.m = m = pyo.ConcreteModel()
         m.t = dae.ContinuousSet(initialize=[0, *times])
         self._names, self.uncertain = [*start, *inputs], []
+        self._constants = {name: pyo.Var(bounds=box) for name, box in (constants or {}).items()}
+        for name, constant in self._constants.items():
+            m.add_component(name, constant)
         for name in self._names:
             m.add_component(name, pyo.Var(m.t, bounds=inputs.get(name)))
         for name, value in start.items():
@@ -49,7 +53,8 @@ class _Writer:
         m.ode = pyo.Constraint(list(start), m.t, rule=ode)
 
     def at(self, t: Any) -> SimpleNamespace:
-        return SimpleNamespace(t=t, **{name: self.m.component(name)[t] for name in self._names})
+        values = {name: self.m.component(name)[t] for name in self._names}
+        return SimpleNamespace(t=t, **values, **self._constants)
 
     def always(self, row: Callable[[SimpleNamespace], Any]) -> Any:
         return pyo.Constraint(self.m.t, rule=lambda m, t: row(self.at(t)))
@@ -77,7 +82,7 @@ def pushed_oscillator(name: str, push: float, horizon: float) -> ps.Game:
     def rates(s: SimpleNamespace) -> list[Any]:
         return [s.y, FORCES[name](pyo, s.x, s.y) + s.w]
 
-    m = _Writer([horizon], {"x": 1, "y": 0}, rates, w=(-push, push)).m
+    m = Writer([horizon], {"x": 1, "y": 0}, rates, w=(-push, push)).m
     m.reach = pyo.Objective(expr=m.x[horizon])
     return ps.Game(m, follower=[m.w])
 
@@ -85,7 +90,7 @@ def pushed_oscillator(name: str, push: float, horizon: float) -> ps.Game:
 def van_der_pol(ceiling: float) -> ps.Game:
     """Simulation reaches y = 2.67868."""
     start = {"x": (1.25, 1.55), "y": (2.35, 2.45)}
-    writer = _Writer([7], start, lambda s: [s.y, (1 - s.x**2) * s.y - s.x])
+    writer = Writer([7], start, lambda s: [s.y, (1 - s.x**2) * s.y - s.x])
     writer.m.ceiling = writer.always(lambda s: s.y <= ceiling)
     return ps.Game(writer.m, follower=writer.uncertain)
 
@@ -94,7 +99,7 @@ def lorenz(horizon: float = 10) -> ps.Game:
     def rates(s: SimpleNamespace) -> list[Any]:
         return [10 * (s.y - s.x), s.x * (28 - s.z) - s.y, s.x * s.y - 8 / 3 * s.z]
 
-    writer = _Writer([1.5, horizon], {"x": (0.9, 1.1), "y": 0, "z": 0}, rates)
+    writer = Writer([1.5, horizon], {"x": (0.9, 1.1), "y": 0, "z": 0}, rates)
     writer.m.ceiling = writer.always(lambda s: s.x <= 20 if s.t <= 1.5 else pyo.Constraint.Skip)
     return ps.Game(writer.m, follower=writer.uncertain)
 
@@ -106,7 +111,7 @@ def production_destruction() -> ps.Game:
         uptake, decay = s.x * s.y / (1 + s.x), s.a * s.y
         return [-uptake, uptake - decay, decay, 0]
 
-    writer = _Writer([100], {"x": (9.5, 10), "y": 0.01, "z": 0.01, "a": (0.296, 0.304)}, rates)
+    writer = Writer([100], {"x": (9.5, 10), "y": 0.01, "z": 0.01, "a": (0.296, 0.304)}, rates)
     m = writer.m
     m.positive = pyo.Constraint(["x", "y", "z"], rule=lambda m, name: m.component(name)[100] >= 0)
     return ps.Game(m, follower=writer.uncertain)
@@ -118,7 +123,7 @@ def air3d(distance: float = 5) -> ps.Game:
     def rates(s: SimpleNamespace) -> list[Any]:
         return [-5 + 5 * pyo.cos(s.psi) + s.a * s.y, 5 * pyo.sin(s.psi) - s.a * s.x, s.b - s.a]
 
-    writer = _Writer([2.8], {"x": 20, "y": 0, "psi": math.pi}, rates, a=(-1, 1), b=(-1, 1))
+    writer = Writer([2.8], {"x": 20, "y": 0, "psi": math.pi}, rates, a=(-1, 1), b=(-1, 1))
     m = writer.m
     m.apart = writer.always(lambda s: s.x**2 + s.y**2 >= distance**2)
     return ps.Game(m, leader=[m.a], follower=[m.b])
@@ -129,7 +134,7 @@ AROUND_THE_DISC = 4 - math.sqrt(3) - math.pi / 6
 
 def around_a_disc() -> ps.Game:
     """The follower runs from (-2, 0) at unit speed, and has the unit disc in its way."""
-    writer = _Writer([4], {"x": -2, "y": 0}, lambda s: [s.vx, s.vy], vx=(-1, 1), vy=(-1, 1))
+    writer = Writer([4], {"x": -2, "y": 0}, lambda s: [s.vx, s.vy], vx=(-1, 1), vy=(-1, 1))
     m = writer.m
     m.speed = writer.always(lambda s: s.vx**2 + s.vy**2 <= 1)
     m.outside = writer.always(lambda s: s.x**2 + s.y**2 >= 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import json
 import os
+import pkgutil
 import resource
 import subprocess
 import sys
@@ -16,7 +17,10 @@ _GRACE = 60
 
 
 def measure(task: str, *, patience: float = 600, **arguments: Any) -> dict[str, Any]:
-    """The task's report, with `process` in seconds and `megabytes` at the peak."""
+    """The task's report, with `process` in seconds and `megabytes` at the peak.
+
+    The task is `ours`, `peer`, or any function as `module:name`.
+    """
     command = [sys.executable, "-m", __name__, task, json.dumps(arguments)]
     environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     began = time.perf_counter()
@@ -61,5 +65,6 @@ def _peak_megabytes() -> float:
 
 
 if __name__ == "__main__":
-    report = {"ours": ours, "peer": peer}[sys.argv[1]](**json.loads(sys.argv[2]))
+    task = {"ours": ours, "peer": peer}.get(sys.argv[1]) or pkgutil.resolve_name(sys.argv[1])
+    report = task(**json.loads(sys.argv[2]))
     print(json.dumps({**report, "megabytes": _peak_megabytes()}))

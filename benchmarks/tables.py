@@ -20,6 +20,7 @@ from .cells import published_problems, strong_followers
 from .hunt.report import by_family, run_trials
 from .linear_games import Strategy, random_linear_game
 from .nonlinear_games import bang_bang, random_nonlinear_game
+from .practice import practice
 from .runs import measure
 
 Rows = Iterator[dict[str, Any]]
@@ -93,6 +94,7 @@ def models() -> Rows:
         "laub_loomis",
     ):
         yield _row(name, name)
+    yield _row("cart_pole, `feedback=True`", "cart_pole", feedback=True)
     yield _row("pendulum, disturbance 0.2", "pendulum", build={"disturbance": 0.2})
     yield _row("feedback, open loop", "feedback", build={"closed_loop": False})
     yield _row("platoon, x1 ≥ −26.7", "platoon", build={"x1": -26.7})
@@ -261,6 +263,7 @@ TABLES = {
         models,
         strong_followers,
         published_problems,
+        practice,
         peers,
         random_games,
         hunt,

@@ -1,1 +1,1 @@
-"""Other ways to solve the same games. They share no code with the package."""
+"""Other ways to solve the same games. At most they borrow the package's IPOPT."""

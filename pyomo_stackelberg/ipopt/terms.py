@@ -134,6 +134,11 @@ class SplitRows:
                 offset += weight * number
             elif node.is_variable_type() and self.symbols.column(node) is not None:
                 pending.append((node, weight))
+            elif node.is_variable_type():  # a parameter by itself, of which there are many
+                terms = self.terms[(DATUM,)]
+                terms.rows.append(row)
+                terms.weights.append(weight)
+                terms.data.append(self.symbols.datum(node))
             elif node.is_named_expression_type():
                 named[id(node)] = node.expr, weight + named.get(id(node), (None, 0.0))[1]
             elif kind is nodes.DivisionExpression and (divisor := constant(node.args[1])):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 from pyomo import dae
+from pyomo.common.gc_manager import PauseGC
 
 from ..deadline import UNLIMITED, Deadline
 from ..ipopt import Nlp, Outcome, Route
@@ -42,6 +44,13 @@ class Solver:
             tee=self.tee,
             deadline=deadline,
         )
+
+
+@contextmanager
+def building() -> Iterator[None]:
+    """A model's many small objects would set off the garbage collector again and again."""
+    with PauseGC():
+        yield
 
 
 def values_of(variables: Array) -> Array:

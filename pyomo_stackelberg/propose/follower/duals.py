@@ -15,7 +15,7 @@ import pyomo.environ as pyo
 from ...deadline import Deadline
 from ...problem import Array, Condition, Piecewise
 from ...tubes.equations import Stage, TubeEquations
-from ..collocation import Collocation, Solver, assign, weighted_sum
+from ..collocation import Collocation, Solver, assign, building, weighted_sum
 from ..grid import Grid
 from ..multipliers.sketch import Multipliers
 from ..translate import Translation
@@ -28,6 +28,7 @@ _LARGEST_BETA = 1e3
 
 
 class FollowerDuals:
+    @building()
     def __init__(
         self,
         equations: TubeEquations,

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...problem import Array, Condition, Piecewise, Problem
 from ...problem.integration import Diverged
-from ..collocation import Collocation, assign
+from ..collocation import Collocation, assign, building
 from ..evidence import Breach, Reply
 from ..evidence.plays import Play
 from ..grid import SAMPLES, Grid
@@ -42,6 +42,7 @@ def varied_replies(problem: Problem) -> Iterator[Reply]:
 class ReplyProblem:
     """The follower's true problem, with its inputs constant on each element."""
 
+    @building()
     def __init__(self, toolkit: Toolkit, mesh: Array) -> None:
         p, self.toolkit = toolkit.problem, toolkit
         self.grid = grid = Grid(mesh)

@@ -72,11 +72,14 @@ class Planner:
         other._watched = {new for old, new in pairs if old in self._watched}
         return other
 
+    def _move_to(self, grid: Grid) -> None:
+        if grid is not self._grid:
+            limits, self._grid, self._shot = self.toolkit.problem.limits, grid, None
+            self._margins = Margins(self.toolkit.certifier.referee, grid, limits, MARGIN)
+
     def _use(self, grid: Grid, replies: Sequence[Reply]) -> ScenarioProblem:
         toolkit, problem = self.toolkit, self._problem
-        if grid is not self._grid:
-            limits, self._grid, self._shot = toolkit.problem.limits, grid, None
-            self._margins = Margins(toolkit.certifier.referee, grid, limits, MARGIN)
+        self._move_to(grid)
         same = problem and problem.grid is grid and list(problem.replies) == list(replies)
         covered = problem and (problem.watched if len(replies) > 1 else problem.full)
         if problem is None or not (same and self._watched <= (covered or set())):
@@ -299,7 +302,7 @@ class Planner:
         """
         toolkit, (nominal,) = self.toolkit, design.scenarios
         self._watched.update(breach.condition for breach in breaches)
-        problem = self._use(design.grid, [nominal.reply])
+        self._move_to(design.grid)
         for breach in breaches:
             if not breach.condition.equality:
                 self._margins.widen(breach)
@@ -310,7 +313,7 @@ class Planner:
                 break
             if (attempt or not breaches) and (shot.change < _ACCURATE or shot.keeps(margins)):
                 break
-            states = [design.scenarios[0].states]
+            states, problem = [design.scenarios[0].states], self._use(design.grid, [nominal.reply])
             other = problem.solve(design.strategy, states, margins, shot.errors, shot.jumps)
             if not other.solved:
                 break

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...problem import Array, Condition, Piecewise
-from ..collocation import Collocation, assign, values_of
+from ..collocation import Collocation, assign, building, values_of
 from ..evidence import Reply
 from ..grid import Grid, StrategyBasis
 from ..rows import ElasticRows, Trajectory, in_full, with_rows
@@ -64,6 +64,7 @@ class Design:
 
 
 class ScenarioProblem:
+    @building()
     def __init__(
         self,
         toolkit: Toolkit,

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ...problem import Array, Condition
-from ..collocation import Collocation, assign, values_of, weighted_sum
+from ..collocation import Collocation, assign, building, values_of, weighted_sum
 from ..evidence import Reply
 from ..grid import Grid, StrategyBasis
 from ..rows import ElasticRows, LeaderAt, Margins, Trajectory, in_full, with_rows
@@ -80,6 +80,7 @@ def inputs_on(grid: Grid, basis: StrategyBasis, theta: Array) -> LeaderAt:
 
 
 class LeaderProblem:
+    @building()
     def __init__(
         self,
         discretisation: Discretisation,

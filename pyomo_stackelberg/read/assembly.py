@@ -42,10 +42,8 @@ def read_problem(
     follower: tuple[Any, ...],
     follower_constraints: tuple[Any, ...],
 ) -> Problem:
-    leads, follows = (
-        read_given(inventory, leader, "leader"),
-        read_given(inventory, follower, "follower"),
-    )
+    leads = read_given(inventory, leader, "leader")
+    follows = read_given(inventory, follower, "follower")
     find_holds(inventory, {*leads, *follows})
     hold_summed_inputs(inventory, leads)
     inventory.refuse_subsets_of_time()

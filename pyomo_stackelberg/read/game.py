@@ -76,7 +76,7 @@ class Game:
         refuse_kinks(problem)
         names = problem.state_names[: problem.user_states]
         self._state_families = [inventory.variables[name] for name in names]
-        self._holds = inventory.holds
+        self._holds, self._scalars = inventory.holds, inventory.scalars
         self._notes = tuple(dict.fromkeys((*inventory.notes, *inventory.warnings)))
         return problem
 

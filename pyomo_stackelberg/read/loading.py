@@ -27,8 +27,8 @@ def load_values(game: Game, value_of: Callable[[str, Array], ArrayLike]) -> None
         for name in (*problem.outputs, *problem.follower_constants.names):
             if name in inventory.variables:
                 members = inventory.variables[name].members
-            elif name in inventory.scalars:
-                members = {end: inventory.scalars[name]}
+            elif name in game._scalars:
+                members = {end: game._scalars[name]}
             else:
                 continue
             free = {time: member for time, member in members.items() if not member.fixed}

@@ -56,6 +56,14 @@ class TestPinnedInput:
         assert ps.evaluate(game, strategy).certified
         assert not ps.evaluate(game, strategy | {"u[1]": 1}).certified
 
+    @pytest.mark.parametrize("other", ["report", "total"])
+    def test_does_not_define_what_is_left_open(self, other):
+        m = plant()
+        m.report, m.total = pyo.Var(), dae.Integral(m.t, wrt=m.t, rule=lambda m, t: m.x[t])
+        m.link = pyo.Constraint(expr=m.u[2] == m.component(other))
+        with pytest.raises(ModelError, match="link depends on the input u"):
+            read(m)
+
     def test_beside_a_free_input_is_named(self):
         m = plant()
         m.share = pyo.Constraint(m.t, rule=lambda m, t: m.u[t] + m.w[t] <= 0.5)

@@ -32,7 +32,7 @@ def pin_inputs(
 ) -> None:
     """Takes the pinning rows out of the instants. `path` has the path rows that define nothing."""
     inputs = {i.symbol.element_hash(): i for i in draft.leader + draft.follower if i.timed}
-    times = {row: time for row in instants.rows if (time := _only_time(row)) is not None}
+    times = {r: time for r in instants.rows if (time := _only_time(r, inventory)) is not None}
     pinned: dict[Input, list[float]] = defaultdict(list)
     unpinned: dict[float, dict[Row, ca.SX]] = {}
 
@@ -72,12 +72,13 @@ def _tied_input(
     """The leader's input, if the row ties it alone to states or constants, as `dx[T] == 0` may.
 
     Its value at that instant is then one more constant of the leader's. But it must not come to
-    choose a start that the user has left open.
+    choose a start or a scalar that the user has left open.
     """
     held = symbols_in(instants.with_inputs(row.form, row.name, time))
-    found = [
-        i for i in draft.leader + draft.follower if i.timed and i.symbol.element_hash() in held
-    ]
+    inputs = draft.leader + draft.follower
+    if not held <= identities(inputs) | identities(draft.states):
+        return None
+    found = [item for item in inputs if item.timed and item.symbol.element_hash() in held]
     states = [state.name for state in draft.states if state.symbol.element_hash() in held]
     starts = (inventory.variables[name].members.get(time) for name in states)
     if time == inventory.points[0] and not all(each is not None and each.fixed for each in starts):
@@ -85,9 +86,11 @@ def _tied_input(
     return found[0] if len(found) == 1 and found[0] in draft.leader else None
 
 
-def _only_time(row: Row) -> float | None:
-    times = {ref.time for ref in row.form.refs()} - {None}
-    return times.pop() if len(times) == 1 and not row.on_path else None
+def _only_time(row: Row, inventory: Inventory) -> float | None:
+    timed = [ref for ref in row.form.refs() if ref.time is not None]
+    times = {ref.time for ref in timed}
+    has_integral = any(ref.name not in inventory.variables for ref in timed)
+    return times.pop() if len(times) == 1 and not row.on_path and not has_integral else None
 
 
 def _next_pins(

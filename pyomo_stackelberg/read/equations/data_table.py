@@ -91,8 +91,7 @@ class DataTable:
         used = self._used(expression)
         if not used:
             return expression
-        values = np.array([float(series(place)[0]) for _, series in used])
-        values[np.abs(values) <= [_error_at(series, place) for _, series in used]] = 0.0
+        values = np.array([_value_at(series, place) for _, series in used])
         return ca.substitute(expression, column(s for s, _ in used), ca.SX(values))
 
     def sample(self, expression: ca.SX) -> Array:
@@ -155,8 +154,13 @@ class DataTable:
         return (steepest * fit_error(np.moveaxis(series.coefficients, 1, 0))).sum(axis=1)
 
 
-def _error_at(series: Piecewise, place: float) -> float:
-    return float(fit_error(series.coefficients[series.piece_of(place)])[0])
+def _value_at(series: Piecewise, place: float) -> float:
+    """Zero if it is within the error of the fit from that."""
+    own = series.coefficients[series.piece_of(place)]
+    if not own[1:].any():
+        return float(own[0, 0]) + 0.0
+    value = float(series(place)[0])
+    return 0.0 if abs(value) <= fit_error(own)[0] else value
 
 
 def _formula(expression: ca.SX, symbols: ca.SX, data: Piecewise) -> Formula:

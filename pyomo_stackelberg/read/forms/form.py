@@ -6,6 +6,7 @@ import operator
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,6 +99,7 @@ class Form:
 _SIZES = 10.0 ** np.arange(-36, 37, 3)
 
 
+@lru_cache(maxsize=4096)
 def _test_values(ref: Ref) -> Any:
     # Complex values lie in every function's domain. Each term is the largest at some of the sizes,
     # which are first the same for all variables and then each variable's own.

@@ -40,9 +40,8 @@ class Snapshot:
         if component.ctype is pyo.Param:
             if not component.mutable:
                 return
-            if not component.index_set().isfinite() or len(component._data) < len(
-                component.index_set()
-            ):
+            indices = component.index_set()
+            if not indices.isfinite() or len(component._data) < len(indices):
                 self._sparse.append((component, len(component._data)))
         for member in component._data.values():
             self.add(member)
@@ -59,9 +58,8 @@ class Snapshot:
         changed = [param for param, size in self._sparse if _drop_new_members(param, size)]
         if all(map(is_, map(getattr, self._members, self._slots), self._values)):
             return changed
-        for member, slot, old in [*zip(self._members, self._slots, self._values, strict=True)][
-            ::-1
-        ]:
+        entries = list(zip(self._members, self._slots, self._values, strict=True))
+        for member, slot, old in reversed(entries):
             new = getattr(member, slot)
             setattr(member, slot, old)
             is_guess = slot == "_value" and not getattr(member, "fixed", True)

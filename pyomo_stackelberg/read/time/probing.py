@@ -165,19 +165,7 @@ class Probe:
             for block, name, table in attached_tables(inventory):
                 replace(block, name, table)
             for component in inventory.anchors:
-                position = inventory.locate.position(component) or 0
-                scratch = self._scratch[id(component)] = _Scratch(
-                    component, position, inventory.horizon
-                )
-                build = partial(
-                    self._build, component.name, scratch, self._builder(component, scratch)
-                )
-                replace(component, "_getitem_when_not_present", build)
-                replace(component, "keys", lambda *_, s=scratch, **__: s.indices(self.now))
-                replace(component, "_data", scratch)
-                if component.ctype in (pyo.Param, pyo.Expression, pyo.Constraint):
-                    assign = partial(self._assign, component)
-                    replace(component, "_setitem_when_not_present", assign)
+                self._set_aside(component, replace)
             try:
                 yield
             finally:
@@ -185,6 +173,18 @@ class Probe:
                 # Whatever else went wrong may be a consequence.
                 if self._assignments:
                     raise assignment_error(*max(self._assignments, key=lambda pair: bool(pair[0])))
+
+    def _set_aside(self, component: Any, replace: Callable[[Any, str, Any], None]) -> None:
+        """From now on the component builds each member that it is asked for."""
+        position = self._inventory.locate.position(component) or 0
+        scratch = _Scratch(component, position, self._inventory.horizon)
+        self._scratch[id(component)] = scratch
+        build = partial(self._build, component.name, scratch, self._builder(component, scratch))
+        replace(component, "_getitem_when_not_present", build)
+        replace(component, "keys", lambda *_, **__: scratch.indices(self.now))
+        replace(component, "_data", scratch)
+        if component.ctype in (pyo.Param, pyo.Expression, pyo.Constraint):
+            replace(component, "_setitem_when_not_present", partial(self._assign, component))
 
     def rebound(self, component: Any, rule: Any) -> Any:
         """A component's rule on this model's own components, and on dicts that interpolate."""
@@ -264,8 +264,8 @@ class Probe:
         extra = 0.618 * earlier[-1] + 0.382 * last
         self.move_to(extra)
         longer = partial(iter, [*earlier, extra, last])
-        # What counts is whether it got as far as the new point, not how it ended.
         muted = _replaced(self._inventory.faults, "muted", True)
+        # What counts is whether it got as far as the new point, not how it ended.
         with _replaced(time_set, "_iter_impl", longer), muted, suppress(Exception):
             rule()
         # A rule that is not indexed by time ran once, and what it assigned is in the model.

@@ -59,9 +59,8 @@ def _between(inventory: Inventory, name: str, values: dict[float, Any]) -> Calla
         k = bisect_right(times, time) - 1
         if how == "previous" or k == len(times) - 1 or levels[k] == levels[k + 1]:
             return levels[k]
-        return levels[k] + (levels[k + 1] - levels[k]) / (times[k + 1] - times[k]) * (
-            time - times[k]
-        )
+        slope = (levels[k + 1] - levels[k]) / (times[k + 1] - times[k])
+        return levels[k] + slope * (time - times[k])
 
     return value
 

@@ -21,6 +21,7 @@ from .errors import FileFormatError, ModelError
 from .ipopt import SolverError, diagnose
 from .options import METHODS, Options
 from .propose.grid import SCHEMES
+from .read import Game
 from .results import Result, display
 from .solving import solve
 from .version import __version__
@@ -64,6 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--ncp", type=int, metavar="N", help="collocation points in each element")
     add("--scheme", choices=SCHEMES, type=str.upper, help="discretisation scheme")
     add("--method", choices=METHODS, help="how the strategy is proposed")
+    add("--compare", action="store_true", help="solve by both methods, and show them side by side")
     add("--feedback", action="store_true", help="design a feedback law on all states")
     add("--measure", action="append", metavar="NAME", help="or on this variable; may be repeated")
     add("--gap-tolerance", type=float, metavar="GAP", help="refine the mesh until the gap is this")
@@ -111,6 +113,8 @@ def _solve(arguments: argparse.Namespace) -> Result:
         Options.of(options)
     except ValueError as error:
         raise _BadInput(error) from None
+    if arguments.compare and (arguments.method or arguments.json or options["feedback"]):
+        raise _BadInput("--compare does not go with --method, --json, --feedback or --measure.")
     # Made absolute now, because the user's file may change the working directory.
     save, plot = (
         None if name is None else _writable(name) for name in (arguments.save, arguments.plot)
@@ -120,7 +124,8 @@ def _solve(arguments: argparse.Namespace) -> Result:
         raise _BadInput("MODEL, --save and --plot must be different files.")
     if plot:
         _check_picture_format(plot)
-    result = solve(build_game(arguments.model), **options)
+    game = build_game(arguments.model)
+    result = _compare(game, options) if arguments.compare else solve(game, **options)
     logger = logging.getLogger(__name__)
     if save:
         result.save(save)
@@ -129,6 +134,15 @@ def _solve(arguments: argparse.Namespace) -> Result:
         logger.info("Drawing %s.", arguments.plot)
         result.plot().savefig(plot, dpi=150)
     return result
+
+
+def _compare(game: Game, options: Any) -> Result:
+    """Prints a table of both methods' results, and returns the better one."""
+    first = solve(game, **options | {"method": "alternating"})
+    second = solve(game, **options | {"method": "simultaneous", "warm_start": first})
+    print(display.side_by_side({"alternating": first, "problem (26)": second}), end="\n\n")
+    sense = first._record.problem.sense
+    return min(first, second, key=lambda each: (not each.certified, sense and sense * each.value))
 
 
 def _verify(arguments: argparse.Namespace) -> Result:

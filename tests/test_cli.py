@@ -32,6 +32,16 @@ def folder(tmp_path, monkeypatch):
     Path("tight.py").write_text(MODEL.replace("ARGUMENTS", "ceiling=0.3"))
 
 
+def test_both_methods_side_by_side(capfd):
+    assert cli.main(["solve", "good.py", "--nfe", "4", "--compare"]) == 0
+    rows = [line.split() for line in capfd.readouterr().out.splitlines()]
+    values = next(row[2:] for row in rows if row[:2] == ["guaranteed", "value"])
+    assert [*map(float, values)] == pytest.approx([0.5, 0.5], abs=1e-3)
+    assert "found by alternating, 4 elements simultaneous, 4 elements" in map(" ".join, rows)
+    assert cli.main(["solve", "good.py", "--compare", "--json"]) == 2
+    assert "--compare does not go with" in capfd.readouterr().err
+
+
 def test_solve_save_plot_and_verify(capfd):
     assert cli.main(["solve", "good.py", *QUICK, "--save", "r.json", "--plot", "r.png"]) == 0
     output = capfd.readouterr()

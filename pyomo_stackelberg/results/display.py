@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import math
 import textwrap
 from typing import TYPE_CHECKING, Any
 
@@ -101,3 +102,23 @@ def as_html(result: Result) -> str:
         '<table class="tex2jax_ignore mathjax_ignore">'
         f'<tr><th colspan="2" {left}>Result: {headline(result)}</th></tr>{rows}</table>'
     )
+
+
+def side_by_side(results: dict[str, Result]) -> str:
+    """A table with a column for each result."""
+
+    def column(title: str, result: Result) -> list[str]:
+        figures = summary(result)
+        numbers = (figures[name] for name in ("value", "best_response", "gap"))
+        return [
+            title,
+            "yes" if result.certified else "no",
+            *("none" if each is None or math.isinf(each) else f"{each:.6g}" for each in numbers),
+            f"{result.method}, {len(result.mesh) - 1} elements",
+            f"{figures['seconds']:.2f} s",
+        ]
+
+    labels = ["", "certified", "guaranteed value", "best response", "gap", "found by", "time"]
+    rows = zip(labels, *(column(*each) for each in results.items()), strict=True)
+    lines = (f"  {label:18}" + "".join(f"{each:29}" for each in cells) for label, *cells in rows)
+    return "\n".join(line.rstrip() for line in lines)

@@ -5,13 +5,18 @@ BIN := $(VENV)/bin
 # The matrices are small: more BLAS threads only get in each other's way.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test lint docs figures bench
+.PHONY: demo test test-executable lint docs figures bench
 
 demo: $(VENV)/installed-runtime
-	$(ONE_THREAD) $(BIN)/pyomo-stackelberg solve paper --plot paper.png
+	$(ONE_THREAD) $(BIN)/pyomo-stackelberg solve paper --compare --plot paper.png
 
 test: $(VENV)/installed-test
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2
+
+# It needs a C compiler and Debian's libamplsolver-dev. The folder stands in for ~/.idaes.
+test-executable: $(VENV)/installed-test
+	.ci/build-ipopt $(BIN)/python $(VENV)/idaes
+	IDAES_DATA=$(abspath $(VENV))/idaes $(ONE_THREAD) $(BIN)/python -m pytest -n 2 tests/executable
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -6,12 +6,13 @@ import time
 
 from pyomo.core import ConcreteModel, Constraint, Objective, Var
 
+from pyomo_stackelberg.ipopt.idaes import idaes_location
 from pyomo_stackelberg.ipopt.nlp import Nlp
 from pyomo_stackelberg.ipopt.outcome import SolverError
 from pyomo_stackelberg.ipopt.routes import (
     GET_IDAES,
     Route,
-    idaes_location,
+    executables,
     idaes_route,
     path_route,
 )
@@ -36,8 +37,15 @@ def diagnose() -> str:
             except SolverError as error:
                 finding = f"broken: {error}"
         lines.append(f"  {number}. {place}: {finding}")
-    used = working[0]
-    lines += [f"Using: {used}", f"Test solve: {_test_solve(used)}"]
+    try:
+        used = next(route for route in (*executables(), Route("casadi")) if route in working)
+    except SolverError as error:
+        return "\n".join([*lines, f"FAILED. {error}"])
+    lines.append(f"Using: {used}")
+    if options := used.options():
+        settings = ", ".join(f"{name}={setting}" for name, setting in options.items())
+        lines.append(f"Options from IDAES: {settings}")
+    lines.append(f"Test solve: {_test_solve(used)}")
     if used.kind != "idaes":
         lines.append(f"To get the IDAES binary, which has the HSL linear solvers, {GET_IDAES}.")
     return "\n".join(lines)
@@ -49,7 +57,7 @@ def _test_solve(route: Route) -> str:
     model.disc = Constraint(expr=model.x**2 + model.y**2 <= 2)
     model.total = Objective(expr=model.x + model.y)
     try:
-        outcome = Nlp(model, route).solve(time.monotonic() + _TEST_SECONDS)
+        outcome = Nlp(model, route, options={"tol": 1e-8}).solve(time.monotonic() + _TEST_SECONDS)
     except SolverError as error:
         return f"FAILED. {error}"
     if not outcome.converged:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 import re
-import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pyomo.common.errors import InfeasibleConstraintException
+from pyomo.common.numeric_types import native_types
 from pyomo.core import value
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 from pyomo.repn.plugins.nl_writer import NLWriter, NLWriterInfo
 
 from pyomo_stackelberg.ipopt.options import MUMPS_DEFAULTS, Options
@@ -25,11 +27,14 @@ from pyomo_stackelberg.ipopt.outcome import (
 )
 from pyomo_stackelberg.ipopt.process import Finished, run
 from pyomo_stackelberg.ipopt.routes import Route
+from pyomo_stackelberg.ipopt.scratch import scratch_folder
 from pyomo_stackelberg.ipopt.sol_file import SolFile, parse_sol
 from pyomo_stackelberg.ipopt.variables import first_crossed, load, read_bounds
 
 GRACE = 1.0
 """Seconds past the deadline in which the solver may stop by itself and report its iterate."""
+_EVALUATION_ERROR = re.compile(r"^.*(Error evaluating|can't evaluate).*$", re.MULTILINE)
+"""With these words AMPL's library ends the process where a derivative is undefined."""
 
 
 class ExecutableIpopt:
@@ -58,8 +63,7 @@ class ExecutableIpopt:
         self._options = {name: each for name, each in self._options.items() if name not in names}
 
     def solve(self, deadline: float | None) -> Outcome:
-        with tempfile.TemporaryDirectory(prefix="pyomo_stackelberg_") as name:
-            folder = Path(name)
+        with scratch_folder() as folder:
             try:
                 with open(folder / "model.nl", "w", newline="") as file:
                     problem = NLWriter().write(
@@ -72,13 +76,16 @@ class ExecutableIpopt:
             if not problem.variables:
                 return Outcome(Termination.CONVERGED, NOTHING_TO_SOLVE, 0, self._objective_value())
             finished = self._run(folder, problem, deadline)
-            if finished.status and "mumps_" in finished.log:
+            if finished.status and "mumps_" in finished.log and "valid setting" not in finished.log:
                 self._drop(*MUMPS_DEFAULTS)  # a build without MUMPS refuses its options
                 finished = self._run(folder, problem, deadline)
             if finished.status is None:
                 return OUT_OF_TIME
             if "TOO_FEW_DEGREES_OF_FREEDOM" in finished.log:  # IPOPT 3.13 writes no answer then
                 return Outcome(Termination.FAILED, "Not enough degrees of freedom.")
+            failure = _EVALUATION_ERROR.search(finished.log)
+            if failure and not (folder / "model.sol").exists():
+                return Outcome(Termination.FAILED, failure[0].strip())
             solution = self._read_answer(folder / "model.sol", problem, finished)
         return self._load(solution, problem, finished.log)
 
@@ -135,9 +142,28 @@ class ExecutableIpopt:
         if self._objective is None:
             return 0.0
         try:
-            return float(value(self._objective.expr, exception=False))
+            return _value(self._objective.expr)
         except (ArithmeticError, TypeError, ValueError):  # outside its domain at this iterate
             return math.nan
+
+
+def _value(expression: Any) -> float:
+    """Unlike `pyomo.value`, it evaluates a subexpression only once, however often that is used."""
+    known: dict[int, float] = {}
+
+    def enter(_: Any, node: Any, __: int) -> tuple[bool, Any]:
+        if id(node) in known:
+            return False, known[id(node)]
+        is_leaf = node.__class__ in native_types or not node.is_expression_type()
+        return (False, value(node, exception=False)) if is_leaf else (True, None)
+
+    def leave(node: Any, operands: list[Any]) -> Any:
+        return known.setdefault(id(node), node._apply_operation(operands))
+
+    visitor = StreamBasedExpressionVisitor(
+        initializeWalker=lambda node: enter(None, node, 0), beforeChild=enter, exitNode=leave
+    )
+    return float(visitor.walk_expression(expression))
 
 
 def _line(name: str, setting: str | float) -> str:

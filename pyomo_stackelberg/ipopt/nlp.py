@@ -52,7 +52,7 @@ class Nlp:
         self.route = route
         self._parameters = list(parameters)
         objective = _only_objective(model)
-        settings = DEFAULTS | normalise(options or {})
+        settings = route.options() | DEFAULTS | normalise(options or {})
         # IPOPT 3.13 does not have this option, so it is kept here for all routes.
         self._wall_time = float(settings.pop("max_wall_time", math.inf))
         self._backend: _Backend

@@ -5,11 +5,12 @@ from __future__ import annotations
 import logging
 import os
 import shutil
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from pyomo_stackelberg.ipopt.idaes import idaes_environment, idaes_location, read_configuration
+from pyomo_stackelberg.ipopt.options import Options
 from pyomo_stackelberg.ipopt.outcome import SolverError
 from pyomo_stackelberg.ipopt.process import read_version
 
@@ -32,16 +33,18 @@ class Route:
         origin = {"idaes": "from IDAES", "path": "on PATH", "executable": "executable"}[self.kind]
         return f"IPOPT {origin} ({self.executable})"
 
+    @property
+    def is_idaes(self) -> bool:
+        """Whether it is the IDAES binary, however that was asked for."""
+        return self.executable == idaes_location()
+
     def environment(self) -> dict[str, str]:
-        """The child's environment: the IDAES binary has its libraries beside it."""
-        environment = dict(os.environ)
-        if self.kind == "idaes" and self.executable is not None:
-            name = {"win32": "PATH", "darwin": "DYLD_LIBRARY_PATH"}.get(
-                sys.platform, "LD_LIBRARY_PATH"
-            )
-            folders = [str(self.executable.parent), environment.get(name, "")]
-            environment[name] = os.pathsep.join(filter(None, folders))
-        return environment
+        """The child's environment."""
+        return idaes_environment() if self.is_idaes else dict(os.environ)
+
+    def options(self) -> Options:
+        """Those that the installation asks for. Any other setting overrides them."""
+        return read_configuration().options if self.is_idaes else {}
 
     def version(self) -> str:
         """What the solver says it is. Raises SolverError if it does not run."""
@@ -50,18 +53,6 @@ class Route:
         import casadi
 
         return f"CasADi {casadi.__version__}"
-
-
-def idaes_location() -> Path:
-    """Where `idaes get-extensions` puts IPOPT. Importing idaes to ask would alter this process."""
-    windows = sys.platform == "win32"
-    if data := os.environ.get("IDAES_DATA"):
-        folder = Path(data)
-    elif windows:
-        folder = Path(os.environ.get("LOCALAPPDATA", "~")) / "idaes"
-    else:
-        folder = Path("~/.idaes")
-    return Path(os.path.expanduser(folder), "bin", "ipopt.exe" if windows else "ipopt").absolute()
 
 
 def idaes_route() -> Route | None:
@@ -94,8 +85,15 @@ def find_ipopt(solver: str | os.PathLike[str] | None = None) -> Route:
     return route
 
 
+def executables() -> list[Route]:
+    """Those that exist, working or not, the preferred one first."""
+    idaes, path = idaes_route(), path_route()
+    order = (path, idaes) if idaes and not read_configuration().preferred else (idaes, path)
+    return [route for route in order if route]
+
+
 def _first_working_executable() -> Route | None:
-    for route in filter(None, (idaes_route(), path_route())):
+    for route in executables():
         try:
             route.version()
         except SolverError as error:

@@ -35,7 +35,13 @@ class Solver:
         **options: Any,
     ) -> Nlp:
         # Relaxed bounds would let a slack go negative, and eat the margin that it protects.
-        options = {"bound_relax_factor": 0.0, "max_iter": 300, **options, **self.options}
+        options = {
+            "bound_relax_factor": 0.0,
+            "max_iter": 300,
+            "tol": 1e-8,
+            **options,
+            **self.options,
+        }
         return Nlp(
             model,
             self.route,

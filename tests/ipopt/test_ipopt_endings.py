@@ -2,6 +2,9 @@
 
 import os
 import signal
+import subprocess
+import sys
+import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -73,6 +76,12 @@ def test_too_few_degrees_of_freedom_is_an_outcome(machine):
     assert outcome.termination is Termination.FAILED
 
 
+def test_a_failed_evaluation_is_an_outcome(machine):
+    words = "Error evaluating constraint 1: can't evaluate sqrt'(0)."
+    outcome = solve_with(machine, f'echo "{words}"; exit 1')
+    assert (outcome.termination, outcome.message) == (Termination.FAILED, words)
+
+
 @pytest.mark.parametrize("unknown", ["max_wall_time", "mumps_"])
 def test_options_that_a_build_may_lack_are_not_needed(machine, unknown):
     path = script(machine.path, f'grep {unknown} ipopt.opt && exit 1; exec {POUNCE} "$@"')
@@ -112,6 +121,25 @@ def test_a_hanging_solver_is_killed_at_the_deadline(hanging):
     route, pids = hanging
     assert Nlp(disc(), route).solve(time.monotonic() + 0.1).timed_out
     assert [has_ended(int(pid)) for pid in pids.read_text().split()] == [True, True]
+
+
+def test_sigterm_kills_the_executable_and_then_the_process(hanging):
+    route, pids = hanging
+    program = (
+        "import pyomo.environ as pyo\n"
+        "from pyomo_stackelberg.ipopt import solve_nlp\n"
+        "m = pyo.ConcreteModel(); m.x = pyo.Var(); m.cost = pyo.Objective(expr=m.x**2)\n"
+        f"solve_nlp(m, solver={str(route.executable)!r})"
+    )
+    environment = {**os.environ, "TMPDIR": tempfile.gettempdir()}
+    with subprocess.Popen([sys.executable, "-c", program], env=environment) as child:
+        while not pids.exists() and child.poll() is None:
+            time.sleep(0.01)
+        assert os.listdir(tempfile.gettempdir())
+        child.terminate()
+    assert child.returncode == -signal.SIGTERM
+    assert [has_ended(int(pid)) for pid in pids.read_text().split()] == [True, True]
+    assert os.listdir(tempfile.gettempdir()) == []
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 import math
 
+import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -7,6 +8,7 @@ from ipopt_support import disc
 from pyomo import dae
 
 from pyomo_stackelberg.ipopt import Nlp, SolverError, Termination, find_ipopt
+from pyomo_stackelberg.propose.translate import Translation
 
 
 def near(expected):
@@ -228,3 +230,16 @@ def test_what_ipopt_cannot_honour_is_refused():
     m.logic = pyo.LogicalConstraint(expr=~m.flag)
     with pytest.raises(SolverError, match="logic"):
         Nlp(m, find_ipopt("casadi"))
+
+
+def test_a_deep_formula_is_handed_over_without_being_written_out(route):
+    """A turn by 45 degrees, 80 times over, has a tree of 2**80 nodes and changes nothing."""
+    m, (x, y) = pyo.ConcreteModel(), (ca.SX.sym(name) for name in "xy")
+    a, b = x, y
+    for _ in range(80):
+        a, b = (a + b) / 2**0.5, (b - a) / 2**0.5
+    m.x, m.y = pyo.Var(initialize=0.0), pyo.Var(initialize=0.0)
+    row, cost = Translation([x, y], ca.vertcat(a, (b - 3) ** 2 + a))([m.x, m.y])
+    m.row, m.cost = pyo.Constraint(expr=row == 2), pyo.Objective(expr=cost)
+    outcome = Nlp(m, route).solve(None)
+    assert (m.x.value, m.y.value, outcome.objective) == pytest.approx((2, 3, 2))

@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -7,7 +8,7 @@ import pytest
 from ipopt_support import POUNCE, disc, link_pounce, script
 
 from pyomo_stackelberg.ipopt import Nlp, Route, SolverError, diagnose, find_ipopt, process
-from pyomo_stackelberg.ipopt.routes import idaes_location
+from pyomo_stackelberg.ipopt.idaes import idaes_location
 
 
 def test_each_route_is_found_and_solves(installed):
@@ -81,13 +82,58 @@ def test_a_solver_that_hangs_when_asked_for_its_version(machine, monkeypatch, ca
     assert "did not answer in time" in caplog.text
 
 
-def test_the_library_path_goes_to_the_child_alone(machine, tmp_path):
+def test_the_library_path_goes_to_the_child_alone(machine, tmp_path, monkeypatch):
+    monkeypatch.setenv("LD_LIBRARY_PATH", "mine")
     seen = tmp_path / "seen"
     script(machine.idaes, f'echo "$LD_LIBRARY_PATH" > {seen}; exec {POUNCE} "$@"')
     before = dict(os.environ)
     assert Nlp(disc(), find_ipopt(None)).solve(None).converged
-    assert seen.read_text().startswith(str(machine.idaes.parent))
+    assert seen.read_text() == f"mine:{machine.idaes.parent}\n"
     assert dict(os.environ) == before
+
+
+ASK_IDAES = """
+import json, idaes
+print(json.dumps(idaes.cfg[idaes.cfg.default_solver].options.value()))
+"""
+HSL = {"ipopt": {"options": {"linear_solver": "ma86", "max_iter": 77}}}
+
+
+@pytest.mark.parametrize(
+    ("own", "local"), [(None, None), (HSL, None), (HSL, {"default_solver": "ipopt_v2"})]
+)
+def test_the_idaes_binary_gets_the_options_that_idaes_gives_it(machine, tmp_path, own, local):
+    seen = tmp_path / "seen"
+    script(machine.idaes, f"cp ipopt.opt {seen}")
+    for folder, configuration in ((machine.idaes.parents[1], own), (Path(), local)):
+        if configuration:
+            (folder / "idaes.conf").write_text(json.dumps(configuration))
+    wanted = json.loads(subprocess.check_output([sys.executable, "-c", ASK_IDAES]))
+    assert find_ipopt(None).options() == find_ipopt(machine.idaes).options() == wanted
+    with pytest.raises(SolverError, match="gave no answer"):
+        Nlp(disc(), find_ipopt(None), options={"tol": 0.5}).solve(None)
+    lines = {f"{name} {setting}" for name, setting in {**wanted, "tol": 0.5}.items()}
+    assert lines <= set(seen.read_text().splitlines())
+    assert find_ipopt(POUNCE).options() == {}
+    Path("idaes.conf").unlink(missing_ok=True)
+
+
+def test_idaes_may_be_told_to_come_after_path(machine):
+    link_pounce(machine.idaes)
+    link_pounce(machine.path)
+    (machine.idaes.parents[1] / "idaes.conf").write_text('{"use_idaes_solvers": false}')
+    assert find_ipopt(None).kind == "path"
+    assert f"Using: {find_ipopt(None)}" in diagnose()
+
+
+@pytest.mark.parametrize("text", ["{", "[]", '{"ipopt": {"options": {"tol": []}}}'])
+def test_a_broken_idaes_configuration_is_named(machine, text):
+    link_pounce(machine.idaes)
+    (machine.idaes.parents[1] / "idaes.conf").write_text(text)
+    with pytest.raises(SolverError, match=r"idaes\.conf cannot be read"):
+        find_ipopt(None)
+    assert "FAILED" in diagnose()
+    assert find_ipopt("casadi").options() == {}
 
 
 def test_a_fresh_process_prints_nothing_and_keeps_its_environment():

@@ -45,9 +45,10 @@ class Decisions:
             keys = [
                 (self._leader_names[j], int(k)) for j, k in zip(basis.owner, knots, strict=True)
             ]
-            m.u1 = pyo.Var(
-                keys, initialize=dict(zip(keys, basis.nearest(play.strategy).tolist(), strict=True))
-            )
+            # IPOPT differentiates at the very start, and on a bound a root may have no slope.
+            inset = np.minimum(1e-8, (basis.upper - basis.lower) / 2)
+            theta = basis.nearest(play.strategy).clip(basis.lower + inset, basis.upper - inset)
+            m.u1 = pyo.Var(keys, initialize=dict(zip(keys, theta.tolist(), strict=True)))
             for variable, *bounds in zip(
                 m.u1.values(), basis.lower.tolist(), basis.upper.tolist(), strict=True
             ):

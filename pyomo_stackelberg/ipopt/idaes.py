@@ -1,0 +1,69 @@
+"""Where IDAES keeps its IPOPT, and how it runs it. Importing idaes would alter this process."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from pyomo_stackelberg.ipopt.options import Options, normalise
+from pyomo_stackelberg.ipopt.outcome import SolverError
+
+_COMMON: Options = {"nlp_scaling_method": "gradient-based", "tol": 1e-6, "max_iter": 200}
+_BUILT_IN = {"ipopt": _COMMON, "ipopt_v2": {**_COMMON, "linear_solver": "ma57"}}
+"""IDAES's defaults, for each of its two ways to call IPOPT."""
+
+
+def _data_folder() -> Path:
+    if data := os.environ.get("IDAES_DATA"):
+        folder = Path(data)
+    elif sys.platform == "win32":
+        folder = Path(os.environ.get("LOCALAPPDATA", "~")) / "idaes"
+    else:
+        folder = Path("~/.idaes")
+    return Path(os.path.expanduser(folder)).absolute()
+
+
+def idaes_location() -> Path:
+    """Where `idaes get-extensions` puts IPOPT."""
+    return _data_folder() / "bin" / ("ipopt.exe" if sys.platform == "win32" else "ipopt")
+
+
+def idaes_environment() -> dict[str, str]:
+    """This process's environment, with the libraries beside the binary on its paths."""
+    environment, folder = dict(os.environ), str(idaes_location().parent)
+    paths = {"PATH": [folder, environment.get("PATH", "")]}
+    for name in () if sys.platform == "win32" else ("LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH"):
+        paths[name] = [environment.get(name, ""), folder]
+    return environment | {name: os.pathsep.join(filter(None, each)) for name, each in paths.items()}
+
+
+@dataclass(frozen=True)
+class Configuration:
+    options: Options
+    """Those that IDAES's `get_solver()` gives IPOPT."""
+    preferred: bool
+    """Whether its binary comes before an `ipopt` on PATH."""
+
+
+def read_configuration() -> Configuration:
+    """As in IDAES, an idaes.conf in the working folder replaces the one in the data folder."""
+    for path in (Path("idaes.conf").absolute(), _data_folder() / "idaes.conf"):
+        try:
+            return _configuration(json.loads(path.read_text(encoding="utf-8")))
+        except OSError:
+            continue
+        except (AttributeError, TypeError, ValueError, SolverError) as error:
+            raise SolverError(
+                f"IDAES's configuration {path} cannot be read ({error}). Repair it, or pass "
+                'solver="casadi" for the IPOPT inside CasADi.'
+            ) from error
+    return _configuration({})
+
+
+def _configuration(given: dict) -> Configuration:
+    solver = "ipopt_v2" if given.get("default_solver") == "ipopt_v2" else "ipopt"
+    options = _BUILT_IN[solver] | normalise(given.get(solver, {}).get("options", {}))
+    return Configuration(options, bool(given.get("use_idaes_solvers", True)))

@@ -29,6 +29,8 @@ from .findings import Finding, Progress
 logger = logging.getLogger(__name__)
 
 _BACK_OFFS = 7
+_LARGE = 2000
+"""States times elements, from which a smaller problem for the follower is worth building."""
 _WORTHWHILE = 1e-4
 """What an unconverged problem (26) must gain to be preferred."""
 
@@ -275,6 +277,10 @@ class Round:
         for row in dict.fromkeys(rows):
             outline = survey.targets[survey.owners[limit][row]].outline
             heading = heading_for(discretisation, limit, row, outline, concave=False)
+            mesh, p = discretisation.grid.mesh, self._toolkit.problem
+            if not p.rules and p.x.numel() * len(mesh) > _LARGE:  # nothing later is of any account
+                mesh = np.union1d(mesh[: heading.element + 2], [1.0])
             for start in starts:
-                if play := self._replies.search(witness.strategy, start, heading, legal=witness):
+                replies = self._toolkit.replies(mesh)
+                if play := replies.search(witness.strategy, start, heading, legal=witness):
                     yield play

@@ -62,7 +62,7 @@ def _step(
     ode: radau.Ode, signals: Model, budget: Budget, sign: int, time: float
 ) -> tuple[Array, Room]:
     """The value of y at an end of the horizon, where it is what the ODE's rate is at y = 0."""
-    at_nodes, zero = np.tile(signals.mean, (radau.NODES, 1)), np.zeros(ode.function.nnz_in(0))
+    at_nodes, zero = np.tile(signals.mean, (radau.NODES, 1)), np.zeros(ode.size)
     y = sign * ode(zero, at_nodes)
     if not np.isfinite(y).all():
         raise Diverged(time, y[0])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -21,6 +22,11 @@ class _AllMoved(Layout):
         self.n = self.nz = states
         self.moved = list(range(states))
         self.size = states + states * (states + 1) // 2 + 1
+
+
+def is_large(A: ca.SX) -> bool:
+    """Whether a product with this matrix is quicker as one operation than entry by entry."""
+    return bool(A.nnz() * A.size1() > 1500)
 
 
 def _linearisation(stage: Stage) -> tuple[Linearisation, list[ca.SX]]:
@@ -68,7 +74,12 @@ def forward_ode(stage: Stage, clipped: tuple[int, ...] = ()) -> Ode:
         signals += [weight, centre, form]
     rate = forward_rate(_AllMoved(n), ca.vertcat(q, packed, 0), local, EXACT)[:-1]
     others = game.symbols([k for k in range(game.variables.numel()) if k not in stage.states])
-    return Ode(ca.vertcat(q, packed), ca.vertcat(others, *signals), game.numbers.restored(rate))
+    split, restored = None, game.numbers.restored
+    if is_large(local.A):
+        still = replace(local, A=ca.SX(n, n))
+        rest = forward_rate(_AllMoved(n), ca.vertcat(q, packed, 0), still, EXACT)[:-1]
+        split = restored(ca.densify(local.A)), restored(rest)
+    return Ode(ca.vertcat(q, packed), ca.vertcat(others, *signals), restored(rate), split)
 
 
 def backward_ode(stage: Stage) -> Ode:

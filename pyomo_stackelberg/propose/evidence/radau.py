@@ -20,6 +20,7 @@ from ...deadline import Deadline
 from ...problem import Array
 from ...problem.batch import call, dense_function
 from ...problem.integration import Diverged
+from ...tubes.layout import unpack_numbers
 from .room import NOISE, Budget, Room
 
 NODES = 12
@@ -51,13 +52,23 @@ _RAMPS = [(s[:, None] + 1) / 2 for s in (_POINTS, _CHECKS)]
 class Ode:
     """y' = rate(y, signals)."""
 
-    def __init__(self, y: ca.SX, signals: ca.SX, rate: ca.SX) -> None:
-        self._symbolic = y, signals, rate
-        self.function = dense_function([y, signals], [rate])
-        self._buffer, self._evaluate = self.function.map(NODES).buffer()
+    def __init__(
+        self, y: ca.SX, signals: ca.SX, rate: ca.SX, split: tuple[ca.SX, ca.SX] | None = None
+    ) -> None:
+        """With `split`, the rate is its second part plus A Sigma + Sigma A', for its first part A.
+
+        NumPy then takes that product, which is many times faster for a large matrix.
+        """
+        self._symbolic, self.size = (y, signals, rate), y.numel()
+        self._order = split[0].size1() if split else 0
+        outputs = ca.vertcat(split[1], ca.vec(ca.densify(split[0].T))) if split else rate
+        self._buffer, self._evaluate = dense_function([y, signals], [outputs]).map(NODES).buffer()
         self._y, self._signals, self._rates = (
-            np.zeros((NODES, each.numel())) for each in self._symbolic
+            np.zeros((NODES, each.numel())) for each in (y, signals, outputs)
         )
+        rows, columns = np.triu_indices(n := self._order)
+        self._square = n + unpack_numbers(np.arange(len(rows))).astype(int)
+        self._halves = rows * n + columns, columns * n + rows
         self._buffer.set_arg(0, self._y.reshape(-1).data)
         if signals.numel():
             self._buffer.set_arg(1, self._signals.reshape(-1).data)
@@ -68,7 +79,14 @@ class Ode:
     def __call__(self, y: Array, signals: Array) -> Array:
         self._y[:], self._signals[:] = y, signals
         self._evaluate()
-        return self._rates.copy()
+        rates, n = self._rates[:, : self.size].copy(), self._order
+        if n:
+            A = self._rates[:, self.size :].reshape(NODES, n, n)
+            drift = (A @ self._y.take(self._square, axis=1)).reshape(NODES, -1)
+            rates[:, n:] += drift.take(self._halves[0], axis=1) + drift.take(
+                self._halves[1], axis=1
+            )
+        return rates
 
     def noise(self, y: Array, signals: Array, doubt: Array) -> Array:
         """About how far rounding, and the `doubt` in the signals, can move each rate."""

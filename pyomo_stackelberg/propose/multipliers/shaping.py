@@ -152,6 +152,8 @@ def shape(
     outline = make_last(sketch, multipliers, 60 if persist else 3, deadline)
     if outline is None or outline.strength < 1:
         return outline
-    outline = sweep(sketch, focus, outline, _SWEEPS, deadline)
     equations = sketch.sketcher.equations
+    # In a linear game a round tube feeds no remainder, and any narrow one will do.
+    rough = equations.exact and focus.gauge is None
+    outline = sweep(sketch, focus, outline, 2 if rough else _SWEEPS, deadline)
     return sketch.outline(_normalised(outline, equations)) or outline

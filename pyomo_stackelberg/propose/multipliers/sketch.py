@@ -22,6 +22,7 @@ _TURN = 0.4
 _MOST_EXPLICIT, _MOST_IN_ELEMENT = 400, 8
 """Where that would take more steps, both in all and for each element, stiff steps are taken."""
 _FEWEST_STIFF = 160
+_DENSE = 15_000
 _SPARE_DOUBLINGS = 2
 """The modes may be this many octaves faster than was foreseen."""
 
@@ -107,6 +108,13 @@ class Gradient:
     """The part of `multipliers` that comes from the growth of rho alone."""
 
 
+def _is_dense_and_linear(equations: TubeEquations) -> bool:
+    """A matrix exponential is then exact, and cheaper than an explicit step."""
+    p = equations.problem
+    entries = ca.jacobian_sparsity(p.rate, p.x).nnz()
+    return equations.exact and entries * equations.layout.nz > _DENSE and ca.is_linear(p.rate, p.x)
+
+
 class Sketcher:
     """What sketches of one game on one grid share."""
 
@@ -127,6 +135,7 @@ class Sketcher:
         """Whether collocation on this grid is accurate."""
         gaps = len(SAMPLES) - 1
         stiff = speed / _TURN > max(_MOST_EXPLICIT, _MOST_IN_ELEMENT * grid.elements)
+        stiff |= _is_dense_and_linear(equations)
         wanted = (_FEWEST_STIFF if stiff else speed / _TURN) * grid.lengths
         counts = gaps * np.maximum(np.ceil(wanted / gaps - 1e-9), 1).astype(int)
         octaves = int(np.ceil(np.log2(max(speed * (grid.lengths / counts).max() / _TURN, 1))))

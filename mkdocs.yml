@@ -10,7 +10,9 @@ nav:
   - modelling.md
   - algebraic.md
   - flowsheets.md
+  - feedback.md
   - method.md
+  - search.md
   - proof.md
   - cells.md
   - options.md

@@ -19,6 +19,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .glossary import Glossary
 from .implicit import ImplicitBlock
 from .piecewise import Array, Piecewise
 from .tape import SYMBOLIC, Tape, holds_implicit
@@ -139,6 +140,7 @@ class Problem:
     """The ends of the user's finite elements, if they discretised. It only guides the search."""
     feedback: Feedback | None = None
     """The law that closed the loop. All expressions already hold it."""
+    glossary: Glossary = field(default_factory=Glossary)
 
     @property
     def u(self) -> ca.SX:

@@ -15,8 +15,8 @@ import numpy as np
 
 from ..errors import ModelError
 from .description import Condition, Feedback, Problem
-from .piecewise import Array, merge_breaks, stacked
-from .scaling import refined_error
+from .piecewise import merge_breaks
+from .scaling import joined_data
 
 
 def feedforward_name(name: str) -> str:
@@ -93,11 +93,7 @@ def closed_loop(problem: Problem, law: Feedback) -> Problem:
     def closed(expression: ca.SX) -> ca.SX:
         return ca.substitute(ca.SX(expression), p.u[places], steered)
 
-    parts = p.data, law.gains, law.reference
-    data, errors = stacked(parts), list[Array]()
-    for part, error in zip(parts, (p.data_error, None, None), strict=True):
-        exact = np.zeros((len(part.breaks) - 1, part.size))
-        errors.append(refined_error(part, exact if error is None else error, data.breaks))
+    data, error = joined_data(p, (law.gains, None), (law.reference, None))
     is_steered = np.isin(leader.names, law.inputs)
     names = [feedforward_name(name) if name in law.inputs else name for name in leader.names]
     outputs = {name: closed(each) for name, each in p.outputs.items()}
@@ -112,7 +108,7 @@ def closed_loop(problem: Problem, law: Feedback) -> Problem:
         ),
         d=ca.vertcat(p.d, gains, reference),
         data=data,
-        data_error=np.hstack(errors),
+        data_error=error,
         rate=closed(p.rate),
         limits=tuple(replace(each, expression=closed(each.expression)) for each in p.limits),
         rules=tuple(replace(each, expression=closed(each.expression)) for each in p.rules),

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from .description import Condition, FollowerInputs, Problem
-from .piecewise import Array, Piecewise
+from .piecewise import Array, Piecewise, stacked
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +105,16 @@ def refined_error(data: Piecewise, error: Array, breaks: Array) -> Array:
     slopes = np.arange(data.degree + 1) ** 2 @ own * 2 / np.diff(data.breaks)[pieces, None]
     rounding = np.finfo(float).eps * (64 * own.sum(axis=1) + 8 * slopes * breaks[1:, None])
     return np.asarray(error[pieces] + split * own[:, 1:].any(axis=1) * rounding)
+
+
+def joined_data(problem: Problem, *more: tuple[Piecewise, Array | None]) -> tuple[Piecewise, Array]:
+    """Its data followed by more, and the errors of all. An error of None is zero."""
+    parts = [(problem.data, problem.data_error), *more]
+    data, errors = stacked([part for part, _ in parts]), []
+    for part, error in parts:
+        exact = np.zeros((len(part.breaks) - 1, part.size))
+        errors.append(refined_error(part, exact if error is None else error, data.breaks))
+    return data, np.hstack(errors)
 
 
 def from_unit_box(inputs: FollowerInputs, values: ca.SX) -> ca.SX:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -24,6 +25,7 @@ from .drafting.constant_states import put_in_constant_states
 from .drafting.draft import Draft, Input, identities
 from .drafting.steps import make_draft
 from .equations.symbolic import Substitution, column, symbols_in
+from .glossary import read_glossary
 from .model.faults import component_of
 from .model.inventory import Inventory
 from .model.players import read_choices, read_given
@@ -72,7 +74,8 @@ def read_problem(
     close_boxes(draft, boxes)
     conditions = _conditions(draft, inventory)
     inventory.check_state_count(Counter(state.cause for state in draft.states))
-    return _problem(inventory, draft, boxes, conditions, rows)
+    problem = _problem(inventory, draft, boxes, conditions, rows)
+    return replace(problem, glossary=read_glossary(inventory, rows, problem))
 
 
 def _conditions(draft: Draft, inventory: Inventory) -> dict[bool, list[Condition]]:

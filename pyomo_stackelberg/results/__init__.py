@@ -1,4 +1,4 @@
-"""What a user gets back: look-ups, samples, plots and files."""
+"""What a user gets back: look-ups, samples and files."""
 
 from .ellipsoid import Ellipsoid
 from .result import Result, load

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ..problem import Array, Condition, FollowerInputs, LeaderInputs, Piecewise, Problem
+from ..problem import Condition, FollowerInputs, LeaderInputs, Problem
 from ..problem.description import windows_of
-from ..problem.implicit import ImplicitBlock
-from ..problem.tape import BINARY, SYMBOLIC, UNARY, Tape
+from ..problem.tape import Tape
 from .feedback_format import read_feedback, write_feedback
 from .fields import Document, Field, optional, write_numbers, write_piecewise
+from .glossary_format import read_glossary, write_glossary
+from .tape_format import Expressions, read_block, read_data_error, write_block, write_steps
 
 
 def write_problem(problem: Problem) -> Document:
@@ -71,105 +71,29 @@ def write_problem(problem: Problem) -> Document:
         "assumptions": list(p.assumptions),
         "data": write_piecewise(p.data),
         "data_error": optional(write_numbers, p.data_error),
-        "tape": _write_steps(tape),
-        **({"implicit": list(map(_write_block, tape.blocks))} if tape.blocks else {}),
         **({"feedback": write_feedback(p.feedback)} if p.feedback else {}),
+        **({"glossary": glossary} if (glossary := write_glossary(p.glossary)) else {}),
+        "tape": write_steps(tape),
+        **({"implicit": list(map(write_block, tape.blocks))} if tape.blocks else {}),
     }
 
 
-def _write_steps(tape: Tape) -> list[list[Any]]:
-    blocks, steps = tape.blocks, [list(step) for step in tape.steps]
-    for step in steps:
-        if step[0] == "number":
-            step[1] = write_numbers(step[1])
-        elif step[0] == "implicit":
-            step[1] = blocks.index(step[1])
-    return steps
+def _read_follower(tape: Expressions, field: Field, symbols: ca.SX) -> FollowerInputs:
+    lower, upper = (tape.vector(field[side], symbols.numel()) for side in ("lower", "upper"))
+    return FollowerInputs(symbols, field["names"].names(), lower, upper)
 
 
-def _write_block(block: ImplicitBlock) -> Document:
-    z, p = block.residual.sx_in()
-    tape = Tape.record(ca.vertcat(z, p), block.residual(z, p))
-    return {
-        "equations": list(block.equations),
-        "unknowns": list(block.unknowns),
-        "coefficients": block.coefficients,
-        "residuals": list(tape.results),
-        "tape": _write_steps(tape),
-    }
-
-
-def _read_block(field: Field) -> ImplicitBlock:
-    unknowns = field["unknowns"].names()
-    equations = [entry.text() for entry in field["equations"].entries(len(unknowns))]
-    count = field["coefficients"].whole(range(1, len(field["tape"].entries()) + 1))
-    z, p = ca.SX.sym("z", len(unknowns)), ca.SX.sym("p", count)
-    rows = _Expressions(field["tape"], ca.vertcat(z, p)).vector(field["residuals"], len(unknowns))
-    try:
-        return ImplicitBlock.of(equations, unknowns, ca.Function("residual", [z, p], [rows]))
-    except ValueError as error:
-        field.refuse(f"is no block of equations: {error}")
-
-
-def _read_root(
-    field: Field, earlier: Sequence[Sequence[Any]], blocks: Sequence[ImplicitBlock]
-) -> Sequence[Any]:
-    if len(field.entries()) < 2 or not blocks:
-        field.refuse("names no block of implicit equations")
-    block = blocks[field.entries()[1].whole(range(len(blocks)))]
-    _, _, unknown, *rest = field.entries(3 + 2 * block.coefficients + block.size)
-    operands = [operand.whole(range(len(earlier))) for operand in rest]
-    anchor = (earlier[k] for k in operands[block.coefficients :])
-    if not all(step[0] == "number" and math.isfinite(step[1]) for step in anchor):
-        field.refuse("must have finite numbers as its anchor")
-    return "implicit", block, unknown.whole(range(block.size)), *operands
-
-
-def _read_step(
-    field: Field, earlier: Sequence[Sequence[Any]], inputs: int, blocks: Sequence[ImplicitBlock]
-) -> Sequence[Any]:
-    if not field.entries():
-        field.refuse("is empty")
-    name = field.entries()[0].choice(("input", "number", "implicit", *UNARY, *BINARY))
-    if name == "implicit":
-        return _read_root(field, earlier, blocks)
-    _, *operands = field.entries(3 if name in BINARY else 2)
-    if name == "number":
-        return name, operands[0].number()
-    allowed = range(inputs if name == "input" else len(earlier))
-    return name, *(operand.whole(allowed) for operand in operands)
-
-
-class _Expressions:
-    """The replayed tape. Other fields refer to its steps by position."""
-
-    def __init__(self, tape: Field, symbols: ca.SX, blocks: Sequence[ImplicitBlock] = ()) -> None:
-        inputs, steps = symbols.elements(), list[Sequence[Any]]()
-        for step in tape.entries():
-            steps.append(_read_step(step, steps, len(inputs), blocks))
-        self._values = Tape(steps, range(len(steps))).replay(inputs, SYMBOLIC)
-
-    def scalar(self, field: Field) -> ca.SX:
-        return ca.SX(self._values[field.whole(range(len(self._values)))])
-
-    def vector(self, field: Field, size: int) -> ca.SX:
-        return ca.vertcat(ca.SX(0, 1), *map(self.scalar, field.entries(size)))
-
-    def follower(self, field: Field, symbols: ca.SX) -> FollowerInputs:
-        lower, upper = (self.vector(field[side], symbols.numel()) for side in ("lower", "upper"))
-        return FollowerInputs(symbols, field["names"].names(), lower, upper)
-
-    def conditions(self, field: Field, marked: bool) -> tuple[Condition, ...]:
-        return tuple(
-            Condition(
-                name=entry["name"].text(),
-                expression=self.scalar(entry["expression"]),
-                when=entry["when"].choice(("start", "path", "end")),
-                equality=entry["equality"].flag(),
-                windows=entry["windows"].optional(_read_windows) if marked else None,
-            )
-            for entry in field.entries()
+def _read_conditions(tape: Expressions, field: Field, marked: bool) -> tuple[Condition, ...]:
+    return tuple(
+        Condition(
+            name=entry["name"].text(),
+            expression=tape.scalar(entry["expression"]),
+            when=entry["when"].choice(("start", "path", "end")),
+            equality=entry["equality"].flag(),
+            windows=entry["windows"].optional(_read_windows) if marked else None,
         )
+        for entry in field.entries()
+    )
 
 
 def _read_windows(field: Field) -> tuple[tuple[float, float], ...]:
@@ -178,15 +102,6 @@ def _read_windows(field: Field) -> tuple[tuple[float, float], ...]:
     if not ((ends >= 0) & (ends <= 1)).all() or not (np.diff(ends) > 0).all():
         field.refuse("must be separate spans that rise from 0 to 1")
     return tuple((low, high) for low, high in windows.tolist())
-
-
-def _read_data_error(field: Field, data: Piecewise) -> Array | None:
-    if field.value is None:
-        return None
-    error = field.finite(len(data.breaks) - 1, data.size)
-    if (error < 0).any():
-        field.refuse("must hold no negative number")
-    return error
 
 
 def _read_leader(field: Field, symbols: ca.SX) -> LeaderInputs:
@@ -211,11 +126,10 @@ def read_problem(field: Field) -> Problem:
         ca.SX.sym(letter, len(field[player]["names"].names()))
         for letter, player in (("u", "leader"), ("w", "follower"), ("v", "follower_constants"))
     )
-    blocks = (
-        list(map(_read_block, field["implicit"].entries())) if "implicit" in field.value else []
-    )
-    expressions = _Expressions(field["tape"], ca.vertcat(x, u, w, v, d), blocks)
+    blocks = list(map(read_block, field["implicit"].entries())) if "implicit" in field.value else []
+    expressions = Expressions(field["tape"], ca.vertcat(x, u, w, v, d), blocks)
     marked = "assumptions" in field.value
+    error = field["data_error"].optional(partial(read_data_error, data=data)) if marked else None
     problem = Problem(
         horizon=(begin, end),
         knots=field["knots"].times(),
@@ -223,24 +137,26 @@ def read_problem(field: Field) -> Problem:
         state_names=states,
         user_states=field["user_states"].whole(range(len(states) + 1)),
         leader=_read_leader(field["leader"], u),
-        follower=expressions.follower(field["follower"], w),
-        follower_constants=expressions.follower(field["follower_constants"], v),
+        follower=_read_follower(expressions, field["follower"], w),
+        follower_constants=_read_follower(expressions, field["follower_constants"], v),
         d=d,
         data=data,
         rate=expressions.vector(field["rate"], len(states)),
         start=expressions.vector(field["start"], len(states)),
         payoff=expressions.scalar(field["payoff"]),
         sense=field["sense"].whole(range(-1, 2)),
-        limits=expressions.conditions(field["limits"], marked),
-        rules=expressions.conditions(field["rules"], marked),
+        limits=_read_conditions(expressions, field["limits"], marked),
+        rules=_read_conditions(expressions, field["rules"], marked),
         outputs={
             entry["name"].text(): expressions.scalar(entry["expression"])
             for entry in field["outputs"].entries()
         },
         assumptions=field["assumptions"].names() if marked else (),
-        data_error=_read_data_error(field["data_error"], data) if marked else None,
+        data_error=error,
         feedback=read_feedback(field["feedback"]) if "feedback" in field.value else None,
     )
+    if "glossary" in field.value:
+        problem = replace(problem, glossary=read_glossary(field["glossary"], problem.horizon))
     if marked:
         return problem
     limits, rules = (

@@ -91,10 +91,7 @@ class Reach:
 
     def _make_sides(self, name: str) -> list[Condition]:
         """Conditions whose bounds are the variable's negative and the variable itself."""
-        outputs = self._frame.original.outputs
-        if name not in outputs:
-            raise KeyError(f"{name} is one of the follower's constants. Ask for a state instead.")
-        return [Condition(name, sign * outputs[name]) for sign in (-1, 1)]
+        return [Condition(name, sign * self._frame.output(name)) for sign in (-1, 1)]
 
     def _unit(self, name: str) -> float:
         p, expression = self._frame.problem, self._frame.variable(name).expression

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -19,6 +21,7 @@ from ..problem.integration import Diverged
 from ..propose.evidence import Certifier, Proposal, Reply
 from . import display, files, user_units
 from .ellipsoid import Ellipsoid
+from .expressions import with_output
 from .fields import Document
 from .margins import Margins
 from .policy import Policy
@@ -31,6 +34,8 @@ from .trajectory import Frame, Strategy, Trajectory
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+logger = logging.getLogger(__name__)
+
 
 class Result:
     """A strategy, and what the certificate says of it. It does not change when the model does."""
@@ -40,6 +45,7 @@ class Result:
     ) -> None:
         """Results come from `solve`, `evaluate`, `load` and `verify`."""
         self._record, self._certifier, self._enclosure = record, certifier, enclosure
+        self._extended: dict[str, Result] = {}
 
     @property
     def status(self) -> Status:
@@ -162,10 +168,24 @@ class Result:
             raise ValueError(f"This result has no tube. {self.message}")
         return reach
 
+    def _holding(self, name: str) -> Result:
+        """Itself, unless `name` is an Expression with data of its own. The tubes need those too."""
+        problem = self._record.problem
+        own = problem.glossary.expressions.get(name)
+        if own is None or not own.data.size:
+            return self
+        if name not in self._extended:
+            if own.sampled:
+                logger.warning(
+                    "%s could only be sampled in time, and its bounds rest on that.", name
+                )
+            self._extended[name] = Result(replace(self._record, problem=with_output(problem, name)))
+        return self._extended[name]
+
     def bounds(self, variable: Any, t: ArrayLike) -> tuple[Any, Any]:
         """(low, high) over all legal replies: tight for one time, a band for an array of times."""
-        times = self._frame.times(t)
-        low, high = self._reach.bounds(self._frame.name(variable), times)
+        times, name = self._frame.times(t), self._frame.name(variable)
+        low, high = self._holding(name)._reach.bounds(name, times)
         margins, rules = self._record.margins, self._record.problem.rules
         if self.response and any(margins.get(rule.name, (0,))[0] > 0 for rule in rules):
             # The tubes hold only replies that need no allowance, and there may be none.
@@ -216,11 +236,12 @@ class Result:
         """Draw the tubes, legal replies and limits over time, with both players' inputs below.
 
         Args:
-            states: The states that get a panel. The default is at most eight of them.
-            phase: Two states, to draw one against the other instead.
+            states: The variables or Expressions that get a panel. The default is at most eight,
+                from those that the objective and the close constraints use.
+            phase: Two of them, to draw one against the other instead.
             samples: How many random legal replies are drawn.
         """
-        from .plotting import plot  # matplotlib is slow to import
+        from ..plots import plot  # matplotlib is slow to import
 
         return plot(self, states, phase, samples)
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import cache, cached_property
+from difflib import get_close_matches
+from functools import cache, cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -14,11 +15,15 @@ from ..problem import Array, Condition, Piecewise
 from ..problem.batch import Batch
 from ..problem.feedback import input_names
 from ..problem.integration import Diverged
+from ..problem.piecewise import merge_breaks
 from ..problem.scaling import from_unit_box
 from ..propose.evidence import Certifier, Reply
 from ..propose.evidence.plays import Play
 from ..read import name_of
+from .expressions import along, with_output
 from .record import user_value
+
+_LISTED = 20
 
 
 class Frame:
@@ -33,15 +38,35 @@ class Frame:
             **self.problem.outputs,
         }
         self.names = tuple(self._expressions)
-        self.variable = cache(lambda name: Condition(name, self._expressions[name]))
+        self.variable = cache(self._variable)
+
+    def _variable(self, name: str) -> Condition:
+        if name in self._expressions:
+            return Condition(name, self._expressions[name])
+        return Condition(name, self.scaling.apply(with_output(self.original, name)).outputs[name])
+
+    def output(self, name: str) -> ca.SX:
+        """A variable, or an Expression without data of its own, in the user's units."""
+        p = self.original
+        if name in p.follower_constants.names:
+            raise KeyError(f"{name} is one of the follower's constants. Ask for a state instead.")
+        return (p if name in p.outputs else with_output(p, name)).outputs[name]
 
     def name(self, key: Any) -> str:
-        name = name_of(key)
-        if name not in self._expressions:
-            raise KeyError(
-                f"{name} is not a variable of this game. It has {', '.join(self.names)}."
-            )
-        return name
+        name, glossary = name_of(key), self.original.glossary
+        if name in self._expressions:
+            return name
+        if name in glossary.unread:
+            raise KeyError(f"The Expression {name} could not be read. {glossary.unread[name]}")
+        if name in glossary.expressions:
+            for variable, _ in glossary.expressions[name].variables:
+                if variable not in self._expressions:
+                    raise KeyError(f"{name} uses {variable}, which is not a variable of this game.")
+            return name
+        known = [*self.names, *glossary.expressions]
+        near = known if len(known) <= _LISTED else get_close_matches(name, known, 5, 0)
+        listed = f"{'It has' if near is known else 'The nearest are'} {', '.join(near)}."
+        raise KeyError(f"{name} is not a variable of this game. {listed}")
 
     def times(self, user_times: ArrayLike) -> Array:
         begin, end = self.problem.horizon
@@ -158,13 +183,19 @@ class Trajectory(Mapping[Any, Signal]):
         return user_value(p, np.inf if np.isnan(payoff) else payoff)
 
     def __getitem__(self, key: Any) -> Signal:
-        frame, play = self._frame, self._play
-        variable = frame.variable(frame.name(key))
+        frame, play, name = self._frame, self._play, self._frame.name(key)
 
-        def evaluate(times: Array) -> Array:
-            return frame.certifier.referee.values(play, variable, times, just_after(times))
+        def variable(own: str, times: Array) -> Array:
+            values = frame.certifier.referee.values
+            return values(play, frame.variable(own), times, just_after(times))
 
-        return Signal(variable.name, frame, evaluate, play.states.breaks)
+        if name in frame.names:
+            return Signal(name, frame, partial(variable, name), play.states.breaks)
+        formula = along(frame.original, name, variable)
+        breaks = merge_breaks(
+            play.states.breaks, frame.original.glossary.expressions[name].data.breaks
+        )
+        return Signal(name, frame, lambda times: formula(times, just_after(times)), breaks)
 
     def states(self, t: ArrayLike) -> Array:
         """The states in the order of `game.states`, on a last axis."""

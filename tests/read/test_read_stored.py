@@ -10,9 +10,9 @@ from problem_values import value_at
 from stored_games import harbour
 
 from pyomo_stackelberg.errors import FileFormatError
+from pyomo_stackelberg.plots.boundaries import Boundaries
 from pyomo_stackelberg.problem import Piecewise
 from pyomo_stackelberg.problem.magnitudes import choose_scaling
-from pyomo_stackelberg.results.boundaries import Boundaries
 from pyomo_stackelberg.results.fields import Field
 from pyomo_stackelberg.results.problem_format import read_problem, write_problem
 from pyomo_stackelberg.workflows.differences import differences
@@ -93,6 +93,8 @@ def test_bad_windows_are_refused(fresh, windows):
 
 
 def test_boundary_is_drawn_only_in_its_window(stored):
-    boundaries = Boundaries(stored, Piecewise.constant([0.0]))
-    edges = boundaries.edges(stored.limits[0], 0, np.array([0.1, 0.25, 0.75, 0.9]), (0, 5))
+    boundaries = Boundaries(stored, Piecewise.constant([0.0]), choose_scaling(stored))
+    edges = boundaries.edges(
+        stored.limits[0], stored.x[0], np.array([0.1, 0.25, 0.75, 0.9]), (0, 5)
+    )
     np.testing.assert_allclose(edges[1], [np.nan, 2.5, 3.5, np.nan])

@@ -68,7 +68,7 @@ def test_the_last_cross_section_holds_the_ends_of_legal_replies(loaded):
 @pytest.mark.parametrize(
     ("arguments", "error", "cause"),
     [
-        ({"states": ["brake"]}, KeyError, "brake is not a state"),
+        ({"states": ["brakes"]}, KeyError, "brakes is not a variable"),
         ({"states": []}, ValueError, "at least one"),
         ({"phase": ("p", "p")}, ValueError, "two different"),
         ({"phase": ("p", "v"), "states": ["p"]}, ValueError, "not both"),

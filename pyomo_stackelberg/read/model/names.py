@@ -9,6 +9,7 @@ from typing import Any
 from pyomo.core.base.block import Block
 from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.base.component_namer import name_repr
+from pyomo.core.base.expression import Expression
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.var import Var, VarData
 from pyomo.dae import ContinuousSet
@@ -134,7 +135,7 @@ def members_of(key: Any) -> list[Any]:
 
 
 def names_of(key: Any) -> list[str]:
-    """The name of each variable that a key covers."""
+    """The name of each variable or Expression that a key covers."""
     if isinstance(key, str):
         return [re.sub(r"\[:\]$", "", re.sub(r",\s+(?=(?:[^']*'[^']*')*[^']*$)", ",", key))]
     if isinstance(key, Var) and not key.is_constructed():
@@ -142,7 +143,7 @@ def names_of(key: Any) -> list[str]:
     locate = Locator()
     found: dict[str, list[Any]] = {}
     for member in members_of(key):
-        if not isinstance(member, VarData):
+        if not isinstance(member, VarData) and member.ctype is not Expression:
             raise TypeError(f"{member.name} is not a variable.")
         found.setdefault(locate(member)[0], []).append(member)
     return [name if len(group) > 1 else member_name(group[0]) for name, group in found.items()]

@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from .display import headline
+from ..results.display import headline
 
 if TYPE_CHECKING:
-    from .result import Result
+    from ..results import Result
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """For any text with a user's name in it."""
@@ -78,6 +78,8 @@ def titled_figure(result: Result, width: float, height: float, notes: Sequence[s
 def tidy(axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=9)
+    # A temperature should read 303.2, and not 0.2 below a small "+3.03e2".
+    axes.ticklabel_format(useOffset=False, scilimits=(-4, 6))
 
 
 def padded(view: tuple[float, float]) -> tuple[float, float]:

@@ -40,6 +40,8 @@ _BETTER = 1e-4
 """What a further start must gain in the scaled payoff to replace the first."""
 _UNSTABLE = 8.0
 """With this growth per horizon, a simulation is a worse guess than the initial state."""
+_ASTRAY = 30.0
+"""So is one that runs this many units away."""
 _ATTACKS = 6
 _SETTLED = 0.01
 """Once a further reply costs less than this share of the follower's range, tubes take over."""
@@ -59,6 +61,7 @@ class Planner:
         self.unused_gain = 0.0
         """About what more pieces would still gain, if that is worth a mention."""
         self._watched: set[Condition] = set()
+        self._next_start = 1
         self._problem: ScenarioProblem | None = None
         self._grid: Grid | None = None
         self._shot: Shot | None = None
@@ -70,6 +73,7 @@ class Planner:
         other = Planner(toolkit, self._spacing, self._starts)
         pairs = zip(self.toolkit.problem.limits, toolkit.problem.limits, strict=True)
         other._watched = {new for old, new in pairs if old in self._watched}
+        other._next_start = self._next_start
         return other
 
     def _move_to(self, grid: Grid) -> None:
@@ -132,11 +136,10 @@ class Planner:
         if Modes.along(p, strategy, [held]).growth > _UNSTABLE:
             return Scenario(reply, held)
         try:
-            return Scenario(
-                reply, self.toolkit.rough.play(strategy, reply, toolkit.deadline).states
-            )
+            states = toolkit.rough.play(strategy, reply, toolkit.deadline).states
         except Diverged:
             return Scenario(reply, held)
+        return Scenario(reply, states if np.abs(states.coefficients).max() < _ASTRAY else held)
 
     def first(self, start: Piecewise | None, mesh: Array | None) -> Design:
         """The optimum against one legal reply. Without a `mesh`, the dynamics decide on one."""
@@ -152,7 +155,7 @@ class Planner:
 
     def retried(self, design: Design) -> Design:
         """From other starts, if it is not feasible."""
-        return design if design.feasible else self.best_start(design)
+        return self.best_start(design, until_feasible=True)
 
     def _legal(self, strategy: Piecewise, scenario: Scenario, mesh: Array) -> Scenario:
         """The same scenario, unless an idle follower breaks its own rules."""
@@ -167,7 +170,7 @@ class Planner:
         grid = design.grid if mesh is None else self._spacing.grid(mesh)
         return self._solve(grid, design.strategy, design.scenarios)
 
-    def best_start(self, best: Design) -> Design:
+    def best_start(self, best: Design, until_feasible: bool = False) -> Design:
         """The best of this design and those from further starts, against its scenarios."""
         toolkit, p = self.toolkit, self.toolkit.problem
         unknowns = p.x.numel() * best.grid.elements * len(best.grid.nodes)
@@ -175,12 +178,18 @@ class Planner:
         wanted = self._starts or (1 if one_will_do else _STARTS)
         spare = _SPARE_STARTS * (not toolkit.linear)
         with toolkit.hurried():
-            for index, start in enumerate(islice(starts(p.leader), 1, wanted + spare), 1):
-                if index >= wanted and best.feasible:
+            # Starts that were spent on finding a feasible design do not count.
+            first = self._next_start
+            for index, start in enumerate(
+                islice(starts(p.leader), first, first + wanted + spare - 1), 1
+            ):
+                if best.feasible and (index >= wanted or until_feasible):
                     break
-                start = nudged(p.leader, start)
+                start, self._next_start = nudged(p.leader, start), first + index
                 guesses = [self._guessed(start, each.reply) for each in best.scenarios]
                 other = self._solve(best.grid, start, guesses)
+                if best.feasible and not (other.solved or self._starts):
+                    break  # a start that IPOPT cannot solve is dear, and the next is no nearer
                 if replace(other, value=other.value + _BETTER).rank < best.rank:
                     best = self._completed(other)
         return best
@@ -271,7 +280,8 @@ class Planner:
             return None
         finer = self.again(design, mesh)
         if design.feasible:
-            pays = finer.feasible and finer.value < design.value - pieces.PAYS * goal
+            # A value that rises shows that the coarser mesh had flattered it.
+            pays = finer.feasible and abs(finer.value - design.value) > pieces.PAYS * goal
         else:
             pays = finer.solved and finer.excess < design.excess / 2
         if pays:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ...problem import Array, LeaderInputs, Piecewise
 
 _NUDGE = 0.02
 """A symmetric start can be a saddle, as with an obstacle dead ahead. This much leaves it."""
+_STRETCH = 2.0
 
 
 def first_guess(leader: LeaderInputs) -> Array:
@@ -30,10 +32,14 @@ def nudged(leader: LeaderInputs, strategy: Piecewise) -> Piecewise:
 
 def starts(leader: LeaderInputs) -> Iterator[Piecewise]:
     """The first guess, both extremes, both switches between them, and then seeded random steps."""
-    count = len(leader.names)
-    yield Piecewise.constant(first_guess(leader))
-    for halves in ([-0.9, -0.9], [0.9, 0.9], [0.9, -0.9], [-0.9, 0.9]):
-        yield Piecewise.steps([0, 0.5, 1], np.outer(halves, np.ones(count)))
-    random = np.random.default_rng(0)
-    while True:
-        yield Piecewise.steps(np.linspace(0, 1, 4), random.uniform(-1, 1, (3, count)))
+    count, guess, random = len(leader.names), first_guess(leader), np.random.default_rng(0)
+    yield Piecewise.constant(guess)
+    pairs = [-0.9, -0.9], [0.9, 0.9], [0.9, -0.9], [-0.9, 0.9]
+    extremes = (np.outer(halves, np.ones(count)) for halves in pairs)
+    # A constant with one bound has no extreme, and is often singular on that bound.
+    one_sided = leader.constant & (np.isinf(leader.lower) != np.isinf(leader.upper))
+    bound = np.where(one_sided, np.where(np.isinf(leader.lower), leader.upper, leader.lower), 0)
+    for values in chain(extremes, (random.uniform(-1, 1, (3, count)) for _ in repeat(None))):
+        stretched = bound + (guess - bound) * _STRETCH ** values[0]
+        breaks = np.linspace(0, 1, len(values) + 1)
+        yield Piecewise.steps(breaks, np.where(one_sided & (guess != bound), stretched, values))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import casadi as ca
 import numpy as np
@@ -52,7 +53,10 @@ def kept_box(game: ExactGame, first: Sequence[Interval], later: Sequence[Interva
     """
     start = game.formula(ca.densify(game.start)).range(first, (1,))[0, :, 0]
     cells = np.broadcast_shapes(*(each.low.shape for each in later))
-    rates = [game.formula(ca.densify(game.rate[state])) for state in game.x]
+    # These agree on every trajectory, but only the written one shows that B's rate vanishes with B.
+    invariants = game.problem.invariants
+    forms = [game.rate, *([game.exact(invariants.written_rate)] if invariants else [])]
+    rates = [[game.formula(ca.densify(form[state])) for form in forms] for state in game.x]
     limits = list(plain_bounds(game, game.problem.limits))
     # The levels to try for each face, the tightest last: the start, the sign and the limits.
     levels: dict[tuple[int, int], list[float]] = {}
@@ -67,7 +71,8 @@ def kept_box(game: ExactGame, first: Sequence[Interval], later: Sequence[Interva
         for other in game.x:
             box[other] = box[other].clip(-levels[other, -1][-1], levels[other, 1][-1])
         box[state] = Interval.of(side * level)
-        outwards = (rates[state].range(box, cells, where_defined=True)[..., 0, 0] * side).high
+        spans = (rate.range(box, cells, where_defined=True)[..., 0, 0] for rate in rates[state])
+        outwards = reduce(np.fmin, ((span * side).high for span in spans))
         # Of a cost state, `later` holds only an estimate from one side.
         unreached = ((later[state] * side).high < level) & (game.sides.get(state, side) == side)
         return bool((unreached | (outwards <= 0)).all())

@@ -100,6 +100,16 @@ class Feedback:
 
 
 @dataclass(frozen=True, eq=False)
+class Invariants:
+    """Of a game whose rates and payoff read some states as sums of others."""
+
+    written_rate: ca.SX
+    """The same as `rate` on every trajectory, but as the user wrote it."""
+    projection: Array
+    """Gives those sums from x. So it leaves the states of a trajectory as they are."""
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """The leader minimises the largest `payoff` that the follower can reach within its rules."""
 
@@ -141,6 +151,7 @@ class Problem:
     feedback: Feedback | None = None
     """The law that closed the loop. All expressions already hold it."""
     glossary: Glossary = field(default_factory=Glossary)
+    invariants: Invariants | None = None
 
     @property
     def u(self) -> ca.SX:
@@ -157,6 +168,12 @@ class Problem:
     def moved_states(self) -> list[int]:
         """The states that the follower can influence."""
         return self.influenced(self.w, self.v)
+
+    def projected(self, expressions: ca.SX) -> ca.SX:
+        """The same on every trajectory, in the states in which the tubes are narrow."""
+        if self.invariants is None:
+            return expressions
+        return ca.substitute(expressions, self.x, ca.sparsify(self.invariants.projection) @ self.x)
 
     def rules_read_leader(self) -> bool:
         """Whether the strategy has a say in which replies are legal."""

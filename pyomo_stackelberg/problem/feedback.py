@@ -110,6 +110,7 @@ def closed_loop(problem: Problem, law: Feedback) -> Problem:
         data=data,
         data_error=error,
         rate=closed(p.rate),
+        invariants=None,  # their written rate is that of the open loop
         limits=tuple(replace(each, expression=closed(each.expression)) for each in p.limits),
         rules=tuple(replace(each, expression=closed(each.expression)) for each in p.rules),
         outputs=outputs | {names[k]: p.u[k] for k in places},

@@ -67,7 +67,7 @@ class Scaling:
             (values - self.input_offset) / self.input_unit
             for values in (leader.lower, leader.upper, leader.guess)
         )
-        outputs = convert(ca.vertcat(*problem.outputs.values())).elements()
+        outputs = convert(problem.projected(ca.vertcat(*problem.outputs.values()))).elements()
         return replace(
             problem,
             leader=replace(leader, lower=lower, upper=upper, guess=guess),
@@ -77,6 +77,7 @@ class Scaling:
             data=Piecewise(data.breaks, np.dstack([data.coefficients, series])),
             data_error=error,
             rate=convert(problem.rate) / ca.DM(self.state_unit),
+            invariants=None,
             start=(convert(problem.start) - ca.DM(self.state_offset)) / ca.DM(self.state_unit),
             payoff=(convert(problem.payoff) - self.payoff_offset) / self.payoff_unit,
             limits=limits,

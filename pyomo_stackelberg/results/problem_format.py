@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ..problem import Condition, FollowerInputs, LeaderInputs, Problem
-from ..problem.description import windows_of
+from ..problem.description import Invariants, windows_of
 from ..problem.tape import Tape
 from .feedback_format import read_feedback, write_feedback
 from .fields import Document, Field, optional, write_numbers, write_piecewise
@@ -29,6 +29,7 @@ def write_problem(problem: Problem) -> Document:
         *(side for each in followers for side in (each.lower, each.upper)),
         *(condition.expression for condition in p.limits + p.rules),
         *p.outputs.values(),
+        *([p.invariants.written_rate] if p.invariants else []),
     ]
     tape = Tape.record(ca.vertcat(p.x, p.u, p.w, p.v, p.d), ca.vertcat(*map(ca.SX, parts)))
     # The fields below take their steps from this iterator, so they keep the order of `parts`.
@@ -46,6 +47,9 @@ def write_problem(problem: Problem) -> Document:
             "equality": bool(each.equality),
             "windows": optional(write_numbers, each.windows),
         }
+
+    def invariants(own: Invariants) -> Document:
+        return {"written_rate": list(results), "projection": write_numbers(own.projection)}
 
     return {
         "horizon": write_numbers(p.horizon),
@@ -68,6 +72,7 @@ def write_problem(problem: Problem) -> Document:
         "limits": [condition(each) for each in p.limits],
         "rules": [condition(each) for each in p.rules],
         "outputs": [{"name": name, "expression": next(results)} for name in p.outputs],
+        **({"invariants": invariants(p.invariants)} if p.invariants else {}),
         "assumptions": list(p.assumptions),
         "data": write_piecewise(p.data),
         "data_error": optional(write_numbers, p.data_error),
@@ -157,6 +162,10 @@ def read_problem(field: Field) -> Problem:
     )
     if "glossary" in field.value:
         problem = replace(problem, glossary=read_glossary(field["glossary"], problem.horizon))
+    if "invariants" in field.value:
+        own, n = field["invariants"], len(states)
+        parts = expressions.vector(own["written_rate"], n), own["projection"].finite(n, n)
+        problem = replace(problem, invariants=Invariants(*parts))
     if marked:
         return problem
     limits, rules = (

@@ -89,9 +89,11 @@ class Reach:
     def _round(self) -> list[Enclosure]:
         return (self._proved([self._viewer.round()]) if self.has_tubes else []) or self.own
 
-    def _make_sides(self, name: str) -> list[Condition]:
+    def _make_sides(self, name: str, as_written: bool = False) -> list[Condition]:
         """Conditions whose bounds are the variable's negative and the variable itself."""
-        return [Condition(name, sign * self._frame.output(name)) for sign in (-1, 1)]
+        output = self._frame.output(name)
+        expression = output if as_written else self._frame.original.projected(output)
+        return [Condition(name, sign * expression) for sign in (-1, 1)]
 
     def _unit(self, name: str) -> float:
         p, expression = self._frame.problem, self._frame.variable(name).expression
@@ -153,6 +155,9 @@ class Reach:
                     for side, own in zip(sides, extra, strict=True)
                 ]
             )
+            if self._frame.original.invariants:  # the dynamics keep bounds on the states as written
+                written = self._sides(name, True)
+                tops = np.fmin(tops, [self.own[0].top(side, instants, kept) for side in written])
             if not times.ndim and self._cells_may_help(name):
                 variable, time = self._frame.variable(name), float(times)
                 share = _SHARES["gap_tolerance" in self._record.options]
@@ -178,6 +183,9 @@ class Reach:
         return centres[best], shapes[best]
 
     def _shown(self, times: Array, centres: Array, shapes: Array) -> list[Ellipsoid]:
+        if invariants := self._frame.original.invariants:
+            P = invariants.projection
+            centres, shapes = centres @ P.T, P @ shapes @ P.T
         pads = 100 * self._pads(times) * self._frame.scaling.state_unit
         shapes = shapes + pads[:, :, None] ** 2 * np.eye(pads.shape[1])
         shown = slice(self._frame.problem.user_states)

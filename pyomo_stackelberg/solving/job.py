@@ -25,6 +25,7 @@ from ..problem.feedback import (
     telling_states,
     with_bounds_as_limits,
 )
+from ..problem.invariants import with_invariants
 from ..problem.magnitudes import Magnitudes
 from ..problem.scaling import Scaling
 from ..propose import meshes
@@ -79,6 +80,8 @@ class Job:
             given, self.assumptions = self._given(strategy)
             self.loop = self._loop()
             """With `feedback=`, the inputs that are to be steered, and what is measured."""
+            if not (self.loop or self.problem.feedback):  # a law reads the user's own states
+                self.problem = with_invariants(self.problem)
             steered = with_bounds_as_limits(self.problem, self.loop[0] if self.loop else ())
             self.tolerances = read_tolerances(steered, options.tolerance)
             self._start = self._earlier_result()

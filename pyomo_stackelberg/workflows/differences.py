@@ -24,9 +24,19 @@ def differences(stored: Problem, fresh: Problem, scaling: Scaling) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def _rebuilt_states(problem: Problem) -> list[str]:
+    """Each with the sum that is read in its place."""
+    if problem.invariants is None:
+        return []
+    names, rows = problem.state_names, problem.invariants.projection
+    sums = (" ".join(f"{row[k]:+.14g} {names[k]}" for k in np.flatnonzero(row)) for row in rows)
+    return [f"{name} = {own}" for name, own in zip(names, sums, strict=True)]
+
+
 def _names(problem: Problem) -> dict[str, Sequence[str]]:
     return {
         "the states": problem.state_names,
+        "the invariants": _rebuilt_states(problem),
         "the leader's inputs": problem.leader.names,
         "the follower's inputs": problem.follower.names,
         "the follower's constants": problem.follower_constants.names,
@@ -112,8 +122,9 @@ def _same_side(
 
 def _expressions(problem: Problem) -> list[tuple[str, ca.SX]]:
     p = problem
+    rates = [p.rate, *([p.invariants.written_rate] if p.invariants else [])]
     return [
-        *((f"the dynamics of {name}", p.rate[k]) for k, name in enumerate(p.state_names)),
+        *((f"the dynamics of {name}", f[k]) for f in rates for k, name in enumerate(p.state_names)),
         *((f"the start of {name}", p.start[k]) for k, name in enumerate(p.state_names)),
         *(
             (f"the bounds of {name}", side[k])

@@ -14,6 +14,7 @@ from ..certify.game import ranges
 from ..errors import FileFormatError, ModelError
 from ..problem import Problem
 from ..problem.feedback import closed_loop
+from ..problem.invariants import with_invariants
 from ..problem.magnitudes import Magnitudes, choose_scaling
 from ..propose.enclosures import plan_of, replay
 from ..propose.evidence import Certificate, messages
@@ -84,6 +85,13 @@ def _blank_record(problem: Problem) -> Record:
     )
 
 
+def _in_stored_form(stored: Record, blank: Record) -> Record:
+    """With invariants only if the result has them, since its multipliers are for those states."""
+    if stored.problem.invariants is None:
+        return blank
+    return _blank_record(with_invariants(blank.problem))
+
+
 def _under_stored_law(stored: Record, blank: Record) -> Record:
     """With the game that was just read closed by the stored feedback, if there is any."""
     if (law := stored.problem.feedback) is None:
@@ -131,7 +139,7 @@ def _format_1_tolerances(certificate: Certificate, stored: Record) -> dict[str, 
 
 def _checked(document: Document, blank: Record) -> Result:
     stored = read_record(document)
-    blank = _under_stored_law(stored, blank)
+    blank = _under_stored_law(stored, _in_stored_form(stored, blank))
     stored = _for_this_game(stored, blank)
     proposal, certifier = stored.proposal, certifier_for(stored)
     if proposal is None:

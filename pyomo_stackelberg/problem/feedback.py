@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -17,6 +18,7 @@ from ..errors import ModelError
 from .description import Condition, Feedback, Problem
 from .piecewise import merge_breaks
 from .scaling import joined_data
+from .tape import Tape
 
 
 def feedforward_name(name: str) -> str:
@@ -78,6 +80,19 @@ def with_bounds_as_limits(problem: Problem, inputs: Sequence[str]) -> Problem:
             if math.isfinite(level):
                 bounds.append(Condition(f"{side} bound of {name}", sign * (problem.u[k] - level)))
     return replace(problem, limits=(*problem.limits, *bounds))
+
+
+def measures_alike(one: Problem, other: Problem, name: str) -> bool:
+    """Whether a variable is the very same function of the states and time in both games."""
+
+    def definition(p: Problem) -> tuple[Any, ...]:
+        y = p.outputs[name]
+        states, data = (sorted(set(ca.jacobian_sparsity(y, s).get_col())) for s in (p.x, p.d))
+        symbols = ca.vertcat(ca.SX(0, 1), *(p.x[i] for i in states), *(p.d[k] for k in data))
+        series = [p.data.breaks.tolist(), p.data.select(data).coefficients.tolist()] if data else []
+        return [p.state_names[i] for i in states], Tape.record(symbols, y), series
+
+    return definition(one) == definition(other)
 
 
 def closed_loop(problem: Problem, law: Feedback) -> Problem:

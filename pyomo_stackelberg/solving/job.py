@@ -21,6 +21,7 @@ from ..problem.feedback import (
     closed_loop,
     input_names,
     measurements,
+    measures_alike,
     steerable,
     telling_states,
     with_bounds_as_limits,
@@ -109,6 +110,12 @@ class Job:
                 )
             if law := strategy.problem.feedback:
                 self.problem = closed_loop(self.problem, law)
+                for name in law.measured:
+                    if not measures_alike(strategy.problem, self.problem, name):
+                        raise ModelError(
+                            f"The policy measures {name}, which this game defines differently, so "
+                            "it would be another law here. Solve this game for a policy of its own."
+                        )
             return strategy.inputs, ()
         return read_strategy(self.problem, strategy), strategy_assumptions(self.problem, strategy)
 

@@ -50,6 +50,8 @@ class Narrowing:
         self._referee, self._finding = toolkit.certifier.referee, progress.best
         self._tubes = self._finding.certificate.proposal.tubes
         self._tube_mesh = self._reply_mesh = self._finding.grid.mesh
+        if len(own := self._response.reply.inputs.breaks) > len(self._reply_mesh):
+            self._reply_mesh = own
         self._finest = meshes.FINEST
         if gap_goal is None:
             self._finest = min(self._finest, _LARGEST // toolkit.problem.x.numel() ** 2)

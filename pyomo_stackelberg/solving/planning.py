@@ -65,7 +65,8 @@ def nominal_design(job: Job, spacing: Spacing) -> tuple[Planner, Design]:
     planner, warm, mesh = Planner(job.toolkit, spacing, job.options.starts), job.warm, None
     if (chosen := job.chosen_mesh(spacing)) is not None and len(chosen) <= meshes.VERY_FINE:
         mesh = chosen
-    design = planner.retried(planner.first(warm.strategy if warm else None, mesh))
+    known = warm.response if warm and not job.loop else None
+    design = planner.retried(planner.first(warm.strategy if warm else None, mesh, known))
     return _in_fitting_units(job, planner, design)
 
 

@@ -237,8 +237,12 @@ class Round:
         certificate, problem = finding.certificate, self._toolkit.problem
         if (witness := certificate.witness) is None:
             return finding
+        mesh = self._discretisation.grid.mesh
+        # An earlier response's own mesh was graded for it, which saves doing so again.
+        if warm and warm.response and np.isin(mesh, own := warm.response.inputs.breaks).all():
+            mesh = own if len(own) < 2 * len(mesh) else mesh
         response = (
-            self._replies.best(
+            self._toolkit.replies(mesh).best(
                 witness, warm.response if warm else None, warm.suspects if warm else ()
             )
             if self._follower_acts and problem.sense

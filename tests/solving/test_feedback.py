@@ -95,6 +95,18 @@ def test_a_policy_is_evaluated_on_another_game(balanced):
         ps.evaluate(games.speed_limit(), balanced.policy)
 
 
+def test_a_policy_is_not_evaluated_on_a_game_that_measures_something_else():
+    m = balance().model
+    m.scale, m.y = pyo.Param(initialize=1, mutable=True), pyo.Var(m.t)
+    m.sensor = pyo.Constraint(m.t, rule=lambda m, t: m.y[t] == m.scale * m.x[t] + t)
+    game = ps.Game(m, m.u, m.w)
+    policy = ps.solve(game, feedback=[m.y], nfe=10).policy
+    assert ps.evaluate(game, policy).certified
+    m.scale = 2
+    with pytest.raises(ps.ModelError, match="defines differently"):
+        ps.evaluate(game, policy)
+
+
 def test_a_policy_is_saved_loaded_verified_and_drawn(balanced, tmp_path):
     balanced.save(path := tmp_path / "law.json")
     times, x = np.linspace(0, 3, 50), np.linspace(-1, 1, 50)[:, None]

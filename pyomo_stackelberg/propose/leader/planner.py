@@ -141,8 +141,11 @@ class Planner:
             return Scenario(reply, held)
         return Scenario(reply, states if np.abs(states.coefficients).max() < _ASTRAY else held)
 
-    def first(self, start: Piecewise | None, mesh: Array | None) -> Design:
-        """The optimum against one legal reply. Without a `mesh`, the dynamics decide on one."""
+    def first(self, start: Piecewise | None, mesh: Array | None, known: Reply | None) -> Design:
+        """The optimum against one legal reply, and against a `known` bad one if that is legal too.
+
+        Without a `mesh`, the dynamics decide on one.
+        """
         p = self.toolkit.problem
         start = start or nudged(p.leader, next(starts(p.leader)))
         scenario = self._guessed(start, Reply.idle(p))
@@ -151,7 +154,18 @@ class Planner:
             mesh = self._layered(meshes.even(self._spacing.points, modes), modes)
         if p.rules and not p.rules_read_leader():
             scenario = self._legal(start, scenario, mesh)
-        return self._completed(self._solve(self._spacing.grid(mesh), start, [scenario]))
+        scenarios = [scenario]
+        if known and self.toolkit.needs_scenarios and not p.rules:
+            scenarios.append(self._guessed(start, known.within_bounds()))
+        design = self._completed(self._solve(self._spacing.grid(mesh), start, scenarios))
+        paths = [limit for limit in p.limits if limit.when == "path" and not limit.equality]
+        if design.feasible or len(paths) in (0, len(p.limits)):
+            return design
+        # Limits along the way can bar the way to those at the end, so the end is reached first.
+        eased = {limit: np.full((1, 1), -_ASTRAY * (limit in paths)) for limit in p.limits}
+        loose = self.with_offsets(replace(design, strategy=start, scenarios=scenarios), eased)
+        other = self._completed(self.again(loose)) if loose.feasible else design
+        return min(design, other, key=lambda each: each.rank)
 
     def retried(self, design: Design) -> Design:
         """From other starts, if it is not feasible."""

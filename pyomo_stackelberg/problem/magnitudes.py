@@ -250,7 +250,9 @@ def _renewed(old: Array, spread: Array, size: Array, least: Array) -> Array:
     """The spread of each quantity where its old unit is far from that, and else the old unit."""
     own = np.maximum(spread, np.minimum(least, old))
     far = (own > _NO_GUIDE * old) | (_NO_GUIDE * own < old)
-    return np.where(far & (own > 1e-9 * size), own, old)
+    # What no trial run moved early on, and this strategy hardly moves, is the solver's noise.
+    real = (own > 1e-9 * size) & ((least > 0) | (own > 1e-7 * old))
+    return np.where(far & real, own, old)
 
 
 def _scaling(

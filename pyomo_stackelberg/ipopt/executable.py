@@ -50,12 +50,11 @@ class ExecutableIpopt:
     ) -> None:
         self._model, self._objective, self._route, self._tee = model, objective, route, tee
         # The log is captured anyway, and it alone has the number of iterations.
-        self._options = options if tee else options | {"print_level": 5}
+        options = options if tee else options | {"print_level": 5}
         # Left alone, pounce gives convex problems to another algorithm, which ignores mu_target.
         is_pounce = route.version().lower().startswith("pounce")
-        self._options = (
-            {"solver_selection": "nlp"} if is_pounce else MUMPS_DEFAULTS
-        ) | self._options
+        tuning: Options = {"solver_selection": "nlp"} if is_pounce else MUMPS_DEFAULTS
+        self._options = tuning | options
         if is_pounce:
             self._drop(*MUMPS_DEFAULTS)
 

@@ -43,6 +43,15 @@ def test_its_own_tubes_come_close_to_a_legal_reply(game, scheme):
     assert result.response.value <= result.value <= 1.03 * result.response.value
 
 
+def test_a_budget_narrows_its_tube():
+    """By Cauchy and Schwarz the follower reaches 0.5, where the bounds of w alone allow 1."""
+    odes, rules = {"x": lambda s: s.w, "e": lambda s: s.w**2}, {"fuel": lambda s: s.e <= 0.25}
+    game = games.make(1, odes, [0, 0], None, games.UNIT, lambda s: s.x, final_rules=rules)
+    result = ps.solve(game, method="simultaneous", nfe=6)
+    assert own_tubes(result).budgets.all()
+    assert 0.5 <= result.value <= 0.505
+
+
 def drag(x, sin=math.sin):
     return 0.3 * sin(x)
 

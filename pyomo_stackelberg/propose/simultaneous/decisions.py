@@ -27,18 +27,19 @@ class Decisions:
         equations, p = guess.equations, guess.equations.problem
         self.mesh, self.leader = mesh, leader
         self._backward, self._clips = bool(guess.plan.backward), bool(guess.plan.clip)
-        self.meet = self._backward and any(
+        self.intersects = self._backward and any(
             limit.when == "path" and ca.depends_on(limit.expression, equations.layout.z)
             for limit in p.limits
         )
         """Whether a limit is bounded on the intersection of the two tubes."""
         self._leader_names, self._input_names = p.leader.names, p.follower.names
+        self._constant_names = p.follower_constants.names
         self._path = _slot_names(equations.path, p.follower.names, p)
         self._start = _slot_names(equations.start, p.follower_constants.names, p)
         self._anchors: list[tuple[str, Any, float, float]] = []
 
     def declare(self, m: Any, guess: Guess) -> None:
-        plan, play, lengths = guess.plan, guess.witness, np.diff(self.mesh)
+        play, lengths = guess.witness, np.diff(self.mesh)
         middles, elements = self.mesh[:-1] + lengths / 2, range(len(lengths))
         if isinstance(basis := self.leader, StrategyBasis):
             knots = np.arange(basis.size) - basis.index[0, basis.owner]
@@ -58,21 +59,20 @@ class Decisions:
             (name, e): inputs[e][j] for j, name in enumerate(self._input_names) for e in elements
         }
         m.u2 = pyo.Var(list(start), bounds=(-1, 1), initialize=start)
-        constants = dict(
-            zip(
-                guess.equations.problem.follower_constants.names,
-                play.reply.constants.tolist(),
-                strict=True,
-            )
-        )
+        constants = dict(zip(self._constant_names, play.reply.constants.tolist(), strict=True))
         m.u2_constant = pyo.Var(list(constants), bounds=(-1, 1), initialize=constants)
-        typical = guess.typical
+        self._declare_multipliers(m, guess.plan, guess.typical)
+
+    def _declare_multipliers(self, m: Any, plan: TubePlan, typical: float) -> None:
+        lengths = np.diff(self.mesh)
+        middles, elements = self.mesh[:-1] + lengths / 2, range(len(lengths))
         self._declare_stage(m, "0", self._start, plan.start[None], typical)
         self._declare_stage(m, "F", self._path, plan.forward(middles), typical)
         self._declare(m, "final_weight", dict(enumerate(plan.final)), 0.0, typical)
+        self._declare(m, "budget_weight", dict(enumerate(plan.budgets)), 0.0, typical)
         if plan.backward:
             self._declare_stage(m, "B", self._path, plan.backward(middles), 1.0)
-        if self.meet:
+        if self.intersects:
             weights = dict.fromkeys(elements, 1e-2 * typical)
             self._declare(m, "intersection_weight", weights, 0.0, 10 * typical)
         if plan.clip:
@@ -80,8 +80,9 @@ class Decisions:
                 m, "kappa_F", dict(enumerate(plan.clip(middles)[:, 0])), 0.0, 10 * typical
             )
         # A common factor on the forward multipliers changes nothing, so their total is held.
-        # With the rules' left out, theirs would run off to infinity where the inputs have room.
+        # It counts the rules' multipliers too, or those would run off to infinity.
         spent = sum([*m.alpha_0.values(), *m.beta_0.values(), *m.final_weight.values()])
+        spent += sum(m.budget_weight.values())
         for (_, e), multiplier in (*m.alpha_F.items(), *m.beta_F.items()):
             spent += float(lengths[e]) * multiplier
         if len(m.alpha_0) + len(m.alpha_F):
@@ -139,7 +140,12 @@ class Decisions:
             steps(lambda e: self.multipliers(m, "F", e)),
             numbers(m.final_weight.values()),
         )
-        plan = TubePlan(numbers(self.multipliers(m, "0", 0)), forward, final)
+        plan = TubePlan(
+            numbers(self.multipliers(m, "0", 0)),
+            forward,
+            final,
+            budgets=numbers(m.budget_weight.values()),
+        )
         if self._backward:
             backward = steps(lambda e: self.multipliers(m, "B", e))
             clip = steps(lambda e: [m.kappa_F[e]]) if self._clips else None

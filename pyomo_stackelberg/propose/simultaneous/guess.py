@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import casadi as ca
 import numpy as np
 
 from ...deadline import Deadline
@@ -15,6 +16,7 @@ from ...problem.integration import Diverged, Flow
 from ...tubes.equations import Stage
 from ...tubes.layout import unpack_numbers
 from ..evidence import Proposal, TubePlan
+from ..evidence.estimates import forward_steps
 from ..evidence.plays import Play
 from ..multipliers.sketch import Multipliers
 from ..toolkit import Toolkit
@@ -47,7 +49,7 @@ class Guess:
         """What the model's objective comes to without discretisation error. It may be infinite."""
         tubes, plan = _Tubes(self.equations, proposal.strategy, deadline), proposal.tubes[0]
         try:
-            backward = tubes.backward(plan, self.forward) if plan.clip else None
+            backward = tubes.backward(plan, tubes.forward(plan)) if plan.clip else None
             return tubes.worst_case(tubes.forward(plan, backward)(1.0), plan.final)
         except Diverged:
             return np.inf
@@ -60,18 +62,22 @@ class _Tubes:
         self._equations, self._deadline = equations, deadline
         self._known = [strategy, equations.problem.data]
 
-    def _run(self, rate: object, start: Array, *signals: Piecewise, backward: bool) -> Piecewise:
+    def _run(
+        self, rate: ca.Function, start: Array, *signals: Piecewise, backward: bool
+    ) -> Piecewise:
         flow = Flow(rate, _TOLERANCE, _MOST_STEPS)
         signals = (*self._known, *signals)
         return flow.run(start, signals, backward=backward, deadline=self._deadline).path
 
     def forward(self, plan: TubePlan, backward: Piecewise | None = None) -> Piecewise:
         equations, layout = self._equations, self._equations.layout
-        start = call(equations.initial, self._known[0](0.0), plan.start)[0][0]
+        opening = np.append(plan.start, plan.budgets)
+        start = call(equations.initial, self._known[0](0.0), opening)[0][0]
+        steps = forward_steps(equations, plan)
         if backward and plan.clip:
-            rate, signals = equations.clipped_forward, [plan.forward, backward, plan.clip]
+            rate, signals = equations.clipped_forward, [steps, backward, plan.clip]
         else:
-            rate, signals = equations.forward, [plan.forward]
+            rate, signals = equations.forward, [steps]
         path = self._run(rate, start, *signals, backward=False)
         y = path(path.breaks)
         least = np.linalg.eigvalsh(unpack_numbers(y[:, layout.n : -1])).min(initial=0)
@@ -111,9 +117,10 @@ class _Tubes:
 def _spent(equations: SmoothEquations, given: Multipliers, mesh: Array) -> tuple[float, float]:
     """What the multipliers of the inputs add up to, and those of the rules."""
     path, start, spent = equations.path.slots, equations.start.slots, np.diff(mesh) @ given.forward
+    on_rules = spent[path.beta], given.start[start.beta], given.final, given.budgets
     return (
         float(spent[path.alpha].sum() + given.start[start.alpha].sum()),
-        float(spent[path.beta].sum() + given.start[start.beta].sum() + given.final.sum()),
+        float(sum(map(np.sum, on_rules))),
     )
 
 
@@ -164,7 +171,8 @@ def make_guess(toolkit: Toolkit, proposal: Proposal, mesh: Array) -> Guess | Non
 
     None if the tube does not last.
     """
-    referee, equations = toolkit.certifier.referee, SmoothEquations(toolkit.problem)
+    referee = toolkit.certifier.referee
+    equations = SmoothEquations(toolkit.problem, toolkit.equations.budgets)
     tubes = _Tubes(equations, proposal.strategy, toolkit.deadline)
     found = Multipliers.of(proposal.tubes[0], mesh)
     typical = _typical(equations, found, mesh)
@@ -173,6 +181,7 @@ def make_guess(toolkit: Toolkit, proposal: Proposal, mesh: Array) -> Guess | Non
             _floored(found.start, equations.start, floor * typical),
             _floored(found.forward, equations.path, floor * typical),
             np.maximum(found.final, 1e-4 * typical),
+            budgets=np.maximum(proposal.tubes[0].spending(len(equations.budgets)), 1e-4 * typical),
         )
         with suppress(Diverged):
             y = tubes.forward(raised.plan(mesh))(mesh)

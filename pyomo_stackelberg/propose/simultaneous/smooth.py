@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import casadi as ca
 
-from ...problem import Problem
+from ...problem import Condition, Problem
 from ...problem.batch import dense_function
 from ...tubes.equations import (
     Homogeneous,
@@ -27,11 +28,11 @@ _SMOOTHING = 1e-3
 class SmoothEquations(TubeEquations):
     """In the signatures, y is the forward tube and W the backward one, both packed."""
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem, Algebra(_SMOOTHING))
+    def __init__(self, problem: Problem, budgets: Sequence[Condition]) -> None:
+        super().__init__(problem, Algebra(_SMOOTHING), budgets)
         self._known = [problem.u, problem.d]
         self._kappa = ca.SX.sym("kappa")
-        self._backward_multipliers = ca.SX.sym("m", self.multipliers.numel())
+        self._backward_multipliers = ca.SX.sym("m", self.path.slots.size)
         self._centre = self.layout.moved_part(self.layout.split(self.y)[0])
 
     @cached_property
@@ -52,9 +53,8 @@ class SmoothEquations(TubeEquations):
         layout, y, algebra, W = self.layout, ca.SX(self.y), self.algebra, unpack(self.packed_W)
         if self.exact:  # any centre gives the same rate, and this one reads nothing of the tube
             y[layout.moved] = 0
-        local = self.path.linearise(
-            y, self.problem.u, self.problem.d, self._backward_multipliers, algebra
-        )
+        multipliers = ca.vertcat(self._backward_multipliers, ca.SX(len(self.budgets), 1))
+        local = self.path.linearise(y, self.problem.u, self.problem.d, multipliers, algebra)
         plain = Homogeneous.of(layout, y, replace(local, r=ca.SX(layout.nz, 1)))
         # Written out, because the remainder as an input has a root in its column.
         spread = ca.diag(local.r / local.nu)

@@ -71,13 +71,12 @@ def solve_simultaneous(
     With `persist`, a failed solve is tried again with the multipliers tied closer to their start.
     """
     toolkit, grid = discretisation.toolkit, discretisation.grid
-    # Nothing interrupts an iteration, or Pyomo's .nl writer, so there must be room for them.
     deadline = toolkit.deadline
+    # Nothing interrupts an iteration, or Pyomo's .nl writer, so there must be room for them.
     iteration = grid.elements * (len(grid.nodes) * _states(toolkit)) ** 3 / _SPEED
-    guess = _fits(deadline, _FEWEST_ITERATIONS * iteration) and make_guess(
-        toolkit, start, grid.mesh
-    )
-    if not guess:
+    has_time = _fits(deadline, _FEWEST_ITERATIONS * iteration)
+    guess = make_guess(toolkit, start, grid.mesh) if has_time else None
+    if guess is None:
         return None
     began = time.monotonic()
     transcription = Transcription(guess, leader, CollocatedBuilder(grid, deadline))

@@ -115,7 +115,8 @@ class Transcription:
 
         def arguments(m: Any, label: float) -> list[Any]:
             e = self._element(label)
-            given = [self.y(m, label), *self.known(m, label), decisions.multipliers(m, "F", e)]
+            multipliers = [*decisions.multipliers(m, "F", e), *m.budget_weight.values()]
+            given = [self.y(m, label), *self.known(m, label), multipliers]
             if backward:
                 given += [self.W(m, label), decisions.multipliers(m, "B", e)]
             return [*given, [m.kappa_F[e]]] if clips else given
@@ -125,8 +126,10 @@ class Transcription:
         size = equations.layout.size
         both = size + backward * equations.layout.backward_size
         builder.add_ode("forward", self._odes["forward"], lambda m, t: values(m, t)[:size])
-        opening = self.u(m, self._first), decisions.multipliers(m, "0", 0)
-        self._add_boundary("forward", equations.initial, self._first, *opening)
+        opening = [*decisions.multipliers(m, "0", 0), *m.budget_weight.values()]
+        self._add_boundary(
+            "forward", equations.initial, self._first, self.u(m, self._first), opening
+        )
         if backward:
             builder.add_ode("backward", self._odes["backward"], lambda *i: values(*i)[size:both])
             closing = self.y(m, self._last), *self.known(m, self._last), self.guess.plan.opening
@@ -219,7 +222,7 @@ class Transcription:
             return [self.y(m, label), self.W(m, label), [weight]]
 
         tube: Values = self.y
-        if self.decisions.meet:
+        if self.decisions.intersects:
             tube = self.builder.add_cut("intersection", equations.intersection, tubes)
         along = self.builder.add_formula(
             "leader",

@@ -22,6 +22,7 @@ from .linear_games import Strategy, random_linear_game
 from .nonlinear_games import bang_bang, random_nonlinear_game
 from .practice import practice
 from .runs import measure
+from .simultaneous import dense_games, problem_26, routes, ruled_games
 
 Rows = Iterator[dict[str, Any]]
 PEER_TIME_LIMIT = 120
@@ -47,20 +48,6 @@ def papers_game() -> Rows:
     yield _row("alternating", "paper", method="alternating")
     yield _row("`gap_tolerance=0.002`", "paper", gap_tolerance=0.002)
     yield _row("without X2", "paper", build={"follower_constraint": False})
-
-
-def problem_26() -> Rows:
-    for scheme, nfe in product(("LAGRANGE-RADAU", "LAGRANGE-LEGENDRE"), (10, 20, 40)):
-        row: dict[str, Any] = {"Scheme": scheme, "nfe": nfe}
-        for ncp in (2, 3, 4):
-            run = measure(
-                "ours", model="paper", method="simultaneous", scheme=scheme, nfe=nfe, ncp=ncp
-            )
-            solved = run["certified"] and run["converged"] and run["method"] == "simultaneous"
-            row[f"ncp {ncp}"] = f"{run['value']:.4f} in {run['process']:.0f} s" + " (failed)" * (
-                not solved
-            )
-        yield row
 
 
 def scale() -> Rows:
@@ -258,6 +245,9 @@ TABLES = {
     for each in (
         papers_game,
         problem_26,
+        dense_games,
+        ruled_games,
+        routes,
         scale,
         elements,
         models,

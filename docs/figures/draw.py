@@ -13,7 +13,8 @@ VIEWS: dict[str, dict[str, Any]] = {
     "pursuit": {"phase": ("man[x,:]", "man[y,:]")},
     "pendulum": {"phase": ("theta", "omega")},
     "reactor": {},
-    "feedback": {},
+    "saponification": {},
+    "feedback": {"states": ["x", "force"]},
     "platoon": {"states": ["x[1,:]", "x[4,:]", "x[7,:]"]},
     "laub_loomis": {"states": ["x[1,:]", "x[4,:]"]},
 }

@@ -3,6 +3,7 @@
 import gc
 import logging
 
+import casadi as ca
 import idaes.core.util.scaling as iscale
 import numpy as np
 import pyomo.environ as pyo
@@ -149,3 +150,24 @@ def test_steady_start():
     rates = balances(np.array(solutes), 298.15 + energy / HEAT_CAPACITY, 4e3, 303)
     np.testing.assert_allclose(rates, 0, atol=1e-7)
     assert "solved numerically" in problem.assumptions[0]
+
+
+def test_a_valve_law_follows_the_positive_flow():
+    m = flowsheet()
+    tank = m.fs.tank
+    tank.overflow.deactivate()
+    tank.valve = pyo.Constraint(
+        m.fs.time, rule=lambda b, t: b.outlet.flow_vol[t] ** 2 == 4e-4 * b.volume[t]
+    )
+    problem = game_of(m).read()
+    flow = problem.outputs["fs.tank.control_volume.properties_out[:].flow_vol"]
+    at_start = ca.evalf(ca.substitute(flow, problem.x, problem.start))
+    assert float(at_start) == pytest.approx(np.sqrt(4e-4 * VOLUME), rel=1e-12)
+
+
+def test_a_fixed_volume_is_refused_as_index_two():
+    m = flowsheet()
+    m.fs.tank.overflow.deactivate()
+    m.fs.tank.volume.fix(VOLUME)
+    with pytest.raises(ModelError, match=r"index 2 .*holdup_calculation.*determine .*flow_vol"):
+        game_of(m)

@@ -6,6 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from dae_games import enthalpy, gust, heater, network, tank
 from scipy.integrate import solve_ivp
@@ -87,6 +88,15 @@ def test_an_input_that_can_throw_the_root_over_a_fold_is_not_certified(strength)
         assert 0 <= result.value + upper_root(-strength) <= 1e-3
     else:
         assert not result.certified and "cubic (for z)" in result.message
+
+
+def test_problem_26_has_variables_and_rows_for_the_root(solved):
+    game = tank()
+    m = ps.transcribe(game, nfe=4)
+    pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=4, ncp=3)
+    pyo.assert_optimal_termination(ps.solve_nlp(m))
+    assert len(m.algebraic) == len(m.algebraic_rows) >= len(m.t) - 1
+    assert ps.evaluate(game, m).value == pytest.approx(solved.value, abs=2e-3)
 
 
 def test_a_result_travels_with_its_equations(solved):

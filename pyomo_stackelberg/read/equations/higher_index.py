@@ -44,7 +44,8 @@ def refuse_higher_index(
         raise ModelError(
             f"The model is a DAE of index {index} or more, and a game needs index 1. The "
             f"equations {listed(rows)} constrain the states {listed(tied)}, and would have to be "
-            f"differentiated to determine {listed(named)}. A holdup or volume that "
-            "is fixed at all times has this effect. Fix it at the start alone and add an equation "
-            "for the flow, or put the differentiated equation in the place of the constraint."
+            f"differentiated to determine {listed(named)}. Usual causes are a "
+            "volume that is fixed at all times, and the derivative of a variable that an equation "
+            "defines. Drop the constraint and add an equation for what it was to determine, or put "
+            "the differentiated equation in its place."
         )

@@ -12,7 +12,10 @@ from ..problem.batch import Batch
 from ..problem.description import Feedback
 from ..problem.feedback import closed_loop, measurements
 from ..problem.piecewise import chebyshev_nodes
+from ..propose.leader.first_designs import best_start
 from ..propose.leader.gains import Tuning, tuned
+from ..propose.leader.resolution import refined
+from .arguments import Loop
 from .job import Job
 from .planning import nominal_design
 
@@ -34,18 +37,18 @@ def _law(job: Job, tuning: Tuning, inputs: Sequence[str], measured: Sequence[str
     return Feedback(tuple(inputs), tuple(measured), gains, reference)
 
 
-def close_loop(job: Job, inputs: Sequence[str], measured: Sequence[str]) -> None:
+def close_loop(job: Job, loop: Loop) -> None:
     """The job goes on from the nominal optimum. Its game stays open if no gains pay."""
-    open_loop = job.open_loop
+    open_loop, inputs, measured = loop.problem, loop.inputs, loop.measured
     planner, nominal = nominal_design(job, job.spacing(None))
-    nominal = planner.refined(planner.best_start(nominal) if job.warm is None else nominal)
+    nominal = refined(planner, nominal if job.warm else best_start(planner, nominal))[0]
     logger.info("Designing the gains.")
     steered = [open_loop.leader.names.index(name) for name in inputs]
     tuning = tuned(planner, nominal, steered, measurements(job.toolkit.problem, measured))
-    scaling, strategy = job.scaling, job.scaling.user_strategy(tuning.design.strategy)
+    strategy = job.scaling.user_strategy(tuning.design.strategy)
     if np.isfinite(tuning.gains).all() and tuning.gains.any():
         closed = closed_loop(open_loop, _law(job, tuning, inputs, measured))
-        job.pose(closed, strategy, (scaling.input_offset, scaling.input_unit))
+        job.pose(closed, strategy)
     else:
         job.pose(open_loop, strategy)
         job.progress.notes.append("No feedback law promised to beat a fixed plan, so this is one.")

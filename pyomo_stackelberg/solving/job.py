@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -12,18 +11,11 @@ import numpy as np
 
 from ..certify import Status
 from ..deadline import Deadline
-from ..errors import ModelError
 from ..ipopt import find_ipopt
 from ..options import Options
 from ..problem import Array, Piecewise, Problem
 from ..problem.costs import with_hidden_costs
 from ..problem.feedback import (
-    closed_loop,
-    input_names,
-    measurements,
-    measures_alike,
-    steerable,
-    telling_states,
     with_bounds_as_limits,
 )
 from ..problem.invariants import with_invariants
@@ -35,10 +27,10 @@ from ..propose.evidence import Certifier, Reply
 from ..propose.grid import Spacing
 from ..propose.leader.courses import WarmStart
 from ..propose.toolkit import Toolkit
-from ..read import Game, read_strategy, read_variables, strategy_assumptions
+from ..read import Game, read_strategy, strategy_assumptions
 from ..read.constraint_names import read_tolerances
-from ..results import Result
 from ..results.policy import Policy
+from .arguments import read_feedback, read_warm_start, under_policy
 from .findings import Progress
 
 logger = logging.getLogger(__name__)
@@ -78,80 +70,30 @@ class Job:
         with self.progress.timed("reading"):
             self.problem = read(game)
             self._check_size()
-            given, self.assumptions = self._given(strategy)
-            self.loop = self._loop()
-            """With `feedback=`, the inputs that are to be steered, and what is measured."""
+            given, self.assumptions = None, tuple[str, ...]()
+            if isinstance(strategy, Policy):
+                self.problem, given = under_policy(self.problem, strategy), strategy.inputs
+            elif strategy is not _FREE:
+                given = read_strategy(self.problem, strategy)
+                self.assumptions = strategy_assumptions(self.problem, strategy)
+            self.loop = read_feedback(self.problem, options.feedback)
             if not (self.loop or self.problem.feedback):  # a law reads the user's own states
                 self.problem = with_invariants(self.problem)
-            steered = with_bounds_as_limits(self.problem, self.loop[0] if self.loop else ())
+            steered = with_bounds_as_limits(self.problem, self.loop.inputs if self.loop else ())
             self.tolerances = read_tolerances(steered, options.tolerance)
-            self._start = self._earlier_result()
-            self.pose(steered, disturbed=not self.loop)
-            if origin:
-                self.rescale(origin.scaling_for(self.problem))
-            elif (
-                given
-                and (own := self.magnitudes.following(self.scaling, given)) is not self.scaling
-            ):
-                self.rescale(own)
+            self._start = read_warm_start(self.problem, options.warm_start)
+            self.problem = steered
+            self.magnitudes = Magnitudes(steered, self.deadline, disturbed=not self.loop)
+            scaling = origin.scaling_for(steered) if origin else self.magnitudes.general
+            self.rescale(self.magnitudes.following(scaling, given) if given else scaling)
             self.strategy = given and self.toolkit.certifier.adopt(given)
 
-    def _given(self, strategy: Any) -> tuple[Piecewise | None, tuple[str, ...]]:
-        """In the user's units, with what reading it takes on trust. A policy closes the loop."""
-        if strategy is _FREE:
-            return None, ()
-        if isinstance(strategy, Policy):
-            if (strategy.problem.horizon, input_names(strategy.problem)) != (
-                self.problem.horizon,
-                self.problem.leader.names,
-            ):
-                raise ModelError(
-                    "The policy comes from a game with another horizon or other inputs."
-                )
-            if law := strategy.problem.feedback:
-                self.problem = closed_loop(self.problem, law)
-                for name in law.measured:
-                    if not measures_alike(strategy.problem, self.problem, name):
-                        raise ModelError(
-                            f"The policy measures {name}, which this game defines differently, so "
-                            "it would be another law here. Solve this game for a policy of its own."
-                        )
-            return strategy.inputs, ()
-        return read_strategy(self.problem, strategy), strategy_assumptions(self.problem, strategy)
-
-    def _loop(self) -> tuple[Sequence[str], Sequence[str]] | None:
-        wish, problem = self.options.feedback, self.problem
-        if wish is False:
-            return None
-        if not (inputs := steerable(problem)):
-            raise ModelError(
-                "feedback needs an input of the leader's that varies in time, and that no equality "
-                "depends on. This game has none."
-            )
-        measured = (
-            telling_states(problem, inputs) if wish is True else read_variables(wish, "feedback")
-        )
-        measurements(problem, measured)
-        self.open_loop = problem
-        return (inputs, measured) if measured else None
-
-    def pose(
-        self,
-        problem: Problem,
-        start: Piecewise | None = None,
-        inputs: tuple[Array, Array] | None = None,
-        disturbed: bool = True,
-    ) -> None:
-        """Go on with this game, from the `start` if one is given. See `Magnitudes` for the rest."""
-        self.problem = problem
-        self.magnitudes = Magnitudes(problem, self.deadline, inputs, disturbed)
-        scaling = self.magnitudes.general
-        if start:
-            self._start = WarmStart(
-                start, self._start.witness if self._start else Reply.idle(problem)
-            )
-            scaling = self.magnitudes.following(scaling, start)
-        self.rescale(scaling)
+    def pose(self, problem: Problem, start: Piecewise) -> None:
+        """Go on with a game that has the same inputs, from a strategy in the user's units."""
+        inputs = self.scaling.input_offset, self.scaling.input_unit
+        self.problem, self.magnitudes = problem, Magnitudes(problem, self.deadline, inputs)
+        self._start = WarmStart(start, self._start.witness if self._start else Reply.idle(problem))
+        self.rescale(self.magnitudes.following(self.magnitudes.general, start))
 
     def rescale(self, scaling: Scaling) -> None:
         """All that is in the search's units is made anew."""
@@ -182,29 +124,6 @@ class Job:
                 f"Problem (26) is too large with {moved} uncertain states on {points} collocation "
                 'points. Use method="alternating".'
             )
-
-    def _earlier_result(self) -> WarmStart | None:
-        """With its strategy in the user's units."""
-        given = self.options.warm_start
-        if given is None:
-            return None
-        if not isinstance(given, Result):
-            raise TypeError(f"warm_start must be a Result, not {type(given).__name__}.")
-        record = given._record
-        players = (
-            (input_names(each), each.follower.names, each.follower_constants.names)
-            for each in (record.problem, self.problem)
-        )
-        for old, new in zip(*players, strict=True):
-            if old != new:
-                raise ValueError(
-                    f"warm_start comes from another game: it has the inputs {list(old)} where "
-                    f"this one has {list(new)}."
-                )
-        if record.proposal is None:
-            return None
-        strategy = record.scaling.user_strategy(record.proposal.strategy)
-        return WarmStart(strategy, record.proposal.witness, record.response)
 
     @property
     def warm(self) -> WarmStart | None:

@@ -13,7 +13,9 @@ from ..propose import meshes
 from ..propose.evidence import Reply
 from ..propose.follower.replies import varied_replies
 from ..propose.grid import Spacing
+from ..propose.leader.first_designs import best_start, first_design
 from ..propose.leader.planner import Planner
+from ..propose.leader.resolution import refined
 from ..propose.leader.scenarios import Design, Scenario
 from .job import Job
 
@@ -55,7 +57,7 @@ def _in_fitting_units(job: Job, planner: Planner, design: Design) -> tuple[Plann
         ]
         planner = planner.with_toolkit(job.toolkit)
         design = replace(design, strategy=new.scaled_strategy(strategy), scenarios=scenarios)
-        design = planner.retried(planner.again(design))
+        design = best_start(planner, planner.again(design), until_feasible=True)
     return planner, design
 
 
@@ -66,18 +68,21 @@ def nominal_design(job: Job, spacing: Spacing) -> tuple[Planner, Design]:
     if (chosen := job.chosen_mesh(spacing)) is not None and len(chosen) <= meshes.VERY_FINE:
         mesh = chosen
     known = warm.response if warm and not job.loop else None
-    design = planner.retried(planner.first(warm.strategy if warm else None, mesh, known))
-    return _in_fitting_units(job, planner, design)
+    design = first_design(planner, warm.strategy if warm else None, mesh, known)
+    return _in_fitting_units(job, planner, best_start(planner, design, until_feasible=True))
 
 
 def robust_design(job: Job, spacing: Spacing) -> tuple[Planner, Design]:
     """The optimum against the worst replies that can be found."""
     planner, nominal = nominal_design(job, spacing)
-    design = planner.robust(nominal, other_starts=job.warm is None)
+    design = planner.against_worst(nominal)
+    # If the nominal design is not feasible, it has been through the starts already.
+    if nominal.feasible and not job.warm and (best := best_start(planner, design)) is not design:
+        design = planner.against_worst(best)
     attacked = design
     if design is not nominal:
         planner, design = _in_fitting_units(job, planner, design)
     if (chosen := job.chosen_mesh(spacing)) is not None and len(chosen) > meshes.VERY_FINE:
         design = planner.again(design, chosen)
-    design = planner.refined(design)
+    design, job.progress.unused_gain = refined(planner, design)
     return planner, design if design is attacked else planner.against_worst(design)

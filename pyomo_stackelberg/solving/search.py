@@ -24,6 +24,7 @@ from ..propose.grid import Spacing
 from ..propose.leader.appraisal import appraised
 from ..propose.leader.courses import WarmStart
 from ..propose.leader.planner import Planner
+from ..propose.leader.resolution import refined
 from ..propose.leader.scenarios import Design
 from .closing import close_loop
 from .findings import NOISE
@@ -50,7 +51,7 @@ def search(job: Job, strategy: Piecewise | None = None, offered: Proposal | None
     try:
         if job.loop:
             with job.progress.timed("feedback"):
-                close_loop(job, *job.loop)
+                close_loop(job, job.loop)
         spacing = job.spacing(strategy)
         if strategy is not None:
             warm = WarmStart(offered.strategy, offered.witness) if offered else job.warm
@@ -60,7 +61,6 @@ def search(job: Job, strategy: Piecewise | None = None, offered: Proposal | None
         elif not _tuned_design_holds(job, spacing):
             with job.progress.timed("scenarios"):
                 planner, design = robust_design(job, spacing)
-            job.progress.unused_gain = planner.unused_gain
             _prove(job, spacing, planner, design)
     except OutOfTime:
         reason = f"The time limit of {job.options.time_limit:g} s was reached."
@@ -103,7 +103,7 @@ def _alternate_alone(job: Job, spacing: Spacing) -> None:
     if not (job.toolkit.linear and modes.growth < _MILD and modes.fastest < 2 * modes.lasting + 1):
         with job.progress.timed("scenarios"):
             planner, design = nominal_design(job, spacing)
-            finer = planner.refined(design).grid.mesh
+            finer = refined(planner, design)[0].grid.mesh
         mesh = meshes.with_last_layer(finer, job.toolkit.modes) if mesh is None else mesh
         if job.scaling is not job.magnitudes.general and design.feasible:
             first = WarmStart(design.strategy, design.scenarios[0].reply, alone=False)

@@ -33,6 +33,7 @@ _THINNEST = 1e-12
 _FED = 0.2
 """A split helps only if the constants cause this share of the remainder."""
 _NARROW = 1.1
+"""A cell this near to the widths of its linearisation has little to gain from a split."""
 
 
 def _first_host(path: Callable[[Array], Array], breaks: Array, floor: Array) -> Boxes:

@@ -1,0 +1,110 @@
+"""Designs from the several starts, before any worse replies are known."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from ...problem import Array, Piecewise
+from ...problem.integration import Diverged
+from ...problem.modes import Modes
+from .. import meshes
+from ..evidence import Reply
+from ..evidence.plays import Play
+from .planner import Planner
+from .scenarios import Design, Scenario
+from .starts import nudged, starts
+
+_STARTS, _SPARE_STARTS = 3, 3
+"""So many starts are tried by default, and so many more while none is feasible."""
+_LARGE = 1500
+"""With more collocated states than this, a feasible first start is by default the only one."""
+_BETTER = 1e-4
+"""What a further start must gain in the scaled payoff to replace the first."""
+_UNSTABLE = 8.0
+"""With this growth per horizon, a simulation is a worse guess than the initial state."""
+_ASTRAY = 30.0
+"""So is one that runs this many units away."""
+
+
+def _guessed(planner: Planner, strategy: Piecewise, reply: Reply) -> Scenario:
+    """With simulated states, or with the initial ones throughout if the plant is unstable."""
+    toolkit, p = planner.toolkit, planner.toolkit.problem
+    inside = strategy.coefficients.clip(p.leader.lower, p.leader.upper)
+    strategy = strategy if strategy.degree else Piecewise(strategy.breaks, inside)
+    held = Piecewise.constant(
+        planner.toolkit.rough.start(strategy([0.0]), reply.constants[None])[0]
+    )
+    if Modes.along(p, strategy, [held]).growth > _UNSTABLE:
+        return Scenario(reply, held)
+    try:
+        states = toolkit.rough.play(strategy, reply, toolkit.deadline).states
+    except Diverged:
+        return Scenario(reply, held)
+    return Scenario(reply, states if np.abs(states.coefficients).max() < _ASTRAY else held)
+
+
+def _legal(planner: Planner, strategy: Piecewise, scenario: Scenario, mesh: Array) -> Scenario:
+    """The same scenario, unless an idle follower breaks its own rules."""
+    play = Play(strategy, scenario.reply, scenario.states)
+    if not planner.toolkit.rough.breaches(play, planner.toolkit.problem.rules):
+        return scenario
+    witness = planner.toolkit.replies(mesh).witness(strategy, scenario.reply)
+    return Scenario(witness.reply, witness.states) if witness else scenario
+
+
+def first_design(
+    planner: Planner, start: Piecewise | None, mesh: Array | None, known: Reply | None
+) -> Design:
+    """The optimum against one legal reply, and against a `known` bad one if that is legal too.
+
+    Without a `mesh`, the dynamics decide on one.
+    """
+    p = planner.toolkit.problem
+    start = start or nudged(p.leader, next(starts(p.leader)))
+    scenario = _guessed(planner, start, Reply.idle(p))
+    if mesh is None:
+        modes = Modes.along(p, start, [scenario.states])
+        mesh = meshes.even(planner.spacing.points, modes)
+        mesh = meshes.with_last_layer(mesh, modes) if planner.toolkit.follower_acts else mesh
+    if p.rules and not p.rules_read_leader():
+        scenario = _legal(planner, start, scenario, mesh)
+    scenarios = [scenario]
+    if known and planner.toolkit.needs_scenarios and not p.rules:
+        scenarios.append(_guessed(planner, start, known.within_bounds()))
+    design = planner.completed(planner.solve(planner.spacing.grid(mesh), start, scenarios))
+    paths = [limit for limit in p.limits if limit.when == "path" and not limit.equality]
+    if design.feasible or len(paths) in (0, len(p.limits)):
+        return design
+    # Limits along the way can bar the way to those at the end, so the end is reached first.
+    eased = {limit: np.full((1, 1), -_ASTRAY * (limit in paths)) for limit in p.limits}
+    loose = planner.with_offsets(replace(design, strategy=start, scenarios=scenarios), eased)
+    other = planner.completed(planner.again(loose)) if loose.feasible else design
+    return min(design, other, key=lambda each: each.rank)
+
+
+def best_start(planner: Planner, best: Design, until_feasible: bool = False) -> Design:
+    """The best of this design and those from further starts, against its scenarios."""
+    toolkit, p = planner.toolkit, planner.toolkit.problem
+    unknowns = p.x.numel() * best.grid.elements * len(best.grid.nodes)
+    one_will_do = toolkit.linear or not p.sense or unknowns > _LARGE
+    wanted = planner.starts or (1 if one_will_do else _STARTS)
+    spare = _SPARE_STARTS * (not toolkit.linear)
+    with toolkit.hurried():
+        # Starts that were spent on finding a feasible design do not count.
+        first = planner.next_start
+        for index, start in enumerate(
+            islice(starts(p.leader), first, first + wanted + spare - 1), 1
+        ):
+            if best.feasible and (index >= wanted or until_feasible):
+                break
+            start, planner.next_start = nudged(p.leader, start), first + index
+            guesses = [_guessed(planner, start, each.reply) for each in best.scenarios]
+            other = planner.solve(best.grid, start, guesses)
+            if best.feasible and not (other.solved or planner.starts):
+                break  # a start that IPOPT cannot solve is dear, and the next is no nearer
+            if replace(other, value=other.value + _BETTER).rank < best.rank:
+                best = planner.completed(other)
+    return best

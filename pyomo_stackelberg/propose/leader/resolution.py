@@ -1,0 +1,61 @@
+"""Solving a design again on as fine a mesh as its trajectories and the leader need."""
+
+from __future__ import annotations
+
+from ...problem import Array
+from .. import meshes
+from ..evidence.plays import Play
+from . import pieces
+from .planner import Planner
+from .scenarios import MET, Design
+from .shooting import shoot
+
+_REFINEMENTS = 5
+
+
+def _following(planner: Planner, design: Design) -> Array:
+    """The design's mesh, split where the nominal trajectory or the modes need it."""
+    toolkit, mesh, nominal = planner.toolkit, design.grid.mesh, design.scenarios[0]
+    shot = shoot(toolkit, toolkit.rough, design, None) if design.solved else None
+    play = Play(design.strategy, nominal.reply, shot.path if shot else nominal.states)
+    finer = meshes.following(toolkit.problem, mesh, toolkit.modes, [play])
+    layered = finer is not mesh and toolkit.follower_acts
+    return meshes.with_last_layer(finer, toolkit.modes) if layered else finer
+
+
+def _reference(planner: Planner, design: Design) -> float:
+    size = abs(design.value - planner.toolkit.zero_payoff)
+    return pieces.reference(size, planner.attack.spread if planner.attack else 0.0)
+
+
+def _pays(design: Design, finer: Design, goal: float) -> bool:
+    if not design.feasible:
+        return finer.solved and finer.excess < design.excess / 2
+    # A value that rises shows that the coarser mesh had flattered it.
+    return finer.feasible and abs(finer.value - design.value) > pieces.PAYS * goal
+
+
+def refined(planner: Planner, design: Design) -> tuple[Design, float]:
+    """The new design, and what more pieces would still gain if that is worth a mention."""
+    toolkit, spacing = planner.toolkit, planner.spacing
+    with toolkit.hurried():
+        for remaining in reversed(range(_REFINEMENTS * spacing.adaptive + 1)):
+            toolkit.follow(design.strategy, [each.states for each in design.scenarios])
+            if not remaining:
+                break
+            if (mesh := _following(planner, design)) is not design.grid.mesh:
+                finer = planner.again(design, mesh)
+                if design.solved and not finer.solved:
+                    break
+            elif spacing.leader_breaks is None and design.solved:
+                excess = design.excess if design.excess > MET else 0.0
+                goal = pieces.goal(_reference(planner, design), excess)
+                if (mesh := pieces.split(mesh, design.gains, goal)) is design.grid.mesh:
+                    break
+                if not _pays(design, finer := planner.again(design, mesh), goal):
+                    return design, 0.0
+            else:
+                break
+            design = finer
+    unused = pieces.worth_a_mention(design.gains, _reference(planner, design))
+    return design, unused * design.feasible

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from fractions import Fraction
-from itertools import combinations
+from itertools import permutations
 
 import casadi as ca
 import numpy as np
@@ -23,8 +23,6 @@ Shares = dict[int, tuple[int, Fraction]]
 
 _PULL = 10
 """How fast B is drawn to D + c A, over a horizon of 1. More would make the game stiff."""
-_EXCESS = 16
-"""If c A starts this many times larger than B, rounding the start of D costs B four bits."""
 
 
 def _state(k: int, power: int = 1) -> Term:
@@ -61,7 +59,7 @@ def _is_constrained(problem: Problem, terms: Terms, state: int) -> bool:
         is_floor = limit.when == "path" and slope.is_constant() and float(slope) < 0
         return is_floor and bool(ca.substitute(limit.expression, symbol, 0).is_zero())
 
-    is_kept = all(c > 0 or dict(term).get(state, 0) > 0 for term, c in terms.sums[state].items())
+    is_kept = _stays_positive(state, terms.sums[state])
     rules, limits = (
         [each for each in conditions if ca.depends_on(each.expression, symbol)]
         for conditions in (p.rules, p.limits)
@@ -70,11 +68,15 @@ def _is_constrained(problem: Problem, terms: Terms, state: int) -> bool:
     return bool(rules) or in_roots or not all(is_kept and is_sign(limit) for limit in limits)
 
 
-def _keeps_start(problem: Problem, state: int, first: int, share: Fraction) -> bool:
-    """Whether B survives the rounding of D, which a trace beside a large A would not."""
+def _start(problem: Problem, state: int, first: int, share: Fraction) -> Fraction:
+    """That of D, exactly. An unstable D grows from the least difference."""
     own, other = (Fraction(float(problem.start[k])) for k in (state, first))
-    is_exact = all(rounded(each) == each for each in (share, share * other, own - share * other))
-    return is_exact or abs(share * other) <= _EXCESS * abs(own)
+    return own - share * other
+
+
+def _stays_positive(state: int, rate: Sum) -> bool:
+    """Whether nothing but D itself takes from D, if all other factors are positive."""
+    return all(c > 0 or dict(term).get(state, 0) > 0 for term, c in rate.items())
 
 
 def _invariant_rate(terms: Terms, shares: Shares, state: int) -> Sum:
@@ -93,62 +95,50 @@ def _shares(problem: Problem, terms: Terms) -> Shares:
     """Of the invariants that the follower cannot move.
 
     With any other, the box of D + c A is wider than that of B, and can leave a function's domain.
+    Neither D nor c may be negative, or a trace of B would be the difference of two large numbers.
     """
     p, shares = problem, Shares()
     for group in _groups(p, terms):
         staying = {k for k in group if _is_constrained(p, terms, k)}
-        # Other things being equal, A is the limiting reactant, so that D + c A does not cancel.
+        # The limiting reactant comes first, since only with that as A is D positive.
         ranks = sorted(
             (k not in staying, abs(float(p.start[k]) / rounded(group[k])), k) for k in group
         )
-        for first, state in combinations((k for *_, k in ranks), 2):
+        for first, state in permutations((k for *_, k in ranks), 2):
             share = group[state] / group[first]
-            is_free = first not in shares and state not in {*shares, *staying}
-            if is_free and _keeps_start(p, state, first, share):
+            taken = {*shares, *staying, *(each for each, _ in shares.values())}
+            is_free = first not in shares and state not in taken
+            if is_free and share > 0 and _start(p, state, first, share) >= 0:
                 more = shares | {state: (first, share)}
                 rate = _invariant_rate(terms, more, state)
-                if all(k in more for term in rate for k, _ in terms.moved_factors(term)):
+                is_still = all(k in more for term in rate for k, _ in terms.moved_factors(term))
+                if is_still and _stays_positive(state, rate):
                     shares = more
     return shares
-
-
-def _lasting(symbols: ca.SX, start: ca.SX, rate: ca.SX) -> list[int]:
-    """All but those that start at zero and stay there, for which the search finds no unit."""
-    zero = [k for k in range(symbols.numel()) if start[k].is_zero()]
-    while zero:
-        at_zero = ca.substitute(rate, symbols[zero], ca.SX.zeros(len(zero)))
-        if (staying := [k for k in zero if at_zero[k].is_zero()]) == zero:
-            break
-        zero = staying
-    return [k for k in range(symbols.numel()) if k not in zero]
 
 
 def _changed(problem: Problem, terms: Terms, shares: Shares) -> Problem:
     p, states = problem, list(shares)
     firsts = [first for first, _ in shares.values()]
     c = ca.DM([rounded(share) for _, share in shares.values()])
-    start = p.start[states] - c * p.start[firsts]
+    start = ca.DM([rounded(_start(p, state, *shares[state])) for state in states])
     added = ca.vertcat(*(terms.expression(_invariant_rate(terms, shares, i)) for i in states))
-    lasting = _lasting(p.x[states], start, added)
-    D = ca.vertcat(*(ca.SX.sym("D") if k in lasting else ca.SX(0) for k in range(len(states))))
+    # A D that stays zero is kept too: dropping it would simplify undefined terms away.
+    D = ca.SX.sym("D", len(states))
     added, rebuilt = ca.substitute(added, p.x[states], D), D + c * p.x[firsts]
-
-    def extended(own: ca.SX, more: ca.SX) -> ca.SX:
-        return ca.vertcat(own, *(more[k] for k in lasting))
-
-    x, rate = extended(p.x, D), ca.substitute(ca.densify(p.rate), p.x[states], rebuilt)
+    x, rate = ca.vertcat(p.x, D), ca.substitute(ca.densify(p.rate), p.x[states], rebuilt)
     projection = np.array(ca.evalf(ca.jacobian(ca.substitute(x, p.x[states], rebuilt), x)))
     # This term is zero on every trajectory. It keeps B's own remainder from adding up.
     rate[states] -= _PULL * (p.x[states] - rebuilt)
-    names = (f"{p.state_names[states[k]]} (less {p.state_names[firsts[k]]})" for k in lasting)
+    names = (f"{p.state_names[b]} (less {p.state_names[a]})" for b, (a, _) in shares.items())
     return replace(
         p,
         x=x,
         state_names=(*p.state_names, *names),
-        rate=extended(rate, added),
-        start=extended(p.start, start),
+        rate=ca.vertcat(rate, added),
+        start=ca.vertcat(p.start, start),
         payoff=ca.substitute(p.payoff, p.x[states], rebuilt),
-        invariants=Invariants(extended(p.rate, added), projection),
+        invariants=Invariants(ca.vertcat(p.rate, added), projection),
     )
 
 

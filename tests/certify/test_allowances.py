@@ -150,7 +150,7 @@ def test_the_search_meets_terminal_equalities_to_their_allowance(target, method)
     odes = {"x": lambda s: s.v, "v": lambda s: s.u - pyo.sin(s.x)}
     ends = {"there": lambda s: s.x == target, "still": lambda s: s.v == 0}
     game = make(4, odes, [0, 0], {"u": (-2, 3)}, running_cost=lambda s: s.u**2, final_limits=ends)
-    result = ps.solve(game, method=method, starts=1)
+    result = ps.solve(game, method=method, starts=1, nfe=20)
     assert result.certified and len(result.mesh) == 21
     assert result.response["x"](4) == pytest.approx(target, abs=5e-8)
 

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from fractions import Fraction
 
 import casadi as ca
 import numpy as np
@@ -72,18 +73,18 @@ def test_the_users_states_keep_their_meaning(solved):
 
 @pytest.mark.parametrize(("room", "holds"), [(1e-3, True), (-1e-4, False)])
 def test_a_limit_on_a_reactant(room, holds):
-    most = tank_path(lambda t: 0.7)[0, 1] + room
-    result = ps.solve(tank(final_limits={"left": lambda s: s.b <= most}), **TUBES)
+    most = tank_path(lambda t: 0.7)[0, 0] + room
+    result = ps.solve(tank(final_limits={"left": lambda s: s.a <= most}), **TUBES)
     assert result._record.problem.invariants and result.certified == holds
 
 
 @pytest.mark.parametrize(("leak", "holds"), [(0, True), (1e-4, False)])
 def test_signs_that_the_dynamics_keep(leak, holds):
-    """All of b is used up, so it ends as the small difference of two states."""
+    """All of b is used up, and a is read as what was fed plus b."""
     odes = {"a": lambda s: 2 + 3 * react(s), "b": lambda s: 3 * react(s)}
     odes["c"] = lambda s: -3 * react(s) * s.c - leak
     limits = {f"sign_{name}": lambda s, name=name: getattr(s, name) >= 0 for name in "abc"}
-    game = make(2, odes, [0, 1, 0], None, {"w": (0.9, 1.1)}, lambda s: s.a, limits=limits)
+    game = make(2, odes, [1, 1, 0], None, {"w": (0.9, 1.1)}, lambda s: s.a, limits=limits)
     result = ps.solve(game, **TUBES)
     assert result._record.problem.invariants and result.certified == holds
     assert not holds or result.bounds("b", np.linspace(0, 2, 21))[0].min() >= -1e-8
@@ -113,16 +114,28 @@ def test_edited_invariants_do_not_verify(solved, tmp_path, part):
 
 def test_a_closed_loop_stays_as_written():
     odes = {"a": lambda s: s.u + react(s), "b": react}
-    game = make(1, odes, [1, 2], {"u": (0, 1)}, {"w": (1, 2)}, lambda s: s.b)
+    game = make(1, odes, [2, 1], {"u": (0, 1)}, {"w": (1, 2)}, lambda s: s.b)
     assert job.Job(game, job.Options.of({})).problem.invariants
     assert not job.Job(game, job.Options.of({"feedback": True})).problem.invariants
 
 
-def test_equal_reactants_need_no_further_state():
-    changed = with_invariants(pair(lambda s: s.u + react(s), lambda s: s.u + react(s), (1, 1)))
-    assert changed.invariants.projection.tolist() == [[1, 0], [1, 0]]
+def test_the_reactant_in_excess_is_the_one_that_is_rebuilt():
     fed = with_invariants(pair(lambda s: s.u + react(s), react, (1, 1)))
-    assert fed.invariants.projection.tolist() == [[1, 0, 0], [1, 0, 1], [0, 0, 1]]
+    assert fed.invariants.projection.tolist() == [[0, 1, 1], [0, 1, 0], [0, 0, 1]]
+
+
+def test_an_unstable_invariant_starts_from_the_exact_difference():
+    """b - 3 a starts at 2.8e-17, and grows to 19,000."""
+    odes = {"a": lambda s: 48 * s.a + react(s), "b": lambda s: 48 * s.b + 3 * react(s)}
+    game = make(1, odes, [0.1, 0.1 * 3], None, {"w": (159, 161)}, lambda s: s.b)
+    assert float(with_invariants(game.read()).start[2]) == Fraction(0.1 * 3) - 3 * Fraction(0.1)
+
+
+@pytest.mark.parametrize(("shift", "defined"), [(2, True), (-2, False)])
+def test_a_term_that_vanishes_with_the_invariant_must_still_be_defined(shift, defined):
+    odes = {"a": react, "b": react, "c": lambda s: (s.b - s.a) * pyo.log(s.a + shift)}
+    game = make(1, odes, [1, 1, 0], None, {"w": (0.9, 1.1)}, lambda s: s.a + s.c)
+    assert ps.evaluate(game, {}, nfe=10, **TUBES).certified == defined
 
 
 def huge(s, second):
@@ -140,8 +153,9 @@ def huge(s, second):
         (react, react, {"limits": {"limit": lambda s: s.a * s.b <= 3}}),
         (react, react, {"start": (1, 1e-20), "limits": {"limit": lambda s: s.a <= 3}}),
         (lambda s: 1e-200 * react(s), lambda s: 1e200 * react(s), {"start": (0, 1)}),
+        (lambda s: 1 + react(s), react, {"start": (0, 1e-12)}),
     ],
-    ids=["ulp", "trace term", "decay", "moved", "rule", "limit", "trace start", "overflow"],
+    ids=["ulp", "trace term", "decay", "moved", "rule", "limit", "trace start", "overflow", "fed"],
 )
 def test_what_is_left_alone(a, b, conditions):
     problem = pair(a, b, **conditions)
@@ -192,11 +206,13 @@ def test_the_game_is_the_same(seed):
     """A random reaction in a tank. The change of variables must commute with the rates."""
     random = np.random.default_rng(seed)
     odes = {name: lambda s: s.u + s.w * pyo.sin(s.a) for name in "abc"}
-    p = make(1, odes, random.uniform(0, 2, 3), {"u": (1, 2)}, {"w": (1, 2)}).read()
+    usage = -random.uniform(0.5, 2, 3)
+    start, feed = (-usage * np.sort(random.uniform(0, 2, 3)) for _ in range(2))
+    p = make(1, odes, start, {"u": (1, 2)}, {"w": (1, 2)}).read()
     (a, b, c), leaves = p.x.elements(), [*p.x.elements(), p.u, p.w]
     reaction = a * b * c * ca.exp(p.w * ca.sin(random_expression(random, leaves, 3)))
     flow = random.uniform(0, 2) * (p.u + 1)
-    rate = ca.DM(random.normal(size=3)) * reaction + flow * (random.uniform(0, 2, 3) - p.x)
+    rate = ca.DM(usage) * reaction + flow * (feed - p.x)
     p = replace(p, rate=rate, payoff=a * b + c)
     q = with_invariants(p)
     P = q.invariants.projection

@@ -63,7 +63,10 @@ TOTALS = [name for name in GAMES if name != "budget"]
 
 @cache
 def solved(name):
+    """Without the tube that may have beaten a total, so that the first is the total's host."""
     record = ps.solve(GAMES[name][0](), method="alternating", nfe=4)._record
+    hosts = tuple(plan for plan in record.proposal.tubes if plan.totals) or record.proposal.tubes
+    record = replace(record, proposal=replace(record.proposal, tubes=hosts))
     return record, certifier_for(record)
 
 

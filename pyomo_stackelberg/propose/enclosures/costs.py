@@ -28,7 +28,14 @@ def of_pass(steps: Steps) -> float:
     points = {each: len(rows.grid(group, {})) for group in rows.groups for each in group}
     remainders = sum(points[term.inputs[0]] if term.inputs else 1 for term in rows.terms)
     entries = len(steps) * system.size
-    formulas = 1.5e-5 * len(steps) * max(ca.n_nodes(rows.expansion.expressions) - _SHORT_FORMULA, 0)
+    # A term that holds the follower's inputs is evaluated again at each point of their grid.
+    passes = 1 + max((points[term.inputs[0]] for term in rows.terms if term.inputs), default=0)
+    formulas = (
+        1.5e-5
+        * len(steps)
+        * min(passes, 4)
+        * max(ca.n_nodes(rows.expansion.expressions) - _SHORT_FORMULA, 0)
+    )
     return 0.015 + 5e-5 * (entries + len(steps) * remainders) + 1.5e-8 * entries**2 + formulas
 
 

@@ -33,7 +33,7 @@ _LISTED = 6
 
 def around(breaks: Array) -> Array:
     """Scaled times that cover the horizon, and show each jump as a vertical line."""
-    return merge_breaks(np.linspace(0, 1, _POINTS), breaks, (breaks - 1e-9).clip(0))
+    return merge_breaks(np.linspace(0, 1, _POINTS), breaks + 1e-9, (breaks - 1e-9).clip(0))
 
 
 def extent(*arrays: Array, least: float = 0.0) -> tuple[float, float]:

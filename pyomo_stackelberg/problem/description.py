@@ -21,6 +21,7 @@ from numpy.typing import ArrayLike
 
 from .glossary import Glossary
 from .implicit import ImplicitBlock
+from .moments import Moments
 from .piecewise import Array, Piecewise
 from .tape import SYMBOLIC, Tape, holds_implicit
 
@@ -152,6 +153,8 @@ class Problem:
     """The law that closed the loop. All expressions already hold it."""
     glossary: Glossary = field(default_factory=Glossary)
     invariants: Invariants | None = None
+    moments: Moments = field(default_factory=Moments)
+    """They take the place of `outputs` for an instant. Scaling leaves them in the user's units."""
 
     @property
     def u(self) -> ca.SX:

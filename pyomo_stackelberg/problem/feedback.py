@@ -129,5 +129,6 @@ def closed_loop(problem: Problem, law: Feedback) -> Problem:
         limits=tuple(replace(each, expression=closed(each.expression)) for each in p.limits),
         rules=tuple(replace(each, expression=closed(each.expression)) for each in p.rules),
         outputs=outputs | {names[k]: p.u[k] for k in places},
+        moments=p.moments.changed(closed),
         feedback=law,
     )

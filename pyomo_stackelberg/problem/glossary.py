@@ -26,6 +26,8 @@ class NamedExpression:
     data_error: Array
     sampled: bool = False
     """Whether the data could only be sampled, so that their error is an estimate."""
+    moments: Mapping[float, NamedExpression] = field(default_factory=dict)
+    """By ascending time in [0, 1], what it is where it jumps or has a value of its own."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ..problem.description import Condition, FollowerInputs, LeaderInputs, Problem, When, windows_of
+from ..problem.moments import changed_outputs
 from .conditions.boxes import Box, extract_boxes, pin_powerless
 from .conditions.held_limits import limit_held_values
 from .conditions.outer_box import close_boxes
@@ -23,6 +24,7 @@ from .conditions.requirements import (
 )
 from .drafting.constant_states import put_in_constant_states
 from .drafting.draft import Draft, Input, identities
+from .drafting.moments import finished_moments
 from .drafting.steps import make_draft
 from .equations.symbolic import Substitution, column, symbols_in
 from .glossary import read_glossary
@@ -75,6 +77,7 @@ def read_problem(
     conditions = _conditions(draft, inventory)
     inventory.check_state_count(Counter(state.cause for state in draft.states))
     problem = _problem(inventory, draft, boxes, conditions, rows)
+    problem = replace(problem, moments=finished_moments(draft, problem))
     return replace(problem, glossary=read_glossary(inventory, rows, problem))
 
 
@@ -115,6 +118,7 @@ def _carry_constants(draft: Draft, inventory: Inventory, later: list[ca.SX]) -> 
     for state in draft.states:
         state.rate = carried(state.rate)
     draft.payoff = carried(draft.payoff)
+    draft.moments = [changed_outputs(each, carried) for each in draft.moments]
     own, symbols = {item.choice.name for item in constants}, identities(constants)
     outputs = {name: carried(value) for name, value in draft.outputs.items() if name not in own}
     draft.outputs = {n: value for n, value in outputs.items() if not symbols_in(value) & symbols}

@@ -2,35 +2,49 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import casadi as ca
 import numpy as np
 
 from ..problem import Array, Problem
 from ..problem.batch import Batch
+from ..problem.glossary import NamedExpression
+from ..problem.moments import places_of
 from ..problem.scaling import joined_data
+from .moments import just_after
 
 
 def along(
     problem: Problem, name: str, variable: Callable[[str, Array], Array]
-) -> Callable[[Array, Array], Array]:
-    """A function of scaled times, and of times within the pieces that are meant.
+) -> Callable[[Array], Array]:
+    """A function of scaled times.
 
     `variable` gives the values of a variable by its name, at scaled times.
     """
-    own, (begin, end) = problem.glossary.expressions[name], problem.horizon
-    formula = Batch([own.symbols], [own.value])
+    named, (begin, end) = problem.glossary.expressions[name], problem.horizon
+    formula = cache(lambda own: Batch([own.symbols], [own.value]))
+    moments, odd_times = list(named.moments.values()), np.array(list(named.moments))
 
-    def evaluate(times: Array, within: Array) -> Array:
+    def values_of(own: NamedExpression, times: Array) -> Array:
         columns = (
             variable(
                 each, times if time is None else np.full(len(times), (time - begin) / (end - begin))
             )
             for each, time in own.variables
         )
-        return formula(np.column_stack([*columns, own.data(times, within)]))[0][:, 0]
+        return formula(own)(np.column_stack([*columns, own.data(times, just_after(times))]))[0][
+            :, 0
+        ]
+
+    def evaluate(times: Array) -> Array:
+        values, places = values_of(named, times), places_of(times, odd_times)
+        for place in set(places.tolist()) - {-1}:
+            values[places == place] = values_of(moments[place], times[places == place])
+        return values
 
     return evaluate
 
@@ -48,9 +62,35 @@ def with_output(problem: Problem, name: str) -> Problem:
     return replace(problem, outputs={**problem.outputs, name: output})
 
 
-def _variable(problem: Problem, subject: str, name: str, time: float | None) -> ca.SX:
+def moments_of(problem: Problem, name: str) -> Array:
+    """The times at which a variable or an Expression jumps, or has a value of its own."""
+    if (own := problem.glossary.expressions.get(name)) is None:
+        return problem.moments.times_of(name)
+    present = (problem.moments.times_of(each) for each, time in own.variables if time is None)
+    return np.unique(np.concatenate([list(own.moments), *present]))
+
+
+def output_at(problem: Problem, name: str, moment: float) -> ca.SX:
+    """A variable or an Expression at one of its moments, from (x, u, w, v, d)."""
+    if (own := problem.glossary.expressions.get(name)) is None:
+        return problem.moments.output(name, moment)
+    own = own.moments.get(moment, own)
+    try:
+        values = [_variable(problem, name, *each, moment) for each in own.variables]
+    except KeyError:
+        return ca.SX(math.nan)
+    data = own.data(moment, just_after(np.array(moment)))
+    return ca.substitute(own.value, own.symbols, ca.vertcat(ca.SX(0, 1), *values, *data))
+
+
+def _variable(
+    problem: Problem, subject: str, name: str, time: float | None, moment: float | None = None
+) -> ca.SX:
     p, carried = problem, f"{name} (constant)"
-    if name in p.outputs:
+    moment = 0.0 if time == p.horizon[0] else moment
+    if moment is not None and (odd := p.moments.output(name, moment)) is not None:
+        value = odd
+    elif name in p.outputs:
         value = p.outputs[name]
     elif carried in p.state_names:
         value = p.x[p.state_names.index(carried)]

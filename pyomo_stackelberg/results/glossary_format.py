@@ -25,6 +25,7 @@ def write_glossary(glossary: Glossary) -> Document:
 
 def _write(expression: NamedExpression) -> Document:
     tape = Tape.record(expression.symbols, expression.value)
+    moments = [[float(time), _write(each)] for time, each in expression.moments.items()]
     return {
         "variables": [[name, optional(write_numbers, time)] for name, time in expression.variables],
         "data": write_piecewise(expression.data),
@@ -32,6 +33,7 @@ def _write(expression: NamedExpression) -> Document:
         "sampled": expression.sampled,
         "tape": write_steps(tape),
         "value": tape.results[0],
+        **({"moments": moments} if moments else {}),
     }
 
 
@@ -60,4 +62,11 @@ def _read(field: Field, horizon: tuple[float, float]) -> NamedExpression:
     symbols = ca.SX.sym("s", len(variables) + data.size)
     value = Expressions(field["tape"], symbols).scalar(field["value"])
     error = read_data_error(field["data_error"], data)
-    return NamedExpression(tuple(variables), symbols, value, data, error, field["sampled"].flag())
+    pairs = (
+        [each.entries(2) for each in field["moments"].entries()] if "moments" in field.value else []
+    )
+    moments = {time.number(): _read(each, horizon) for time, each in pairs}
+    if list(moments) != sorted(time for time in moments if 0 <= time <= 1):
+        field["moments"].refuse("must have times that rise within [0, 1]")
+    sampled = field["sampled"].flag()
+    return NamedExpression(tuple(variables), symbols, value, data, error, sampled, moments)

@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from ..problem import Piecewise
 from ..problem.batch import Batch
 from ..problem.feedback import input_names
-from .trajectory import Frame, just_after
+from .moments import AtMoments, just_after
+from .trajectory import Frame
 
 
 class Law:
-    """One variable, called as `law(t, x)`. At a jump it takes the new value."""
+    """One variable, called as `law(t, x)`. At a jump it is as a `Signal` is."""
 
     def __init__(self, name: str, frame: Frame, inputs: Piecewise) -> None:
         p = frame.original
@@ -25,6 +26,8 @@ class Law:
         """The times between which it is smooth."""
         self._reads_states = bool(ca.depends_on(p.outputs[name], p.x))
         self._evaluate = Batch([p.x[: p.user_states], p.u, p.d], [p.outputs[name]])
+        states = p.x[: p.user_states * self._reads_states]
+        self._moments = AtMoments(p, name, [states, p.u])
 
     def __call__(self, t: ArrayLike, x: ArrayLike | None = None) -> Any:
         """`x` has the states in the order of `game.states` on its last axis."""
@@ -39,8 +42,12 @@ class Law:
         shape = np.broadcast_shapes(times.shape, states.shape[:-1])
         times = np.broadcast_to(times, shape).ravel()
         states = np.broadcast_to(states, (*shape, count)).reshape(len(times), count)
-        signals = (each(times, just_after(times)) for each in self._signals)
-        values = self._evaluate(states, *signals)[0].reshape(shape)
+        u, d = (each(times, just_after(times)) for each in self._signals)
+        values, given = (
+            self._evaluate(states, u, d)[0][:, 0],
+            states[:, : count * self._reads_states],
+        )
+        values = self._moments.corrected(values, times, given, u).reshape(shape)
         return values if shape else float(values)
 
     def __repr__(self) -> str:

@@ -16,6 +16,7 @@ from ..problem.tape import Tape
 from .feedback_format import read_feedback, write_feedback
 from .fields import Document, Field, optional, write_numbers, write_piecewise
 from .glossary_format import read_glossary, write_glossary
+from .moments_format import read_moments, write_moments
 from .tape_format import Expressions, read_block, read_data_error, write_block, write_steps
 
 
@@ -78,6 +79,7 @@ def write_problem(problem: Problem) -> Document:
         "data_error": optional(write_numbers, p.data_error),
         **({"feedback": write_feedback(p.feedback)} if p.feedback else {}),
         **({"glossary": glossary} if (glossary := write_glossary(p.glossary)) else {}),
+        **({"moments": write_moments(p)} if p.moments.times.size else {}),
         "tape": write_steps(tape),
         **({"implicit": list(map(write_block, tape.blocks))} if tape.blocks else {}),
     }
@@ -162,6 +164,8 @@ def read_problem(field: Field) -> Problem:
     )
     if "glossary" in field.value:
         problem = replace(problem, glossary=read_glossary(field["glossary"], problem.horizon))
+    if "moments" in field.value:
+        problem = replace(problem, moments=read_moments(field["moments"], problem))
     if "invariants" in field.value:
         own, n = field["invariants"], len(states)
         parts = expressions.vector(own["written_rate"], n), own["projection"].finite(n, n)

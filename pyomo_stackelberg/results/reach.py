@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache, cached_property
@@ -18,11 +19,15 @@ from ..certify.tubes import Tube
 from ..ipopt import SolverError
 from ..problem import Array, Condition
 from ..problem.batch import Batch
+from ..problem.moments import places_of
 from ..propose.enclosures import Extremes, replay
 from ..propose.evidence import Proposal, TubePlan
 from ..propose.meshes import with_points
 from ..propose.views import Viewer
+from .boxes import top_on_box
 from .ellipsoid import Ellipsoid
+from .expressions import moments_of
+from .moments import blur_of
 from .record import Record
 from .trajectory import Frame
 
@@ -139,12 +144,39 @@ class Reach:
     def bounds(
         self, name: str, times: Array, aims: tuple[float, ...] = _BAND_TIMES
     ) -> tuple[Array, Array]:
-        sides, instants = self._sides(name), Cells.at(times.ravel())
         if not times.size:
             return times.copy(), times.copy()
-        if times.ndim:
-            extra = self.band(name, aims)
-        else:
+        self._sides(name)  # Raises KeyError for what has no bounds.
+        band, flat = self.band(name, aims) if times.ndim else None, times.ravel()
+        moments, blur = moments_of(self._frame.original, name), blur_of(self._frame.original)
+        places = places_of(flat, moments, blur)
+        # The tubes take the later side only of a break that a time has reached.
+        breaks = self.own[0].known.breaks
+        reached = np.maximum(flat, np.append(breaks, 0)[places_of(flat, breaks)])
+        tops = np.empty((2, times.size))
+        for place in np.unique(places):
+            own = name if place < 0 else self._frame.at_moment(name, float(moments[place]))
+            chosen = reached[places == place] if times.ndim else np.array(reached[0])
+            tops[:, places == place] = self._tops(own, chosen, band)
+        # Beside a jump by rounding alone, a time may be on either side of it.
+        if (beside := (places >= 0) & (flat != np.append(moments, 0)[places])).any():
+            for shift in (-2 * blur, 2 * blur):
+                side = self._tops(name, (flat[beside] + shift).clip(0, 1), band or [[], []])
+                tops[:, beside] = np.maximum(tops[:, beside], side)
+        with np.errstate(all="ignore"):
+            pad = self._unit(name) * self._pads(flat).max(1)
+        low, high = (tops + pad).reshape(2, *times.shape)
+        return 0 - low, high
+
+    def _tops(self, name: str, times: Array, extra: list[list[Enclosure]] | None) -> Array:
+        """By side and time. Without `extra` enclosures, new ones are aimed at the one time."""
+        sides, instants = self._sides(name), Cells.at(times.ravel())
+        p, output = self._frame.original, self._frame.output(name)
+        if output.is_constant() and math.isnan(float(output)):
+            return np.full((2, times.size), np.inf)
+        if ca.jacobian_sparsity(output, p.v).nnz():
+            return np.array([top_on_box(self.own[0], side, instants) for side in sides])
+        if extra is None:
             mesh = with_points(self._mesh, np.linspace(0, times, 21))
             extra = self._aimed(name, times[None], mesh, 0.0)
         with np.errstate(all="ignore"):
@@ -162,9 +194,7 @@ class Reach:
                 variable, time = self._frame.variable(name), float(times)
                 share = _SHARES["gap_tolerance" in self._record.options]
                 tops = np.fmin(tops, self._extremes.tops(sides, variable, time, share)[:, None])
-            pad = self._unit(name) * self._pads(instants.low).max(1)
-        low, high = (tops + pad).reshape(2, *times.shape)
-        return 0 - low, high
+        return tops
 
     def _cells_may_help(self, name: str) -> bool:
         """In a linear game that had no need of them, a tube that is aimed at a state is exact."""

@@ -190,7 +190,7 @@ class Result:
         if self.response and any(margins.get(rule.name, (0,))[0] > 0 for rule in rules):
             # The tubes hold only replies that need no allowance, and there may be none.
             own = self.response[variable](t)
-            low, high = np.minimum(low, own), np.maximum(high, own)
+            low, high = np.fmin(low, own), np.fmax(high, own)
         return (low, high) if times.ndim else (float(low), float(high))
 
     def _instant(self, t: float) -> Array:

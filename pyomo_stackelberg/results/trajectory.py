@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from difflib import get_close_matches
 from functools import cache, cached_property, partial
 from typing import Any
@@ -20,7 +21,8 @@ from ..problem.scaling import from_unit_box
 from ..propose.evidence import Certifier, Reply
 from ..propose.evidence.plays import Play
 from ..read import name_of
-from .expressions import along, with_output
+from .expressions import along, output_at, with_output
+from .moments import AtMoments, just_after
 from .record import user_value
 
 _LISTED = 20
@@ -39,15 +41,33 @@ class Frame:
         }
         self.names = tuple(self._expressions)
         self.variable = cache(self._variable)
+        self._at_moments: dict[str, ca.SX] = {}
+        p = problem
+        self.along_replies = cache(partial(AtMoments, p, arguments=[p.x, p.u, p.w, p.v]))
+        inputs = from_unit_box(p.follower, p.w), from_unit_box(p.follower_constants, p.v)
+        self.user_reply = Batch([p.w, p.v, p.d], inputs)
+
+    def at_moment(self, name: str, moment: float) -> str:
+        """A name under which `variable` and `output` give what it is at that instant."""
+        key = f"{name} at the moment {moment!r}"
+        if key not in self._at_moments:
+            self._at_moments[key] = output_at(self.original, name, moment)
+        return key
 
     def _variable(self, name: str) -> Condition:
         if name in self._expressions:
             return Condition(name, self._expressions[name])
-        return Condition(name, self.scaling.apply(with_output(self.original, name)).outputs[name])
+        if name in self._at_moments:
+            problem = replace(self.original, outputs={name: self._at_moments[name]})
+        else:
+            problem = with_output(self.original, name)
+        return Condition(name, self.scaling.apply(problem).outputs[name])
 
     def output(self, name: str) -> ca.SX:
         """A variable, or an Expression without data of its own, in the user's units."""
         p = self.original
+        if name in self._at_moments:
+            return self._at_moments[name]
         if name in p.follower_constants.names:
             raise KeyError(f"{name} is one of the follower's constants. Ask for a state instead.")
         return (p if name in p.outputs else with_output(p, name)).outputs[name]
@@ -77,7 +97,10 @@ class Frame:
 
 
 class Signal:
-    """One variable over time. Call it with a time or an array. At a jump it takes the new value."""
+    """One variable over time. Call it with a time or an array.
+
+    At a jump an input takes the new value, and a defined or held one what its rows give there.
+    """
 
     def __init__(
         self,
@@ -108,11 +131,6 @@ class Signal:
 
     def __repr__(self) -> str:
         return f"<Signal {self.name} on [{self.breaks[0]:g}, {self.breaks[-1]:g}]>"
-
-
-def just_after(times: Array) -> Array:
-    """A time that is a break only up to rounding still counts as that break."""
-    return times + 1e-14
 
 
 class Strategy(Mapping[Any, Signal]):
@@ -147,12 +165,11 @@ class Strategy(Mapping[Any, Signal]):
                 "Look it up in result.response, or ask result.bounds."
             )
 
-        output = Batch([p.u, p.d], [p.outputs[name]])
+        output, moments = Batch([p.u, p.d], [p.outputs[name]]), AtMoments(p, name, [p.u])
 
         def evaluate(times: Array) -> Array:
-            return output(*(each(times, just_after(times)) for each in (self._inputs, p.data)))[0][
-                :, 0
-            ]
+            u, d = (each(times, just_after(times)) for each in (self._inputs, p.data))
+            return moments.corrected(output(u, d)[0][:, 0], times, u)
 
         own = self._inputs.select([p.leader.names.index(name)]) if name in p.leader.names else None
         return Signal(name, frame, evaluate, self._inputs.breaks, own)
@@ -184,18 +201,28 @@ class Trajectory(Mapping[Any, Signal]):
 
     def __getitem__(self, key: Any) -> Signal:
         frame, play, name = self._frame, self._play, self._frame.name(key)
-
-        def variable(own: str, times: Array) -> Array:
-            values = frame.certifier.referee.values
-            return values(play, frame.variable(own), times, just_after(times))
-
         if name in frame.names:
-            return Signal(name, frame, partial(variable, name), play.states.breaks)
-        formula = along(frame.original, name, variable)
+            return Signal(name, frame, partial(self._variable, name), play.states.breaks)
+        formula = along(frame.original, name, self._variable)
         breaks = merge_breaks(
             play.states.breaks, frame.original.glossary.expressions[name].data.breaks
         )
-        return Signal(name, frame, lambda times: formula(times, just_after(times)), breaks)
+        return Signal(name, frame, formula, breaks)
+
+    def _variable(self, name: str, times: Array) -> Array:
+        frame, play, within = self._frame, self._play, just_after(times)
+        values = frame.certifier.referee.values(play, frame.variable(name), times, within)
+        if not (moments := frame.along_replies(name)).concerns(times):
+            return values
+        x = frame.scaling.state_offset + frame.scaling.state_unit * play.states(times)
+        signals = (
+            frame.certifier.user_strategy(play.strategy),
+            play.reply.inputs,
+            frame.original.data,
+        )
+        u, w, d = (each(times, within) for each in signals)
+        v = np.tile(play.reply.constants, (len(times), 1))
+        return moments.corrected(values, times, x, u, *frame.user_reply(w, v, d))
 
     def states(self, t: ArrayLike) -> Array:
         """The states in the order of `game.states`, on a last axis."""

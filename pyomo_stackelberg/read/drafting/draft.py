@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import casadi as ca
 
 from ...problem.implicit import ImplicitBlock
+from ...problem.moments import changed_outputs
 from ...problem.piecewise import Array
 from ..equations.data_table import DataTable
 from ..equations.symbolic import column, symbols_in
@@ -82,6 +83,11 @@ class Draft:
     samples: dict[State, tuple[State, float]] = field(default_factory=dict)
     """Each state that stands for another at a time inside the horizon, with that and the time."""
     root_pins: list[RootPin] = field(default_factory=list)
+    moments: list[dict[str, ca.SX]] = field(default_factory=list)
+    """Outputs for single instants. `moment_kinds` has the place here for each such time."""
+    moment_kinds: dict[float, int] = field(default_factory=dict)
+    earlier_data: set[int] = field(default_factory=set)
+    """The data in them that are taken from just before the instant."""
 
     def add_state(self, name: str, rate: ca.SX, start: ca.SX, cause: str = "") -> ca.SX:
         self.states.append(State(name, ca.SX.sym(name), rate, start, cause or component_of(name)))
@@ -96,6 +102,7 @@ class Draft:
             requirement.expression, requirement.allowance = next(changed), next(changed)
         self.payoff = next(changed)
         self.outputs = dict(zip(self.outputs, changed, strict=True))
+        self.moments = [changed_outputs(each, change) for each in self.moments]
 
     def expressions(self) -> ca.SX:
         pairs = [(state.rate, state.start) for state in self.states]

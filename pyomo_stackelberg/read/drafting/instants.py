@@ -57,6 +57,16 @@ class Instants:
     def with_pins(self, value: ca.SX, time: float) -> ca.SX:
         return self._pins[time](value) if time in self._pins else value
 
+    @property
+    def pinned_times(self) -> set[float]:
+        return set(self._pins)
+
+    def is_pinned(self, symbol: ca.SX, time: float) -> bool:
+        return symbol in self._pins.get(time, Substitution())
+
+    def stand_ins_for(self, definition: Row) -> dict[float, Form]:
+        return {t: self._stand_ins[t][definition].form for t in self.times_replaced(definition)}
+
     def path_row_at(self, row: Row, time: float) -> ca.SX:
         """A path row as it is at the very time, in the symbols of the path."""
         return self.with_inputs(row.at_jumps.get(time, row.form), row.name, time)

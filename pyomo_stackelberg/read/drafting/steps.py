@@ -22,6 +22,7 @@ from .draft import Draft, Input, Requirement, State, identities
 from .input_instants import input_requirements
 from .instants import InputAtPointError, Instants
 from .jump_limits import add_jump_requirements, add_phase_agreements
+from .moments import add_moments, forget_where_used
 from .pins import pin_inputs
 from .samples import resolve_samples
 from .start_equations import StartEquations
@@ -65,6 +66,7 @@ def make_draft(
     equalities = _add_point_requirements(instants, dynamics, draft, followers_rows, path)
     add_jump_requirements(path, dynamics, instants, draft, followers_rows)
     add_phase_agreements(rows.path, dynamics, instants, draft)
+    add_moments(dynamics, instants, draft)
     _define_constants(inventory, dynamics, draft, equalities)
     resolve_samples(draft, inventory.points[-1] - inventory.points[0])
     return draft
@@ -182,6 +184,8 @@ def _define_constants(
     draft.requirements = [item for item in draft.requirements if item not in used]
     draft.assumptions += first.assumptions + second.assumptions
     _refuse_late_scalars(inventory, draft, late, second.values)
+    # Among the symbols of the path, a final state would be read as the present one.
+    forget_where_used(draft, (s for s in late.values() if symbols_in(second.values(s)) & states))
 
     def constants(expressions: ca.SX) -> ca.SX:
         return second.values(first.values(expressions))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,7 @@ from ..forms.form import NOW, Form, equivalent
 from ..model.faults import Fault, Faults
 from ..model.inventory import Family, Inventory
 from ..model.names import as_tuple
+from ..rows.odd_instants import odd_instants
 from ..time.evaluation import Evaluator, blaming
 from ..time.paths import Paths
 from ..time.probing import Probe
@@ -146,7 +148,24 @@ class ExpressionReader:
         for source in sources:
             trace, data = paths.traces.get(source), DataTable(paths.fit.series.breaks)
             sampled = trace is not None and not trace.is_exact
-            self._read[source.name] = _named(paths.of[source][_VALUE].form, data, sampled)
+            named = _named(paths.of[source][_VALUE].form, data, sampled)
+            try:
+                self._read[source.name] = replace(named, moments=self._moments(paths, source))
+            except ModelError as error:
+                self._unread[source.name] = str(error)
+
+    def _moments(self, paths: Paths, source: Source) -> dict[float, NamedExpression]:
+        held, members = {}, self._families[source.name].members
+        for time in members.keys() & {*self._inventory.own_points}:
+            self._evaluator.at_point(time)
+            held[time] = {_VALUE: self._form(source.name, members[time], time)}
+        odd = odd_instants(self._evaluator, paths, source, _VALUE, held)
+        return {
+            paths.place(time): _named(
+                odd[time][0].moved(time, NOW), DataTable(np.array([0.0, 1.0]))
+            )
+            for time in sorted(odd)
+        }
 
 
 def _named(form: Form, table: DataTable, sampled: bool = False) -> NamedExpression:

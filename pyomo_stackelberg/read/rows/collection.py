@@ -25,6 +25,7 @@ from ..time.source import Kind, Source
 from ..time.sources import integral_source, timed_sources
 from .assumptions import assumptions_of
 from .edited_values import refuse_edited_values
+from .odd_instants import Odd, odd_fixed_values
 from .unlisted import SIDES, add_unlisted_rows, parts_at
 
 
@@ -48,6 +49,8 @@ class Row:
     """A path row as its rule gives it, at the times where it jumps."""
     sides: dict[float, frozenset[int]] = field(default_factory=dict)
     """At those times, the sides on which it is the same. Empty if its rule gives no row."""
+    odd_values: Odd = field(default_factory=dict)
+    """For a fixed variable, whose value other rows hold, in place of `at_jumps` and `sides`."""
     shared: list[tuple[float, str, Form]] = field(default_factory=list)
     """Where two of its phases both hold: the time, their names, and the row that is not kept."""
     on_path: bool = False
@@ -110,6 +113,8 @@ def collect_rows(inventory: Inventory) -> Rows:
         used = set(filter(paths.changes_at, {r.time for f in forms for r in f.refs()} - {None}))
         for source, own in path_rows.items():
             _settle_jumps(evaluator, paths, source, own, instants[source], used)
+            for row in own if source.kind == "fix" else ():
+                row.odd_values = odd_fixed_values(evaluator, paths, source)
         probe.side_effects.refuse_uneven()
         if paths.traces:
             refuse_edited_values(evaluator)

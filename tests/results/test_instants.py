@@ -115,3 +115,33 @@ def test_a_pinned_input_has_its_pin():
     result = evaluated(m)
     assert result.strategy[m.u]([0, 1e-6]) == pytest.approx([0.5, 0])
     assert holds(result.bounds(m.dx, [0, 1e-6]), [0.75, -1], [0.75, 1])
+
+
+@pytest.mark.parametrize("how", ["next", "previous"])
+def test_a_held_input_has_at_each_sample_time_the_piece_that_owns_it(how):
+    m, plan = drift(), [0, -1, 1]
+    m.cost.expr += sum(m.u[t] for t in m.t)
+    result = evaluated(m, [(m.u[t], plan[t]) for t in m.t], interpolation=how)
+    between = plan[1:] if how == "next" else plan[:-1]
+    for signal in (result.strategy[m.u], result.policy[m.u], result.response[m.u]):
+        assert signal([0, 1, 2, 0.5, 1.5]) == pytest.approx(plan + between)
+    assert holds(result.bounds(m.u, [0, 1, 2]), plan, plan, 1e-6)
+    again = evaluated(m, {m.u: result.strategy[m.u]}, interpolation=how)
+    assert again.value == pytest.approx(result.value)
+
+
+def test_an_input_that_is_not_held_takes_the_new_value():
+    m = drift()
+    result = evaluated(m, {m.u: lambda t: -1 if t <= 1 else 1})
+    assert result.strategy[m.u](1) == result.policy[m.u](1) == pytest.approx(1)
+
+
+def test_the_followers_held_input_has_its_own_piece_too():
+    m = drift((0, 0.5, 1, 1.5, 2))
+    m.hold = pyo.ConstraintList()
+    m.hold.add(m.w[0.5] == m.w[1]), m.hold.add(m.w[1.5] == m.w[2])
+    m.cost.expr = 2 * m.x[1] - m.x[2]
+    result = evaluated(m)
+    assert result.response[m.w]([1, 1.1]) == pytest.approx([1, -1], abs=1e-4)
+    assert result.response[m.w](0) == pytest.approx(float(result.response["w[0]"]))
+    assert holds(result.bounds(m.w, 0), -1, 1, 1e-6)

@@ -16,6 +16,7 @@ from ..problem.batch import Batch
 from ..problem.piecewise import merge_breaks
 from ..propose.evidence import Breach
 from ..results import Ellipsoid, Trajectory
+from ..results.expressions import is_final
 from ..results.reach import PICTURE_TIMES
 from .boundaries import Boundaries
 from .labels import short_names, short_units
@@ -158,7 +159,7 @@ class Scene:
         """In the game's own symbols, if it can be written in them."""
         with suppress(KeyError):
             own = self.problem.glossary.expressions.get(name)
-            if own is None or not own.data.size:
+            if (own is None or not own.data.size) and not is_final(self.problem, name):
                 return self.result._frame.output(name)
         return None
 

@@ -153,6 +153,8 @@ class Problem:
     """The law that closed the loop. All expressions already hold it."""
     glossary: Glossary = field(default_factory=Glossary)
     invariants: Invariants | None = None
+    final_outputs: tuple[str, ...] = ()
+    """The outputs that are one number, and read x at time 1 whenever they are asked for."""
     moments: Moments = field(default_factory=Moments)
     """They take the place of `outputs` for an instant. Scaling leaves them in the user's units."""
 

@@ -54,7 +54,8 @@ def _reads_only_states(problem: Problem, expression: ca.SX) -> bool:
 def measurements(problem: Problem, names: Sequence[str]) -> ca.SX:
     """Raises `ModelError` for a variable that a policy could not compute from the states."""
     for name in names:
-        if name not in problem.outputs or not _reads_only_states(problem, problem.outputs[name]):
+        present = name in problem.outputs and name not in problem.final_outputs
+        if not present or not _reads_only_states(problem, problem.outputs[name]):
             states = ", ".join(problem.state_names[: problem.user_states])
             raise ModelError(
                 f"feedback cannot measure {name}. Name states, or variables that the states and "

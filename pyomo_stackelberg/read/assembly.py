@@ -139,6 +139,7 @@ def _problem(
     d, data = draft.data.select(
         column([rate, timed.lower, timed.upper, *expressions, *draft.outputs.values()])
     )
+    changing = identities([state for state in draft.states if not state.rate.is_zero()])
     knots = draft.knots | {(time - start) / (end - start) for time in inventory.own_points}
     return Problem(
         horizon=(float(start), float(end)),
@@ -173,6 +174,11 @@ def _problem(
         limits=tuple(conditions[False]),
         rules=tuple(conditions[True]),
         outputs=draft.outputs,
+        final_outputs=tuple(
+            name
+            for name, value in draft.outputs.items()
+            if name not in inventory.variables and symbols_in(value) & changing
+        ),
         assumptions=tuple(dict.fromkeys((*rows.assumptions, *draft.assumptions))),
     )
 

@@ -62,6 +62,26 @@ def with_output(problem: Problem, name: str) -> Problem:
     return replace(problem, outputs={**problem.outputs, name: output})
 
 
+def is_final(problem: Problem, name: str) -> bool:
+    """Whether it reads the states at the end. Raises KeyError if it also varies in time."""
+    p, own = problem, problem.glossary.expressions.get(name)
+    if own is None:
+        return name in p.final_outputs
+    if not (late := [each for each, _ in own.variables if each in p.final_outputs]):
+        return False
+    moving = [p.x[k] for k in range(p.x.numel()) if not p.rate[k].is_zero()]
+    timed = ca.vertcat(p.w, p.d, *moving, *(p.u[k] for k in np.flatnonzero(~p.leader.constant)))
+    others = (_variable(p, name, *each) for each in own.variables if each[0] not in late)
+    steady = not (own.data.size or moments_of(p, name).size)
+    if not steady or any(ca.jacobian_sparsity(each, timed).nnz() for each in others):
+        raise KeyError(
+            f"{name} has no bounds, since it varies in time and takes {late[0]}, which the states "
+            f"at given times define. Ask for the bounds of each part, or look {name} up in a "
+            "trajectory."
+        )
+    return True
+
+
 def moments_of(problem: Problem, name: str) -> Array:
     """The times at which a variable or an Expression jumps, or has a value of its own."""
     if (own := problem.glossary.expressions.get(name)) is None:

@@ -67,7 +67,8 @@ class Policy(Mapping[Any, Law]):
         p, name = self.problem, self._frame.name(key)
         if name not in self._laws:
             unseen = ca.vertcat(*p.x.elements()[p.user_states :], p.w)
-            if name not in p.outputs or ca.jacobian_sparsity(p.outputs[name], unseen).nnz():
+            present = name in p.outputs and name not in p.final_outputs
+            if not present or ca.jacobian_sparsity(p.outputs[name], unseen).nnz():
                 raise KeyError(
                     f"{name} does not follow from the time and the states. "
                     "Look it up in result.response, or ask result.bounds."

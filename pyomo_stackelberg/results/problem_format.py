@@ -79,6 +79,7 @@ def write_problem(problem: Problem) -> Document:
         "data_error": optional(write_numbers, p.data_error),
         **({"feedback": write_feedback(p.feedback)} if p.feedback else {}),
         **({"glossary": glossary} if (glossary := write_glossary(p.glossary)) else {}),
+        **({"final_outputs": list(p.final_outputs)} if p.final_outputs else {}),
         **({"moments": write_moments(p)} if p.moments.times.size else {}),
         "tape": write_steps(tape),
         **({"implicit": list(map(write_block, tape.blocks))} if tape.blocks else {}),
@@ -164,6 +165,8 @@ def read_problem(field: Field) -> Problem:
     )
     if "glossary" in field.value:
         problem = replace(problem, glossary=read_glossary(field["glossary"], problem.horizon))
+    if "final_outputs" in field.value:
+        problem = replace(problem, final_outputs=field["final_outputs"].names())
     if "moments" in field.value:
         problem = replace(problem, moments=read_moments(field["moments"], problem))
     if "invariants" in field.value:

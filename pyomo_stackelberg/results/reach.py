@@ -26,7 +26,7 @@ from ..propose.meshes import with_points
 from ..propose.views import Viewer
 from .boxes import top_on_box
 from .ellipsoid import Ellipsoid
-from .expressions import moments_of
+from .expressions import is_final, moments_of
 from .moments import blur_of
 from .record import Record
 from .trajectory import Frame
@@ -147,6 +147,9 @@ class Reach:
         if not times.size:
             return times.copy(), times.copy()
         self._sides(name)  # Raises KeyError for what has no bounds.
+        if is_final(self._frame.original, name) and (times.ndim or times < 1):
+            low, high = self.bounds(name, np.array(1.0))
+            return np.full(times.shape, low), np.full(times.shape, high)
         band, flat = self.band(name, aims) if times.ndim else None, times.ravel()
         moments, blur = moments_of(self._frame.original, name), blur_of(self._frame.original)
         places = places_of(flat, moments, blur)

@@ -210,6 +210,7 @@ class Trajectory(Mapping[Any, Signal]):
         return Signal(name, frame, formula, breaks)
 
     def _variable(self, name: str, times: Array) -> Array:
+        times = np.ones_like(times) if name in self._frame.original.final_outputs else times
         frame, play, within = self._frame, self._play, just_after(times)
         values = frame.certifier.referee.values(play, frame.variable(name), times, within)
         if not (moments := frame.along_replies(name)).concerns(times):

@@ -145,3 +145,26 @@ def test_the_followers_held_input_has_its_own_piece_too():
     assert result.response[m.w]([1, 1.1]) == pytest.approx([1, -1], abs=1e-4)
     assert result.response[m.w](0) == pytest.approx(float(result.response["w[0]"]))
     assert holds(result.bounds(m.w, 0), -1, 1, 1e-6)
+
+
+def test_a_scalar_that_later_states_define_is_one_number(tmp_path):
+    m = drift()
+    m.last, m.middle = pyo.Var(), pyo.Var()
+    m.at_end = pyo.Constraint(expr=m.last == m.x[2])
+    m.inside = pyo.Constraint(expr=m.middle == m.x[1])
+    m.twice = pyo.Expression(expr=2 * m.last)
+    m.to_go = pyo.Expression(m.t, rule=lambda m, t: m.last - m.x[t])
+    result = evaluated(m)
+    result.save(tmp_path / "result.json")
+    for each in (result, ps.load(tmp_path / "result.json")):
+        assert float(each.response[m.last]) == pytest.approx(2, abs=1e-4)
+        assert each.response[m.middle](0) == pytest.approx(1, abs=1e-4)
+        assert each.response[m.to_go](0.5) == pytest.approx(1.5, abs=1e-4)
+    assert holds(result.bounds(m.middle, [0, 2]), [-1, -1], [1, 1])
+    assert holds(result.bounds(m.twice, 0), -4, 4) and holds(result.bounds(m.x, 0), 0, 0)
+    with pytest.raises(KeyError, match="varies in time and takes last"):
+        result.bounds(m.to_go, 1)
+    with pytest.raises(KeyError, match="does not follow from the time and the states"):
+        result.policy[m.last]
+    with pytest.raises(ps.ModelError, match="cannot measure last"):
+        ps.solve(ps.Game(m, m.u, m.w), feedback=[m.last], nfe=2)

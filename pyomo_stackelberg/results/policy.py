@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..problem import Piecewise
 from ..problem.batch import Batch
 from ..problem.feedback import input_names
+from .lost_roots import Until
 from .moments import AtMoments, just_after
 from .trajectory import Frame
 
@@ -19,7 +20,7 @@ from .trajectory import Frame
 class Law:
     """One variable, called as `law(t, x)`. At a jump it is as a `Signal` is."""
 
-    def __init__(self, name: str, frame: Frame, inputs: Piecewise) -> None:
+    def __init__(self, name: str, frame: Frame, inputs: Piecewise, followed: Until) -> None:
         p = frame.original
         self.name, self._frame, self._signals = name, frame, (inputs, p.data)
         self.breaks = p.user_time(np.union1d(inputs.breaks, p.knots))
@@ -27,6 +28,7 @@ class Law:
         self._reads_states = bool(ca.depends_on(p.outputs[name], p.x))
         self._evaluate = Batch([p.x[: p.user_states], p.u, p.d], [p.outputs[name]])
         states = p.x[: p.user_states * self._reads_states]
+        self._until = 1.0 if self._reads_states else followed(p.outputs[name])
         self._moments = AtMoments(p, name, [states, p.u])
 
     def __call__(self, t: ArrayLike, x: ArrayLike | None = None) -> Any:
@@ -47,7 +49,8 @@ class Law:
             self._evaluate(states, u, d)[0][:, 0],
             states[:, : count * self._reads_states],
         )
-        values = self._moments.corrected(values, times, given, u).reshape(shape)
+        values = self._moments.corrected(values, times, given, u)
+        values = np.where(times > self._until, np.nan, values).reshape(shape)
         return values if shape else float(values)
 
     def __repr__(self) -> str:
@@ -62,6 +65,7 @@ class Policy(Mapping[Any, Law]):
         self.inputs = frame.certifier.user_strategy(scaled)
         """The leader's inputs as they were proved. For a steered one, that is its feedforward."""
         self._laws: dict[str, Law] = {}
+        self._followed = frame.followed(scaled)
 
     def __getitem__(self, key: Any) -> Law:
         p, name = self.problem, self._frame.name(key)
@@ -73,7 +77,7 @@ class Policy(Mapping[Any, Law]):
                     f"{name} does not follow from the time and the states. "
                     "Look it up in result.response, or ask result.bounds."
                 )
-            self._laws[name] = Law(name, self._frame, self.inputs)
+            self._laws[name] = Law(name, self._frame, self.inputs, self._followed)
         return self._laws[name]
 
     def __iter__(self) -> Iterator[str]:

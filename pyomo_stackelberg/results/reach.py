@@ -27,6 +27,7 @@ from ..propose.views import Viewer
 from .boxes import top_on_box
 from .ellipsoid import Ellipsoid
 from .expressions import is_final, moments_of
+from .lost_roots import Until, always, in_enclosure
 from .moments import blur_of
 from .record import Record
 from .trajectory import Frame
@@ -93,6 +94,11 @@ class Reach:
     @cached_property
     def _round(self) -> list[Enclosure]:
         return (self._proved([self._viewer.round()]) if self.has_tubes else []) or self.own
+
+    @cached_property
+    def _until(self) -> Until:
+        frame = self._frame
+        return always if frame.certified else in_enclosure(frame.original, self.own[0])
 
     def _make_sides(self, name: str, as_written: bool = False) -> list[Condition]:
         """Conditions whose bounds are the variable's negative and the variable itself."""
@@ -175,10 +181,11 @@ class Reach:
         """By side and time. Without `extra` enclosures, new ones are aimed at the one time."""
         sides, instants = self._sides(name), Cells.at(times.ravel())
         p, output = self._frame.original, self._frame.output(name)
-        if output.is_constant() and math.isnan(float(output)):
+        lost = instants.low > self._until(output)
+        if lost.all() or (output.is_constant() and math.isnan(float(output))):
             return np.full((2, times.size), np.inf)
         if ca.jacobian_sparsity(output, p.v).nnz():
-            return np.array([top_on_box(self.own[0], side, instants) for side in sides])
+            return np.where(lost, np.inf, [top_on_box(self.own[0], s, instants) for s in sides])
         if extra is None:
             mesh = with_points(self._mesh, np.linspace(0, times, 21))
             extra = self._aimed(name, times[None], mesh, 0.0)
@@ -197,7 +204,7 @@ class Reach:
                 variable, time = self._frame.variable(name), float(times)
                 share = _SHARES["gap_tolerance" in self._record.options]
                 tops = np.fmin(tops, self._extremes.tops(sides, variable, time, share)[:, None])
-        return tops
+        return np.where(lost, np.inf, tops)
 
     def _cells_may_help(self, name: str) -> bool:
         """In a linear game that had no need of them, a tube that is aimed at a state is exact."""

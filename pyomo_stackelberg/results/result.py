@@ -121,7 +121,7 @@ class Result:
 
     @cached_property
     def _frame(self) -> Frame:
-        return Frame(self._certifier or certifier_for(self._record))
+        return Frame(self._certifier or certifier_for(self._record), self.certified)
 
     @property
     def _proposal(self) -> Proposal:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from difflib import get_close_matches
@@ -22,6 +23,7 @@ from ..propose.evidence import Certifier, Reply
 from ..propose.evidence.plays import Play
 from ..read import name_of
 from .expressions import along, output_at, with_output
+from .lost_roots import Until, along_reply, always
 from .moments import AtMoments, just_after
 from .record import user_value
 
@@ -31,7 +33,8 @@ _LISTED = 20
 class Frame:
     """A scaled problem, and the way from it to the user's names, times and units."""
 
-    def __init__(self, certifier: Certifier) -> None:
+    def __init__(self, certifier: Certifier, certified: bool = False) -> None:
+        self.certified = certified
         self.certifier, self.scaling, self.problem = certifier, certifier.scaling, certifier.problem
         self.original = problem = certifier.original
         constants = from_unit_box(problem.follower_constants, problem.v).elements()
@@ -46,6 +49,10 @@ class Frame:
         self.along_replies = cache(partial(AtMoments, p, arguments=[p.x, p.u, p.w, p.v]))
         inputs = from_unit_box(p.follower, p.w), from_unit_box(p.follower_constants, p.v)
         self.user_reply = Batch([p.w, p.v, p.d], inputs)
+
+    def followed(self, strategy: Piecewise, reply: Reply | None = None) -> Until:
+        """A certificate has followed every root to the end."""
+        return always if self.certified else along_reply(self.certifier, strategy, reply)
 
     def at_moment(self, name: str, moment: float) -> str:
         """A name under which `variable` and `output` give what it is at that instant."""
@@ -142,6 +149,7 @@ class Strategy(Mapping[Any, Signal]):
     def __init__(self, frame: Frame, scaled: Piecewise) -> None:
         self._frame, self._scaled = frame, scaled
         self._inputs = frame.certifier.user_strategy(scaled)
+        self._until = frame.followed(scaled)
 
     @cached_property
     def _nominal(self) -> Trajectory:
@@ -166,10 +174,12 @@ class Strategy(Mapping[Any, Signal]):
             )
 
         output, moments = Batch([p.u, p.d], [p.outputs[name]]), AtMoments(p, name, [p.u])
+        until = self._until(p.outputs[name])
 
         def evaluate(times: Array) -> Array:
             u, d = (each(times, just_after(times)) for each in (self._inputs, p.data))
-            return moments.corrected(output(u, d)[0][:, 0], times, u)
+            values = moments.corrected(output(u, d)[0][:, 0], times, u)
+            return np.where(times > until, np.nan, values)
 
         own = self._inputs.select([p.leader.names.index(name)]) if name in p.leader.names else None
         return Signal(name, frame, evaluate, self._inputs.breaks, own)
@@ -189,6 +199,7 @@ class Trajectory(Mapping[Any, Signal]):
 
     def __init__(self, frame: Frame, play: Play) -> None:
         self._frame, self._play = frame, play
+        self._until = frame.followed(play.strategy, play.reply)
 
     @cached_property
     def value(self) -> float:
@@ -197,7 +208,8 @@ class Trajectory(Mapping[Any, Signal]):
         x = frame.scaling.state_offset + frame.scaling.state_unit * play.states([1.0])
         u = frame.certifier.user_strategy(play.strategy)([1.0])
         payoff = Batch([p.x, p.u, p.d], [p.payoff])(x, u, p.data([1.0]))[0][0, 0]
-        return user_value(p, np.inf if np.isnan(payoff) else payoff)
+        lost = self._until(p.payoff) < 1
+        return math.nan if lost else user_value(p, np.inf if np.isnan(payoff) else payoff)
 
     def __getitem__(self, key: Any) -> Signal:
         frame, play, name = self._frame, self._play, self._frame.name(key)
@@ -211,6 +223,10 @@ class Trajectory(Mapping[Any, Signal]):
 
     def _variable(self, name: str, times: Array) -> Array:
         times = np.ones_like(times) if name in self._frame.original.final_outputs else times
+        until = self._until(self._frame.original.outputs.get(name, ca.SX(0)))
+        return np.where(times > until, np.nan, self._values(name, times))
+
+    def _values(self, name: str, times: Array) -> Array:
         frame, play, within = self._frame, self._play, just_after(times)
         values = frame.certifier.referee.values(play, frame.variable(name), times, within)
         if not (moments := frame.along_replies(name)).concerns(times):

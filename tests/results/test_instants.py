@@ -168,3 +168,27 @@ def test_a_scalar_that_later_states_define_is_one_number(tmp_path):
         result.policy[m.last]
     with pytest.raises(ps.ModelError, match="cannot measure last"):
         ps.solve(ps.Game(m, m.u, m.w), feedback=[m.last], nfe=2)
+
+
+@pytest.mark.parametrize("turn", [1.0, 2 * np.pi])
+def test_a_root_is_given_only_as_long_as_it_was_followed(turn):
+    m = drift((0, 1))
+    m.del_component(m.ode)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == turn + m.u[t] + 0.01 * m.w[t])
+    m.angle = pyo.Constraint(
+        m.t,
+        rule=lambda m, t: pyo.cos(m.x[t]) * pyo.sin(m.z[t]) == pyo.sin(m.x[t]) * pyo.cos(m.z[t]),
+    )
+    m.z[0].value = 0
+    m.top = pyo.Constraint(expr=m.x[1] <= 0.5)
+    result = evaluated(m)
+    assert not result.certified
+    low, high = result.bounds(m.z, [0.1, 1])
+    assert holds((low[0], high[0]), 0.1 * (turn - 0.01), 0.1 * (turn + 0.01))
+    assert result.response[m.z](0.1) == pytest.approx(0.1 * turn, abs=0.002)
+    if turn == 1:
+        assert holds((low[1], high[1]), 0.99, 1.01)
+        assert result.response[m.z](1) == pytest.approx(1, abs=0.02)
+    else:
+        assert (low[1], high[1]) == result.bounds(m.z, 1) == (-np.inf, np.inf)
+        assert np.isnan(result.response[m.z](1))

@@ -23,6 +23,7 @@ from ..model.inventory import Family, Inventory
 from ..model.names import as_tuple
 from ..rows.odd_instants import odd_instants
 from ..time.evaluation import Evaluator, blaming
+from ..time.memory import refuse_memory
 from ..time.paths import Paths
 from ..time.probing import Probe
 from ..time.sources import Source
@@ -138,6 +139,7 @@ class ExpressionReader:
         """All at once, since that builds each Block only once. If that fails, in halves."""
         try:
             paths = Paths(self._evaluator, sources)
+            refuse_memory(self._evaluator, paths, {})
         except ModelError as error:
             if len(sources) > 1:
                 self._read_paths(sources[: len(sources) // 2])

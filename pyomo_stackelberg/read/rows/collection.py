@@ -18,6 +18,7 @@ from ..model.inventory import Inventory
 from ..model.names import member_name
 from ..time.bounds import bound_parts, bounds_of
 from ..time.evaluation import Evaluator, blaming, fixed_value
+from ..time.memory import changed_first_rows, refuse_memory
 from ..time.parameters import is_uniform
 from ..time.paths import Paths
 from ..time.probing import Probe
@@ -105,10 +106,12 @@ def collect_rows(inventory: Inventory) -> Rows:
         paths = Paths(evaluator, sources + integrals)
         path_rows: dict[Source, list[Row]] = {}
         instants: dict[Source, set[float]] = {}
+        odd_points: dict[Source, set[float]] = {}
         for source in sources:
             instants[source] = add_unlisted_rows(evaluator, paths, source)
             path_rows[source], own_points = _split(source, paths, inventory)
             point += own_points
+            odd_points[source] = {r.time for r in own_points if r.by_rule and r.time is not None}
         forms = [objective, *(row.form for row in point)]
         used = set(filter(paths.changes_at, {r.time for f in forms for r in f.refs()} - {None}))
         for source, own in path_rows.items():
@@ -118,6 +121,7 @@ def collect_rows(inventory: Inventory) -> Rows:
         probe.side_effects.refuse_uneven()
         if paths.traces:
             refuse_edited_values(evaluator)
+        refuse_memory(evaluator, paths, odd_points)
     path = [row for own in path_rows.values() for row in own]
     _refuse_empty_constraints(sources, inventory)
     integrands = {s.name: row.form for s in integrals for row in paths.of[s].values()}
@@ -125,6 +129,7 @@ def collect_rows(inventory: Inventory) -> Rows:
     data = set(evaluator.data)
     trusted = (
         *assumptions_of(paths),
+        *changed_first_rows(paths, inventory.points[0]),
         *(h.assumption for h in inventory.holds.values() if h.assumption),
     )
     if inventory.interpolated:

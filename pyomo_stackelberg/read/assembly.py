@@ -32,6 +32,7 @@ from .model.faults import component_of
 from .model.inventory import Inventory
 from .model.players import read_choices, read_given
 from .model.profiles import unread_profiles
+from .model.time_sets import doubtful_times
 from .rows.collection import Rows, collect_rows
 from .rows.grid_ends import drop_rows_at_grid_ends
 from .rows.holds import find_holds, hold_summed_inputs
@@ -62,7 +63,7 @@ def read_problem(
     drop_rows_at_grid_ends(rows, inventory, {*leads, *follows})
     split_point_variables(rows, inventory, {*leads, *follows})
     draft = make_draft(inventory, rows, *choices, followers_rows)
-    draft.assumptions += profiles
+    draft.assumptions += [*profiles, *doubtful_times(inventory.time_sets)]
     assign_owners(draft)
     limit_held_values(draft, {p.name for hold in inventory.holds.values() for p in hold.pieces})
     put_in_constant_states(draft)

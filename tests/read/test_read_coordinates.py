@@ -148,3 +148,18 @@ def test_loop_over_one_blocks_points_is_seen():
         m.rows.add(first.c[t] <= 3)
     with pytest.raises(ModelError, match=r"rows has a row on batch\[1\].c at each point"):
         ps.Game(m, follower=m.k)
+
+
+@pytest.mark.parametrize(("name", "doubted"), [("length", True), ("time", False)])
+def test_a_discretised_set_that_may_not_be_time_is_named(name, doubted):
+    m = pyo.ConcreteModel()
+    m.t, other = dae.ContinuousSet(bounds=(0, 1)), dae.ContinuousSet(bounds=(0, 1))
+    m.add_component(name, other)
+    m.x, m.y = pyo.Var(m.t), pyo.Var(other)
+    m.dx, m.dy = dae.DerivativeVar(m.x), dae.DerivativeVar(m.y)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == 1)
+    m.profile = pyo.Constraint(other, rule=lambda m, s: m.dy[s] == m.y[s])
+    m.x[0].fix(0), m.y[0].fix(1)
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, wrt=other, nfe=2)
+    lines = ps.Game(m).read().assumptions
+    assert [line.startswith("length is taken to be time") for line in lines] == [True] * doubted

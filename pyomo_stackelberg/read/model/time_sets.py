@@ -35,6 +35,20 @@ def find_time_sets(model: Any) -> list[Any]:
     return sets
 
 
+def doubtful_times(sets: list[Any]) -> Iterator[str]:
+    """Assumptions for those that are time only because they span the horizon."""
+    for each in sets if len(sets) > 1 else ():
+        if is_discretised(each) and not _is_named(each):
+            yield (
+                f"{each.name} is taken to be time, since it spans the horizon and shares no "
+                "component with another time set. Its discretisation is ignored."
+            )
+
+
+def _is_named(coordinate: Any) -> bool:
+    return coordinate.local_name.strip("_").lower() in _TIME_NAMES
+
+
 def _index_groups(block: Any, above: frozenset[int]) -> Iterator[frozenset[int]]:
     """The ContinuousSets that index each component, or the blocks above it."""
     for component in block.component_objects(descend_into=False):
@@ -54,7 +68,7 @@ def _among(sets: list[Any], groups: set[frozenset[int]]) -> list[Any]:
         pairs = [p for p in combinations(chosen, 2) if any({*map(id, p)} <= g for g in groups)]
         return [each for each in chosen if any(each is one for pair in pairs for one in pair)]
 
-    named = {id(each) for each in sets if each.local_name.strip("_").lower() in _TIME_NAMES}
+    named = {id(each) for each in sets if _is_named(each)}
     times = [each for each in sets if id(each) in named or not is_discretised(each)] or sets
     if rivals := crossed(times):
         raise _ambiguous(rivals, named)

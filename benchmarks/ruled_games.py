@@ -31,7 +31,6 @@ def _game(
     reach: tuple[float, float],
     rule: Function,
     at_end: bool = False,
-    limit: Function | None = None,
 ) -> ps.Game:
     """The payoff is the first state at the end. `reach` bounds the two players' inputs."""
     m, states = pyo.ConcreteModel(), range(len(start))
@@ -50,8 +49,6 @@ def _game(
         m.rule = pyo.Constraint(expr=rule(x(_HORIZON)) <= 0)
     else:
         m.rule = pyo.Constraint(m.t, rule=lambda m, t: rule(x(t)) <= 0)
-    if limit:
-        m.limit = pyo.Constraint(m.t, rule=lambda m, t: limit(x(t)) <= 0)
     for i in states:
         m.x[i, 0].fix(start[i])
     m.payoff = pyo.Objective(expr=m.x[0, _HORIZON])
@@ -80,8 +77,8 @@ def _paths(rate: Callable[..., list[Any]], start: np.ndarray, inputs: np.ndarray
     return np.stack(path, axis=1)
 
 
-def ruled_game(seed: int, limited: bool = False) -> ps.Game:
-    """Two or three states. Odd seeds are nonlinear. `limited` adds a limit for the leader.
+def ruled_game(seed: int) -> ps.Game:
+    """Two or three states. Odd seeds are nonlinear.
 
     The rule leaves an idle follower legal, and forbids the reply that would otherwise be worst.
     """
@@ -117,12 +114,10 @@ def ruled_game(seed: int, limited: bool = False) -> ps.Game:
     times = slice(-1, None) if kind == "at the end" else slice(None)
     idle, wanted = (shape(each[:, times], np.exp).max() for each in (paths[:, :, 0], worst))
     level = float(idle + random.uniform(0.4, 0.7) * abs(wanted - idle))
-    ceiling = float(paths[-1].max() + 0.2 * np.ptp(paths[-1]))
     return _game(
         rate,
         start.tolist(),
         reach,
         lambda x: shape(x) - level,
         kind == "at the end",
-        (lambda x: x[-1] - ceiling) if limited else None,
     )

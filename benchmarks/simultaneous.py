@@ -53,8 +53,8 @@ def dense_games() -> Rows:
         yield row
 
 
-def _outcomes(seed: int, limited: bool) -> dict[str, list[bool]]:
-    build = partial(ruled_game, seed, limited)
+def _outcomes(seed: int) -> dict[str, list[bool]]:
+    build = partial(ruled_game, seed)
     # A tolerance that any gap meets leaves out the cuts, the cells and the finer meshes.
     tubes, final = (
         ps.solve(build(), method="alternating", gap_tolerance=each).value for each in (1e9, None)
@@ -67,14 +67,10 @@ def _outcomes(seed: int, limited: bool) -> dict[str, list[bool]]:
 
 
 def ruled_games() -> Rows:
-    families = {
-        "linear dynamics": (range(0, 40, 2), False),
-        "nonlinear dynamics": (range(1, 40, 2), False),
-        "with a leader's constraint": (range(10), True),
-    }
+    families = {"linear dynamics": range(0, 40, 2), "nonlinear dynamics": range(1, 40, 2)}
     columns = ("Own tubes certify", "Within 3% of the alternation's tubes", "And of its cells")
-    for family, (seeds, limited) in families.items():
-        found = [_outcomes(seed, limited) for seed in seeds]
+    for family, seeds in families.items():
+        found = [_outcomes(seed) for seed in seeds]
         for scheme in SCHEMES:
             counts = np.sum([each[scheme] for each in found], axis=0).tolist()
             row = {"Games": f"{len(seeds)}, {family}", "Scheme": scheme}

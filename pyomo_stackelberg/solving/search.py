@@ -114,6 +114,9 @@ def _alternate_alone(job: Job, spacing: Spacing) -> None:
 def _prove(job: Job, spacing: Spacing, planner: Planner, design: Design) -> None:
     toolkit, progress, mesh = job.toolkit, job.progress, design.grid.mesh
     insists = job.options.method == "simultaneous"
+    if not design.solved:  # the alternation's trust region may get where IPOPT alone did not
+        _settle(job, spacing, mesh, None, WarmStart(design.strategy, design.scenarios[0].reply))
+        return
     if not toolkit.follower_acts and not insists:
         Round.alone(toolkit.on(design.grid), planner, design, progress)
         return

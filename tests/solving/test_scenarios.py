@@ -198,6 +198,14 @@ def test_the_rows_between_element_ends_come_back_when_a_limit_needs_them():
     assert exact <= ps.solve(game, nfe=21).value <= 1.005 * exact
 
 
+def test_the_alternation_goes_on_where_ipopt_fails_on_the_nominal_problem():
+    """The best input is zero, where the root has no slope."""
+    odes = {"h": lambda s: pyo.sqrt(s.u) + s.w - s.h}
+    game = games.make(2, odes, [1], {"u": (0, 1)}, {"w": (-0.1, 0.1)}, lambda s: (s.h - 0.1) ** 2)
+    exact = (0.9 * math.exp(-2)) ** 2
+    assert exact <= ps.solve(game, starts=1).value <= 1.02 * exact
+
+
 def test_a_search_that_is_cut_short_is_not_converged(monkeypatch):
     """The clock stands still, but for a jump past the time to stop improving."""
     readings = iter(range(10**9))

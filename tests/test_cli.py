@@ -112,6 +112,7 @@ def test_a_faulty_model_file_is_explained(capfd, source, cause):
     assert cause in capfd.readouterr().err
 
 
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_gives_130(capfd):
     Path("slow.py").write_text("import signal\ndef build(): signal.raise_signal(signal.SIGINT)")
     assert cli.main(["solve", "slow.py", "--json"]) == 130

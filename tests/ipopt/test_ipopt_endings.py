@@ -142,14 +142,6 @@ def test_sigterm_kills_the_executable_and_then_the_process(hanging):
     assert os.listdir(tempfile.gettempdir()) == []
 
 
-@pytest.fixture
-def ctrl_c():
-    """A function that presses Ctrl-C. Test runners may have been told to ignore it."""
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield lambda: os.kill(os.getpid(), signal.SIGINT)
-    assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
-
-
 def test_ctrl_c_kills_the_executable(hanging, ctrl_c):
     route, pids = hanging
 

@@ -51,9 +51,10 @@ def test_local_workers_keep_the_order_and_survive_failures(capfd):
 
 
 SCRIPT = """
-import os, sys, time
+import os, signal, sys, time
 sys.path.insert(0, sys.argv[1])
 import pyomo_stackelberg as ps
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 print("started", flush=True)
 
 def build(push):

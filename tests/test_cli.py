@@ -14,8 +14,8 @@ from pyomo_stackelberg import cli
 QUICK = ["--nfe", "4", "--method", "alternating"]
 MODEL = f"""
 import os, sys
-sys.path.insert(0, {str(Path(__file__).parent)!r})
-from results.small_games import drift
+sys.path.insert(0, {str(Path(__file__).parents[1])!r})
+from tests.results.small_games import drift
 
 def build():
     print("from Python")

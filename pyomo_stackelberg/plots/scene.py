@@ -231,8 +231,8 @@ class Scene:
     def _breach(self) -> Breach | None:
         if self.result.counterexample is None:
             return None
-        referee = self.result._frame.certifier.referee
-        breaches = referee.breaches(self.result.counterexample._play, referee.problem.limits)
+        simulator = self.result._frame.certifier.simulator
+        breaches = simulator.breaches(self.result.counterexample._play, simulator.problem.limits)
         return max(breaches, key=lambda breach: breach.worst[1], default=None)
 
     @cached_property

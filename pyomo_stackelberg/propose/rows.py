@@ -14,7 +14,7 @@ from ..problem import Array, Condition, Piecewise, Problem
 from ..problem.batch import Batch
 from .collocation import Collocation, assign, combine, values_of
 from .evidence import Breach, Reply
-from .evidence.plays import Referee
+from .evidence.plays import Simulator
 from .grid import SAMPLES, Grid
 from .translate import Translation
 
@@ -65,11 +65,11 @@ class Margins:
     """How far inside each condition the search stays, by element. It grows where checks fail."""
 
     def __init__(
-        self, referee: Referee, grid: Grid, conditions: Sequence[Condition], size: float
+        self, simulator: Simulator, grid: Grid, conditions: Sequence[Condition], size: float
     ) -> None:
         self._grid = grid
         self.initial = {
-            each: 0 if each.equality else size * referee.room(each) for each in conditions
+            each: 0 if each.equality else size * simulator.room(each) for each in conditions
         }
         self.by_condition = {
             each: np.full(grid.elements, value, float) for each, value in self.initial.items()

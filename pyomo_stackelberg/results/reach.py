@@ -80,7 +80,7 @@ class Reach:
 
     @cached_property
     def _extremes(self) -> Extremes:
-        near = self._certifier.referee.play(self._proposal.strategy, self._near)
+        near = self._certifier.simulator.play(self._proposal.strategy, self._near)
         return Extremes(self._certifier, near, self._record.cells, self.own[0].cover)
 
     @cached_property
@@ -131,7 +131,7 @@ class Reach:
     def _aimed(self, name: str, times: Array, mesh: Array, blur: float) -> list[list[Enclosure]]:
         """For the lower bound, and for the upper one."""
         sides = self._scaled_sides(name)
-        if not (times.any() and self.has_tubes) or self._certifier.gauge(sides[0]).certain:
+        if not (times.any() and self.has_tubes) or self._certifier.support_bound(sides[0]).certain:
             return [[], []]
         try:
             return [self._proved(plans) for plans in self._viewer.tight(sides, times, mesh, blur)]
@@ -210,7 +210,7 @@ class Reach:
         """In a linear game that had no need of them, a tube that is aimed at a state is exact."""
         certifier = self._certifier
         loose = self._record.cells or not certifier.equations.exact
-        certain = certifier.gauge(self._scaled_sides(name)[0]).certain
+        certain = certifier.support_bound(self._scaled_sides(name)[0]).certain
         return bool(loose and self._record.response and not certain)
 
     def _sections(self, times: Array, cover: Cover | None) -> tuple[Array, Array]:

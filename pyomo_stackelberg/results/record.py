@@ -57,7 +57,7 @@ def user_value(problem: Problem, payoff: float) -> float:
 
 def certifier_for(record: Record) -> Certifier:
     certifier = Certifier(record.problem, record.scaling, record.tolerances)
-    certifier.referee.breaks = record.features
+    certifier.simulator.breaks = record.features
     if record.proposal and record.strategy:
         scaled, given = record.proposal.strategy, record.strategy
         if certifier.agree(given, scaled, record.scaling.input_unit):  # or else a file was edited

@@ -146,7 +146,7 @@ class Result:
         if reply is None:
             return None
         try:
-            play = self._frame.certifier.referee.play(self._proposal.strategy, reply)
+            play = self._frame.certifier.simulator.play(self._proposal.strategy, reply)
         except Diverged:  # a reply that was found here has been simulated before
             raise FileFormatError("The stored reply diverges under the stored strategy.") from None
         return Trajectory(self._frame, play)
@@ -221,9 +221,11 @@ class Result:
             raise ValueError(f"There is no legal reply to sample around. {self.message}")
         if n == 0:
             return []
-        referee, proposal = self._frame.certifier.referee, self._proposal
-        witness = referee.play(proposal.strategy, proposal.witness)
-        plays = Sampler(referee, witness, self._record.response, self._record.mesh, n).sample(seed)
+        simulator, proposal = self._frame.certifier.simulator, self._proposal
+        witness = simulator.play(proposal.strategy, proposal.witness)
+        plays = Sampler(simulator, witness, self._record.response, self._record.mesh, n).sample(
+            seed
+        )
         return [Trajectory(self._frame, play) for play in plays]
 
     def plot(

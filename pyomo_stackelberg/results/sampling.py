@@ -13,7 +13,7 @@ from ..problem.batch import dense_function
 from ..problem.integration import Diverged, Flow
 from ..problem.piecewise import merge_breaks
 from ..propose.evidence import Reply
-from ..propose.evidence.plays import Play, Referee
+from ..propose.evidence.plays import Play, Simulator
 from ..propose.evidence.scan import POINTS, ceiling, cell_times, cells
 
 _BATCH_STATES = 400
@@ -37,11 +37,11 @@ class Sampler:
     """Draws inputs at random, and pulls those that break a rule towards the witness."""
 
     def __init__(
-        self, referee: Referee, witness: Play, response: Reply, mesh: Array, count: int
+        self, simulator: Simulator, witness: Play, response: Reply, mesh: Array, count: int
     ) -> None:
-        p = referee.problem
-        self._referee, self._witness, self._response, self._count = (
-            referee,
+        p = simulator.problem
+        self._simulator, self._witness, self._response, self._count = (
+            simulator,
             witness,
             response,
             count,
@@ -55,7 +55,7 @@ class Sampler:
         self._flow = Flow(together, 1e-11)
 
     def sample(self, seed: int | None) -> list[Play]:
-        p, random, count = self._referee.problem, np.random.default_rng(seed), self._count
+        p, random, count = self._simulator.problem, np.random.default_rng(seed), self._count
         middles = (self._mesh[1:] + self._mesh[:-1]) / 2
         w = _draw(random, count, self._mesh, p.w.numel())
         v = np.clip(random.uniform(-1.5, 1.5, (count, p.v.numel())), -1, 1)
@@ -78,10 +78,10 @@ class Sampler:
 
     def _simulate(self, w: Array, v: Array) -> tuple[dict[int, Play], Array]:
         """The legal plays, and the share of each reply that convex rules would let stand."""
-        referee, p, count = self._referee, self._referee.problem, self._batch
+        simulator, p, count = self._simulator, self._simulator.problem, self._batch
         strategy, n = self._witness.strategy, p.x.numel()
         inputs = Piecewise.steps(self._mesh, w.transpose(1, 0, 2).reshape(w.shape[1], -1))
-        (start,) = referee.start(np.tile(strategy(0.0), (count, 1)), v)
+        (start,) = simulator.start(np.tile(strategy(0.0), (count, 1)), v)
         try:
             path = self._flow.run(start.ravel(), [strategy, inputs, p.data]).path
         except Diverged:
@@ -90,7 +90,7 @@ class Sampler:
         for rule, values, safe in self._rule_values(path, inputs, v):
             cell_values = values.reshape(count, -1, len(POINTS)) if rule.when == "path" else None
             worst = values[:, 0] if cell_values is None else ceiling(cell_values).max(1)
-            legal &= worst <= referee.allowance(rule)
+            legal &= worst <= simulator.allowance(rule)
             room = np.maximum(-safe, 1e-12)
             shares = np.fmin(shares, (room / (room + np.maximum(values, 0))).min(1))
         plays = {}
@@ -103,7 +103,7 @@ class Sampler:
         self, path: Piecewise, inputs: Piecewise, v: Array
     ) -> Iterator[tuple[Condition, Array, Array]]:
         """For each rule, its values by reply and time, and the witness's by time."""
-        referee, p, count = self._referee, self._referee.problem, self._batch
+        simulator, p, count = self._simulator, self._simulator.problem, self._batch
         if not p.rules:
             return
         times, within = cell_times(*cells(path.breaks))
@@ -115,7 +115,7 @@ class Sampler:
             for each in (self._witness.strategy, p.data)
         )
         for rule in p.rules:
-            (values,) = referee.evaluator(rule)(x, u, w, np.tile(v, (len(times), 1)), d)
+            (values,) = simulator.evaluator(rule)(x, u, w, np.tile(v, (len(times), 1)), d)
             when = {"path": slice(None), "start": slice(1), "end": slice(-1, None)}[rule.when]
-            safe = referee.values(self._witness, rule, times[when], within[when])
+            safe = simulator.values(self._witness, rule, times[when], within[when])
             yield rule, values.reshape(len(times), count).T[:, when], safe

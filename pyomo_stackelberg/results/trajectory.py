@@ -156,7 +156,7 @@ class Strategy(Mapping[Any, Signal]):
         frame = self._frame
         try:
             return Trajectory(
-                frame, frame.certifier.referee.play(self._scaled, Reply.idle(frame.problem))
+                frame, frame.certifier.simulator.play(self._scaled, Reply.idle(frame.problem))
             )
         except Diverged:
             raise ValueError(
@@ -228,7 +228,7 @@ class Trajectory(Mapping[Any, Signal]):
 
     def _values(self, name: str, times: Array) -> Array:
         frame, play, within = self._frame, self._play, just_after(times)
-        values = frame.certifier.referee.values(play, frame.variable(name), times, within)
+        values = frame.certifier.simulator.values(play, frame.variable(name), times, within)
         if not (moments := frame.along_replies(name)).concerns(times):
             return values
         x = frame.scaling.state_offset + frame.scaling.state_unit * play.states(times)

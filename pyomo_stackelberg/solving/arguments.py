@@ -15,7 +15,7 @@ from ..problem.feedback import (
     steerable,
     telling_states,
 )
-from ..propose.leader.courses import WarmStart
+from ..propose.leader.searches import WarmStart
 from ..read import read_variables
 from ..results import Result
 from ..results.policy import Policy

@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 
 def _law(job: Job, tuning: Tuning, inputs: Sequence[str], measured: Sequence[str]) -> Feedback:
     """In the user's units. The reference is the measurements along the design."""
-    p, grid = job.toolkit.problem, tuning.design.grid
+    p, grid = job.workspace.problem, tuning.design.grid
     units = job.scaling.input_unit[[p.leader.names.index(name) for name in inputs]]
     gains = Piecewise.steps(grid.mesh, (tuning.gains * units[:, None]).reshape(grid.elements, -1))
     nodes = chebyshev_nodes(len(grid.supports))
@@ -44,7 +44,7 @@ def close_loop(job: Job, loop: Loop) -> None:
     nominal = refined(planner, nominal if job.warm else best_start(planner, nominal))[0]
     logger.info("Designing the gains.")
     steered = [open_loop.leader.names.index(name) for name in inputs]
-    tuning = tuned(planner, nominal, steered, measurements(job.toolkit.problem, measured))
+    tuning = tuned(planner, nominal, steered, measurements(job.workspace.problem, measured))
     strategy = job.scaling.user_strategy(tuning.design.strategy)
     if np.isfinite(tuning.gains).all() and tuning.gains.any():
         closed = closed_loop(open_loop, _law(job, tuning, inputs, measured))

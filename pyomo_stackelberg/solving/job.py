@@ -25,13 +25,13 @@ from ..propose import meshes
 from ..propose.collocation import Solver
 from ..propose.evidence import Certifier, Reply
 from ..propose.grid import Spacing
-from ..propose.leader.courses import WarmStart
-from ..propose.toolkit import Toolkit
+from ..propose.leader.searches import WarmStart
+from ..propose.workspace import Workspace
 from ..read import Game, read_strategy, strategy_assumptions
 from ..read.constraint_names import read_tolerances
 from ..results.policy import Policy
 from .arguments import read_feedback, read_warm_start, under_policy
-from .findings import Progress
+from .progress import Progress
 
 logger = logging.getLogger(__name__)
 
@@ -86,7 +86,7 @@ class Job:
             self.magnitudes = Magnitudes(steered, self.deadline, disturbed=not self.loop)
             scaling = origin.scaling_for(steered) if origin else self.magnitudes.general
             self.rescale(self.magnitudes.following(scaling, given) if given else scaling)
-            self.strategy = given and self.toolkit.certifier.adopt(given)
+            self.strategy = given and self.workspace.certifier.adopt(given)
 
     def pose(self, problem: Problem, start: Piecewise) -> None:
         """Go on with a game that has the same inputs, from a strategy in the user's units."""
@@ -99,7 +99,7 @@ class Job:
         """All that is in the search's units is made anew."""
         solver = Solver(self.route, self.options.solver_options or {}, self.options.tee)
         certifier = Certifier(self.problem, scaling, self.tolerances)
-        self.scaling, self.toolkit = scaling, Toolkit(certifier, solver, self.deadline)
+        self.scaling, self.workspace = scaling, Workspace(certifier, solver, self.deadline)
 
     @property
     def gap_goal(self) -> float | None:

@@ -16,10 +16,10 @@ from ..propose import meshes
 from ..propose.evidence.plays import Play
 from ..propose.follower import grading
 from ..propose.grid import Grid
-from ..propose.multipliers.sketch import Sketch
-from ..propose.multipliers.targets import aim_at
-from ..propose.toolkit import Discretisation, Toolkit
-from .findings import NOISE, Progress
+from ..propose.multipliers.estimator import Estimator
+from ..propose.multipliers.tight_tubes import tight_tube
+from ..propose.workspace import Discretisation, Workspace
+from .progress import NOISE, Progress
 
 logger = logging.getLogger(__name__)
 
@@ -44,106 +44,108 @@ _VISIBLE = 1e-3
 class Narrowing:
     """Improves `progress.best`, which must be certified and have a response."""
 
-    def __init__(self, toolkit: Toolkit, progress: Progress, gap_goal: float | None) -> None:
+    def __init__(self, workspace: Workspace, progress: Progress, gap_goal: float | None) -> None:
         assert progress.best is not None
-        self._toolkit, self._progress, self._goal = toolkit, progress, gap_goal
-        self._referee, self._finding = toolkit.certifier.referee, progress.best
-        self._tubes = self._finding.certificate.proposal.tubes
-        self._tube_mesh = self._reply_mesh = self._finding.grid.mesh
+        self._workspace, self._progress, self._goal = workspace, progress, gap_goal
+        self._simulator, self._solution = workspace.certifier.simulator, progress.best
+        self._tubes = self._solution.certificate.proposal.tubes
+        self._tube_mesh = self._reply_mesh = self._solution.grid.mesh
         if len(own := self._response.reply.inputs.breaks) > len(self._reply_mesh):
             self._reply_mesh = own
         self._finest = meshes.FINEST
         if gap_goal is None:
-            self._finest = min(self._finest, _LARGEST // toolkit.problem.x.numel() ** 2)
+            self._finest = min(self._finest, _LARGEST // workspace.problem.x.numel() ** 2)
 
     def run(self, convex: bool, free: bool) -> None:
         """Multipliers are refined only in a linear, `convex` game, and if we are `free` to."""
-        first = self._finding
+        first = self._solution
         if convex and free and self._wide:
             self._make_passes()
         elif convex or self._goal is not None or not self._wide:
             self._refine_response()
-        if self._finding is not first:
-            logger.info(self._finding.summary(self._toolkit))
+        if self._solution is not first:
+            logger.info(self._solution.summary(self._workspace))
 
     @property
     def _wide(self) -> bool:
-        finding = self._finding
-        return finding.wide if self._goal is None else finding.gap > self._goal
+        solution = self._solution
+        return solution.wide if self._goal is None else solution.gap > self._goal
 
     def _make_passes(self) -> None:
         for _ in range(_PASSES) if self._goal is None else count():
-            gap = self._finding.gap
+            gap = self._solution.gap
             self._refine_multipliers()
             self._refine_response()
             if not self._wide:
                 return
-            if self._finding.gap >= STALLED * gap:
+            if self._solution.gap >= STALLED * gap:
                 finest = len(self._tube_mesh) > meshes.FINEST
                 self._progress.stopped_short = AT_FINEST if finest else NO_GAIN
                 return
 
     @property
     def _response(self) -> Play:
-        assert self._finding.response is not None
-        return self._finding.response
+        assert self._solution.response is not None
+        return self._solution.response
 
     def _finer(self, what: str, mesh: Array, costs: Array, extra: int) -> Array | None:
         """None if the `costs` say that it would not help, or if the mesh has no room."""
-        finding = self._finding
-        least = max((1 - STALLED) * finding.gap, NOISE)
+        solution = self._solution
+        least = max((1 - STALLED) * solution.gap, NOISE)
         if not self._wide:
-            least = max(least, _VISIBLE * finding.spread)
-        if min(costs.sum(), finding.gap) <= least:
+            least = max(least, _VISIBLE * solution.spread)
+        if min(costs.sum(), solution.gap) <= least:
             return None
         finer = grading.graded(mesh, costs, min(extra, self._finest - len(costs)))
         if len(finer) == len(mesh):
             return None
-        summary = finding.summary(self._toolkit)
+        summary = solution.summary(self._workspace)
         logger.info("%s Refining the %s on %d elements.", summary, what, len(finer) - 1)
         return finer
 
     def _refine_response(self) -> None:
-        toolkit, finding, response = self._toolkit, self._finding, self._response
-        certificate, mesh = finding.certificate, self._reply_mesh
+        workspace, solution, response = self._workspace, self._solution, self._response
+        certificate, mesh = solution.certificate, self._reply_mesh
         assert certificate.witness is not None
-        costs = grading.reply_costs(toolkit, mesh, certificate.proposal.tubes[0], response)
+        costs = grading.reply_costs(workspace, mesh, certificate.proposal.tubes[0], response)
         finer = self._finer("response", mesh, costs, max(len(mesh) // 2, _FEWEST_ADDED))
         if finer is None:
             return
         self._reply_mesh = finer
         with self._progress.timed("response"):
-            replies = toolkit.replies(finer)
+            replies = workspace.replies(finer)
             play = replies.improved(response, certificate.witness, certificate.value)
         if play is None:
             return
-        gain = self._referee.payoff_of(play) - self._referee.payoff_of(response)
+        gain = self._simulator.payoff_of(play) - self._simulator.payoff_of(response)
         if gain > 0:
-            self._finding = self._progress.best = replace(
-                finding, response=play, gap=finding.gap - gain, spread=finding.spread + gain
+            self._solution = self._progress.best = replace(
+                solution, response=play, gap=solution.gap - gain, spread=solution.spread + gain
             )
 
     def _refine_multipliers(self) -> None:
-        toolkit, finding, mesh = self._toolkit, self._finding, self._tube_mesh
-        proposal = finding.certificate.proposal
-        costs = grading.multiplier_costs(toolkit, mesh, proposal.tubes[0], self._response)
+        workspace, solution, mesh = self._workspace, self._solution, self._tube_mesh
+        proposal = solution.certificate.proposal
+        costs = grading.multiplier_costs(workspace, mesh, proposal.tubes[0], self._response)
         finer = self._finer("multipliers", mesh, costs, (_GROWTH - 1) * len(costs))
         if finer is None:
             return
         with self._progress.timed("alternating"):
             # Duals only propose, so on so fine a mesh two collocation points are enough.
-            fine = Discretisation(toolkit, Grid(finer, ncp=2), [toolkit.payoff], _SHARPNESS)
-            sketch, last = Sketch(fine.sketcher, proposal.strategy), len(fine.sample_times) - 1
-            target = aim_at(fine, sketch, toolkit.payoff, last, None)
-        if target is None:
+            fine = Discretisation(workspace, Grid(finer, ncp=2), [workspace.payoff], _SHARPNESS)
+            estimator, last = Estimator(fine.stepper, proposal.strategy), len(fine.sample_times) - 1
+            tight = tight_tube(fine, estimator, workspace.payoff, last, None)
+        if tight is None:
             return
         # The tubes of the shared mesh stay, since the leader's constraints rest on them.
-        tubes = (target.outline.multipliers.plan(fine.sketcher.mesh), *self._tubes)
+        tubes = (tight.estimate.multipliers.plan(fine.stepper.mesh), *self._tubes)
         with self._progress.timed("certificate"):
-            sharper = toolkit.certifier.certify(replace(proposal, tubes=tubes), toolkit.deadline)
-        gain = finding.certificate.value - sharper.value
+            sharper = workspace.certifier.certify(
+                replace(proposal, tubes=tubes), workspace.deadline
+            )
+        gain = solution.certificate.value - sharper.value
         if sharper.certified and gain > 0:
             self._tube_mesh = finer
-            self._finding = self._progress.best = replace(
-                finding, certificate=sharper, gap=finding.gap - gain
+            self._solution = self._progress.best = replace(
+                solution, certificate=sharper, gap=solution.gap - gain
             )

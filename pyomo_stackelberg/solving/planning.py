@@ -26,20 +26,20 @@ _RESCALINGS = 3
 
 def mesh_for(job: Job, spacing: Spacing, strategy: Piecewise) -> Array:
     """The first mesh for a given strategy."""
-    toolkit, plays = job.toolkit, []
-    others = islice(varied_replies(toolkit.problem), 2 * toolkit.follower_acts)
-    for reply in (Reply.idle(toolkit.problem), *others):
+    workspace, plays = job.workspace, []
+    others = islice(varied_replies(workspace.problem), 2 * workspace.follower_acts)
+    for reply in (Reply.idle(workspace.problem), *others):
         with suppress(Diverged):
-            plays.append(toolkit.rough.play(strategy, reply, toolkit.deadline))
+            plays.append(workspace.rough.play(strategy, reply, workspace.deadline))
     if plays:
-        toolkit.follow(strategy, [play.states for play in plays])
+        workspace.follow(strategy, [play.states for play in plays])
     if (mesh := job.chosen_mesh(spacing)) is None:
-        mesh = meshes.even(spacing.points, toolkit.modes)
-    if not (spacing.adaptive and plays and toolkit.follower_acts):
+        mesh = meshes.even(spacing.points, workspace.modes)
+    if not (spacing.adaptive and plays and workspace.follower_acts):
         return mesh
     for _ in range(meshes.PASSES):
-        mesh = meshes.following(toolkit.problem, mesh, toolkit.modes, plays)
-    return meshes.with_last_layer(mesh, toolkit.modes)
+        mesh = meshes.following(workspace.problem, mesh, workspace.modes, plays)
+    return meshes.with_last_layer(mesh, workspace.modes)
 
 
 def _in_fitting_units(job: Job, planner: Planner, design: Design) -> tuple[Planner, Design]:
@@ -55,7 +55,7 @@ def _in_fitting_units(job: Job, planner: Planner, design: Design) -> tuple[Plann
             Scenario(each.reply, new.scaled_states(path))
             for each, path in zip(design.scenarios, paths, strict=True)
         ]
-        planner = planner.with_toolkit(job.toolkit)
+        planner = planner.with_workspace(job.workspace)
         design = replace(design, strategy=new.scaled_strategy(strategy), scenarios=scenarios)
         design = best_start(planner, planner.again(design), until_feasible=True)
     return planner, design
@@ -64,7 +64,7 @@ def _in_fitting_units(job: Job, planner: Planner, design: Design) -> tuple[Plann
 def nominal_design(job: Job, spacing: Spacing) -> tuple[Planner, Design]:
     """The optimum against one reply. The job's units may change to suit it."""
     logger.info("Solving the nominal problem.")
-    planner, warm, mesh = Planner(job.toolkit, spacing, job.options.starts), job.warm, None
+    planner, warm, mesh = Planner(job.workspace, spacing, job.options.starts), job.warm, None
     if (chosen := job.chosen_mesh(spacing)) is not None and len(chosen) <= meshes.VERY_FINE:
         mesh = chosen
     known = warm.response if warm and not job.loop else None

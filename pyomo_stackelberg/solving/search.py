@@ -1,4 +1,4 @@
-"""The solve loop. Each stage offers its findings to `job.progress`, so a time limit loses nothing.
+"""The solve loop. Each stage offers its solutions to `job.progress`, so a time limit loses nothing.
 
 1. A search by scenarios gives the units, the mesh and an optimistic design.
 2. The alternation backs that design off until its tubes keep the limits.
@@ -22,14 +22,14 @@ from ..propose import meshes
 from ..propose.evidence import Proposal
 from ..propose.grid import Spacing
 from ..propose.leader.appraisal import appraised
-from ..propose.leader.courses import WarmStart
 from ..propose.leader.planner import Planner
 from ..propose.leader.resolution import refined
 from ..propose.leader.scenarios import Design
+from ..propose.leader.searches import WarmStart
 from .closing import close_loop
-from .findings import NOISE
 from .job import Job
 from .planning import mesh_for, nominal_design, robust_design
+from .progress import NOISE
 from .refinement import Refinement
 from .rounds import Round
 from .tightening import tighten
@@ -81,12 +81,12 @@ def _settle(
     """Tubes on ever finer meshes, and then cells. Without a strategy, the leader alternates."""
     with job.progress.attempt():
         Refinement(job, spacing, strategy).run(mesh, warm, offered)
-        tighten(job.toolkit, job.progress, job.options, job.gap_goal)
+        tighten(job.workspace, job.progress, job.options, job.gap_goal)
 
 
 def _tuned_design_holds(job: Job, spacing: Spacing) -> bool:
     """Feedback comes with a design that is backed off already, so the alternation goes first."""
-    if not (job.problem.feedback and job.toolkit.follower_acts and (warm := job.warm)):
+    if not (job.problem.feedback and job.workspace.follower_acts and (warm := job.warm)):
         return False
     _settle(
         job,
@@ -99,12 +99,14 @@ def _tuned_design_holds(job: Job, spacing: Spacing) -> bool:
 
 
 def _alternate_alone(job: Job, spacing: Spacing) -> None:
-    mesh, first, modes = job.chosen_mesh(spacing), None, job.toolkit.modes
-    if not (job.toolkit.linear and modes.growth < _MILD and modes.fastest < 2 * modes.lasting + 1):
+    mesh, first, modes = job.chosen_mesh(spacing), None, job.workspace.modes
+    if not (
+        job.workspace.linear and modes.growth < _MILD and modes.fastest < 2 * modes.lasting + 1
+    ):
         with job.progress.timed("scenarios"):
             planner, design = nominal_design(job, spacing)
             finer = refined(planner, design)[0].grid.mesh
-        mesh = meshes.with_last_layer(finer, job.toolkit.modes) if mesh is None else mesh
+        mesh = meshes.with_last_layer(finer, job.workspace.modes) if mesh is None else mesh
         if job.scaling is not job.magnitudes.general and design.feasible:
             first = WarmStart(design.strategy, design.scenarios[0].reply, alone=False)
     mesh = meshes.even(spacing.points, modes) if mesh is None else mesh
@@ -112,16 +114,16 @@ def _alternate_alone(job: Job, spacing: Spacing) -> None:
 
 
 def _prove(job: Job, spacing: Spacing, planner: Planner, design: Design) -> None:
-    toolkit, progress, mesh = job.toolkit, job.progress, design.grid.mesh
+    workspace, progress, mesh = job.workspace, job.progress, design.grid.mesh
     insists = job.options.method == "simultaneous"
     if not design.solved:  # the alternation's trust region may get where IPOPT alone did not
         _settle(job, spacing, mesh, None, WarmStart(design.strategy, design.scenarios[0].reply))
         return
-    if not toolkit.follower_acts and not insists:
-        Round.alone(toolkit.on(design.grid), planner, design, progress)
+    if not workspace.follower_acts and not insists:
+        Round.alone(workspace.on(design.grid), planner, design, progress)
         return
     with progress.timed("alternating"):
-        warm, tubes_suit = appraised(toolkit.on(design.grid), design, planner.attack)
+        warm, tubes_suit = appraised(workspace.on(design.grid), design, planner.attack)
     cells_first = not (insists or (tubes_suit and design.feasible))
     if cells_first:
         _prove_in_cells(job, spacing, planner, design, warm)
@@ -135,13 +137,13 @@ def _prove(job: Job, spacing: Spacing, planner: Planner, design: Design) -> None
 
 def _is_cautious(job: Job, design: Design) -> bool:
     """Whether the tubes' back-off has cost so much that cells may do better."""
-    toolkit, best = job.toolkit, job.progress.best
-    if toolkit.equations.exact or not (best and design.feasible and toolkit.problem.limits):
+    workspace, best = job.workspace, job.progress.best
+    if workspace.equations.exact or not (best and design.feasible and workspace.problem.limits):
         return False
     if not (best.certificate.certified and best.response):
         return True
-    lost = toolkit.certifier.referee.payoff_of(best.response) - design.value
-    return bool(toolkit.problem.sense) and lost > _CAUTIOUS * best.spread + NOISE
+    lost = workspace.certifier.simulator.payoff_of(best.response) - design.value
+    return bool(workspace.problem.sense) and lost > _CAUTIOUS * best.spread + NOISE
 
 
 def _prove_in_cells(

@@ -15,8 +15,8 @@ from ..problem import Condition
 from ..problem.integration import Diverged
 from ..propose.enclosures import Workbench, refine
 from ..propose.evidence.plays import Play
-from ..propose.toolkit import Toolkit
-from .findings import GOAL, NOISE, Finding, Progress
+from ..propose.workspace import Workspace
+from .progress import GOAL, NOISE, Progress, Solution
 
 logger = logging.getLogger(__name__)
 
@@ -26,63 +26,71 @@ _FOR_GAP, _FOR_LIMITS, _FOR_TOLERANCE = 12.0, 35.0, 60.0
 """The effort: to narrow a certified value, to decide the limits, and with `gap_tolerance`."""
 
 
-def _may_help(toolkit: Toolkit, finding: Finding, options: Options, gap_goal: float | None) -> bool:
-    certificate, gauge = finding.certificate, toolkit.certifier.gauge
+def _may_help(
+    workspace: Workspace, solution: Solution, options: Options, gap_goal: float | None
+) -> bool:
+    certificate, support_bound = solution.certificate, workspace.certifier.support_bound
     if not certificate.certified:
-        unmoved = any(gauge(each.condition).certain for each in certificate.unproven_limits)
-        return not (finding.counterexample or unmoved)
+        unmoved = any(support_bound(each.condition).certain for each in certificate.unproven_limits)
+        return not (solution.counterexample or unmoved)
     # There the best tube is exact, and all of the gap is the mesh's.
     if (
-        toolkit.equations.exact
-        and toolkit.convex_follower
-        and gauge(toolkit.payoff).majorant.affine
+        workspace.equations.exact
+        and workspace.convex_follower
+        and support_bound(workspace.payoff).majorant.affine
     ):
         return False
     # "simultaneous" promises the value of problem (26)'s own tube.
-    unasked = finding.wide and options.method != "simultaneous"
-    return bool(toolkit.problem.sense and (unasked if gap_goal is None else finding.gap > gap_goal))
+    unasked = solution.wide and options.method != "simultaneous"
+    return bool(
+        workspace.problem.sense and (unasked if gap_goal is None else solution.gap > gap_goal)
+    )
 
 
-def tighten(toolkit: Toolkit, progress: Progress, options: Options, gap_goal: float | None) -> None:
+def tighten(
+    workspace: Workspace, progress: Progress, options: Options, gap_goal: float | None
+) -> None:
     """Improves `progress.best`, and leaves its strategy alone. `gap_goal` is the user's, scaled."""
-    finding, certifier = progress.best, toolkit.certifier
+    solution, certifier = progress.best, workspace.certifier
     if not (
-        finding and toolkit.equations.layout.nz and _may_help(toolkit, finding, options, gap_goal)
+        solution
+        and workspace.equations.layout.nz
+        and _may_help(workspace, solution, options, gap_goal)
     ):
         return
-    certificate, payoff_of = finding.certificate, certifier.referee.payoff_of
-    witness, response = certificate.witness, finding.response
+    certificate, payoff_of = solution.certificate, certifier.simulator.payoff_of
+    witness, response = certificate.witness, solution.response
     if witness is None or response is None:
         return
-    least, mesh = payoff_of(response) - finding.spread, finding.grid.mesh
+    least, mesh = payoff_of(response) - solution.spread, solution.grid.mesh
 
     def polish(condition: Condition, play: Play, time: float) -> Play | None:
-        return toolkit.replies(mesh).pushing(condition, play, time, witness, proved=True)
+        return workspace.replies(mesh).pushing(condition, play, time, witness, proved=True)
 
     @cache
     def tolerance() -> float:
         """The search measured the range only if it was certified."""
         nonlocal least
         if gap_goal is None and not certificate.certified:
-            least = payoff_of(toolkit.replies(mesh).least(witness, response))
+            least = payoff_of(workspace.replies(mesh).least(witness, response))
         goal = max(GOAL * (payoff_of(response) - least), NOISE) if gap_goal is None else gap_goal
         return goal * certifier.scaling.payoff_unit
 
     effort = _FOR_GAP if certificate.certified else _FOR_LIMITS
     effort = effort if gap_goal is None else _FOR_TOLERANCE
     with progress.timed("cells"), np.errstate(all="ignore"), suppress(Diverged, Unproved):
-        bench = Workbench(certifier, witness.strategy, effort, toolkit.deadline)
+        bench = Workbench(certifier, witness.strategy, effort, workspace.deadline)
         for refined in refine(bench, certificate, response, tolerance, polish):
             reached = payoff_of(refined.response)
             better = replace(
-                finding,
+                solution,
                 certificate=refined.certificate,
                 response=refined.response,
                 counterexample=refined.counterexample,
                 gap=refined.certificate.value - reached,
                 spread=reached - least,
             )
-            logger.info(better.summary(toolkit))
+            logger.info(better.summary(workspace))
             progress.offer(better)
             progress.best = better if better.counterexample else progress.best
             progress.stopped_short = _SPENT if bench.exhausted else _NO_GAIN

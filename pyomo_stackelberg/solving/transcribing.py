@@ -73,25 +73,25 @@ def transcribe(game: Game, **options: Any) -> pyo.ConcreteModel:
 
 
 def _transcribe(job: Job) -> pyo.ConcreteModel:
-    finding = job.progress.best
+    solution = job.progress.best
     guess = (
-        make_guess(job.toolkit, finding.certificate.proposal, finding.grid.mesh)
-        if finding
+        make_guess(job.workspace, solution.certificate.proposal, solution.grid.mesh)
+        if solution
         else None
     )
-    if finding is None or guess is None:
-        reason = job.stopped[1] if job.stopped else finding and finding.certificate.message
+    if solution is None or guess is None:
+        reason = job.stopped[1] if job.stopped else solution and solution.certificate.message
         raise ValueError(f"There is no tube to start problem (26) from. {reason}")
-    mesh, strategy = finding.grid.mesh, finding.certificate.proposal.strategy
+    mesh, strategy = solution.grid.mesh, solution.certificate.proposal.strategy
     labels = mesh.round(_LABEL_DIGITS)
     if np.diff(labels).min() < 1e-4:
         raise ModelError(
             "Two jumps or mesh points are too close for Pyomo's six-decimal time points. "
             "Move them apart, or use ps.solve."
         )
-    leader = StrategyBasis(job.toolkit.problem.leader, strategy.breaks, strategy.degree > 0)
+    leader = StrategyBasis(job.workspace.problem.leader, strategy.breaks, strategy.degree > 0)
     timeline = Timeline(mesh, labels, job.options.scheme == "FORWARD")
-    transcription = Transcription(guess, leader, Builder(timeline, job.toolkit.deadline))
+    transcription = Transcription(guess, leader, Builder(timeline, job.workspace.deadline))
     add_ellipsoids(transcription)
     _add_views(transcription, job)
     transcription.model.origin = Origin(_names(job.problem), job.scaling, transcription.decisions)
@@ -104,7 +104,7 @@ def _transcribe(job: Job) -> pyo.ConcreteModel:
 
 def _add_views(transcription: Transcription, job: Job) -> None:
     """The variables are scaled. These expressions, and the objective, are in the user's units."""
-    m, p, scaling = transcription.model, job.toolkit.problem, job.scaling
+    m, p, scaling = transcription.model, job.workspace.problem, job.scaling
     begin, end = p.horizon
     m.time = pyo.Expression(m.t, rule=lambda m, t: begin + (end - begin) * t)
 

@@ -33,13 +33,13 @@ def provenance() -> dict[str, str]:
 
 def _feedback_may_help(job: Job, certificate: Certificate) -> bool:
     """Whether the follower's spread is the trouble, and the leader could act against it."""
-    p, toolkit = job.problem, job.toolkit
+    p, workspace = job.problem, job.workspace
     if job.options.feedback is not False or p.feedback or not (inputs := steerable(p)):
         return False
     steered = p.u[[p.leader.names.index(name) for name in inputs]]
     reached = set(p.influenced(steered, steered)) & set(p.moved_states())
     limits = [each.condition for each in certificate.unproven_limits]
-    uncertain = any(not toolkit.certifier.gauge(limit).certain for limit in limits)
+    uncertain = any(not workspace.certifier.support_bound(limit).certain for limit in limits)
     return bool(reached) and (uncertain or certificate.status is Status.TUBE_DIVERGED)
 
 
@@ -82,7 +82,7 @@ def _status(job: Job) -> tuple[Status, str]:
 def result_of(job: Job) -> Result:
     status, message = _status(job)
     best = job.progress.best
-    certificate, certifier = best and best.certificate, job.toolkit.certifier
+    certificate, certifier = best and best.certificate, job.workspace.certifier
     proof = certificate.proof if certificate else None
     response = best and (best.response or best.certificate.witness)
     options = {
@@ -108,7 +108,7 @@ def result_of(job: Job) -> Result:
         margins=margins_of(proof),
         tolerances=job.tolerances,
         assumptions=job.assumptions + (certificate.assumptions if certificate else ()),
-        features=certifier.referee.breaks,
+        features=certifier.simulator.breaks,
         cells=plan_of(certificate.enclosure if certificate else None),
     )
     if status is not Status.CERTIFIED:

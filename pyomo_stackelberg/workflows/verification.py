@@ -166,8 +166,10 @@ def _checked(document: Document, blank: Record) -> Result:
     )
     breach = None
     if counterexample:
-        referee = certifier.referee
-        breaches = referee.breaches(referee.play(strategy, counterexample), referee.problem.limits)
+        simulator = certifier.simulator
+        breaches = simulator.breaches(
+            simulator.play(strategy, counterexample), simulator.problem.limits
+        )
         suspects = (*breaches, *certificate.unproven_limits)
         breach = certifier.refutation(strategy, counterexample, suspects)
     margins = margins_of(certificate.proof)

@@ -4,9 +4,9 @@ import math
 
 import pyomo.environ as pyo
 import pytest
-from games import make
 
 import pyomo_stackelberg as ps
+from tests.games import make
 
 QUICK = {"method": "alternating", "nfe": 4, "starts": 1}
 

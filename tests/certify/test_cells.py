@@ -12,7 +12,6 @@ from itertools import pairwise, product
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from games import make
 from scipy.integrate import solve_ivp
 from scipy.optimize import linprog
 
@@ -44,6 +43,7 @@ from pyomo_stackelberg.propose.enclosures.covering import cover
 from pyomo_stackelberg.propose.enclosures.plan import NO_HINTS
 from pyomo_stackelberg.propose.evidence import Certifier
 from pyomo_stackelberg.solving import read
+from tests.games import make
 
 pytestmark = pytest.mark.usefixtures("quietly")
 

@@ -7,7 +7,6 @@ from functools import cache
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from games import funnel, make
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.certify import Enclosure, Known, Unproved
@@ -23,6 +22,7 @@ from pyomo_stackelberg.problem import Condition, Piecewise
 from pyomo_stackelberg.propose.evidence import Reply
 from pyomo_stackelberg.propose.evidence.guide import FloatingGuide
 from pyomo_stackelberg.results.record import certifier_for
+from tests.games import funnel, make
 
 pytestmark = pytest.mark.usefixtures("quietly")
 

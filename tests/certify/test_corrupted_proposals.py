@@ -5,7 +5,6 @@ import sys
 from dataclasses import replace
 from functools import cache
 
-import games
 import numpy as np
 import pytest
 
@@ -14,6 +13,7 @@ from pyomo_stackelberg.certify import Status
 from pyomo_stackelberg.problem import Piecewise
 from pyomo_stackelberg.propose.evidence import Reply
 from pyomo_stackelberg.results.record import user_value
+from tests import games
 
 # Each has the least value that is true of its certified strategy.
 GAMES = {

@@ -3,7 +3,6 @@
 import casadi as ca
 import numpy as np
 import pytest
-from games import make
 from numpy.polynomial.chebyshev import chebval
 
 from pyomo_stackelberg.certify import Unproved
@@ -14,6 +13,7 @@ from pyomo_stackelberg.certify.game import ExactGame
 from pyomo_stackelberg.certify.stages import Stage
 from pyomo_stackelberg.problem import Condition
 from pyomo_stackelberg.propose.evidence.guide import FloatingGuide
+from tests.games import make
 
 pytestmark = pytest.mark.usefixtures("quietly")
 CELLS = 12

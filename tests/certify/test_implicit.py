@@ -5,7 +5,6 @@ from itertools import product
 import casadi as ca
 import numpy as np
 import pytest
-from dae_games import fold, gust
 from flint import arb
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -17,6 +16,7 @@ from pyomo_stackelberg.certify.arithmetic import Formula, Interval, Model, Numbe
 from pyomo_stackelberg.deadline import UNLIMITED
 from pyomo_stackelberg.problem import Piecewise
 from pyomo_stackelberg.problem.implicit import ImplicitBlock
+from tests.dae_games import fold, gust
 
 pytestmark = pytest.mark.usefixtures("quietly")
 

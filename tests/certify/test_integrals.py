@@ -8,7 +8,6 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from games import make
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.certify import Known, Unproved, budgets, totals
@@ -20,6 +19,7 @@ from pyomo_stackelberg.problem import Condition, Piecewise
 from pyomo_stackelberg.problem.costs import integral_states
 from pyomo_stackelberg.propose.evidence import prover, weights
 from pyomo_stackelberg.results.record import certifier_for
+from tests.games import make
 
 pytestmark = pytest.mark.usefixtures("quietly")
 

@@ -10,7 +10,6 @@ from functools import cache
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from games import make
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.certify import Unproved
@@ -21,6 +20,7 @@ from pyomo_stackelberg.certify.tubes import END, Cut
 from pyomo_stackelberg.problem import Condition, Piecewise
 from pyomo_stackelberg.propose.evidence import TubePlan, candidates, prover, weights
 from pyomo_stackelberg.results.record import certifier_for
+from tests.games import make
 
 pytestmark = pytest.mark.usefixtures("quietly")
 

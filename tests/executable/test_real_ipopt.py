@@ -1,13 +1,13 @@
 """A real `ipopt` executable where IDAES would put it. Run these with `make test-executable`."""
 
-import games
 import pyomo.environ as pyo
 import pytest
-from ipopt_support import disc, long_valley
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.ipopt import Nlp, SolverError, Termination, find_ipopt
 from pyomo_stackelberg.models import paper, pendulum
+from tests import games
+from tests.ipopt.ipopt_support import disc, long_valley
 
 
 def test_it_is_found_unasked():

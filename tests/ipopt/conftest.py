@@ -4,9 +4,9 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from ipopt_support import POUNCE, link_pounce
 
 from pyomo_stackelberg.ipopt import find_ipopt
+from tests.ipopt.ipopt_support import POUNCE, link_pounce
 
 
 @pytest.fixture(autouse=True)

@@ -10,10 +10,10 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from ipopt_support import POUNCE, disc, has_ended, long_valley, script
 
 from pyomo_stackelberg.ipopt import Nlp, SolverError, Termination, executable, find_ipopt
 from pyomo_stackelberg.ipopt.watchdog import Watchdog
+from tests.ipopt.ipopt_support import POUNCE, disc, has_ended, long_valley, script
 
 
 def answer(

@@ -4,11 +4,11 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from ipopt_support import disc
 from pyomo import dae
 
 from pyomo_stackelberg.ipopt import Nlp, SolverError, Termination, find_ipopt
 from pyomo_stackelberg.propose.translate import Translation
+from tests.ipopt.ipopt_support import disc
 
 
 def near(expected):

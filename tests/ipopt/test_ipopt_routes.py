@@ -5,10 +5,10 @@ import sys
 from pathlib import Path
 
 import pytest
-from ipopt_support import POUNCE, disc, link_pounce, script
 
 from pyomo_stackelberg.ipopt import Nlp, Route, SolverError, diagnose, find_ipopt, process
 from pyomo_stackelberg.ipopt.idaes import idaes_location
+from tests.ipopt.ipopt_support import POUNCE, disc, link_pounce, script
 
 
 def test_each_route_is_found_and_solves(installed):

@@ -1,9 +1,9 @@
 import pyomo.environ as pyo
 import pytest
-from ipopt_support import POUNCE, disc
 from pyomo import dae
 
 from pyomo_stackelberg.ipopt import SolverError, find_ipopt, solve_nlp
+from tests.ipopt.ipopt_support import POUNCE, disc
 
 
 @pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])

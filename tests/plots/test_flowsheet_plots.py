@@ -5,15 +5,15 @@ from itertools import combinations
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from flowsheet_game import heated, plant
-from games import make
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.path import Path
-from results.small_games import QUICK, drift
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.plots.labels import short_names, short_units
+from tests.flowsheet_game import heated, plant
+from tests.games import make
+from tests.results.small_games import QUICK, drift
 
 
 @pytest.fixture(scope="module")

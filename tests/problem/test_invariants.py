@@ -8,7 +8,6 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from games import make
 from scipy.integrate import solve_ivp
 
 import pyomo_stackelberg as ps
@@ -16,6 +15,7 @@ from pyomo_stackelberg.problem.invariants import with_invariants
 from pyomo_stackelberg.problem.terms import Terms
 from pyomo_stackelberg.results import files
 from pyomo_stackelberg.solving import job
+from tests.games import make
 
 TUBES = {"method": "alternating"}
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 from pyomo import dae
-from speed_limit_game import ODES, play, push, rescaled, speed_limit_model, with_speed
 
 from pyomo_stackelberg.read import Game
+from tests.read.speed_limit_game import ODES, play, push, rescaled, speed_limit_model, with_speed
 
 LAYOUTS = {}
 

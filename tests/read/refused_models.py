@@ -6,10 +6,10 @@ from itertools import pairwise
 import numpy as np
 import pyomo.environ as pyo
 from pyomo import dae, gdp
-from refused_edits import REFUSALS, refused
-from speed_limit_game import push, speed_limit_model
 
 from pyomo_stackelberg.read.model import size_limits
+from tests.read.refused_edits import REFUSALS, refused
+from tests.read.speed_limit_game import push, speed_limit_model
 
 Skip = pyo.Constraint.Skip
 

@@ -5,11 +5,11 @@ Each table maps a name to a builder of a Game. `SPELLINGS` all read as exactly t
 """
 
 import pyomo.environ as pyo
-from layout_spellings import LAYOUTS
 from pyomo import dae
-from speed_limit_game import ODES, play, push, speed_limit_model, with_speed
 
 from pyomo_stackelberg.read import Game
+from tests.read.layout_spellings import LAYOUTS
+from tests.read.speed_limit_game import ODES, play, push, speed_limit_model, with_speed
 
 SPELLINGS = dict(LAYOUTS)
 RESTATEMENTS = {}

@@ -3,9 +3,9 @@
 import math
 
 import pyomo.environ as pyo
-from speed_limit_game import push, speed_limit_model
 
 from pyomo_stackelberg.read import Game
+from tests.read.speed_limit_game import push, speed_limit_model
 
 Skip = pyo.Constraint.Skip
 

@@ -3,12 +3,12 @@
 import casadi as ca
 import pyomo.environ as pyo
 import pytest
-from problem_values import value_at
-from speed_limit_game import play, speed_limit_model
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.errors import ModelError
 from pyomo_stackelberg.read.equations.symbolic import cancels_out
+from tests.read.problem_values import value_at
+from tests.read.speed_limit_game import play, speed_limit_model
 
 x, y = ca.SX.sym("x"), ca.SX.sym("y")
 IDENTITIES = {

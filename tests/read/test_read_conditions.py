@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from problem_values import box_of, conditions_at, value_at
 from pyomo import dae
-from speed_limit_game import play, push, speed_limit_model, with_speed
 
 from pyomo_stackelberg.read import Game
+from tests.read.problem_values import box_of, conditions_at, value_at
+from tests.read.speed_limit_game import play, push, speed_limit_model, with_speed
 
 Skip = pyo.Constraint.Skip
 

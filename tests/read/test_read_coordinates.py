@@ -6,13 +6,13 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from model_snapshot import describe
-from problem_values import value_at
 from pyomo import dae
 from scipy.linalg import expm
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.errors import ModelError
+from tests.read.model_snapshot import describe
+from tests.read.problem_values import value_at
 
 SKIP = pyo.Constraint.Skip
 

@@ -7,16 +7,16 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from model_snapshot import describe
-from problem_values import assert_speed_limit_game, box_of, conditions_at, value_at
 from pyomo import dae
 from pyomo.common.collections import ComponentMap
-from speed_limit_game import play, push, speed_limit_model, with_speed
-from spellings import RESTATEMENTS, SPELLINGS
-from wind_spellings import WINDS
 
 from pyomo_stackelberg.errors import ModelError
 from pyomo_stackelberg.read import Game, load_values, name_of, read_strategy
+from tests.read.model_snapshot import describe
+from tests.read.problem_values import assert_speed_limit_game, box_of, conditions_at, value_at
+from tests.read.speed_limit_game import play, push, speed_limit_model, with_speed
+from tests.read.spellings import RESTATEMENTS, SPELLINGS
+from tests.read.wind_spellings import WINDS
 
 
 @pytest.mark.parametrize(

@@ -9,13 +9,13 @@ import math
 import casadi as ca
 import pyomo.environ as pyo
 import pytest
-from problem_values import box_of, conditions_at, value_at
 from pyomo import dae
-from test_read_instants import plant
-from test_read_meaning import read
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.errors import ModelError
+from tests.read.problem_values import box_of, conditions_at, value_at
+from tests.read.test_read_instants import plant
+from tests.read.test_read_meaning import read
 
 
 class TestPinnedInput:

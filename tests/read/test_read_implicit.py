@@ -7,11 +7,11 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from dae_games import enthalpy, heater, model, row
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, fsolve
 
 import pyomo_stackelberg as ps
+from tests.dae_games import enthalpy, heater, model, row
 
 
 def base(law=lambda m, t: m.z[t] ** 2 == m.x[t], guess=1, start=4, bounds=None):

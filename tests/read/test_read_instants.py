@@ -9,12 +9,12 @@ from contextlib import suppress
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from problem_values import box_of, value_at
 from pyomo import dae
 from pyomo.common.collections import OrderedSet
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.errors import ModelError
+from tests.read.problem_values import box_of, value_at
 
 SKIP = pyo.Constraint.Skip
 

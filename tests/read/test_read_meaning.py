@@ -8,12 +8,12 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from problem_values import conditions_at, value_at
 from pyomo import dae
-from test_read_instants import SKIP, idle, plant
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.errors import ModelError
+from tests.read.problem_values import conditions_at, value_at
+from tests.read.test_read_instants import SKIP, idle, plant
 
 
 def read(m, rules=()):

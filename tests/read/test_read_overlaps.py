@@ -7,14 +7,14 @@ import math
 
 import pyomo.environ as pyo
 import pytest
-from model_snapshot import describe
-from problem_values import value_at
 from pyomo import dae
-from test_read_instants import SKIP, gauged, plant
-from test_read_meaning import defining_force, force_at, read
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.errors import ModelError
+from tests.read.model_snapshot import describe
+from tests.read.problem_values import value_at
+from tests.read.test_read_instants import SKIP, gauged, plant
+from tests.read.test_read_meaning import defining_force, force_at, read
 
 
 def phased(early, late, points, derivative=False):

@@ -5,14 +5,14 @@ from types import SimpleNamespace
 import casadi as ca
 import pyomo.environ as pyo
 import pytest
-from model_snapshot import describe
 from pyomo import dae
 from pyomo.network import Arc, Port
-from refused_models import REFUSALS
-from speed_limit_game import play, speed_limit_model
 
 from pyomo_stackelberg.errors import ModelError
 from pyomo_stackelberg.read import Game
+from tests.read.model_snapshot import describe
+from tests.read.refused_models import REFUSALS
+from tests.read.speed_limit_game import play, speed_limit_model
 
 
 @pytest.mark.parametrize("name", REFUSALS)

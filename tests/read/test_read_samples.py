@@ -10,16 +10,16 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from model_snapshot import describe
-from problem_values import box_of, conditions_at, value_at
 from pyomo import dae
 from pyomo.contrib.mpc import DynamicModelInterface
 from scipy.integrate import solve_ivp
-from test_read_instants import SKIP, plant
-from test_read_meaning import force_at
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.errors import ModelError
+from tests.read.model_snapshot import describe
+from tests.read.problem_values import box_of, conditions_at, value_at
+from tests.read.test_read_instants import SKIP, plant
+from tests.read.test_read_meaning import force_at
 
 TABLE = {0: 1.0, 0.5: 3.0, 2: 6.0}
 

@@ -4,9 +4,15 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problem_values import assert_speed_limit_game, conditions_at, random_points, value_at
-from speed_limit_game import ODES, play, rescaled, speed_limit_model
-from spellings import (
+
+from tests.read.problem_values import (
+    assert_speed_limit_game,
+    conditions_at,
+    random_points,
+    value_at,
+)
+from tests.read.speed_limit_game import ODES, play, rescaled, speed_limit_model
+from tests.read.spellings import (
     RESTATEMENTS,
     SPELLINGS,
     bounds_by_domain,
@@ -23,7 +29,7 @@ from spellings import (
     start_by_list_rule,
     start_equal_to_a_param,
 )
-from wind_spellings import WINDS
+from tests.read.wind_spellings import WINDS
 
 
 @pytest.mark.parametrize("name", SPELLINGS)

@@ -6,8 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from problem_values import value_at
-from stored_games import harbour
 
 from pyomo_stackelberg.errors import FileFormatError
 from pyomo_stackelberg.plots.boundaries import Boundaries
@@ -16,6 +14,8 @@ from pyomo_stackelberg.problem.magnitudes import choose_scaling
 from pyomo_stackelberg.results.fields import Field
 from pyomo_stackelberg.results.problem_format import read_problem, write_problem
 from pyomo_stackelberg.workflows.differences import differences
+from tests.read.problem_values import value_at
+from tests.read.stored_games import harbour
 
 WINDOWS = {
     "gate": ((0.25, 0.75),),

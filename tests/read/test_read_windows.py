@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from problem_values import conditions_at, value_at
-from speed_limit_game import play, rescaled, speed_limit_model
 
 from pyomo_stackelberg.errors import ModelError
+from tests.read.problem_values import conditions_at, value_at
+from tests.read.speed_limit_game import play, rescaled, speed_limit_model
 
 Skip = pyo.Constraint.Skip
 GATES = {0.75, 2}

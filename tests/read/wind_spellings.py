@@ -5,7 +5,8 @@ import math
 
 import numpy as np
 import pyomo.environ as pyo
-from speed_limit_game import push, speed_limit_model, with_speed
+
+from tests.read.speed_limit_game import push, speed_limit_model, with_speed
 
 WINDS = {}
 

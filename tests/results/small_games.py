@@ -3,10 +3,10 @@
 import math
 
 import pyomo.environ as pyo
-from games import make
 from pyomo import dae
 
 import pyomo_stackelberg as ps
+from tests.games import make
 
 QUICK = {"method": "alternating", "nfe": 4, "starts": 1}
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from flowsheet_game import heated, plant
-from games import make
 
 import pyomo_stackelberg as ps
+from tests.flowsheet_game import heated, plant
+from tests.games import make
 
 STORED = Path(__file__).with_name("format_2_glossary.json")
 TIMES = np.linspace(0, 2, 7)

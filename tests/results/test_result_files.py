@@ -9,10 +9,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from results.small_games import QUICK, blow_up, cart, constants, drift, spender, uncertain_decay
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.results.files import digest
+from tests.results.small_games import (
+    QUICK,
+    blow_up,
+    cart,
+    constants,
+    drift,
+    spender,
+    uncertain_decay,
+)
 
 FORMAT_2 = Path(__file__).with_name("format_2.json")
 FORMAT_1 = Path(__file__).with_name("format_1.json")

@@ -4,9 +4,9 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from matplotlib.path import Path
-from results.small_games import QUICK, alone, blow_up, cart, constants, drift, funnel
 
 import pyomo_stackelberg as ps
+from tests.results.small_games import QUICK, alone, blow_up, cart, constants, drift, funnel
 
 
 @pytest.fixture(scope="module")

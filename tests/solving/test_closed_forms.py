@@ -2,13 +2,13 @@
 
 import math
 
-import games
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.solving import tightening
+from tests import games
 
 LOOSE = {
     "keep-out zone": 0.3,

@@ -3,7 +3,6 @@ import json
 import math
 import pickle
 
-import games
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -13,6 +12,7 @@ import pyomo_stackelberg as ps
 from pyomo_stackelberg.cli import main
 from pyomo_stackelberg.models import cart_pole
 from pyomo_stackelberg.results import files
+from tests import games
 
 
 def balance(wind=0.3, force=1.0, growth=1.0):

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from dae_games import enthalpy, gust, heater, network, tank
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, fsolve
 
 import pyomo_stackelberg as ps
+from tests.dae_games import enthalpy, gust, heater, network, tank
 
 QUICK = {"method": "alternating", "nfe": 4, "starts": 1}
 STORED = Path(__file__).parents[1] / "results/format_2_implicit.json"

@@ -6,11 +6,11 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from games import make
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import pyomo_stackelberg as ps
+from tests.games import make
 
 UNIT = {"w": (-1, 1)}
 QUICK = {"method": "alternating", "nfe": 6}

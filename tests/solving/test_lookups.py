@@ -1,9 +1,9 @@
-import games
 import numpy as np
 import pytest
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.models import spring_chain
+from tests import games
 
 
 @pytest.fixture(scope="module")

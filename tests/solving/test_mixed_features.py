@@ -3,12 +3,12 @@
 import math
 from types import SimpleNamespace
 
-import games
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import pyomo_stackelberg as ps
+from tests import games
 
 STEPS, RUNS = 100, 4000
 CURVES = [

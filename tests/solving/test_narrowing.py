@@ -2,7 +2,6 @@
 
 import math
 
-import games
 import numpy as np
 import pytest
 
@@ -12,6 +11,7 @@ from pyomo_stackelberg.options import Options
 from pyomo_stackelberg.propose.follower.grading import graded
 from pyomo_stackelberg.solving.job import Job
 from pyomo_stackelberg.solving.search import search
+from tests import games
 
 TURN = 0.34
 REACH = (TURN**2 + (1 - TURN) ** 2) / 2

@@ -1,13 +1,13 @@
 import math
 
-import games
 import numpy as np
 import pytest
-from ipopt_support import POUNCE
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.deadline import Deadline
 from pyomo_stackelberg.models import paper, pendulum, spring_chain
+from tests import games
+from tests.ipopt.ipopt_support import POUNCE
 
 
 @pytest.mark.parametrize(

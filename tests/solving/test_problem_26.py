@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-import games
 import pyomo.environ as pyo
 import pytest
 from scipy.integrate import solve_ivp
@@ -15,6 +14,7 @@ from pyomo_stackelberg.deadline import Deadline, OutOfTime
 from pyomo_stackelberg.propose.grid import Grid
 from pyomo_stackelberg.propose.simultaneous import solve as simultaneous
 from pyomo_stackelberg.propose.simultaneous.builder import CollocatedBuilder
+from tests import games
 
 RADAU, LEGENDRE = "LAGRANGE-RADAU", "LAGRANGE-LEGENDRE"
 

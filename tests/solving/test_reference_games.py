@@ -1,13 +1,13 @@
 import math
 import re
 
-import games
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.models import paper, pendulum
+from tests import games
 
 METHODS = ["alternating", "simultaneous"]
 

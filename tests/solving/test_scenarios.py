@@ -2,7 +2,6 @@
 
 import math
 
-import games
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -12,6 +11,7 @@ from scipy.optimize import minimize_scalar
 import pyomo_stackelberg as ps
 from pyomo_stackelberg import deadline
 from pyomo_stackelberg.models import pendulum
+from tests import games
 
 
 def simulated(rate, start, signal, method="DOP853"):

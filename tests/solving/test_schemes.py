@@ -1,6 +1,5 @@
 import math
 
-import games
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -10,6 +9,7 @@ from pyomo_stackelberg.deadline import UNLIMITED
 from pyomo_stackelberg.ipopt import find_ipopt
 from pyomo_stackelberg.propose.collocation import Collocation, Solver, values_of
 from pyomo_stackelberg.propose.grid import Grid
+from tests import games
 
 RADAU, LEGENDRE = "LAGRANGE-RADAU", "LAGRANGE-LEGENDRE"
 

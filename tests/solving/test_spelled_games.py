@@ -1,12 +1,12 @@
 """The same game gives the same answer, however it is spelled and in whatever units."""
 
-import games
 import pyomo.environ as pyo
 import pytest
-from speed_limit_game import rescaled
-from spellings import RESTATEMENTS, SPELLINGS
 
 import pyomo_stackelberg as ps
+from tests import games
+from tests.read.speed_limit_game import rescaled
+from tests.read.spellings import RESTATEMENTS, SPELLINGS
 
 QUICK = {"method": "alternating", "nfe": 20, "starts": 1}
 

@@ -7,7 +7,6 @@ import pickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from games import make
 from scipy.integrate import solve_ivp
 
 import pyomo_stackelberg as ps
@@ -15,6 +14,7 @@ from benchmarks import published
 from benchmarks.linear_games import Strategy
 from benchmarks.nonlinear_games import STEPS, bang_bang, random_nonlinear_game
 from pyomo_stackelberg.results import files
+from tests.games import make
 
 QUICK = {"method": "alternating", "starts": 1}
 

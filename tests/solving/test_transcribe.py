@@ -1,6 +1,5 @@
 import io
 
-import games
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -11,6 +10,7 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 import pyomo_stackelberg as ps
 from benchmarks.ruled_games import dense_game, ruled_game
 from pyomo_stackelberg.models import paper, pendulum
+from tests import games
 
 
 def collocate(model, **options):

@@ -5,9 +5,9 @@ import math
 
 import pyomo.environ as pyo
 import pytest
-from results.small_games import QUICK, cart, constants, drift_model
 
 import pyomo_stackelberg as ps
+from tests.results.small_games import QUICK, cart, constants, drift_model
 
 
 def solve(m, **arguments):

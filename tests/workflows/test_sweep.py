@@ -16,9 +16,9 @@ import psutil
 import pyomo.environ as pyo
 import pytest
 from distributed import Client, LocalCluster
-from results.small_games import QUICK, drift
 
 import pyomo_stackelberg as ps
+from tests.results.small_games import QUICK, drift
 
 
 def fragile(push):
@@ -58,7 +58,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ign
 print("started", flush=True)
 
 def build(push):
-    from results.small_games import drift
+    from tests.results.small_games import drift
     if push is None:
         print("waiting", os.getpid(), os.environ["OPENBLAS_NUM_THREADS"], flush=True)
         time.sleep(600)
@@ -70,7 +70,7 @@ ps.sweep(build, [1.0, None], workers=1, progress=False, nfe=2, method="alternati
 
 def test_a_script_needs_no_guard_and_ctrl_c_ends_its_workers(tmp_path):
     (tmp_path / "study.py").write_text(SCRIPT)
-    command = [sys.executable, tmp_path / "study.py", Path(__file__).parents[1]]
+    command = [sys.executable, tmp_path / "study.py", Path(__file__).parents[2]]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=environment

@@ -10,11 +10,11 @@ import casadi
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from results.small_games import QUICK, cart, drift, drift_model
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.ipopt import Nlp
 from pyomo_stackelberg.results.files import digest
+from tests.results.small_games import QUICK, cart, drift, drift_model
 
 
 @pytest.fixture(scope="module")

@@ -65,11 +65,11 @@ class Extremes:
 
         Those are the `sides`. `scaled` is the variable as a function of the search's variables.
         """
-        tops, referee = np.full(2, np.inf), self._certifier.referee
+        tops, simulator = np.full(2, np.inf), self._certifier.simulator
         best, width = [self._near] * 2, np.inf
 
         def reached(sign: int, play: Play) -> float:
-            return sign * float(referee.values(play, scaled, np.array([time]))[0])
+            return sign * float(simulator.values(play, scaled, np.array([time]))[0])
 
         with suppress(Diverged, Unproved):
             if found := self._cover(time):

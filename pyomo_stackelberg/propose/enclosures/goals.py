@@ -52,11 +52,11 @@ class _Searching(Goal):
         self._bench, self._polish, self._polishes = bench, polish, _POLISHES
 
     def _legal(self, adviser: Adviser) -> Play | None:
-        bench, referee = self._bench, self._bench.certifier.referee
+        bench, simulator = self._bench, self._bench.certifier.simulator
         with suppress(Diverged):
-            play, rules = bench.play(adviser.reply), referee.problem.rules
+            play, rules = bench.play(adviser.reply), simulator.problem.rules
             # A reply may ride a rule's boundary, where the simulation forgives more than the proof.
-            if not rules or (not referee.breaches(play, rules) and bench.proves_legal(play)):
+            if not rules or (not simulator.breaches(play, rules) and bench.proves_legal(play)):
                 return play
             if self._polish and self._polishes:
                 self._polishes -= 1
@@ -118,7 +118,7 @@ class Limit(_Searching):
         """Raises `Refuted`."""
         certifier = self._bench.certifier
         if promise > self.level and (play := self._legal(adviser)):
-            suspects = certifier.referee.breaches(play, [self._scaled])
+            suspects = certifier.simulator.breaches(play, [self._scaled])
             if breach := certifier.refutation(play.strategy, play.reply, suspects):
                 raise Refuted(play, breach)
         return False

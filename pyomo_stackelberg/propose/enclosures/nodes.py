@@ -30,7 +30,7 @@ def mesh_for(bench: Workbench, plays: Sequence[Play], fineness: float) -> Array 
     system, known, problem = bench.system, bench.known, bench.checker.game.problem
     windows = [np.ravel(each.windows or ()) for each in problem.limits + problem.rules]
     points, fitter = (
-        np.concatenate([*windows, bench.certifier.referee.breaks]),
+        np.concatenate([*windows, bench.certifier.simulator.breaks]),
         bench.fitter(system.path),
     )
     exact, varies = with_points(known.breaks, points), bool(system.path.inputs)

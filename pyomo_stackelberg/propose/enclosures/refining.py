@@ -105,7 +105,7 @@ class _Attempt:
     def _climb_payoff(self, value: float, response: Play, tolerance: float) -> Play:
         """Returns the best response."""
         bench, payoff = self._bench, self._bench.checker.payoff
-        polish = partial(self._polish, bench.certifier.referee.payoff)
+        polish = partial(self._polish, bench.certifier.simulator.payoff)
         gap = Gap(bench, bench.payoff_of, response, tolerance, polish)
         if value > gap.value + tolerance:
             logger.info("Closing the gap in cells.")

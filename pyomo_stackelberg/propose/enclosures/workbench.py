@@ -47,7 +47,7 @@ class Workbench:
     def play(self, reply: Reply) -> Play:
         """Raises `Diverged`."""
         self.spend(costs.PLAY)
-        return self.certifier.referee.play(self.strategy, reply, self.deadline)
+        return self.certifier.simulator.play(self.strategy, reply, self.deadline)
 
     def proves_legal(self, play: Play) -> bool:
         self.spend(costs.PROOF)
@@ -56,7 +56,9 @@ class Workbench:
     def payoff_of(self, play: Play) -> float:
         """In the user's units."""
         scaling = self.certifier.scaling
-        return scaling.payoff_offset + scaling.payoff_unit * self.certifier.referee.payoff_of(play)
+        return scaling.payoff_offset + scaling.payoff_unit * self.certifier.simulator.payoff_of(
+            play
+        )
 
     def path(self, play: Play) -> Path:
         scaling, moved = self.certifier.scaling, list(self.system.states)

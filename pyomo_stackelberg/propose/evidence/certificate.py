@@ -22,14 +22,14 @@ from ...problem import Array, Condition, Piecewise, Problem
 from ...problem.integration import Diverged
 from ...problem.scaling import Scaling
 from ...tubes.equations import TubeEquations
-from ...tubes.gauge import Gauge
+from ...tubes.support_bound import SupportBound
 from . import messages
 from .estimates import Estimator, TubeEnds
 from .folds import irregular_near
 from .guide import FloatingGuide
 from .kept_limits import without_kept_limits
 from .ledgers import Ledgers, scaled_budgets
-from .plays import Breach, Play, Referee
+from .plays import Breach, Play, Simulator
 from .proposal import Proposal, Reply, TubePlan
 from .prover import Prover, Workshop
 from .touches import touches
@@ -84,10 +84,10 @@ class Certifier:
             self.problem = p = without_kept_limits(scaling.apply(original), self._game)
         self._scaled: dict[Condition, Condition] = {}
         self.equations = TubeEquations(p, budgets=scaled_budgets(self._game, p))
-        self.estimator, self.referee = Estimator(self.equations), Referee(p)
+        self.estimator, self.simulator = Estimator(self.equations), Simulator(p)
         self._tolerances, self._roots = tolerances, Roots(original)
         self._workshop = lru_cache(2)(self._new_workshop)
-        self.gauge = cache(self._gauge)
+        self.support_bound = cache(self._support_bound)
         self._given: dict[Piecewise, Piecewise] = {}
         self._provers = lru_cache(2)(self._new_prover)
         self._tube = lru_cache(64)(_tube_or_error)
@@ -97,8 +97,8 @@ class Certifier:
     def ledgers(self) -> Ledgers:
         return self._workshop().ledgers
 
-    def _gauge(self, condition: Condition) -> Gauge:
-        return Gauge(self.equations, condition.expression, at_end=condition.when == "end")
+    def _support_bound(self, condition: Condition) -> SupportBound:
+        return SupportBound(self.equations, condition.expression, at_end=condition.when == "end")
 
     def adopt(self, strategy: Piecewise, scaled: Piecewise | None = None) -> Piecewise:
         """A strategy in the search's units. The checker will get the given one, unrounded."""
@@ -138,10 +138,12 @@ class Certifier:
         return Workshop(checker, converter, self.estimator, self.scaling.state_unit)
 
     def _new_prover(self, scaled: Piecewise) -> Prover:
-        strategy, referee = self.user_strategy(scaled), self.referee
-        shifts, times = touches(self._roots, self.original, self.scaling, referee, scaled, strategy)
-        referee.breaks = np.union1d(referee.breaks, times)
-        return Prover(self._workshop(*shifts.items()), referee, scaled, strategy)
+        strategy, simulator = self.user_strategy(scaled), self.simulator
+        shifts, times = touches(
+            self._roots, self.original, self.scaling, simulator, scaled, strategy
+        )
+        simulator.breaks = np.union1d(simulator.breaks, times)
+        return Prover(self._workshop(*shifts.items()), simulator, scaled, strategy)
 
     def _prover(self, strategy: Piecewise, deadline: Deadline = UNLIMITED) -> Prover:
         prover = self._provers(strategy)
@@ -273,7 +275,7 @@ class Certifier:
         broken, play = self._breaches(witness.rules), None
         if witness.legal:
             with suppress(Diverged):
-                play = self.referee.play(proposal.strategy, proposal.witness, deadline)
+                play = self.simulator.play(proposal.strategy, proposal.witness, deadline)
         if not isinstance(first := self._tube(prover, proposal.tubes[0]), Tube) and not cover:
             if broken:
                 return Certificate(
@@ -316,7 +318,7 @@ class Certifier:
     ) -> str:
         p, strategy = self.problem, proposal.strategy
         try:
-            states = self.referee.play(strategy, proposal.witness, deadline).states(error.time)
+            states = self.simulator.play(strategy, proposal.witness, deadline).states(error.time)
             time, message = error.time, messages.not_enclosed(p, "trajectory", error)
         except Diverged as plain:
             time, states, message = plain.time, plain.state, messages.trajectory_ends(p, plain)
@@ -329,7 +331,7 @@ class Certifier:
         try:
             if isinstance(error, TubeEnds):
                 raise error
-            y = self.estimator.forward(strategy, plan, self.referee.breaks, deadline)(error.time)
+            y = self.estimator.forward(strategy, plan, self.simulator.breaks, deadline)(error.time)
             time, message = error.time, messages.not_enclosed(p, "tube", error)
         except Diverged as plain:
             time, y = plain.time, plain.state

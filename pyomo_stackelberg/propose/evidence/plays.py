@@ -44,7 +44,7 @@ class Breach:
         return float(self.times[index]), float(self.values[index])
 
 
-class Referee:
+class Simulator:
     def __init__(self, problem: Problem, rough: bool = False) -> None:
         """`rough` plays are quick, and good only as guesses."""
         self.problem = p = problem

@@ -24,7 +24,7 @@ from ...problem.integration import Diverged
 from .candidates import Integrator, Leg
 from .estimates import Estimator, forward_steps
 from .ledgers import Ledgers, eased, fits, mass, weights_on
-from .plays import Referee
+from .plays import Simulator
 from .proposal import Reply, TotalPlan, TubePlan
 from .repairs import Repairs
 from .room import THIN_HOST
@@ -76,11 +76,11 @@ class Prover:
     """For one strategy. Its methods raise `Unproved` or `Diverged`."""
 
     def __init__(
-        self, workshop: Workshop, referee: Referee, scaled: Piecewise, strategy: Piecewise
+        self, workshop: Workshop, simulator: Simulator, scaled: Piecewise, strategy: Piecewise
     ) -> None:
-        """The referee's breaks are shared, so that no integrator steps over a known feature."""
+        """The simulator's breaks are shared, so that no integrator steps over a known feature."""
         self.workshop, self.checker, self._game = workshop, workshop.checker, workshop.checker.game
-        self._referee, self._scaled, self.deadline = referee, scaled, UNLIMITED
+        self._simulator, self._scaled, self.deadline = simulator, scaled, UNLIMITED
         self.inputs = Known.under(self._game, strategy)
 
     @cached_property
@@ -110,15 +110,15 @@ class Prover:
         workshop = self.workshop
         if workshop.estimator.equations.exact:
             return Piecewise.constant(np.zeros(workshop.estimator.equations.layout.size))
-        return workshop.estimator.forward(self._scaled, plan, self._referee.breaks, self.deadline)
+        return workshop.estimator.forward(self._scaled, plan, self._simulator.breaks, self.deadline)
 
     def _cells(self, exact: Array, repairs: Repairs, *others: Array) -> Cells:
         windows = [np.ravel(rule.windows or ()) for rule in repairs.stage.conditions]
-        self._referee.breaks = np.union1d(self._referee.breaks, repairs.splits)
+        self._simulator.breaks = np.union1d(self._simulator.breaks, repairs.splits)
         breaks = _joined(
             np.unique(np.concatenate([exact, repairs.breaks, *windows])),
             *others,
-            self._referee.breaks,
+            self._simulator.breaks,
         )
         if len(breaks) > _MOST_PIECES:
             raise Unproved("the dynamics change too quickly to be followed")

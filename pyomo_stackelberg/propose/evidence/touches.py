@@ -10,7 +10,7 @@ from ...problem import Array, Piecewise, Problem
 from ...problem.batch import Batch
 from ...problem.integration import Diverged
 from ...problem.scaling import Scaling
-from .plays import Referee
+from .plays import Simulator
 from .proposal import Reply
 
 SHIFT = 1e-9
@@ -22,7 +22,7 @@ def touches(
     roots: Roots,
     problem: Problem,
     scaling: Scaling,
-    referee: Referee,
+    simulator: Simulator,
     scaled: Piecewise,
     strategy: Piecewise,
 ) -> tuple[dict[int, float], Array]:
@@ -31,7 +31,7 @@ def touches(
     if not roots.bases:
         return shifts, times
     try:
-        path = referee.play(
+        path = simulator.play(
             scaled, Reply(np.zeros(p.v.numel()), Piecewise.constant(np.zeros(p.w.numel())))
         ).states
     except Diverged:

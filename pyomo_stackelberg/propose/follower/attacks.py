@@ -55,11 +55,11 @@ class _Tally:
 
     def __init__(self, replies: ReplyProblem, known: Sequence[Play]) -> None:
         self._replies, self._known, self.legal = replies, known, list(known)
-        self._referee, self.others = replies.toolkit.certifier.referee, list[Play]()
+        self._simulator, self.others = replies.workspace.certifier.simulator, list[Play]()
 
     def add(self, play: Play | None) -> None:
         if play:
-            illegal = self._referee.breaches(play, self._referee.problem.rules)
+            illegal = self._simulator.breaches(play, self._simulator.problem.rules)
             (self.others if illegal else self.legal).append(play)
 
     def values(self, condition: Condition, plays: Sequence[Play]) -> tuple[Array, Array]:
@@ -68,7 +68,9 @@ class _Tally:
         times, within = grid.times(SAMPLES), grid.times(SAMPLES.clip(1e-6, 1 - 1e-6))
         if condition.when == "end":
             times = within = np.ones((1, 1))
-        values = [self._referee.values(p, condition, times.ravel(), within.ravel()) for p in plays]
+        values = [
+            self._simulator.values(p, condition, times.ravel(), within.ravel()) for p in plays
+        ]
         return times, np.reshape(values, (len(plays), *times.shape)).clip(-1e6, 1e6)
 
     def climb(self, condition: Condition, peaks: int) -> None:
@@ -91,21 +93,21 @@ class _Tally:
 
 def attack(replies: ReplyProblem, strategy: Piecewise, known: Sequence[Reply]) -> Attack | None:
     """`known` replies are legal. None if the trajectory of one of them diverges."""
-    toolkit = replies.toolkit
-    rough = not toolkit.problem.rules
+    workspace = replies.workspace
+    rough = not workspace.problem.rules
     plays = [play for reply in known if (play := replies.play(strategy, reply, rough))]
     if len(plays) < len(known):
         return None
-    tally, payoff, spreads = _Tally(replies, plays), toolkit.payoff, {}
-    for reply in corners(toolkit.problem):
+    tally, payoff, spreads = _Tally(replies, plays), workspace.payoff, {}
+    for reply in corners(workspace.problem):
         tally.add(replies.play(strategy, reply, rough))
-    if not toolkit.certifier.gauge(payoff).certain:
+    if not workspace.certifier.support_bound(payoff).certain:
         tally.climb(payoff, _PAYOFF_PEAKS)
     new = [tally.worse(payoff, -np.inf)]
-    for limit in toolkit.problem.limits:
+    for limit in workspace.problem.limits:
         values = tally.values(limit, tally.legal + tally.others)[1]
         near = (values.max(0) + np.ptp(values, axis=0)).max() > -_NEAR
-        if near and not toolkit.certifier.gauge(limit).certain:
+        if near and not workspace.certifier.support_bound(limit).certain:
             tally.climb(limit, 1)
             new.append(tally.worse(limit, 0.0))
             spread = np.ptp(tally.values(limit, tally.legal)[1], axis=0).max(1)

@@ -17,9 +17,9 @@ from ...problem import Array, Condition, Piecewise
 from ...tubes.equations import Stage, TubeEquations
 from ..collocation import Collocation, Solver, assign, building, weighted_sum
 from ..grid import Grid
-from ..multipliers.sketch import Multipliers
+from ..multipliers.estimator import Multipliers
 from ..translate import Translation
-from .aim import Aim, Heading
+from .headings import Heading, HeadingObjective
 
 _BARRIER = 2e-5
 """IPOPT stops at this barrier parameter per element, which keeps alpha off zero."""
@@ -34,7 +34,7 @@ class FollowerDuals:
         equations: TubeEquations,
         grid: Grid,
         solver: Solver,
-        aims: Sequence[Condition],
+        focused_on: Sequence[Condition],
         sharpness: float = 1.0,
     ) -> None:
         p = equations.problem
@@ -75,8 +75,8 @@ class FollowerDuals:
             for rule in equations.final_rules
         ]
         self._final_rows = self._halved(closing, 0)
-        self._aim = Aim(model, p, states, aims)
-        objective = _LARGEST_BETA * sum(model.model.slack.values()) - self._aim.expression
+        self._objective = HeadingObjective(model, p, states, focused_on)
+        objective = _LARGEST_BETA * sum(model.model.slack.values()) - self._objective.expression
         barrier = _BARRIER / sharpness / grid.elements
         model.minimise(
             objective, solver, mu_target=barrier, mu_init=1e-2, tol=barrier / 10, max_iter=150
@@ -98,7 +98,7 @@ class FollowerDuals:
         assign(self._final_u, strategy(1.0))
         assign(self._states, states)
         assign(self._w, 0.0)
-        self._aim.set(heading, 1 / width)
+        self._objective.set(heading, 1 / width)
         outcome = self._model.solve(deadline)
         slack = max((each.value for each in self._model.model.slack.values()), default=0)
         self.strained = not outcome.acceptable or slack > 1e-7

@@ -16,9 +16,9 @@ from ..evidence import Breach, Reply
 from ..evidence.plays import Play
 from ..grid import SAMPLES, Grid
 from ..rows import ElasticRows, Margins, Trajectory
-from ..toolkit import Toolkit
 from ..translate import Translation
-from .aim import Aim, Heading
+from ..workspace import Workspace
+from .headings import Heading, HeadingObjective
 
 _MARGIN = 1e-6
 _ATTEMPTS = 6
@@ -43,10 +43,10 @@ class ReplyProblem:
     """The follower's true problem, with its inputs constant on each element."""
 
     @building()
-    def __init__(self, toolkit: Toolkit, mesh: Array) -> None:
-        p, self.toolkit = toolkit.problem, toolkit
+    def __init__(self, workspace: Workspace, mesh: Array) -> None:
+        p, self.workspace = workspace.problem, workspace
         self.grid = grid = Grid(mesh)
-        self._model = model = Collocation(grid, p.x.numel(), "x", deadline=toolkit.deadline)
+        self._model = model = Collocation(grid, p.x.numel(), "x", deadline=workspace.deadline)
         self._locals = np.unique([*SAMPLES, *grid.nodes])
         self._u = model.parameters("u", grid.elements, len(self._locals), p.u.numel())
 
@@ -58,16 +58,16 @@ class ReplyProblem:
             rule: ElasticRows(model, p, rule, trajectory, f"rule{index}")
             for index, rule in enumerate(p.rules)
         }
-        self._aim = Aim(model, p, trajectory.states, p.limits)
+        self._objective = HeadingObjective(model, p, trajectory.states, p.limits)
         self._by_input = model.parameters("by_input", *trajectory.inputs.shape)
         (self._greed,) = model.parameters("greed", 1)
         (payoff,) = Translation([p.x, p.u], p.payoff)(trajectory.states[-1, -1], self._u[-1, -1])
-        gain = self._greed * payoff + self._aim.expression
+        gain = self._greed * payoff + self._objective.expression
         gain += sum((self._by_input * trajectory.inputs).flat)
         price = sum(rows.price for rows in self._rules.values())
         model.minimise(
             price - gain,
-            toolkit.solver,
+            workspace.solver,
             tol=1e-8,
             mu_strategy="adaptive",
             nlp_scaling_method="none",
@@ -91,15 +91,15 @@ class ReplyProblem:
         Legality is simulated, unless it must be `proved`. If the play may be `rough`, so is its
         simulation.
         """
-        toolkit, grid, trajectory = self.toolkit, self.grid, self._trajectory
-        referee, rules = toolkit.certifier.referee, toolkit.problem.rules
+        workspace, grid, trajectory = self.workspace, self.grid, self._trajectory
+        simulator, rules = workspace.certifier.simulator, workspace.problem.rules
         assign(self._u, grid.values(strategy, self._locals))
-        self._aim.set(heading)
+        self._objective.set(heading)
         self._greed.value = 0.0 if heading else greed
         assign(self._by_input, 0.0)
         if heading:
             assign(self._by_input[heading.element], heading.by_input)
-        margins = Margins(referee, grid, rules, _MARGIN)
+        margins = Margins(simulator, grid, rules, _MARGIN)
         play = legal if legal and legal.reply is start else self.play(strategy, start, rough=True)
         trajectory.start_from(start, play.states if play else None)
 
@@ -110,11 +110,11 @@ class ReplyProblem:
         for attempt in range(_ATTEMPTS):
             for rule, rows in self._rules.items():
                 rows.set_offsets(margins[rule][:, None])
-            self._model.solve(toolkit.deadline)
+            self._model.solve(workspace.deadline)
             play = self.play(strategy, trajectory.reply(), rough and not rules)
             if play is None:
                 break
-            breaches = referee.breaches(play, rules)
+            breaches = simulator.breaches(play, rules)
             if not breaches and (accepted := accept(play)):
                 return accepted
             # A failed proof is slow, and a second one is not for want of room.
@@ -128,7 +128,7 @@ class ReplyProblem:
             if legal and breaches and (share := self._share(breaches, legal)) <= 1:
                 enough = share <= (_SMALL_LOSS if greed < 0 else _SMALL_SHARE * 3**attempt)
                 if math.isfinite(ceiling):
-                    reached, safe = map(referee.payoff_of, (play, legal))
+                    reached, safe = map(simulator.payoff_of, (play, legal))
                     enough |= share * (reached - safe) <= _SMALL_LOSS * (ceiling - reached)
                 wanted = enough or attempt == _ATTEMPTS - 1
                 blend = self._blend(play, legal, share) if wanted else None
@@ -145,49 +145,49 @@ class ReplyProblem:
 
         The new play is rough, unless it is `proved`.
         """
-        toolkit, grid, heading = self.toolkit, self.grid, None
-        if condition is not toolkit.payoff:
+        workspace, grid, heading = self.workspace, self.grid, None
+        if condition is not workspace.payoff:
             element = int(grid.element_of(time))
             local = (time - grid.mesh[element]) / grid.lengths[element]
-            signals = play.states, play.strategy, play.reply.inputs, toolkit.problem.data
+            signals = play.states, play.strategy, play.reply.inputs, workspace.problem.data
             values = (each(time, grid.middles[element]) for each in signals)
-            heading = toolkit.compass(condition).heading(element, local, False, *values)
+            heading = workspace.headings(condition).heading(element, local, False, *values)
         return self.search(
             play.strategy, play.reply, heading, legal=legal, proved=proved, rough=not proved
         )
 
     def _proved(self, play: Play) -> Play | None:
         """The play, or that of its rounding, if the checker proves it legal."""
-        toolkit, strategy = self.toolkit, play.strategy
-        reply = toolkit.certifier.legal(strategy, play.reply, toolkit.deadline)
+        workspace, strategy = self.workspace, play.strategy
+        reply = workspace.certifier.legal(strategy, play.reply, workspace.deadline)
         if reply is None:
             return None
         return play if reply is play.reply else self.play(strategy, reply)
 
     def _unseen_breaches(self) -> list[Breach]:
         """The most that the simulation forgives, everywhere. The checker forgives less."""
-        referee, times = self.toolkit.certifier.referee, self.grid.middles
+        simulator, times = self.workspace.certifier.simulator, self.grid.middles
         return [
-            Breach(rule, times, np.full(len(times), referee.allowance(rule)))
+            Breach(rule, times, np.full(len(times), simulator.allowance(rule)))
             for rule in self._rules
         ]
 
     def _share(self, breaches: Sequence[Breach], legal: Play) -> float:
         """How much of `legal` makes a blend legal, if the rules are convex."""
-        referee, share = self.toolkit.certifier.referee, 0.0
+        simulator, share = self.workspace.certifier.simulator, 0.0
         for breach in breaches:
-            room = np.maximum(-referee.values(legal, breach.condition, breach.times), 1e-12)
+            room = np.maximum(-simulator.values(legal, breach.condition, breach.times), 1e-12)
             share = max(share, 1.5 * float((breach.values / room).max()))
         return share
 
     def _blend(self, play: Play, legal: Play, share: float) -> Play | None:
         """None unless it is legal."""
-        referee, middles = self.toolkit.certifier.referee, self.grid.middles
+        simulator, middles = self.workspace.certifier.simulator, self.grid.middles
         inputs = (1 - share) * play.reply.inputs(middles) + share * legal.reply.inputs(middles)
         constants = (1 - share) * play.reply.constants + share * legal.reply.constants
         steps = Piecewise.steps(self.grid.mesh, inputs)
         blend = self.play(play.strategy, Reply(constants, steps))
-        return blend if blend and not referee.breaches(blend, referee.problem.rules) else None
+        return blend if blend and not simulator.breaches(blend, simulator.problem.rules) else None
 
     def attempt(self) -> Reply:
         """The last reply that was tried, legal or not."""
@@ -195,16 +195,16 @@ class ReplyProblem:
 
     def play(self, strategy: Piecewise, reply: Reply, rough: bool = False) -> Play | None:
         """None if the trajectory diverges."""
-        referee = self.toolkit.rough if rough else self.toolkit.certifier.referee
+        simulator = self.workspace.rough if rough else self.workspace.certifier.simulator
         try:
-            return referee.play(strategy, reply, self.toolkit.deadline)
+            return simulator.play(strategy, reply, self.workspace.deadline)
         except Diverged:
             return None
 
     def witness(self, strategy: Piecewise, start: Reply) -> Play | None:
         """A legal reply that stays well clear of the rules."""
         others = islice(
-            varied_replies(self.toolkit.problem), 0 if self.toolkit.convex_follower else _STARTS
+            varied_replies(self.workspace.problem), 0 if self.workspace.convex_follower else _STARTS
         )
         return next(
             filter(None, (self.search(strategy, each, greed=0) for each in (start, *others))), None
@@ -216,10 +216,10 @@ class ReplyProblem:
         One is enough in a convex problem, or if there is an `earlier` best response. The worst
         of some `suspects`, which an earlier search from several starts has found, counts as such.
         """
-        toolkit, p = self.toolkit, self.toolkit.problem
-        convex = toolkit.convex_follower and ca.is_linear(p.payoff, toolkit.equations.layout.z)
+        workspace, p = self.workspace, self.workspace.problem
+        convex = workspace.convex_follower and ca.is_linear(p.payoff, workspace.equations.layout.z)
         starts = [witness.reply, *islice(varied_replies(p), 0 if convex else _STARTS)]
-        payoff_of = toolkit.certifier.referee.payoff_of
+        payoff_of = workspace.certifier.simulator.payoff_of
         plays = filter(
             None, (self.play(witness.strategy, each, rough=True) for each in suspects[1:])
         )
@@ -246,4 +246,4 @@ class ReplyProblem:
         """A legal reply with a low payoff, found from the opposite of the best `response`."""
         opposite = Reply(-response.reply.constants, response.reply.inputs.affine(-1.0))
         play = self.search(witness.strategy, opposite, greed=-1.0, legal=witness)
-        return min(witness, play or witness, key=self.toolkit.certifier.referee.payoff_of)
+        return min(witness, play or witness, key=self.workspace.certifier.simulator.payoff_of)

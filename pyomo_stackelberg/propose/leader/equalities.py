@@ -7,8 +7,8 @@ import numpy as np
 from ...certify.arithmetic import Cells
 from ...problem import Array, Condition, Piecewise
 from ..grid import StrategyBasis
-from ..multipliers.sketch import Sketch
-from ..toolkit import Discretisation
+from ..multipliers.estimator import Estimator
+from ..workspace import Discretisation
 
 _STEPS = 8
 _NEAR = 1e-3
@@ -19,30 +19,30 @@ _ON_BOUND = 1e-12
 
 def _slopes(
     discretisation: Discretisation,
-    sketch: Sketch,
+    estimator: Estimator,
     basis: StrategyBasis,
     limit: Condition,
     times: Array,
 ) -> Array:
     """Of a scaled equality at each time, by the scaled strategy. They need only be rough."""
-    p, sketcher = discretisation.toolkit.problem, discretisation.sketcher
-    x, w = np.tile(sketch.nominal[-1], (len(times), 1)), np.zeros((len(times), p.w.numel()))
-    slopes = discretisation.toolkit.certifier.gauge(limit).majorant.slopes
-    by_x, by_u = slopes(x, sketch.strategy(times), w, p.data(times))
+    p, stepper = discretisation.workspace.problem, discretisation.stepper
+    x, w = np.tile(estimator.nominal[-1], (len(times), 1)), np.zeros((len(times), p.w.numel()))
+    slopes = discretisation.workspace.certifier.support_bound(limit).majorant.slopes
+    by_x, by_u = slopes(x, estimator.strategy(times), w, p.data(times))
     rows = np.array([basis.pull_back(times[[k]], times[[k]], by_u[[k]]) for k in range(len(times))])
     if limit.when == "end":  # only there may an equality hold states
-        by_steps = sketch.nominal_gradient(len(sketch.u) - 1, by_x[0])
-        steps = sketcher.times.ravel()
-        rows += basis.pull_back(steps, sketcher.within.ravel(), by_steps.reshape(len(steps), -1))
+        by_steps = estimator.nominal_gradient(len(estimator.u) - 1, by_x[0])
+        steps = stepper.times.ravel()
+        rows += basis.pull_back(steps, stepper.within.ravel(), by_steps.reshape(len(steps), -1))
     return rows.reshape(len(times), basis.size) * limit.unit
 
 
 def with_equalities_met(discretisation: Discretisation, scaled: Piecewise) -> Piecewise:
     """The nearest such strategy, or the given one if that needs no change or none helps."""
-    toolkit, certifier = discretisation.toolkit, discretisation.toolkit.certifier
+    workspace, certifier = discretisation.workspace, discretisation.workspace.certifier
     pieces, places = Cells.between(scaled.breaks), []
     inside = np.append(pieces.inside(0.25), pieces.inside(0.75))
-    for limit, own in zip(certifier.original.limits, toolkit.problem.limits, strict=True):
+    for limit, own in zip(certifier.original.limits, workspace.problem.limits, strict=True):
         times = np.ones(1) if limit.when == "end" else inside[limit.applies(inside)]
         if limit.equality and len(times):
             places.append((limit, own, times))
@@ -55,7 +55,7 @@ def with_equalities_met(discretisation: Discretisation, scaled: Piecewise) -> Pi
     ranges = np.concatenate([np.full(len(times), own.unit) for _, own, times in places])
     for _ in range(_STEPS):
         found = [
-            certifier.miss(trial, limit, times, toolkit.deadline) for limit, _, times in places
+            certifier.miss(trial, limit, times, workspace.deadline) for limit, _, times in places
         ]
         misses, allowances = map(np.concatenate, zip(*found, strict=True))
         if (np.abs(misses) <= allowances / 2).all():
@@ -63,8 +63,10 @@ def with_equalities_met(discretisation: Discretisation, scaled: Piecewise) -> Pi
         if not (np.abs(misses) < _NEAR * ranges).all():
             break
         if jacobian is None:
-            sketch = Sketch(discretisation.sketcher, scaled)
-            rows = [_slopes(discretisation, sketch, basis, own, times) for _, own, times in places]
+            estimator = Estimator(discretisation.stepper, scaled)
+            rows = [
+                _slopes(discretisation, estimator, basis, own, times) for _, own, times in places
+            ]
             jacobian = np.nan_to_num(np.vstack(rows) / ranges[:, None], posinf=0, neginf=0)
         room = (np.minimum(theta - basis.lower, basis.upper - theta) / units).clip(_ON_BOUND, 1)
         weighted = jacobian * room

@@ -31,16 +31,16 @@ _ASTRAY = 30.0
 
 def _guessed(planner: Planner, strategy: Piecewise, reply: Reply) -> Scenario:
     """With simulated states, or with the initial ones throughout if the plant is unstable."""
-    toolkit, p = planner.toolkit, planner.toolkit.problem
+    workspace, p = planner.workspace, planner.workspace.problem
     inside = strategy.coefficients.clip(p.leader.lower, p.leader.upper)
     strategy = strategy if strategy.degree else Piecewise(strategy.breaks, inside)
     held = Piecewise.constant(
-        planner.toolkit.rough.start(strategy([0.0]), reply.constants[None])[0]
+        planner.workspace.rough.start(strategy([0.0]), reply.constants[None])[0]
     )
     if Modes.along(p, strategy, [held]).growth > _UNSTABLE:
         return Scenario(reply, held)
     try:
-        states = toolkit.rough.play(strategy, reply, toolkit.deadline).states
+        states = workspace.rough.play(strategy, reply, workspace.deadline).states
     except Diverged:
         return Scenario(reply, held)
     return Scenario(reply, states if np.abs(states.coefficients).max() < _ASTRAY else held)
@@ -49,9 +49,9 @@ def _guessed(planner: Planner, strategy: Piecewise, reply: Reply) -> Scenario:
 def _legal(planner: Planner, strategy: Piecewise, scenario: Scenario, mesh: Array) -> Scenario:
     """The same scenario, unless an idle follower breaks its own rules."""
     play = Play(strategy, scenario.reply, scenario.states)
-    if not planner.toolkit.rough.breaches(play, planner.toolkit.problem.rules):
+    if not planner.workspace.rough.breaches(play, planner.workspace.problem.rules):
         return scenario
-    witness = planner.toolkit.replies(mesh).witness(strategy, scenario.reply)
+    witness = planner.workspace.replies(mesh).witness(strategy, scenario.reply)
     return Scenario(witness.reply, witness.states) if witness else scenario
 
 
@@ -62,17 +62,17 @@ def first_design(
 
     Without a `mesh`, the dynamics decide on one.
     """
-    p = planner.toolkit.problem
+    p = planner.workspace.problem
     start = start or nudged(p.leader, next(starts(p.leader)))
     scenario = _guessed(planner, start, Reply.idle(p))
     if mesh is None:
         modes = Modes.along(p, start, [scenario.states])
         mesh = meshes.even(planner.spacing.points, modes)
-        mesh = meshes.with_last_layer(mesh, modes) if planner.toolkit.follower_acts else mesh
+        mesh = meshes.with_last_layer(mesh, modes) if planner.workspace.follower_acts else mesh
     if p.rules and not p.rules_read_leader():
         scenario = _legal(planner, start, scenario, mesh)
     scenarios = [scenario]
-    if known and planner.toolkit.needs_scenarios and not p.rules:
+    if known and planner.workspace.needs_scenarios and not p.rules:
         scenarios.append(_guessed(planner, start, known.within_bounds()))
     design = planner.completed(planner.solve(planner.spacing.grid(mesh), start, scenarios))
     paths = [limit for limit in p.limits if limit.when == "path" and not limit.equality]
@@ -87,12 +87,12 @@ def first_design(
 
 def best_start(planner: Planner, best: Design, until_feasible: bool = False) -> Design:
     """The best of this design and those from further starts, against its scenarios."""
-    toolkit, p = planner.toolkit, planner.toolkit.problem
+    workspace, p = planner.workspace, planner.workspace.problem
     unknowns = p.x.numel() * best.grid.elements * len(best.grid.nodes)
-    one_will_do = toolkit.linear or not p.sense or unknowns > _LARGE
+    one_will_do = workspace.linear or not p.sense or unknowns > _LARGE
     wanted = planner.starts or (1 if one_will_do else _STARTS)
-    spare = _SPARE_STARTS * (not toolkit.linear)
-    with toolkit.hurried():
+    spare = _SPARE_STARTS * (not workspace.linear)
+    with workspace.hurried():
         # Starts that were spent on finding a feasible design do not count.
         first = planner.next_start
         for index, start in enumerate(

@@ -77,7 +77,7 @@ class _Tuner:
     def __init__(
         self, planner: Planner, nominal: Design, steered: Sequence[int], measured: ca.SX
     ) -> None:
-        self._planner, self._problem, self._nominal = planner, planner.toolkit.problem, nominal
+        self._planner, self._problem, self._nominal = planner, planner.workspace.problem, nominal
         self._steered, self._measured = steered, measured
         self._linearise(nominal)
         self._running, self._final = self._model.curvatures()
@@ -116,11 +116,11 @@ class _Tuner:
             widths = np.abs(np.einsum("si,sij->sj", normals, deviations)).sum(1) + direct
             back_offs[limit] = (_SAFETY * widths).reshape(shape).clip(0, 1e3)
         at_step_ends = deviations[np.arange(len(deviations)) % len(SAMPLES) > 0]
-        premium = np.abs(model.payoff_slope() @ deviations[-1]).sum()
-        premium += _worst_square(self._final, deviations[-1])
-        premium += _worst_square(self._running, at_step_ends)
+        back_off = np.abs(model.payoff_slope() @ deviations[-1]).sum()
+        back_off += _worst_square(self._final, deviations[-1])
+        back_off += _worst_square(self._running, at_step_ends)
         design = self._planner.with_offsets(self._design, back_offs)
-        merit = design.value + premium + SLACK_PRICE * design.excess if design.solved else np.inf
+        merit = design.value + back_off + SLACK_PRICE * design.excess if design.solved else np.inf
         return Tuning(design, gains / model.sizes, back_offs, float(merit), model.activity(gains))
 
     @property
@@ -156,10 +156,10 @@ class _Tuner:
 
 def tuned(planner: Planner, nominal: Design, steered: Sequence[int], measured: ca.SX) -> Tuning:
     """The gains are zero if no feedback seems to pay."""
-    tuner, toolkit = _Tuner(planner, nominal, steered, measured), planner.toolkit
+    tuner, workspace = _Tuner(planner, nominal, steered, measured), planner.workspace
     gentlest = None
-    with toolkit.hurried():
-        if not toolkit.follower_acts:  # gains need only keep an unstable plant on course
+    with workspace.hurried():
+        if not workspace.follower_acts:  # gains need only keep an unstable plant on course
             return tuner.offer(_Plain(1.0, 1.0), {}) or tuner.best
         for closeness in _CLOSENESSES:
             last = np.inf

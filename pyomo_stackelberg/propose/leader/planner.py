@@ -16,7 +16,7 @@ from ..evidence.plays import Play
 from ..follower.attacks import Attack, attack
 from ..grid import SAMPLES, Grid, Spacing
 from ..rows import IN_SIGHT, Margins, with_rows
-from ..toolkit import Toolkit
+from ..workspace import Workspace
 from .scenarios import Design, Scenario, ScenarioProblem
 from .shooting import Shot, shoot
 
@@ -35,8 +35,8 @@ _ACCURATE = 1e-10
 
 
 class Planner:
-    def __init__(self, toolkit: Toolkit, spacing: Spacing, starts: int | None) -> None:
-        self.toolkit, self.spacing, self.starts = toolkit, spacing, starts
+    def __init__(self, workspace: Workspace, spacing: Spacing, starts: int | None) -> None:
+        self.workspace, self.spacing, self.starts = workspace, spacing, starts
         self.attack: Attack | None = None
         """The last search for worse replies."""
         self._watched: set[Condition] = set()
@@ -46,27 +46,29 @@ class Planner:
         self._grid: Grid | None = None
         self._shot: Shot | None = None
 
-    def with_toolkit(self, toolkit: Toolkit) -> Planner:
+    def with_workspace(self, workspace: Workspace) -> Planner:
         """For the same game in other units."""
-        other = Planner(toolkit, self.spacing, self.starts)
-        pairs = zip(self.toolkit.problem.limits, toolkit.problem.limits, strict=True)
+        other = Planner(workspace, self.spacing, self.starts)
+        pairs = zip(self.workspace.problem.limits, workspace.problem.limits, strict=True)
         other._watched = {new for old, new in pairs if old in self._watched}
         other.next_start = self.next_start
         return other
 
     def _move_to(self, grid: Grid) -> None:
         if grid is not self._grid:
-            limits, self._grid, self._shot = self.toolkit.problem.limits, grid, None
-            self._margins = Margins(self.toolkit.certifier.referee, grid, limits, MARGIN)
+            limits, self._grid, self._shot = self.workspace.problem.limits, grid, None
+            self._margins = Margins(self.workspace.certifier.simulator, grid, limits, MARGIN)
 
     def _use(self, grid: Grid, replies: Sequence[Reply]) -> ScenarioProblem:
-        toolkit, problem = self.toolkit, self._problem
+        workspace, problem = self.workspace, self._problem
         self._move_to(grid)
         same = problem and problem.grid is grid and list(problem.replies) == list(replies)
         covered = problem and (problem.watched if len(replies) > 1 else problem.full)
         if problem is None or not (same and self._watched <= (covered or set())):
-            basis = self.spacing.basis(toolkit.problem.leader, grid.mesh)
-            self._problem = problem = ScenarioProblem(toolkit, grid, basis, replies, self._watched)
+            basis = self.spacing.basis(workspace.problem.leader, grid.mesh)
+            self._problem = problem = ScenarioProblem(
+                workspace, grid, basis, replies, self._watched
+            )
         return problem
 
     def solve(
@@ -94,10 +96,10 @@ class Planner:
         problem, nominal, grid = self._problem, design.scenarios[0], design.grid
         assert problem is not None
         play, tops = Play(design.strategy, nominal.reply, nominal.states), {}
-        for limit in set(with_rows(self.toolkit.problem.limits)) - problem.full:
+        for limit in set(with_rows(self.workspace.problem.limits)) - problem.full:
             if limit.when == "path":
                 times, within = grid.times(SAMPLES), grid.times(SAMPLES.clip(1e-6, 1 - 1e-6))
-                tops[limit] = self.toolkit.rough.values(
+                tops[limit] = self.workspace.rough.values(
                     play, limit, times.ravel(), within.ravel()
                 ).max()
         self._watched.update(limit for limit, top in tops.items() if top > -IN_SIGHT)
@@ -111,13 +113,13 @@ class Planner:
 
     def against_worst(self, design: Design) -> Design:
         """Adds the worst replies as scenarios, until no worse one is found."""
-        toolkit, most = self.toolkit, 2 if self.toolkit.problem.w.numel() else None
-        with toolkit.hurried():
-            for _ in range(_ATTACKS * toolkit.needs_scenarios):
+        workspace, most = self.workspace, 2 if self.workspace.problem.w.numel() else None
+        with workspace.hurried():
+            for _ in range(_ATTACKS * workspace.needs_scenarios):
                 if not design.feasible:
                     break
                 replies = [each.reply for each in design.scenarios]
-                found = attack(toolkit.replies(design.grid.mesh), design.strategy, replies)
+                found = attack(workspace.replies(design.grid.mesh), design.strategy, replies)
                 self.attack = found or self.attack
                 if not (found and (found.new or self._misses(design, found.spreads))):
                     break
@@ -125,7 +127,7 @@ class Planner:
                 earlier, design = design, self.against(design, found.new[:most])
                 # Each time has a worst input of its own, so scenarios never cover a limit.
                 if (
-                    toolkit.problem.w.numel()
+                    workspace.problem.w.numel()
                     and design.value < earlier.value + _SETTLED * found.spread
                 ):
                     break
@@ -165,7 +167,7 @@ class Planner:
         The collocation is corrected by its own error on each element, and the margins grow at
         the `breaches`. No trajectory is shot over the whole horizon, so it may be unstable.
         """
-        toolkit, (nominal,) = self.toolkit, design.scenarios
+        workspace, (nominal,) = self.workspace, design.scenarios
         self._watched.update(breach.condition for breach in breaches)
         self._move_to(design.grid)
         for breach in breaches:
@@ -173,7 +175,7 @@ class Planner:
                 self._margins.widen(breach)
         margins, last = self._margins.by_condition, np.inf
         for attempt in range(_CORRECTIONS):
-            shot = shoot(toolkit, toolkit.certifier.referee, design, self._shot)
+            shot = shoot(workspace, workspace.certifier.simulator, design, self._shot)
             if shot is None or not shot.change < last:
                 break
             if (attempt or not breaches) and (shot.change < _ACCURATE or shot.keeps(margins)):

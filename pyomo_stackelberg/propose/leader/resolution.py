@@ -15,16 +15,16 @@ _REFINEMENTS = 5
 
 def _following(planner: Planner, design: Design) -> Array:
     """The design's mesh, split where the nominal trajectory or the modes need it."""
-    toolkit, mesh, nominal = planner.toolkit, design.grid.mesh, design.scenarios[0]
-    shot = shoot(toolkit, toolkit.rough, design, None) if design.solved else None
+    workspace, mesh, nominal = planner.workspace, design.grid.mesh, design.scenarios[0]
+    shot = shoot(workspace, workspace.rough, design, None) if design.solved else None
     play = Play(design.strategy, nominal.reply, shot.path if shot else nominal.states)
-    finer = meshes.following(toolkit.problem, mesh, toolkit.modes, [play])
-    layered = finer is not mesh and toolkit.follower_acts
-    return meshes.with_last_layer(finer, toolkit.modes) if layered else finer
+    finer = meshes.following(workspace.problem, mesh, workspace.modes, [play])
+    layered = finer is not mesh and workspace.follower_acts
+    return meshes.with_last_layer(finer, workspace.modes) if layered else finer
 
 
 def _reference(planner: Planner, design: Design) -> float:
-    size = abs(design.value - planner.toolkit.zero_payoff)
+    size = abs(design.value - planner.workspace.zero_payoff)
     return pieces.reference(size, planner.attack.spread if planner.attack else 0.0)
 
 
@@ -37,10 +37,10 @@ def _pays(design: Design, finer: Design, goal: float) -> bool:
 
 def refined(planner: Planner, design: Design) -> tuple[Design, float]:
     """The new design, and what more pieces would still gain if that is worth a mention."""
-    toolkit, spacing = planner.toolkit, planner.spacing
-    with toolkit.hurried():
+    workspace, spacing = planner.workspace, planner.spacing
+    with workspace.hurried():
         for remaining in reversed(range(_REFINEMENTS * spacing.adaptive + 1)):
-            toolkit.follow(design.strategy, [each.states for each in design.scenarios])
+            workspace.follow(design.strategy, [each.states for each in design.scenarios])
             if not remaining:
                 break
             if (mesh := _following(planner, design)) is not design.grid.mesh:

@@ -12,8 +12,8 @@ from ..collocation import Collocation, assign, building, values_of
 from ..evidence import Reply
 from ..grid import Grid, StrategyBasis
 from ..rows import ElasticRows, Trajectory, in_full, with_rows
-from ..toolkit import Toolkit
 from ..translate import Translation
+from ..workspace import Workspace
 from .pieces import splitting_gains
 from .step import inputs_on
 
@@ -67,21 +67,21 @@ class ScenarioProblem:
     @building()
     def __init__(
         self,
-        toolkit: Toolkit,
+        workspace: Workspace,
         grid: Grid,
         basis: StrategyBasis,
         replies: Sequence[Reply],
         watched: Collection[Condition],
     ) -> None:
         """The first reply meets all limits, as `in_full` says. The others meet the `watched`."""
-        p, self._toolkit, self.grid, self.basis = toolkit.problem, toolkit, grid, basis
+        p, self._workspace, self.grid, self.basis = workspace.problem, workspace, grid, basis
         self.replies, self.watched = replies, set(watched)
         self.full = in_full(p, grid, watched)
         names = [f"x{index}" for index in range(len(replies))]
-        self._model = model = Collocation(grid, p.x.numel(), *names, deadline=toolkit.deadline)
+        self._model = model = Collocation(grid, p.x.numel(), *names, deadline=workspace.deadline)
         self._theta = theta = model.variables("u", basis.size)
         self._centre = model.parameters("centre", basis.size)
-        leader, gauge = inputs_on(grid, basis, theta), toolkit.certifier.gauge
+        leader, support_bound = inputs_on(grid, basis, theta), workspace.certifier.support_bound
         self._trajectories = [
             Trajectory(model, p, name, leader, reply, jumps=len(replies) == 1)
             for name, reply in zip(names, replies, strict=True)
@@ -92,7 +92,7 @@ class ScenarioProblem:
                     model, p, limit, trajectory, f"{name}_limit{k}", None, limit in self.full
                 )
                 for k, limit in enumerate(with_rows(p.limits))
-                if name == names[0] or (limit in watched and not gauge(limit).certain)
+                if name == names[0] or (limit in watched and not support_bound(limit).certain)
             }
             for name, trajectory in zip(names, self._trajectories, strict=True)
         ]
@@ -110,7 +110,7 @@ class ScenarioProblem:
         price = sum(each.price for rows in self._rows for each in rows.values())
         model.minimise(
             worst + _PROXIMITY * distance + price,
-            toolkit.solver,
+            workspace.solver,
             tol=1e-9,
             mu_strategy="adaptive",
             nlp_scaling_method="none",
@@ -128,7 +128,7 @@ class ScenarioProblem:
 
         `jumps` are added to the states at the end of each element, if there is one scenario.
         """
-        basis, grid, toolkit = self.basis, self.grid, self._toolkit
+        basis, grid, workspace = self.basis, self.grid, self._workspace
         centre = basis.nearest(start)
         lower = np.maximum(basis.lower, centre - REACH).tolist()
         upper = np.minimum(basis.upper, centre + REACH).tolist()
@@ -144,11 +144,11 @@ class ScenarioProblem:
                 assign(each.slacks, 0.0)
         if self._worst is not None:
             assign(self._worst, self._value(start, states))
-        outcome = self._model.solve(toolkit.deadline)
+        outcome = self._model.solve(workspace.deadline)
         strategy = basis.strategy(values_of(self._theta))
         paths = [each.path() for each in self._trajectories]
         switching = [each.switching(outcome, strategy) for each in self._trajectories]
-        prices = {limit: np.zeros(grid.elements) for limit in toolkit.problem.limits}
+        prices = {limit: np.zeros(grid.elements) for limit in workspace.problem.limits}
         for rows in self._rows:
             for limit, each in rows.items():
                 prices[limit] += each.prices(outcome)
@@ -173,8 +173,8 @@ class ScenarioProblem:
         )
 
     def _value(self, strategy: Piecewise, paths: Sequence[Piecewise]) -> float:
-        p, referee = self._toolkit.problem, self._toolkit.certifier.referee
+        p, simulator = self._workspace.problem, self._workspace.certifier.simulator
         x, times = np.vstack([path([1.0]) for path in paths]), np.ones(len(paths))
         idle = (np.zeros((len(paths), each.numel())) for each in (p.w, p.v))
-        (values,) = referee.evaluator(referee.payoff)(x, strategy(times), *idle, p.data(times))
+        (values,) = simulator.evaluator(simulator.payoff)(x, strategy(times), *idle, p.data(times))
         return float(np.nan_to_num(values, nan=1e9).clip(-1e30, 1e30).max())

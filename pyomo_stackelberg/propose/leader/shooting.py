@@ -9,9 +9,9 @@ import numpy as np
 
 from ...problem import Array, Condition, Piecewise
 from ...problem.integration import Diverged
-from ..evidence.plays import Play, Referee
+from ..evidence.plays import Play, Simulator
 from ..grid import SAMPLES
-from ..toolkit import Toolkit
+from ..workspace import Workspace
 from .scenarios import Design
 
 _BETWEEN = 8
@@ -41,14 +41,16 @@ class Shot:
         )
 
 
-def shoot(toolkit: Toolkit, referee: Referee, design: Design, earlier: Shot | None) -> Shot | None:
+def shoot(
+    workspace: Workspace, simulator: Simulator, design: Design, earlier: Shot | None
+) -> Shot | None:
     """For the first scenario, which was solved with the `earlier` jumps. None if it diverges."""
     grid, scenario = design.grid, design.scenarios[0]
     starts, ends = grid.values(scenario.states, [0.0, 1.0]).swapaxes(0, 1)
     before = earlier.jumps if earlier else np.zeros_like(ends)
     restarts = Piecewise.steps(grid.mesh, starts + np.pad(before[:-1], [(1, 0), (0, 0)]))
     try:
-        true = referee.play(design.strategy, scenario.reply, toolkit.deadline, restarts)
+        true = simulator.play(design.strategy, scenario.reply, workspace.deadline, restarts)
     except Diverged:
         return None
     jumps = grid.values(true.states, [1.0])[:, 0] - ends
@@ -56,9 +58,9 @@ def shoot(toolkit: Toolkit, referee: Referee, design: Design, earlier: Shot | No
     local = np.linspace(0, 1, _BETWEEN * (len(SAMPLES) - 1) + 1)
     times, within = grid.times(local), grid.times(local.clip(1e-6, 1 - 1e-6))
     errors, peaks = {}, {}
-    for limit in toolkit.problem.limits:
+    for limit in workspace.problem.limits:
         dense, own = (
-            referee.values(play, limit, times.ravel(), within.ravel()).reshape(times.shape)
+            simulator.values(play, limit, times.ravel(), within.ravel()).reshape(times.shape)
             for play in (true, collocated)
         )
         with np.errstate(invalid="ignore"):

@@ -1,7 +1,7 @@
 """The leader's step: an optimal control problem that agrees with the bounds to first order.
 
 It holds the trajectory under an idle follower, and the witness. Each bound is that trajectory's
-own value plus a premium, which is linearised. Without a follower this is the game itself.
+own value plus a back-off, which is linearised. Without a follower this is the game itself.
 """
 
 from __future__ import annotations
@@ -18,18 +18,18 @@ from ..collocation import Collocation, assign, building, values_of, weighted_sum
 from ..evidence import Reply
 from ..grid import Grid, StrategyBasis
 from ..rows import ElasticRows, LeaderAt, Margins, Trajectory, in_full, with_rows
-from ..toolkit import Discretisation
 from ..translate import Translation
+from ..workspace import Discretisation
 
 BUNDLE = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Premiums:
-    """Linear models of the premiums, in the step away from the centre."""
+class BackOffs:
+    """Linear models of the back-offs, in the step away from the centre."""
 
     cuts: Sequence[tuple[float, Array]]
-    """The payoff's premium is the greatest of these values plus slopes."""
+    """The payoff's back-off is the greatest of these values plus slopes."""
     offsets: Mapping[Condition, Array] = field(default_factory=dict)
     """For each limit, by element and sample."""
     slopes: Mapping[Condition, Array] = field(default_factory=dict)
@@ -90,15 +90,15 @@ class LeaderProblem:
         witness: bool,
     ) -> None:
         """Only the `watched` limits get slopes, since those make dense rows. See `in_full`."""
-        toolkit, grid, p = (
-            discretisation.toolkit,
+        workspace, grid, p = (
+            discretisation.workspace,
             discretisation.grid,
-            discretisation.toolkit.problem,
+            discretisation.workspace.problem,
         )
         self._discretisation, self._basis, self.watched = discretisation, basis, set(watched)
         self.near = in_full(p, grid, near)
-        copies = ["nominal"] * toolkit.steps_need_dynamics + ["witness"] * witness
-        self._model = model = Collocation(grid, p.x.numel(), *copies, deadline=toolkit.deadline)
+        copies = ["nominal"] * workspace.steps_need_dynamics + ["witness"] * witness
+        self._model = model = Collocation(grid, p.x.numel(), *copies, deadline=workspace.deadline)
         self._theta = theta = model.variables("u", basis.size)
         self._centre = model.parameters("centre", basis.size)
         leader, replies = inputs_on(grid, basis, theta), {"nominal": Reply.idle(p), "witness": None}
@@ -130,29 +130,29 @@ class LeaderProblem:
             if self._witness
         }
         self._cuts = model.parameters(
-            "cut", 1 if toolkit.separable(toolkit.payoff) else BUNDLE, basis.size + 1
+            "cut", 1 if workspace.separable(workspace.payoff) else BUNDLE, basis.size + 1
         )
-        (premium,) = model.variables("premium", 1)
+        (back_off,) = model.variables("back-off", 1)
         for cut in self._cuts:
-            model.at_most_zero(cut[-1] + weighted_sum(cut[:-1], theta) - premium)
+            model.at_most_zero(cut[-1] + weighted_sum(cut[:-1], theta) - back_off)
         payoff = 0
         if self._nominal:
             end = self._nominal.states[-1, -1], leader(grid.elements - 1, 1.0)
             (payoff,) = Translation([p.x, p.u], p.payoff)(*end)
         self._weights = model.parameters("weight", 2)
         distance = sum((theta - self._centre) ** 2) / basis.size
-        objective = self._weights[0] * (payoff + premium) + self._weights[1] * distance
+        objective = self._weights[0] * (payoff + back_off) + self._weights[1] * distance
         objective += sum(rows.price for rows in (*self._limits.values(), *self._rules.values()))
         if self._witness:  # any legal witness will do, but IPOPT likes a unique one
             objective += 1e-7 * sum(each**2 for each in self._witness.inputs.flat)
         model.minimise(
-            objective, toolkit.solver, tol=1e-9, mu_strategy="adaptive", nlp_scaling_method="none"
+            objective, workspace.solver, tol=1e-9, mu_strategy="adaptive", nlp_scaling_method="none"
         )
 
     def solve(
         self,
         centre: Array,
-        premiums: Premiums,
+        back_offs: BackOffs,
         margins: Margins,
         radius: float | None,
         states: Array,
@@ -171,13 +171,13 @@ class LeaderProblem:
         assign(self._centre, centre)
         assign(self._weights, (1e-3, 1) if radius is None else (1, 1e-8))
         for index, parameters in enumerate(self._cuts):
-            value, slope = premiums.cuts[index % len(premiums.cuts)]
-            spare = index >= len(premiums.cuts)  # a repeated row would make the duals ambiguous
+            value, slope = back_offs.cuts[index % len(back_offs.cuts)]
+            spare = index >= len(back_offs.cuts)  # a repeated row would make the duals ambiguous
             assign(parameters, np.append(slope, value - slope @ centre - spare))
         for limit, rows in self._limits.items():
-            offsets = premiums.offsets.get(limit, 0.0) + margins[limit][:, None]
+            offsets = back_offs.offsets.get(limit, 0.0) + margins[limit][:, None]
             if limit in self._slopes:
-                slopes = premiums.slopes.get(limit, np.zeros((1, basis.size)))[
+                slopes = back_offs.slopes.get(limit, np.zeros((1, basis.size)))[
                     -len(self._slopes[limit]) :
                 ]
                 assign(self._slopes[limit], slopes)
@@ -191,7 +191,7 @@ class LeaderProblem:
             self._witness.start_from(witness, None)
             if not self._witness_has_states:
                 assign(self._witness.states, discretisation.at_supports(states))
-        outcome = self._model.solve(discretisation.toolkit.deadline)
+        outcome = self._model.solve(discretisation.workspace.deadline)
         self._witness_has_states = outcome.acceptable
         shortfalls = (rows.shortfall(margins.initial[rule]) for rule, rows in self._rules.items())
         prices = (np.abs(outcome.multipliers(rows.rows)).sum() for rows in self._limits.values())

@@ -13,27 +13,27 @@ import numpy as np
 
 from ...deadline import Deadline
 from ...problem import Array
-from .sketch import Outline, Seeds, Sketch
+from .estimator import Estimator, Seeds, TubeEstimate
 
 _RANGE = 7.0
 """How far the logarithm of a multiplier may move."""
 
 
 def polish(
-    sketch: Sketch,
-    outline: Outline,
+    estimator: Estimator,
+    estimate: TubeEstimate,
     parts: Sequence[str],
-    objective: Callable[[Outline], tuple[float, Seeds]],
+    objective: Callable[[TubeEstimate], tuple[float, Seeds]],
     evaluations: int,
     deadline: Deadline,
-) -> Outline:
+) -> TubeEstimate:
     """Minimise `objective` over the named parts of the multipliers."""
     from scipy.optimize import minimize  # slow to import, and linear games never need it
 
-    given = outline.multipliers
+    given = estimate.multipliers
     arrays = [getattr(given, part) for part in parts]
     start = np.concatenate([array.ravel() for array in arrays])
-    best, first = outline, objective(outline)[0]
+    best, first = estimate, objective(estimate)[0]
     least = first
 
     def evaluate(logs: Array) -> tuple[float, Array]:
@@ -45,10 +45,10 @@ def polish(
             part: piece.reshape(array.shape)
             for part, piece, array in zip(parts, pieces, arrays, strict=True)
         }
-        trial = sketch.outline(replace(given, **changes))
-        if trial is not None and (trial.W is None) == (outline.W is None):
+        trial = estimator.estimate(replace(given, **changes))
+        if trial is not None and (trial.W is None) == (estimate.W is None):
             score, seeds = objective(trial)
-            slopes = sketch.gradient(trial, seeds).multipliers
+            slopes = estimator.gradient(trial, seeds).multipliers
             slope = values * np.concatenate([getattr(slopes, part).ravel() for part in parts])
             if np.isfinite(score) and np.isfinite(slope).all():
                 if score < least:

@@ -14,8 +14,8 @@ import numpy as np
 from ...deadline import Deadline
 from ...problem import Array
 from ...tubes.equations import Stage, TubeEquations
-from ...tubes.gauge import Gauge, Sections
-from .sketch import Gradient, Multipliers, Outline, Seeds, Sketch
+from ...tubes.support_bound import Sections, SupportBound
+from .estimator import Estimator, Gradient, Multipliers, Seeds, TubeEstimate
 
 _ROUNDNESS = 1e-6
 """A little weight on the tube's overall size keeps every multiplier off zero."""
@@ -28,32 +28,35 @@ _HOPE = 12
 
 @dataclass(frozen=True, eq=False)
 class Focus:
-    """A weighted sum of bounds at some samples. Without a gauge it is the tube's overall size."""
+    """A weighted sum of support bounds at some samples, or else the overall size of the tube."""
 
-    gauge: Gauge | None
+    support_bound: SupportBound | None
     rows: Array
     weights: Array
     at_end: bool = False
 
-    def _sections(self, outline: Outline) -> Sections:
-        return outline.end if self.at_end else outline.sections.take(self.rows)
+    def _sections(self, estimate: TubeEstimate) -> Sections:
+        return estimate.end if self.at_end else estimate.sections.take(self.rows)
 
-    def score(self, outline: Outline, equations: TubeEquations) -> float:
-        size = float(np.sqrt(np.prod(_size_factors(outline, equations), axis=0)).mean())
-        if self.gauge is None:
+    def score(self, estimate: TubeEstimate, equations: TubeEquations) -> float:
+        size = float(np.sqrt(np.prod(_size_factors(estimate, equations), axis=0)).mean())
+        if self.support_bound is None:
             return size
-        return float(self.weights @ self.gauge.bound(self._sections(outline))) + _ROUNDNESS * size
+        return (
+            float(self.weights @ self.support_bound.bound(self._sections(estimate)))
+            + _ROUNDNESS * size
+        )
 
-    def seeds(self, outline: Outline, equations: TubeEquations) -> Seeds:
-        layout, (trace, rho) = equations.layout, _size_factors(outline, equations)
-        share = (1 if self.gauge is None else _ROUNDNESS) / (2 * len(rho))
+    def seeds(self, estimate: TubeEstimate, equations: TubeEquations) -> Seeds:
+        layout, (trace, rho) = equations.layout, _size_factors(estimate, equations)
+        share = (1 if self.support_bound is None else _ROUNDNESS) / (2 * len(rho))
         weight = np.where(rho * trace > 1e-30, share / np.sqrt(rho * trace), 0)
-        by_y = np.zeros_like(outline.sections.y)
+        by_y = np.zeros_like(estimate.sections.y)
         by_y[:, layout.variances] = (weight * rho)[:, None]
         by_y[:, -1] = weight * trace
         by_W = np.zeros((len(rho), layout.backward_size))
-        if self.gauge is not None:
-            sensitivity = self.gauge.sensitivity(self._sections(outline))
+        if self.support_bound is not None:
+            sensitivity = self.support_bound.sensitivity(self._sections(estimate))
             np.add.at(by_y, self.rows, self.weights[:, None] * sensitivity.y)
             np.add.at(by_W, self.rows, self.weights[:, None] * sensitivity.W)
         return Seeds(np.arange(len(rho)), by_y, by_W)
@@ -62,8 +65,8 @@ class Focus:
 OVERALL_SIZE = Focus(None, np.zeros(0, int), np.zeros(0))
 
 
-def _size_factors(outline: Outline, equations: TubeEquations) -> tuple[Array, Array]:
-    y = outline.sections.y
+def _size_factors(estimate: TubeEstimate, equations: TubeEquations) -> tuple[Array, Array]:
+    y = estimate.sections.y
     return np.maximum(y[:, equations.layout.variances].sum(1), 1e-20), np.maximum(y[:, -1], 1e-20)
 
 
@@ -95,65 +98,69 @@ def _stepped(
     return replace(given, **changes)
 
 
-def _normalised(outline: Outline, equations: TubeEquations) -> Multipliers:
+def _normalised(estimate: TubeEstimate, equations: TubeEquations) -> Multipliers:
     """Rho ends no larger than Sigma's typical size, and is far from the integrator's noise."""
-    trace, rho = _size_factors(outline, equations)
+    trace, rho = _size_factors(estimate, equations)
     if trace.max() < 1e-18 or rho.max() < 1e-18:
-        return outline.multipliers
-    return outline.multipliers.times(float(np.sqrt(trace[-1] / rho.max())))
+        return estimate.multipliers
+    return estimate.multipliers.times(float(np.sqrt(trace[-1] / rho.max())))
 
 
 def sweep(
-    sketch: Sketch, focus: Focus, outline: Outline, sweeps: int, deadline: Deadline
-) -> Outline:
-    equations = sketch.sketcher.equations
-    score, step, gradient = focus.score(outline, equations), 1.0, None
-    width = OVERALL_SIZE.score(outline, equations)
+    estimator: Estimator, focus: Focus, estimate: TubeEstimate, sweeps: int, deadline: Deadline
+) -> TubeEstimate:
+    equations = estimator.stepper.equations
+    score, step, gradient = focus.score(estimate, equations), 1.0, None
+    width = OVERALL_SIZE.score(estimate, equations)
     for _ in range(sweeps if equations.layout.nz and np.isfinite(score) else 0):
         deadline.check()
-        gradient = gradient or sketch.gradient(outline, focus.seeds(outline, equations))
-        trial = sketch.outline(
-            _stepped(equations, outline.multipliers, gradient, step), outline.strength
+        gradient = gradient or estimator.gradient(estimate, focus.seeds(estimate, equations))
+        trial = estimator.estimate(
+            _stepped(equations, estimate.multipliers, gradient, step), estimate.strength
         )
         gain = -np.inf if trial is None else score - focus.score(trial, equations)
         if trial is not None and gain > 0:
-            outline, score, gradient, step = trial, score - gain, None, min(1.0, 2 * step)
-            width = min(width, OVERALL_SIZE.score(outline, equations))
+            estimate, score, gradient, step = trial, score - gain, None, min(1.0, 2 * step)
+            width = min(width, OVERALL_SIZE.score(estimate, equations))
         else:
             step /= 2.5
         if abs(gain) < _SETTLED * width or step < 0.02:
             break
-    return outline
+    return estimate
 
 
 def make_last(
-    sketch: Sketch, multipliers: Multipliers, attempts: int, deadline: Deadline
-) -> Outline | None:
+    estimator: Estimator, multipliers: Multipliers, attempts: int, deadline: Deadline
+) -> TubeEstimate | None:
     """A tube at full strength, or else at the greatest strength that could be reached."""
-    equations, strength = sketch.sketcher.equations, 1.0
-    while (outline := sketch.outline(multipliers, strength)) is None:
+    equations, strength = estimator.stepper.equations, 1.0
+    while (estimate := estimator.estimate(multipliers, strength)) is None:
         strength /= 8
         if strength < _WEAKEST or equations.exact:
             return None
     growth = 4.0
     for _ in range(attempts):
-        if outline.strength == 1 or growth < 1.02 or outline.strength * growth**_HOPE < 1:
+        if estimate.strength == 1 or growth < 1.02 or estimate.strength * growth**_HOPE < 1:
             break
-        outline = sweep(sketch, OVERALL_SIZE, outline, 3, deadline)
-        stronger = sketch.outline(outline.multipliers, min(1.0, growth * outline.strength))
-        outline, growth = (stronger, growth) if stronger else (outline, growth**0.6)
-    return outline
+        estimate = sweep(estimator, OVERALL_SIZE, estimate, 3, deadline)
+        stronger = estimator.estimate(estimate.multipliers, min(1.0, growth * estimate.strength))
+        estimate, growth = (stronger, growth) if stronger else (estimate, growth**0.6)
+    return estimate
 
 
 def shape(
-    sketch: Sketch, focus: Focus, multipliers: Multipliers, deadline: Deadline, persist: bool = True
-) -> Outline | None:
+    estimator: Estimator,
+    focus: Focus,
+    multipliers: Multipliers,
+    deadline: Deadline,
+    persist: bool = True,
+) -> TubeEstimate | None:
     """Without `persist`, a tube that diverges gets only a few attempts at making it last."""
-    outline = make_last(sketch, multipliers, 60 if persist else 3, deadline)
-    if outline is None or outline.strength < 1:
-        return outline
-    equations = sketch.sketcher.equations
+    estimate = make_last(estimator, multipliers, 60 if persist else 3, deadline)
+    if estimate is None or estimate.strength < 1:
+        return estimate
+    equations = estimator.stepper.equations
     # In a linear game a round tube feeds no remainder, and any narrow one will do.
-    rough = equations.exact and focus.gauge is None
-    outline = sweep(sketch, focus, outline, 2 if rough else _SWEEPS, deadline)
-    return sketch.outline(_normalised(outline, equations)) or outline
+    rough = equations.exact and focus.support_bound is None
+    estimate = sweep(estimator, focus, estimate, 2 if rough else _SWEEPS, deadline)
+    return estimator.estimate(_normalised(estimate, equations)) or estimate

@@ -1,4 +1,4 @@
-"""One fixed step of each tube, for the sketch.
+"""One fixed step of each tube, for the estimate.
 
 Small multipliers make the tube equations stiff. As in a Kalman filter, a step therefore applies
 the follower's inputs and the rules as exact jumps, staggered in time, with the drift in between.

@@ -1,4 +1,4 @@
-"""Steps of the sketch that may be much longer than the fastest mode.
+"""Steps of the estimate that may be much longer than the fastest mode.
 
 The linear part of each equation is solved by a matrix exponential, and the rest is held at the
 middle of the step, which is of second order. The exponential comes from a short step that is

@@ -25,8 +25,8 @@ from ...tubes.relaxation import Relaxation
 from ..evidence.ledgers import stages_of
 from ..evidence.proposal import TotalPlan
 from ..grid import SAMPLES, Grid
+from .estimator import TubeEstimate
 from .semidefinite import Optimum, Squares, best_multipliers
-from .sketch import Outline
 
 _ORDER = 3
 """Of the collocation, and of the inputs on a piece."""
@@ -71,7 +71,7 @@ class Condensed:
     """The relaxed game, with all states as linear functions of one vector of unknowns."""
 
     def __init__(
-        self, relaxed: Relaxed, grid: Grid, speed: float, host: Outline, unknowns: int = _FEW
+        self, relaxed: Relaxed, grid: Grid, speed: float, host: TubeEstimate, unknowns: int = _FEW
     ) -> None:
         self.relaxed, self._elements, self._given = relaxed, grid.elements, (grid, speed, host)
         most = max(unknowns // (_ORDER * max(relaxed.path.channels, 1)), _FEWEST_PIECES)

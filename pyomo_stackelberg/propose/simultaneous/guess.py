@@ -18,8 +18,8 @@ from ...tubes.layout import unpack_numbers
 from ..evidence import Proposal, TubePlan
 from ..evidence.estimates import forward_steps
 from ..evidence.plays import Play
-from ..multipliers.sketch import Multipliers
-from ..toolkit import Toolkit
+from ..multipliers.estimator import Multipliers
+from ..workspace import Workspace
 from .smooth import SmoothEquations
 
 _FLOORS = (0.05, 1e-3, 1e-6)
@@ -166,14 +166,14 @@ def _with_backward_tube(guess: Guess, tubes: _Tubes, mesh: Array) -> Guess:
     return guess
 
 
-def make_guess(toolkit: Toolkit, proposal: Proposal, mesh: Array) -> Guess | None:
+def make_guess(workspace: Workspace, proposal: Proposal, mesh: Array) -> Guess | None:
     """The alternation's small multipliers would make the collocated tube stiff, so they are raised.
 
     None if the tube does not last.
     """
-    referee = toolkit.certifier.referee
-    equations = SmoothEquations(toolkit.problem, toolkit.equations.budgets)
-    tubes = _Tubes(equations, proposal.strategy, toolkit.deadline)
+    simulator = workspace.certifier.simulator
+    equations = SmoothEquations(workspace.problem, workspace.equations.budgets)
+    tubes = _Tubes(equations, proposal.strategy, workspace.deadline)
     found = Multipliers.of(proposal.tubes[0], mesh)
     typical = _typical(equations, found, mesh)
     for floor in _FLOORS:
@@ -190,7 +190,7 @@ def make_guess(toolkit: Toolkit, proposal: Proposal, mesh: Array) -> Guess | Non
             trace, rho = y[:, equations.layout.variances].sum(1).max(), y[:, -1].max()
             balance = float(np.sqrt(trace / rho)) if min(trace, rho) > 1e-10 else 1.0
             plan = raised.times(balance).plan(mesh)
-            witness = referee.play(proposal.strategy, proposal.witness, toolkit.deadline)
+            witness = simulator.play(proposal.strategy, proposal.witness, workspace.deadline)
             guess = Guess(
                 equations,
                 plan,
@@ -199,8 +199,8 @@ def make_guess(toolkit: Toolkit, proposal: Proposal, mesh: Array) -> Guess | Non
                 witness,
                 balance * _typical(equations, raised, mesh),
                 tubes.width(y[-1]),
-                referee.room,
-                toolkit.convex_follower,
+                simulator.room,
+                workspace.convex_follower,
             )
             return _with_backward_tube(guess, tubes, mesh) if equations.looks_ahead else guess
     return None

@@ -12,7 +12,7 @@ from ...problem import Piecewise
 from ..collocation import as_array, assign, values_of
 from ..evidence import Proposal
 from ..grid import Grid, StrategyBasis
-from ..toolkit import Discretisation, Toolkit
+from ..workspace import Discretisation, Workspace
 from .builder import CollocatedBuilder
 from .guess import make_guess
 from .transcription import Transcription
@@ -42,15 +42,15 @@ SMALL = 1500
 """`method="auto"` runs problem (26) if it has at most this many collocated states."""
 
 
-def _states(toolkit: Toolkit) -> int:
+def _states(workspace: Workspace) -> int:
     """The entries of both tubes and of the auxiliary state."""
-    equations, layout = toolkit.equations, toolkit.equations.layout
-    states = layout.size + layout.n * bool(toolkit.problem.rules)
+    equations, layout = workspace.equations, workspace.equations.layout
+    states = layout.size + layout.n * bool(workspace.problem.rules)
     return states + layout.backward_size * equations.looks_ahead
 
 
-def is_small(toolkit: Toolkit, grid: Grid) -> bool:
-    return _states(toolkit) * grid.elements * len(grid.nodes) <= SMALL
+def is_small(workspace: Workspace, grid: Grid) -> bool:
+    return _states(workspace) * grid.elements * len(grid.nodes) <= SMALL
 
 
 def _fits(deadline: Deadline, seconds: float) -> bool:
@@ -70,12 +70,12 @@ def solve_simultaneous(
 
     With `persist`, a failed solve is tried again with the multipliers tied closer to their start.
     """
-    toolkit, grid = discretisation.toolkit, discretisation.grid
-    deadline = toolkit.deadline
+    workspace, grid = discretisation.workspace, discretisation.grid
+    deadline = workspace.deadline
     # Nothing interrupts an iteration, or Pyomo's .nl writer, so there must be room for them.
-    iteration = grid.elements * (len(grid.nodes) * _states(toolkit)) ** 3 / _SPEED
+    iteration = grid.elements * (len(grid.nodes) * _states(workspace)) ** 3 / _SPEED
     has_time = _fits(deadline, _FEWEST_ITERATIONS * iteration)
-    guess = make_guess(toolkit, start, grid.mesh) if has_time else None
+    guess = make_guess(workspace, start, grid.mesh) if has_time else None
     if guess is None:
         return None
     began = time.monotonic()
@@ -89,7 +89,7 @@ def solve_simultaneous(
         if not _fits(deadline, least):
             break
         assign(variables, initial)
-        nlp = toolkit.solver.load(model, (), deadline, max_iter=200, **IPOPT_OPTIONS)
+        nlp = workspace.solver.load(model, (), deadline, max_iter=200, **IPOPT_OPTIONS)
         outcome = nlp.solve(deadline.at and deadline.at - iteration)
         deadline.check()
         logger.info("IPOPT: %s after %d iterations.", outcome.termination.value, outcome.iterations)

@@ -13,7 +13,7 @@ from ..certify import Status
 from ..propose.evidence import Certificate
 from ..propose.evidence.plays import Play
 from ..propose.grid import Grid
-from ..propose.toolkit import Toolkit
+from ..propose.workspace import Workspace
 from ..results.record import user_value
 
 GOAL = 0.01
@@ -24,7 +24,7 @@ _NEAREST_FIRST = (Status.CERTIFIED, Status.CONSTRAINT_NOT_MET, Status.NO_LEGAL_R
 
 
 @dataclass(frozen=True, eq=False)
-class Finding:
+class Solution:
     certificate: Certificate
     method: str
     grid: Grid
@@ -43,9 +43,9 @@ class Finding:
     def wide(self) -> bool:
         return self.gap > max(GOAL * self.spread, NOISE)
 
-    def summary(self, toolkit: Toolkit) -> str:
+    def summary(self, workspace: Workspace) -> str:
         """For the log, in the user's units."""
-        certifier, proof = toolkit.certifier, self.certificate.proof
+        certifier, proof = workspace.certifier, self.certificate.proof
         if not (proof and self.certificate.certified):
             return f"Not certified: {self.certificate.status.value}."
         value, unit = user_value(certifier.original, proof.value), certifier.scaling.payoff_unit
@@ -65,27 +65,27 @@ class Finding:
 
 
 class Progress:
-    """The best finding so far, so that a time limit loses nothing."""
+    """The best solution so far, so that a time limit loses nothing."""
 
     def __init__(self) -> None:
-        self.best: Finding | None = None
+        self.best: Solution | None = None
         self.stopped_short = ""
         """Why the work on the gap ended short of its goal, as a sentence."""
-        self.last: Finding | None = None
-        """The best finding of the last attempt."""
+        self.last: Solution | None = None
+        """The best solution of the last attempt."""
         self.unused_gain = 0.0
         """About what more pieces for the leader would gain in the scaled payoff, if much."""
         self.notes: list[str] = []
         """Further sentences for the message."""
         self.timings: dict[str, float] = defaultdict(float)
 
-    def offer(self, finding: Finding) -> None:
-        if self.best is None or finding.rank <= self.best.rank:
-            self.best = finding
+    def offer(self, solution: Solution) -> None:
+        if self.best is None or solution.rank <= self.best.rank:
+            self.best = solution
 
     @contextmanager
     def attempt(self) -> Iterator[None]:
-        """Work on `best` starts afresh. However that ends, the better finding is kept."""
+        """Work on `best` starts afresh. However that ends, the better solution is kept."""
         earlier, self.best, reason = self.best, None, self.stopped_short
         try:
             yield

@@ -26,7 +26,7 @@ class Heading:
     by_input: Array
 
 
-class Compass:
+class Headings:
     """Turns a condition into headings."""
 
     def __init__(self, problem: Problem, condition: Condition) -> None:
@@ -46,20 +46,24 @@ class Compass:
         return Heading(element, local, x, gradient.ravel(), hessian, by_input.ravel())
 
 
-class Aim:
+class HeadingObjective:
     """A heading as a Pyomo expression, with parameters only for what some condition needs."""
 
     def __init__(
-        self, collocation: Collocation, problem: Problem, states: Array, aims: Sequence[Condition]
+        self,
+        collocation: Collocation,
+        problem: Problem,
+        states: Array,
+        focused_on: Sequence[Condition],
     ) -> None:
         self._grid = grid = collocation.grid
-        targets = ca.vertcat(problem.payoff, *(limit.expression for limit in aims))
+        targets = ca.vertcat(problem.payoff, *(limit.expression for limit in focused_on))
         slopes = ca.jacobian(targets, problem.x)
         self._read = sorted(set(slopes.sparsity().get_col()))
         self._bent = sorted(set(ca.jacobian_sparsity(slopes, problem.x).get_col()) & {*self._read})
         z: Any = states[-1, -1, self._read]
         self._weights = None
-        if any(limit.when == "path" for limit in aims):
+        if any(limit.when == "path" for limit in focused_on):
             self._weights = collocation.parameters("aim_weight", grid.elements, len(grid.supports))
             z = collocation.variables("aim_state", len(self._read))
             for variable, state in zip(z, self._read, strict=True):

@@ -16,11 +16,11 @@ from ..problem.batch import Batch
 from ..problem.modes import Modes
 from .collocation import Solver
 from .evidence import Certifier
-from .evidence.plays import Referee
-from .follower.aim import Compass
+from .evidence.plays import Simulator
 from .follower.duals import FollowerDuals
+from .follower.headings import Headings
 from .grid import SAMPLES, Grid
-from .multipliers.sketch import Sketcher
+from .multipliers.estimator import Stepper
 from .multipliers.steps import Steps
 from .multipliers.stiff_steps import StiffSteps
 from .multipliers.totals import Relaxed
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from .follower.replies import ReplyProblem
 
 
-class Toolkit:
+class Workspace:
     """The parts that do not depend on the grid."""
 
     def __init__(self, certifier: Certifier, solver: Solver, deadline: Deadline) -> None:
@@ -37,13 +37,13 @@ class Toolkit:
         self.hurry = deadline.share(0.6)
         """When to stop improving, so that there is time to certify."""
         self.problem, self.equations = certifier.problem, certifier.equations
-        self.payoff = certifier.referee.payoff
+        self.payoff = certifier.simulator.payoff
         self.steps = cache(self._steps)
         self.modes = Modes.near_start(self.problem)
-        self._rough = Referee(self.problem, rough=True)
+        self._rough = Simulator(self.problem, rough=True)
         self._discretisations: dict[tuple[bytes, str, int], Discretisation] = {}
         self._replies: dict[bytes, ReplyProblem] = {}
-        self.compass = cache(lambda condition: Compass(self.problem, condition))
+        self.headings = cache(lambda condition: Headings(self.problem, condition))
         self.separable = cache(self._separable)
         self.relaxed = cache(self._relaxed)
 
@@ -62,9 +62,9 @@ class Toolkit:
         return self._discretisations[key]
 
     @property
-    def rough(self) -> Referee:
+    def rough(self) -> Simulator:
         """It stops at the same narrow features as the accurate one."""
-        self._rough.breaks = self.certifier.referee.breaks
+        self._rough.breaks = self.certifier.simulator.breaks
         return self._rough
 
     def replies(self, mesh: Array) -> ReplyProblem:
@@ -93,7 +93,11 @@ class Toolkit:
     def _relaxed(self, condition: Condition) -> Relaxed | None:
         """For the payoff or a limit, if integrals have a say in it."""
         limit = None if condition is self.payoff else self.problem.limits.index(condition)
-        ledger = None if self.certifier.gauge(condition).certain else self.certifier.ledgers[limit]
+        ledger = (
+            None
+            if self.certifier.support_bound(condition).certain
+            else self.certifier.ledgers[limit]
+        )
         layout, scaling = self.equations.layout, self.certifier.scaling
         return Relaxed(limit, ledger, layout, scaling) if ledger else None
 
@@ -121,7 +125,7 @@ class Toolkit:
     def _separable(self, condition: Condition) -> bool:
         """Whether its bound is its value under an idle follower, plus what no strategy changes."""
         p, z = self.problem, self.equations.layout.z
-        if self.certifier.gauge(condition).certain:
+        if self.certifier.support_bound(condition).certain:
             return True
         unknowns = ca.vertcat(p.x, p.u, p.w, p.v)
         maps = ca.vertcat(p.rate, p.start, condition.expression)
@@ -158,31 +162,39 @@ class Toolkit:
 
 
 class Discretisation:
-    """A toolkit on one grid."""
+    """A workspace on one grid."""
 
     def __init__(
-        self, toolkit: Toolkit, grid: Grid, aims: Sequence[Condition] = (), sharpness: float = 1.0
+        self,
+        workspace: Workspace,
+        grid: Grid,
+        focused_on: Sequence[Condition] = (),
+        sharpness: float = 1.0,
     ) -> None:
-        """`aims` are what tubes will be made tight for, if not the leader's limits.
+        """`focused_on` are what tubes will be made tight for, if not the leader's limits.
 
         `sharpness` divides the barrier at which the duals stop, and so what it adds to a bound.
         """
         self._sharpness = sharpness
-        self.toolkit, self.grid, self._aims = toolkit, grid, aims or toolkit.problem.limits
+        self.workspace, self.grid, self._focused_on = (
+            workspace,
+            grid,
+            focused_on or workspace.problem.limits,
+        )
         self.sample_times = grid.times(SAMPLES).ravel()
         self.sample_within = np.repeat(grid.middles, len(SAMPLES))
 
     @cached_property
-    def sketcher(self) -> Sketcher:
-        toolkit, grid = self.toolkit, self.grid
+    def stepper(self) -> Stepper:
+        workspace, grid = self.workspace, self.grid
         # Multipliers that need no NLP are cheap, so they get a finer mesh than the grid's.
-        parts = 1 if toolkit.has_duals else 4 if grid.elements <= 40 else 2
-        return Sketcher(toolkit.equations, toolkit.steps, grid, toolkit.modes.fastest, parts)
+        parts = 1 if workspace.has_duals else 4 if grid.elements <= 40 else 2
+        return Stepper(workspace.equations, workspace.steps, grid, workspace.modes.fastest, parts)
 
     @cached_property
     def duals(self) -> FollowerDuals:
-        equations, solver = self.toolkit.equations, self.toolkit.solver
-        return FollowerDuals(equations, self.grid, solver, self._aims, self._sharpness)
+        equations, solver = self.workspace.equations, self.workspace.solver
+        return FollowerDuals(equations, self.grid, solver, self._focused_on, self._sharpness)
 
     def at_supports(self, by_sample: Array) -> Array:
         """Rough values at the scheme's own points, to start IPOPT from."""

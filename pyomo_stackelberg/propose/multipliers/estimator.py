@@ -12,7 +12,7 @@ import numpy as np
 from ...problem import Array, Piecewise
 from ...problem.batch import call, dense_function
 from ...tubes.equations import TubeEquations
-from ...tubes.gauge import Sections
+from ...tubes.support_bound import Sections
 from ..evidence import TubePlan
 from ..grid import SAMPLES, Grid
 from .steps import NODES, Steps
@@ -29,7 +29,7 @@ _SPARE_DOUBLINGS = 2
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """A `TubePlan` as arrays, with a row for each piece of the sketcher's mesh."""
+    """A `TubePlan` as arrays, with a row for each piece of the stepper's mesh."""
 
     start: Array
     forward: Array
@@ -79,8 +79,8 @@ class Multipliers:
 
 
 @dataclass(frozen=True, eq=False)
-class Outline:
-    """A sketched tube. Its sections are the SAMPLES of each element in turn."""
+class TubeEstimate:
+    """A estimated tube. Its sections are the SAMPLES of each element in turn."""
 
     multipliers: Multipliers
     strength: float
@@ -92,7 +92,7 @@ class Outline:
 
 @dataclass(frozen=True, eq=False)
 class Seeds:
-    """The derivatives of a number with respect to some sections of an outline."""
+    """The derivatives of a number with respect to some sections of a tube estimate."""
 
     rows: Array
     y: Array
@@ -102,7 +102,7 @@ class Seeds:
 @dataclass(frozen=True, eq=False)
 class Gradient:
     inputs: Array
-    """With respect to the leader's inputs at `Sketcher.times`."""
+    """With respect to the leader's inputs at `Stepper.times`."""
     multipliers: Multipliers
     spending: Multipliers
     """The part of `multipliers` that comes from the growth of rho alone."""
@@ -115,8 +115,8 @@ def _is_dense_and_linear(equations: TubeEquations) -> bool:
     return equations.exact and entries * equations.layout.nz > _DENSE and ca.is_linear(p.rate, p.x)
 
 
-class Sketcher:
-    """What sketches of one game on one grid share."""
+class Stepper:
+    """What estimates of one game on one grid share."""
 
     def __init__(
         self,
@@ -190,29 +190,29 @@ def _adjoint(function: ca.Function) -> ca.Function:
     return dense_function([*inputs, seed], [ca.gradient(total, each) for each in inputs])
 
 
-class Sketch:
+class Estimator:
     """Tubes under one strategy."""
 
-    def __init__(self, sketcher: Sketcher, strategy: Piecewise) -> None:
-        self.sketcher, self.strategy = sketcher, strategy
-        self._equations, self._steps = sketcher.equations, sketcher.steps
-        self._inputs = strategy(sketcher.times, sketcher.within)
-        self._flat_inputs = self._inputs.reshape(len(sketcher.h), -1)
-        samples = len(sketcher.sample_steps)
-        self.u = sketcher.grid.values(strategy, SAMPLES).reshape(samples, -1)
-        self.d = sketcher.sample_data
+    def __init__(self, stepper: Stepper, strategy: Piecewise) -> None:
+        self.stepper, self.strategy = stepper, strategy
+        self._equations, self._steps = stepper.equations, stepper.steps
+        self._inputs = strategy(stepper.times, stepper.within)
+        self._flat_inputs = self._inputs.reshape(len(stepper.h), -1)
+        samples = len(stepper.sample_steps)
+        self.u = stepper.grid.values(strategy, SAMPLES).reshape(samples, -1)
+        self.d = stepper.sample_data
 
     def _fixed(self, strength: float) -> Array:
-        h = self.sketcher.h
+        h = self.stepper.h
         return np.column_stack(
-            [h, np.full(len(h), strength), self.sketcher.data.reshape(len(h), -1)]
+            [h, np.full(len(h), strength), self.stepper.data.reshape(len(h), -1)]
         )
 
     def _varied(self, multipliers: Array, budgets: Array, *hosts: Array) -> Array:
-        steps = multipliers[self.sketcher.piece], np.tile(budgets, (len(self.sketcher.h), 1))
+        steps = multipliers[self.stepper.piece], np.tile(budgets, (len(self.stepper.h), 1))
         return np.hstack([self._flat_inputs, *steps, *hosts])
 
-    def outline(self, multipliers: Multipliers, strength: float = 1.0) -> Outline | None:
+    def estimate(self, multipliers: Multipliers, strength: float = 1.0) -> TubeEstimate | None:
         """None if the forward tube diverges."""
         equations, layout = self._equations, self._equations.layout
         if len(budgets := multipliers.budgets) != len(equations.budgets):  # as in an older file
@@ -233,36 +233,40 @@ class Sketch:
             W = self._steps.backward.run(terminal[0], varied[::-1], fixed[::-1])[::-1]
             if not np.abs(W).max() < 1e25:
                 W, multipliers = None, replace(multipliers, backward=None)
-        rows = self.sketcher.sample_steps
+        rows = self.stepper.sample_steps
         sections = Sections(y[rows], self.u, self.d, None if W is None else W[rows])
         end = Sections(y[-1:], self.u[-1:], self.d[-1:], terminal)
-        return Outline(multipliers, strength, y, W, sections, end)
+        return TubeEstimate(multipliers, strength, y, W, sections, end)
 
-    def gradient(self, outline: Outline, seeds: Seeds) -> Gradient:
-        """A seed on W counts where the outline has a backward tube, and at the final time."""
-        sketcher, equations, given = self.sketcher, self._equations, outline.multipliers
-        y, fixed, rows = outline.y, self._fixed(outline.strength), sketcher.sample_steps[seeds.rows]
+    def gradient(self, estimate: TubeEstimate, seeds: Seeds) -> Gradient:
+        """A seed on W counts where the tube estimate has a backward tube, and at the final time."""
+        stepper, equations, given = self.stepper, self._equations, estimate.multipliers
+        y, fixed, rows = (
+            estimate.y,
+            self._fixed(estimate.strength),
+            stepper.sample_steps[seeds.rows],
+        )
         inputs, slots = self._flat_inputs.shape[1], equations.path.slots.size
         by_y, by_W = np.zeros_like(y), np.zeros((len(y), equations.layout.backward_size))
         np.add.at(by_y, rows, seeds.y)
         if seeds.W is not None:
             np.add.at(by_W, rows, seeds.W)
         by_inputs, by_backward, backward_spending = np.zeros_like(self._inputs), None, None
-        if outline.W is not None and given.backward is not None:
+        if estimate.W is not None and given.backward is not None:
             varied = self._varied(given.backward, 0 * given.budgets, y[:-1], y[1:])
-            reverse = (each[::-1] for each in (outline.W, varied, fixed, by_W))
+            reverse = (each[::-1] for each in (estimate.W, varied, fixed, by_W))
             by_W, by_varied = (each[::-1] for each in self._steps.backward.pull_back(*reverse))
             edges = np.cumsum([inputs, slots, len(given.budgets)])
             by_u, by_multipliers, _, by_hosts = np.split(by_varied, edges, axis=1)
             by_inputs += by_u.reshape(by_inputs.shape)
             by_y[:-1] += by_hosts[:, : y.shape[1]]
             by_y[1:] += by_hosts[:, y.shape[1] :]
-            by_backward = sketcher.by_piece(by_multipliers)
-            backward_spending = self._spending(outline, -by_W[:, -1])
+            by_backward = stepper.by_piece(by_multipliers)
+            backward_spending = self._spending(estimate, -by_W[:, -1])
         by_final = np.zeros_like(given.final)
         if by_W[-1].any():
             arguments = y[-1], self.u[-1], self.d[-1], given.final, by_W[-1]
-            by_last, by_u, _, by_final = map(np.ravel, call(sketcher.terminal_adjoint, *arguments))
+            by_last, by_u, _, by_final = map(np.ravel, call(stepper.terminal_adjoint, *arguments))
             by_y[-1] += by_last
             by_inputs[-1, -1] += by_u
         varied, opening = (
@@ -272,19 +276,19 @@ class Sketch:
         by_y, by_varied = self._steps.forward.pull_back(y, varied, fixed, by_y)
         by_u, by_forward, by_budgets = np.split(by_varied, [inputs, inputs + slots], axis=1)
         by_inputs += by_u.reshape(by_inputs.shape)
-        by_u, by_start = map(np.ravel, call(sketcher.start_adjoint, self.u[0], opening, by_y[0]))
+        by_u, by_start = map(np.ravel, call(stepper.start_adjoint, self.u[0], opening, by_y[0]))
         by_start, by_credit = np.split(by_start, [len(given.start)])
         by_inputs[0, 0] += by_u
         start_spending = np.full(len(by_start), by_y[0, -1])
         start_spending[equations.start.slots.nu] *= call(equations.initial, self.u[0], opening)[1][
             0
         ]
-        spending = self._spending(outline, by_y[:, -1])
+        spending = self._spending(estimate, by_y[:, -1])
         return Gradient(
             by_inputs,
             Multipliers(
                 by_start,
-                sketcher.by_piece(by_forward),
+                stepper.by_piece(by_forward),
                 by_final,
                 by_backward,
                 by_credit + by_budgets.sum(0),
@@ -292,40 +296,40 @@ class Sketch:
             Multipliers(start_spending, spending, 0 * by_final, backward_spending, by_credit),
         )
 
-    def sample_gradient(self, outline: Outline, by_y: Array, by_u: Array) -> Array:
+    def sample_gradient(self, estimate: TubeEstimate, by_y: Array, by_u: Array) -> Array:
         """As `Gradient.inputs`, from derivatives with respect to y and u at every sample."""
-        by_inputs = self.gradient(outline, Seeds(np.arange(len(by_y)), by_y)).inputs
+        by_inputs = self.gradient(estimate, Seeds(np.arange(len(by_y)), by_y)).inputs
         closes = np.arange(len(by_u)) % len(SAMPLES) == len(SAMPLES) - 1
-        np.add.at(by_inputs, (self.sketcher.sample_steps - closes, closes * (len(NODES) - 1)), by_u)
+        np.add.at(by_inputs, (self.stepper.sample_steps - closes, closes * (len(NODES) - 1)), by_u)
         return by_inputs
 
-    def _spending(self, outline: Outline, by_rho: Array) -> Array:
-        sketcher, path = self.sketcher, self._equations.path
-        rates = np.ones((len(sketcher.h), path.slots.size))
+    def _spending(self, estimate: TubeEstimate, by_rho: Array) -> Array:
+        stepper, path = self.stepper, self._equations.path
+        rates = np.ones((len(stepper.h), path.slots.size))
         rates[:, path.slots.nu] = 0
         if path.curved:
-            middle = (outline.y[1:] + outline.y[:-1]) / 2
-            middle[:, -1] *= outline.strength
+            middle = (estimate.y[1:] + estimate.y[:-1]) / 2
+            middle[:, -1] *= estimate.strength
             rates[:, path.slots.nu] = self._steps.remainders(
-                middle, self._inputs[:, 2], sketcher.data[:, 2]
+                middle, self._inputs[:, 2], stepper.data[:, 2]
             )[0]
-        return sketcher.by_piece(rates * (sketcher.h * (by_rho[1:] + by_rho[:-1]) / 2)[:, None])
+        return stepper.by_piece(rates * (stepper.h * (by_rho[1:] + by_rho[:-1]) / 2)[:, None])
 
     @cached_property
     def _nominal_path(self) -> Array:
-        start = call(self.sketcher.nominal_start, self.u[0])[0][0]
+        start = call(self.stepper.nominal_start, self.u[0])[0][0]
         return self._steps.nominal.run(start, self._flat_inputs, self._fixed(1))
 
     @property
     def nominal(self) -> Array:
         """The states at the samples under an idle follower."""
-        return self._nominal_path[self.sketcher.sample_steps]
+        return self._nominal_path[self.stepper.sample_steps]
 
     def nominal_gradient(self, row: int, by_state: Array) -> Array:
         path = self._nominal_path
         seeds = np.zeros_like(path)
-        seeds[self.sketcher.sample_steps[row]] = by_state
+        seeds[self.stepper.sample_steps[row]] = by_state
         by_x, by_u = self._steps.nominal.pull_back(path, self._flat_inputs, self._fixed(1), seeds)
         by_inputs = by_u.reshape(self._inputs.shape).copy()
-        by_inputs[0, 0] += call(self.sketcher.nominal_start_adjoint, self.u[0], by_x[0])[0].ravel()
+        by_inputs[0, 0] += call(self.stepper.nominal_start_adjoint, self.u[0], by_x[0])[0].ravel()
         return by_inputs

@@ -68,7 +68,7 @@ class _Envelope:
         return Batch([x, u, w, d], [ca.gradient(self._expression, each) for each in (x, u)])
 
 
-class Gauge:
+class SupportBound:
     """Bounds one expression of (x, u, w, d) over all legal states and inputs in a section."""
 
     def __init__(self, equations: TubeEquations, expression: ca.SX, at_end: bool = False) -> None:

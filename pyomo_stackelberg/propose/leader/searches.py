@@ -12,10 +12,10 @@ from ...problem import Array, Piecewise
 from ..evidence import Proposal, Reply
 from ..follower.replies import varied_replies
 from ..grid import StrategyBasis
-from ..multipliers.survey import take_survey
-from ..multipliers.targets import Target
+from ..multipliers.family import tube_family
+from ..multipliers.tight_tubes import TightTube
 from ..rows import Margins
-from ..toolkit import Discretisation
+from ..workspace import Discretisation
 from .alternation import HOPELESS, Alternation, Iterate
 from .starts import starts as usual_starts
 
@@ -37,7 +37,7 @@ class WarmStart:
     """Whether tubes could only mislead it, so that it is at most brought within the limits."""
     suspects: Sequence[Reply] = ()
     """The scenarios that the strategy was designed against, the nominal one first."""
-    targets: Sequence[Target] = ()
+    tight_tubes: Sequence[TightTube] = ()
     """Tubes on the same mesh."""
 
 
@@ -45,32 +45,32 @@ class GivenStrategy:
     solver_failed = cornered = False
 
     def __init__(self, discretisation: Discretisation, strategy: Piecewise) -> None:
-        toolkit = discretisation.toolkit
+        workspace = discretisation.workspace
         self.discretisation, self.leader = discretisation, strategy
         self.margins = Margins(
-            toolkit.certifier.referee,
+            workspace.certifier.simulator,
             discretisation.grid,
-            toolkit.problem.limits + toolkit.problem.rules,
+            workspace.problem.limits + workspace.problem.rules,
             0,
         )
 
     def candidates(self, starts: int | None, warm: WarmStart | None) -> list[Iterate]:
-        witness = warm.witness if warm else Reply.idle(self.discretisation.toolkit.problem)
-        return [each for each in [self._survey(witness, warm.targets if warm else ())] if each]
+        witness = warm.witness if warm else Reply.idle(self.discretisation.workspace.problem)
+        return [each for each in [self._family(witness, warm.tight_tubes if warm else ())] if each]
 
-    def _survey(self, witness: Reply, inherited: Sequence[Target]) -> Iterate | None:
-        survey = take_survey(
+    def _family(self, witness: Reply, inherited: Sequence[TightTube]) -> Iterate | None:
+        family = tube_family(
             self.discretisation,
             self.leader,
             self.margins,
             inherited,
             movable=False,
         )
-        return Iterate(np.zeros(0), witness, 0.0, survey, np.zeros(0)) if survey else None
+        return Iterate(np.zeros(0), witness, 0.0, family, np.zeros(0)) if family else None
 
     def adjust(self, iterate: Iterate, trapped: bool) -> Iterate:
         """After the margins have grown. `trapped` says that the follower was left no reply."""
-        return self._survey(iterate.witness, iterate.survey.targets) or iterate
+        return self._family(iterate.witness, iterate.family.tight_tubes) or iterate
 
     def adopt(self, proposal: Proposal, like: Iterate) -> Iterate:
         return like
@@ -97,14 +97,21 @@ class FreeStrategy:
 
     def candidates(self, starts: int | None, warm: WarmStart | None) -> list[Iterate]:
         """Local optima, the best first."""
-        toolkit, alternation, basis = self.discretisation.toolkit, self._alternation, self.leader
-        convex = toolkit.linear and not toolkit.equations.looks_ahead
-        witnesses = [Reply.idle(toolkit.problem), *islice(varied_replies(toolkit.problem), 2, 8)]
+        workspace, alternation, basis = (
+            self.discretisation.workspace,
+            self._alternation,
+            self.leader,
+        )
+        convex = workspace.linear and not workspace.equations.looks_ahead
+        witnesses = [
+            Reply.idle(workspace.problem),
+            *islice(varied_replies(workspace.problem), 2, 8),
+        ]
         plan: Sequence[tuple[Array, Reply]] = [
             (basis.nearest(start), witnesses[index % len(witnesses)])
-            for index, start in enumerate(islice(usual_starts(toolkit.problem.leader), 100))
+            for index, start in enumerate(islice(usual_starts(workspace.problem.leader), 100))
         ]
-        wanted = starts or (1 if convex or not toolkit.problem.sense else 3)
+        wanted = starts or (1 if convex or not workspace.problem.sense else 3)
         if warm:
             plan = [(basis.nearest(warm.strategy), warm.witness), *plan]
             wanted = 1 if warm.alone else wanted
@@ -114,34 +121,34 @@ class FreeStrategy:
             enough = convex or index >= wanted + 3 or any(map(alternation.feasible, found))
             if index >= wanted and (enough or (warm and warm.suspects)):
                 break
-            inherited = warm.targets if warm and not index else ()
+            inherited = warm.tight_tubes if warm and not index else ()
             first = None if found else alternation.begin(theta, witness, inherited)
             if warm and warm.cornered:
                 # Without a witness, a step would aim at replies that only the mesh's error allows.
                 alternation.need_witness()
-            with toolkit.hurried():
+            with workspace.hurried():
                 if first := alternation.begin(theta, witness) if found else first:
                     found.append(first)
                     for iterate in self._descent(first, warm):
                         found[-1] = iterate
-            if found and toolkit.hurry.passed:
+            if found and workspace.hurry.passed:
                 break
         return sorted(found, key=alternation.merit)
 
     def _descent(self, first: Iterate, warm: WarmStart | None) -> Iterable[Iterate]:
-        alternation, survey = self._alternation, first.survey
+        alternation, family = self._alternation, first.family
         if (
             warm
             and warm.settled
-            and survey.strength == 1
-            and survey.excess(self.margins) < HOPELESS
+            and family.strength == 1
+            and family.excess(self.margins) < HOPELESS
         ):
             return [alternation.restore(first)]
         return alternation.descend(first, warm.floor if warm else -np.inf)
 
     def splitting_gains(self, iterate: Iterate) -> Array:
         """For each of the leader's pieces. The search by scenarios sees to that where it runs."""
-        ours = self.discretisation.toolkit.problem.rules_read_leader()
+        ours = self.discretisation.workspace.problem.rules_read_leader()
         return self._alternation.splitting_gains(iterate) if ours else np.zeros(0)
 
     def adjust(self, iterate: Iterate, trapped: bool) -> Iterate:
@@ -152,8 +159,8 @@ class FreeStrategy:
     def adopt(self, proposal: Proposal, like: Iterate) -> Iterate:
         """Survey another method's strategy, and bring it within the margins."""
         theta = self.leader.nearest(proposal.strategy)
-        iterate = self._alternation.look_at(theta, proposal.witness, like.survey.targets)
+        iterate = self._alternation.look_at(theta, proposal.witness, like.family.tight_tubes)
         return self._alternation.restore(iterate) if iterate else like
 
 
-Course = GivenStrategy | FreeStrategy
+LeaderSearch = GivenStrategy | FreeStrategy

@@ -1,0 +1,131 @@
+"""Estimating the worst cases of one strategy, with more tubes wherever a limit is close."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...problem import Array, Condition, Piecewise
+from ..evidence import TubePlan
+from ..grid import SAMPLES
+from ..rows import Margins
+from ..workspace import Discretisation
+from .coverage import Coverage, needed
+from .estimator import Estimator, Seeds
+from .tight_tubes import TightTube, payoff_tube
+
+
+@dataclass(frozen=True, eq=False)
+class TubeFamily:
+    discretisation: Discretisation
+    estimator: Estimator
+    tight_tubes: Sequence[TightTube]
+    """The first is the payoff's."""
+    value: float
+    bounds: dict[Condition, Array]
+    """For each limit, by sample. It is -inf where the limit has no row."""
+    owners: dict[Condition, Array]
+    """The target that gives each bound."""
+
+    @property
+    def strength(self) -> float:
+        return self.tight_tubes[0].estimate.strength
+
+    def plans(self) -> tuple[TubePlan, ...]:
+        return self._plans
+
+    @cached_property
+    def _plans(self) -> tuple[TubePlan, ...]:
+        return tuple(map(self._plan_of, self.tight_tubes))
+
+    def _plan_of(self, tight: TightTube) -> TubePlan:
+        hurry = self.discretisation.workspace.hurry
+        plan = tight.estimate.multipliers.plan(self.discretisation.stepper.mesh)
+        totals = tuple(total.sharpest(hurry) for total in tight.totals.values())
+        return replace(plan, totals=totals) if totals else plan
+
+    def excess(self, margins: Margins) -> float:
+        """By how much the limits miss their margins, beyond the margins that they start with."""
+        excesses = (
+            (bounds + np.repeat(margins[limit], len(SAMPLES))).max() - margins.initial[limit] / 2
+            for limit, bounds in self.bounds.items()
+        )
+        return float(sum(np.clip(each, 0, 1e6) for each in excesses))
+
+    def nominal(self, condition: Condition, states: Array | None = None) -> Array:
+        """The condition at each sample under an idle follower, if the leader's step models that."""
+        if not self.discretisation.workspace.steps_need_dynamics:
+            return np.zeros(len(self.estimator.u))
+        p, estimator = self.discretisation.workspace.problem, self.estimator
+        w, v = (np.zeros((len(estimator.u), each.numel())) for each in (p.w, p.v))
+        evaluate = self.discretisation.workspace.certifier.simulator.evaluator(condition)
+        return evaluate(
+            estimator.nominal if states is None else states, estimator.u, w, v, estimator.d
+        )[0][:, 0]
+
+    def back_off_slope(self, condition: Condition, row: int) -> tuple[Array, Array]:
+        """How the bound's lead over `nominal` changes with the inputs at the steps and the row."""
+        workspace, estimator = self.discretisation.workspace, self.estimator
+        owner = self.owners[condition][row] if condition in self.owners else 0
+        estimate, support_bound = (
+            self.tight_tubes[owner].estimate,
+            workspace.certifier.support_bound(condition),
+        )
+        section = estimate.end if condition.when == "end" else estimate.sections.take([row])
+        total = self.tight_tubes[owner].totals.get(condition)
+        if total and not support_bound.bound(section)[0] < total.value:
+            by_steps, by_row = estimator.sample_gradient(estimate, *total.slopes), 0 * section.u
+        else:
+            worst = support_bound.sensitivity(section)
+            by_steps = estimator.gradient(estimate, Seeds(np.array([row]), worst.y, worst.W)).inputs
+            by_row = worst.u
+        if not workspace.steps_need_dynamics:
+            return by_steps, by_row
+        idle = np.zeros((1, workspace.problem.w.numel()))
+        by_x, by_u = support_bound.majorant.slopes(
+            estimator.nominal[[row]], section.u, idle, section.d
+        )
+        return by_steps - estimator.nominal_gradient(row, by_x[0]), by_row - by_u
+
+
+def tube_family(
+    discretisation: Discretisation,
+    strategy: Piecewise,
+    margins: Margins,
+    inherited: Sequence[TightTube],
+    *,
+    movable: bool,
+) -> TubeFamily | None:
+    """None if no tube lasts, however weak its remainder."""
+    workspace, estimator = discretisation.workspace, Estimator(discretisation.stepper, strategy)
+    problem, last = workspace.problem, len(discretisation.sample_times) - 1
+    first = payoff_tube(
+        discretisation, estimator, inherited[0].estimate.multipliers if inherited else None
+    )
+    if first is None:
+        return None
+    tight_tubes = [first]
+    for tight in inherited[1:]:
+        if estimate := estimator.estimate(tight.estimate.multipliers, first.estimate.strength):
+            tight_tubes.append(TightTube(tight.condition, tight.row, estimate))
+    coverages = {
+        limit: Coverage(discretisation, limit, margins[limit], movable) for limit in problem.limits
+    }
+    for limit, coverage in coverages.items():
+        for tight in sorted(tight_tubes, key=lambda tight: tight.condition is not limit):
+            coverage.add(tight)
+        if first.estimate.strength == 1:
+            coverage.tighten(estimator, tight_tubes)
+    tight_tubes = needed(tight_tubes, list(coverages.values()))
+    bounds, owners = {}, {}
+    for limit, coverage in coverages.items():
+        bounds[limit], owners[limit] = np.full(last + 1, -np.inf), np.zeros(last + 1, int)
+        bounds[limit][coverage.rows] = coverage.least()
+        places = np.array([tight_tubes.index(tight) for tight in coverage.bounds])
+        owners[limit][coverage.rows] = places[np.argmin(list(coverage.bounds.values()), axis=0)]
+    return TubeFamily(
+        discretisation, estimator, tight_tubes, first.bound_on(workspace), bounds, owners
+    )

@@ -18,8 +18,8 @@ from pyomo.network import Arc
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.errors import ModelError
-from tests.read.model_snapshot import describe
-from tests.read.problem_values import box_of, value_at
+from tests.read.support.model_snapshot import describe
+from tests.read.support.problem_values import box_of, value_at
 
 FLOW, VOLUME, END = 1e-3, 0.01, 10.0
 FEED = {"H2O": 55388.0, "NaOH": 90.0, "EthylAcetate": 110.0, "SodiumAcetate": 0.0, "Ethanol": 0.0}

@@ -5,8 +5,8 @@ import pytest
 
 import pyomo_stackelberg as ps
 from tests import games
-from tests.read.speed_limit_game import rescaled
-from tests.read.spellings import RESTATEMENTS, SPELLINGS
+from tests.read.support.speed_limit_game import rescaled
+from tests.read.support.spellings import RESTATEMENTS, SPELLINGS
 
 QUICK = {"method": "alternating", "nfe": 20, "starts": 1}
 

@@ -12,11 +12,16 @@ from pyomo.common.collections import ComponentMap
 
 from pyomo_stackelberg.errors import ModelError
 from pyomo_stackelberg.read import Game, load_values, name_of, read_strategy
-from tests.read.model_snapshot import describe
-from tests.read.problem_values import assert_speed_limit_game, box_of, conditions_at, value_at
-from tests.read.speed_limit_game import play, push, speed_limit_model, with_speed
-from tests.read.spellings import RESTATEMENTS, SPELLINGS
-from tests.read.wind_spellings import WINDS
+from tests.read.support.model_snapshot import describe
+from tests.read.support.problem_values import (
+    assert_speed_limit_game,
+    box_of,
+    conditions_at,
+    value_at,
+)
+from tests.read.support.speed_limit_game import play, push, speed_limit_model, with_speed
+from tests.read.support.spellings import RESTATEMENTS, SPELLINGS
+from tests.read.support.wind_spellings import WINDS
 
 
 @pytest.mark.parametrize(

@@ -11,10 +11,9 @@ from pyomo import dae
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.errors import ModelError
-from tests.read.model_snapshot import describe
-from tests.read.problem_values import value_at
-from tests.read.test_read_instants import SKIP, gauged, plant
-from tests.read.test_read_meaning import defining_force, force_at, read
+from tests.read.support.model_snapshot import describe
+from tests.read.support.plant import SKIP, defining_force, force_at, gauged, plant, read
+from tests.read.support.problem_values import value_at
 
 
 def phased(early, late, points, derivative=False):

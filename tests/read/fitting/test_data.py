@@ -9,9 +9,9 @@ import pytest
 from scipy.interpolate import CubicSpline, interp1d
 
 from pyomo_stackelberg.problem.magnitudes import choose_scaling
-from tests.read.problem_values import conditions_at, random_points, value_at
-from tests.read.speed_limit_game import play, speed_limit_model
-from tests.read.wind_spellings import windy
+from tests.read.support.problem_values import conditions_at, random_points, value_at
+from tests.read.support.speed_limit_game import play, speed_limit_model
+from tests.read.support.wind_spellings import windy
 
 TABLE = np.linspace(0, 2, 7), np.sin(np.arange(7))
 LINES, SPLINE = interp1d(*TABLE), CubicSpline(*TABLE)

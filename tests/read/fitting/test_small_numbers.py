@@ -8,9 +8,9 @@ import pytest
 
 from pyomo_stackelberg.errors import ModelError
 from pyomo_stackelberg.read import Game
-from tests.read.problem_values import box_of, conditions_at, value_at
-from tests.read.speed_limit_game import play, push, speed_limit_model, with_speed
-from tests.read.wind_spellings import windy
+from tests.read.support.problem_values import box_of, conditions_at, value_at
+from tests.read.support.speed_limit_game import play, push, speed_limit_model, with_speed
+from tests.read.support.wind_spellings import windy
 
 TIMES = [1e-7, 1e-3, *np.random.default_rng(2).uniform(0, 2, 40), 2 - 1e-6]
 FACTORS = {

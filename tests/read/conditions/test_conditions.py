@@ -8,8 +8,8 @@ import pytest
 from pyomo import dae
 
 from pyomo_stackelberg.read import Game
-from tests.read.problem_values import box_of, conditions_at, value_at
-from tests.read.speed_limit_game import play, push, speed_limit_model, with_speed
+from tests.read.support.problem_values import box_of, conditions_at, value_at
+from tests.read.support.speed_limit_game import play, push, speed_limit_model, with_speed
 
 Skip = pyo.Constraint.Skip
 

@@ -7,7 +7,14 @@ import pyomo.environ as pyo
 from pyomo import dae
 
 from pyomo_stackelberg.read import Game
-from tests.read.speed_limit_game import ODES, play, push, rescaled, speed_limit_model, with_speed
+from tests.read.support.speed_limit_game import (
+    ODES,
+    play,
+    push,
+    rescaled,
+    speed_limit_model,
+    with_speed,
+)
 
 LAYOUTS = {}
 

@@ -7,8 +7,8 @@ import pytest
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.errors import ModelError
 from pyomo_stackelberg.read.equations.symbolic import cancels_out
-from tests.read.problem_values import value_at
-from tests.read.speed_limit_game import play, speed_limit_model
+from tests.read.support.problem_values import value_at
+from tests.read.support.speed_limit_game import play, speed_limit_model
 
 x, y = ca.SX.sym("x"), ca.SX.sym("y")
 IDENTITIES = {

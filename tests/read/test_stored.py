@@ -14,8 +14,8 @@ from pyomo_stackelberg.problem.magnitudes import choose_scaling
 from pyomo_stackelberg.results.fields import Field
 from pyomo_stackelberg.results.problem_format import read_problem, write_problem
 from pyomo_stackelberg.workflows.differences import differences
-from tests.read.problem_values import value_at
-from tests.read.stored_games import harbour
+from tests.read.support.problem_values import value_at
+from tests.read.support.stored_games import harbour
 
 WINDOWS = {
     "gate": ((0.25, 0.75),),

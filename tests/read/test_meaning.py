@@ -12,12 +12,8 @@ from pyomo import dae
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.errors import ModelError
-from tests.read.problem_values import conditions_at, value_at
-from tests.read.test_read_instants import SKIP, idle, plant
-
-
-def read(m, rules=()):
-    return ps.Game(m, m.u, m.w, rules).read()
+from tests.read.support.plant import SKIP, defining_force, force_at, idle, plant, read
+from tests.read.support.problem_values import conditions_at
 
 
 def furthest(m, rules=()):
@@ -25,18 +21,6 @@ def furthest(m, rules=()):
     result = ps.evaluate(ps.Game(m, m.u, m.w, rules), {"u": 0})
     assert result.certified
     return result
-
-
-def force_at(problem, t):
-    return value_at(problem, problem.outputs["force"], t, x=[1], u=[0], w=[1])[0]
-
-
-def defining_force(*rules):
-    m = plant()
-    m.del_component(m.push)
-    for place, rule in enumerate(rules):
-        m.add_component(f"push{place}", pyo.Constraint(m.t, rule=rule))
-    return m
 
 
 class TestFactorThatMayBeZero:

@@ -5,7 +5,7 @@ import math
 import pyomo.environ as pyo
 
 from pyomo_stackelberg.read import Game
-from tests.read.speed_limit_game import push, speed_limit_model
+from tests.read.support.speed_limit_game import push, speed_limit_model
 
 Skip = pyo.Constraint.Skip
 

@@ -13,9 +13,8 @@ from pyomo import dae
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.errors import ModelError
-from tests.read.problem_values import box_of, conditions_at, value_at
-from tests.read.test_read_instants import plant
-from tests.read.test_read_meaning import read
+from tests.read.support.plant import plant, read
+from tests.read.support.problem_values import box_of, conditions_at, value_at
 
 
 class TestPinnedInput:

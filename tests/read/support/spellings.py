@@ -8,8 +8,8 @@ import pyomo.environ as pyo
 from pyomo import dae
 
 from pyomo_stackelberg.read import Game
-from tests.read.layout_spellings import LAYOUTS
-from tests.read.speed_limit_game import ODES, play, push, speed_limit_model, with_speed
+from tests.read.support.layout_spellings import LAYOUTS
+from tests.read.support.speed_limit_game import ODES, play, push, speed_limit_model, with_speed
 
 SPELLINGS = dict(LAYOUTS)
 RESTATEMENTS = {}

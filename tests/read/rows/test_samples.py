@@ -16,10 +16,9 @@ from scipy.integrate import solve_ivp
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.errors import ModelError
-from tests.read.model_snapshot import describe
-from tests.read.problem_values import box_of, conditions_at, value_at
-from tests.read.test_read_instants import SKIP, plant
-from tests.read.test_read_meaning import force_at
+from tests.read.support.model_snapshot import describe
+from tests.read.support.plant import SKIP, force_at, plant
+from tests.read.support.problem_values import box_of, conditions_at, value_at
 
 TABLE = {0: 1.0, 0.5: 3.0, 2: 6.0}
 

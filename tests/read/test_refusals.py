@@ -10,9 +10,9 @@ from pyomo.network import Arc, Port
 
 from pyomo_stackelberg.errors import ModelError
 from pyomo_stackelberg.read import Game
-from tests.read.model_snapshot import describe
-from tests.read.refused_models import REFUSALS
-from tests.read.speed_limit_game import play, speed_limit_model
+from tests.read.support.model_snapshot import describe
+from tests.read.support.refused_models import REFUSALS
+from tests.read.support.speed_limit_game import play, speed_limit_model
 
 
 @pytest.mark.parametrize("name", REFUSALS)

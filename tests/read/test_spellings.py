@@ -5,14 +5,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.read.problem_values import (
+from tests.read.support.problem_values import (
     assert_speed_limit_game,
     conditions_at,
     random_points,
     value_at,
 )
-from tests.read.speed_limit_game import ODES, play, rescaled, speed_limit_model
-from tests.read.spellings import (
+from tests.read.support.speed_limit_game import ODES, play, rescaled, speed_limit_model
+from tests.read.support.spellings import (
     RESTATEMENTS,
     SPELLINGS,
     bounds_by_domain,
@@ -29,7 +29,7 @@ from tests.read.spellings import (
     start_by_list_rule,
     start_equal_to_a_param,
 )
-from tests.read.wind_spellings import WINDS
+from tests.read.support.wind_spellings import WINDS
 
 
 @pytest.mark.parametrize("name", SPELLINGS)

@@ -14,31 +14,8 @@ from pyomo.common.collections import OrderedSet
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.errors import ModelError
-from tests.read.problem_values import box_of, value_at
-
-SKIP = pyo.Constraint.Skip
-
-
-def plant(force=lambda m, t: 0, points=(0, 2), bounds=None):
-    m = pyo.ConcreteModel()
-    m.t = dae.ContinuousSet(initialize=points)
-    m.x, m.force = pyo.Var(m.t, bounds=bounds), pyo.Var(m.t)
-    m.dx = dae.DerivativeVar(m.x)
-    m.u, m.w = pyo.Var(m.t, bounds=(-1, 1)), pyo.Var(m.t, bounds=(-1, 1))
-    m.push = pyo.Constraint(m.t, rule=lambda m, t: m.force[t] == force(m, t))
-    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t] + m.w[t] + m.force[t])
-    m.x[0].fix(0)
-    return m
-
-
-def idle(m, *more):
-    return ps.evaluate(ps.Game(m, m.u, [m.w, *more]), {"u": 0})
-
-
-def gauged(m, before):
-    m.y = pyo.Var(m.t)
-    m.gauge = pyo.Constraint(m.t, rule=lambda m, t: m.y[t] == (10 if before(t) else 1) * m.x[t])
-    return m
+from tests.read.support.plant import SKIP, gauged, idle, plant
+from tests.read.support.problem_values import box_of, value_at
 
 
 @pytest.mark.parametrize(("before", "gain"), [(lambda t: t <= 1, 10), (lambda t: t < 1, 1)])

@@ -11,8 +11,8 @@ from scipy.linalg import expm
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.errors import ModelError
-from tests.read.model_snapshot import describe
-from tests.read.problem_values import value_at
+from tests.read.support.model_snapshot import describe
+from tests.read.support.problem_values import value_at
 
 SKIP = pyo.Constraint.Skip
 

@@ -8,8 +8,8 @@ import pyomo.environ as pyo
 from pyomo import dae, gdp
 
 from pyomo_stackelberg.read.model import size_limits
-from tests.read.refused_edits import REFUSALS, refused
-from tests.read.speed_limit_game import push, speed_limit_model
+from tests.read.support.refused_edits import REFUSALS, refused
+from tests.read.support.speed_limit_game import push, speed_limit_model
 
 Skip = pyo.Constraint.Skip
 

@@ -7,8 +7,8 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_stackelberg.errors import ModelError
-from tests.read.problem_values import conditions_at, value_at
-from tests.read.speed_limit_game import play, rescaled, speed_limit_model
+from tests.read.support.problem_values import conditions_at, value_at
+from tests.read.support.speed_limit_game import play, rescaled, speed_limit_model
 
 Skip = pyo.Constraint.Skip
 GATES = {0.75, 2}

@@ -13,9 +13,9 @@ from scipy.interpolate import CubicSpline
 from pyomo_stackelberg.errors import ModelError
 from pyomo_stackelberg.problem import Piecewise
 from pyomo_stackelberg.read import read_strategy, strategy_assumptions
-from tests.read.problem_values import value_at
-from tests.read.speed_limit_game import play, speed_limit_model
-from tests.read.wind_spellings import windy
+from tests.read.support.problem_values import value_at
+from tests.read.support.speed_limit_game import play, speed_limit_model
+from tests.read.support.wind_spellings import windy
 
 AT, HALF = 1.3779, 1e-8
 

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 
-from tests.read.speed_limit_game import push, speed_limit_model, with_speed
+from tests.read.support.speed_limit_game import push, speed_limit_model, with_speed
 
 WINDS = {}
 

@@ -3,8 +3,9 @@
 from .certify import Status
 from .errors import FileFormatError, ModelError
 from .ipopt import SolverError, solve_nlp
+from .lookups import Ellipsoid
 from .read import Game
-from .results import Ellipsoid, Result, load
+from .results import Result, load
 from .solving import evaluate, solve, transcribe
 from .version import __version__
 from .workflows import sweep, verify

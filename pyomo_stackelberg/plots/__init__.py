@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from matplotlib.figure import Figure
 
+from ..lookups import ResultView
 from ..read.model.names import names_of
 from .choice import telling_variables
 from .over_time import plot_over_time
@@ -14,11 +15,8 @@ from .phase import plot_phase
 from .scene import Scene
 from .style import titled_figure
 
-if TYPE_CHECKING:
-    from ..results import Result
 
-
-def plot(result: Result, states: Any, phase: Any, samples: int) -> Figure:
+def plot(result: ResultView, states: Any, phase: Any, samples: int) -> Figure:
     if states is not None and phase is not None:
         raise ValueError("Give either states or phase, not both.")
     given = states if phase is None else phase
@@ -32,7 +30,7 @@ def plot(result: Result, states: Any, phase: Any, samples: int) -> Figure:
     return plot_over_time(scene, chosen) if phase is None else plot_phase(scene, chosen)
 
 
-def _names(result: Result, keys: Any) -> list[str]:
+def _names(result: ResultView, keys: Any) -> list[str]:
     """A key may cover several variables, as an indexed Var does."""
     listed = keys if isinstance(keys, Sequence) and not isinstance(keys, str) else [keys]
     names = dict.fromkeys(name for key in listed for name in names_of(key))

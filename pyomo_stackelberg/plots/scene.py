@@ -5,24 +5,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache, cached_property
-from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
 from ..certify.tubes import Tube
+from ..lookups import Ellipsoid, ResultView, Trajectory
+from ..lookups.expressions import is_final
+from ..lookups.reach import PICTURE_TIMES
 from ..problem import Array, Condition
 from ..problem.batch import Batch
 from ..problem.piecewise import merge_breaks
 from ..propose.evidence import Breach
-from ..results import Ellipsoid, Trajectory
-from ..results.expressions import is_final
-from ..results.reach import PICTURE_TIMES
 from .boundaries import Boundaries
 from .labels import short_names, short_units
-
-if TYPE_CHECKING:
-    from ..results import Result
 
 _POINTS = 161
 _SETTLING = 0.05
@@ -49,7 +45,7 @@ def extent(*arrays: Array, least: float = 0.0) -> tuple[float, float]:
 class Scene:
     """Variables and Expressions are given by name."""
 
-    def __init__(self, result: Result, samples: int) -> None:
+    def __init__(self, result: ResultView, samples: int) -> None:
         record = result._record
         self.result, self.problem, self.scaling = result, record.problem, record.scaling
         p = self.problem

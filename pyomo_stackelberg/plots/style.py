@@ -5,16 +5,13 @@ from __future__ import annotations
 import io
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from ..results.display import headline
-
-if TYPE_CHECKING:
-    from ..results import Result
+from ..lookups import ResultView
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """For any text with a user's name in it."""
@@ -60,9 +57,9 @@ class ResultFigure(Figure):
         return picture.getvalue()
 
 
-def titled_figure(result: Result, width: float, height: float, notes: Sequence[str]) -> Figure:
+def titled_figure(result: ResultView, width: float, height: float, notes: Sequence[str]) -> Figure:
     """`height` is that of the panels. The title gets room of its own."""
-    title = headline(result).capitalize()
+    title = result._record.headline.capitalize()
     if result.certified and result._record.problem.sense:
         title += f": guaranteed value {result.value:.5g}"
         if result.response:

@@ -1,7 +1,5 @@
-"""What a user gets back: look-ups, samples and files."""
+"""`Result`: the look-ups of `lookups`, joined with plots, files and a printed summary."""
 
-from .ellipsoid import Ellipsoid
 from .result import Result, load
-from .trajectory import Signal, Strategy, Trajectory
 
-__all__ = ["Ellipsoid", "Result", "Signal", "Strategy", "Trajectory", "load"]
+__all__ = ["Result", "load"]

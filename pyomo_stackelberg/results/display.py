@@ -5,20 +5,14 @@ from __future__ import annotations
 import html
 import math
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from ..files import STATUS_NAMES
+from ..lookups import ResultView
 from ..problem.description import Feedback
-from .record_format import STATUS_NAMES
-
-if TYPE_CHECKING:
-    from .result import Result
 
 
-def headline(result: Result) -> str:
-    return "certified" if result.certified else f"not certified: {result.status.value}"
-
-
-def summary(result: Result) -> dict[str, Any]:
+def summary(result: ResultView) -> dict[str, Any]:
     """The main figures as plain values, for tables and scripts."""
     return {
         "certified": result.certified,
@@ -35,7 +29,7 @@ def summary(result: Result) -> dict[str, Any]:
     }
 
 
-def _allowances(result: Result) -> str:
+def _allowances(result: ResultView) -> str:
     """Those that a certified result needed."""
     return "; ".join(
         f"{name} may fail by {worst:.3g} of the {allowance:.3g} allowed"
@@ -44,7 +38,7 @@ def _allowances(result: Result) -> str:
     )
 
 
-def _values(result: Result) -> dict[str, str]:
+def _values(result: ResultView) -> dict[str, str]:
     sense = result._record.problem.sense
     if not sense:
         return {"objective": "none, so this is a question of feasibility"}
@@ -61,7 +55,7 @@ def _values(result: Result) -> dict[str, str]:
     return rows
 
 
-def _time(result: Result) -> str:
+def _time(result: ResultView) -> str:
     stages = dict(result.timings)
     total = stages.pop("total", sum(stages.values()))
     parts = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in stages.items())
@@ -72,7 +66,7 @@ def _law(law: Feedback) -> str:
     return f"{', '.join(law.inputs)} from {', '.join(law.measured)}; see result.policy"
 
 
-def _rows(result: Result) -> dict[str, str]:
+def _rows(result: ResultView) -> dict[str, str]:
     caveats = {"allowances": _allowances(result), "assumptions": " ".join(result.assumptions)}
     return {
         **_values(result),
@@ -85,13 +79,13 @@ def _rows(result: Result) -> dict[str, str]:
     }
 
 
-def as_text(result: Result) -> str:
+def as_text(result: ResultView) -> str:
     # The message stays on one line, so that the names in it can be searched for.
     lines = (f"{label:<18}{text}" for label, text in _rows(result).items())
-    return f"Result: {headline(result)}\n" + textwrap.indent("\n".join(lines), "  ")
+    return f"Result: {result._record.headline}\n" + textwrap.indent("\n".join(lines), "  ")
 
 
-def as_html(result: Result) -> str:
+def as_html(result: ResultView) -> str:
     left = 'style="text-align: left"'
     rows = "".join(
         f"<tr><th {left}>{label}</th><td {left}>{html.escape(text)}</td></tr>"
@@ -100,14 +94,14 @@ def as_html(result: Result) -> str:
     # The class names keep notebooks from reading a $ in a user's name as mathematics.
     return (
         '<table class="tex2jax_ignore mathjax_ignore">'
-        f'<tr><th colspan="2" {left}>Result: {headline(result)}</th></tr>{rows}</table>'
+        f'<tr><th colspan="2" {left}>Result: {result._record.headline}</th></tr>{rows}</table>'
     )
 
 
-def side_by_side(results: dict[str, Result]) -> str:
+def side_by_side(results: dict[str, ResultView]) -> str:
     """A table with a column for each result."""
 
-    def column(title: str, result: Result) -> list[str]:
+    def column(title: str, result: ResultView) -> list[str]:
         figures = summary(result)
         numbers = (figures[name] for name in ("value", "best_response", "gap"))
         return [

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import ModelError
+from ..lookups.policy import Policy
 from ..problem import Problem
 from ..problem.feedback import (
     closed_loop,
@@ -18,7 +19,6 @@ from ..problem.feedback import (
 from ..propose.leader.searches import WarmStart
 from ..read import read_variables
 from ..results import Result
-from ..results.policy import Policy
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ import numpy as np
 from ..certify import Status
 from ..deadline import Deadline
 from ..ipopt import find_ipopt
+from ..lookups.policy import Policy
 from ..options import Options
 from ..problem import Array, Piecewise, Problem
 from ..problem.costs import with_hidden_costs
@@ -29,7 +30,6 @@ from ..propose.leader.searches import WarmStart
 from ..propose.workspace import Workspace
 from ..read import Game, read_strategy, strategy_assumptions
 from ..read.constraint_names import read_tolerances
-from ..results.policy import Policy
 from .arguments import read_feedback, read_warm_start, under_policy
 from .progress import Progress
 

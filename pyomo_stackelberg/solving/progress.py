@@ -10,11 +10,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from ..certify import Status
+from ..lookups.record import user_value
 from ..propose.evidence import Certificate
 from ..propose.evidence.plays import Play
 from ..propose.grid import Grid
 from ..propose.workspace import Workspace
-from ..results.record import user_value
 
 GOAL = 0.01
 """Unless the user sets a goal, a gap is wide if it exceeds this share of the follower's range."""

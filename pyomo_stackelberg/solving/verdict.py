@@ -10,12 +10,12 @@ from dataclasses import fields
 from datetime import datetime, timezone
 
 from ..certify import Status
+from ..lookups.margins import margins_of
+from ..lookups.record import Record, user_value
 from ..problem.feedback import steerable
 from ..propose.enclosures import plan_of
 from ..propose.evidence import Certificate
 from ..results import Result
-from ..results.margins import margins_of
-from ..results.record import Record, user_value
 from ..version import __version__
 from .job import Job
 

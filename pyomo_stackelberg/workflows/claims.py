@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .. import files
 from ..certify import Status
+from ..files import Document, Field, user_units
+from ..lookups.margins import margins_of
+from ..lookups.record import Record, user_value
 from ..problem import Array, Piecewise
 from ..propose.evidence import Certificate, Certifier, Proposal, Reply
-from ..results import files, user_units
-from ..results.fields import Document, Field
-from ..results.margins import margins_of
-from ..results.record import Record, user_value
 
 VALUE_SHARE = 1e-4
 """By this share of the follower's range, a stored value may be better than the proved one."""

@@ -8,8 +8,9 @@ from collections.abc import Mapping, Sequence
 from numbers import Number
 from typing import Any
 
-from ..results import Result, display, files
-from ..results.record_format import STATUS_NAMES
+from .. import files
+from ..files import STATUS_NAMES
+from ..results import Result, display
 from .cases import Failure
 
 _COLUMNS = (

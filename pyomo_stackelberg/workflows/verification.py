@@ -8,10 +8,14 @@ import os
 import time
 from dataclasses import replace
 
+from .. import files
 from ..certify import Status
 from ..certify.arithmetic import Cells
 from ..certify.game import ranges
 from ..errors import FileFormatError, ModelError
+from ..files import UNPROVED, Document, read_record
+from ..lookups.margins import margins_of
+from ..lookups.record import Record, certifier_for, user_value
 from ..problem import Problem
 from ..problem.feedback import closed_loop
 from ..problem.invariants import with_invariants
@@ -19,11 +23,7 @@ from ..problem.magnitudes import Magnitudes, choose_scaling
 from ..propose.enclosures import plan_of, replay
 from ..propose.evidence import Certificate, messages
 from ..read import Game
-from ..results import Result, files
-from ..results.fields import Document
-from ..results.margins import margins_of
-from ..results.record import Record, certifier_for, user_value
-from ..results.record_format import UNPROVED, read_record
+from ..results import Result
 from ..solving import provenance, read
 from . import claims
 from .differences import differences

@@ -18,10 +18,10 @@ from pyomo_stackelberg.certify.invariance import kept_box
 from pyomo_stackelberg.certify.roots import Roots
 from pyomo_stackelberg.certify.tubes import END
 from pyomo_stackelberg.deadline import UNLIMITED
+from pyomo_stackelberg.lookups.record import certifier_for
 from pyomo_stackelberg.problem import Condition, Piecewise
 from pyomo_stackelberg.propose.evidence import Reply
 from pyomo_stackelberg.propose.evidence.guide import FloatingGuide
-from pyomo_stackelberg.results.record import certifier_for
 from tests.games import funnel, make
 
 pytestmark = pytest.mark.usefixtures("quietly")

@@ -10,9 +10,9 @@ import pytest
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.certify import Status
+from pyomo_stackelberg.lookups.record import user_value
 from pyomo_stackelberg.problem import Piecewise
 from pyomo_stackelberg.propose.evidence import Reply
-from pyomo_stackelberg.results.record import user_value
 from tests import games
 
 # Each has the least value that is true of its certified strategy.

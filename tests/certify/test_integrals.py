@@ -15,10 +15,10 @@ from pyomo_stackelberg.certify.arithmetic import Cells
 from pyomo_stackelberg.certify.game import ExactGame
 from pyomo_stackelberg.certify.stages import Stages
 from pyomo_stackelberg.certify.tubes import END
+from pyomo_stackelberg.lookups.record import certifier_for
 from pyomo_stackelberg.problem import Condition, Piecewise
 from pyomo_stackelberg.problem.costs import integral_states
 from pyomo_stackelberg.propose.evidence import prover, weights
-from pyomo_stackelberg.results.record import certifier_for
 from tests.games import make
 
 pytestmark = pytest.mark.usefixtures("quietly")

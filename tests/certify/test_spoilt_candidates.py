@@ -17,9 +17,9 @@ from pyomo_stackelberg.certify.arithmetic import Cells, Model, Path, Spline
 from pyomo_stackelberg.certify.forward import Escapes, Forward
 from pyomo_stackelberg.certify.stages import Residual
 from pyomo_stackelberg.certify.tubes import END, Cut
+from pyomo_stackelberg.lookups.record import certifier_for
 from pyomo_stackelberg.problem import Condition, Piecewise
 from pyomo_stackelberg.propose.evidence import TubePlan, candidates, prover, weights
-from pyomo_stackelberg.results.record import certifier_for
 from tests.games import make
 
 pytestmark = pytest.mark.usefixtures("quietly")

@@ -11,9 +11,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import pyomo_stackelberg as ps
+from pyomo_stackelberg import files
 from pyomo_stackelberg.problem.invariants import with_invariants
 from pyomo_stackelberg.problem.terms import Terms
-from pyomo_stackelberg.results import files
 from pyomo_stackelberg.solving import job
 from tests.games import make
 

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from pyomo_stackelberg.errors import FileFormatError
+from pyomo_stackelberg.files.fields import Field
+from pyomo_stackelberg.files.problem import read_problem, write_problem
 from pyomo_stackelberg.plots.boundaries import Boundaries
 from pyomo_stackelberg.problem import Piecewise
 from pyomo_stackelberg.problem.magnitudes import choose_scaling
-from pyomo_stackelberg.results.fields import Field
-from pyomo_stackelberg.results.problem_format import read_problem, write_problem
 from pyomo_stackelberg.workflows.differences import differences
 from tests.read.support.problem_values import value_at
 from tests.read.support.stored_games import harbour

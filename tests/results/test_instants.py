@@ -71,7 +71,7 @@ def test_verify_takes_the_instants_from_the_game(priced, tmp_path):
     m, how, result = priced
     document = {**result._document, "game": dict(result._document["game"])}
     del document["game"]["moments"], document["digest"]
-    (path := tmp_path / "bare.json").write_text(json.dumps(ps.results.files.sealed(document)))
+    (path := tmp_path / "bare.json").write_text(json.dumps(ps.files.sealed(document)))
     checked = ps.verify(ps.Game(m, m.u, m.w, interpolation=how), path)
     assert checked.response["z"]([0, 1, 2]) == pytest.approx([3, 9, 22], abs=1e-4)
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import pyomo_stackelberg as ps
-from pyomo_stackelberg.results.files import digest
+from pyomo_stackelberg.files import digest
 from tests.results.small_games import (
     QUICK,
     blow_up,

@@ -9,9 +9,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import pyomo_stackelberg as ps
+from pyomo_stackelberg import files
 from pyomo_stackelberg.cli import main
 from pyomo_stackelberg.models import cart_pole
-from pyomo_stackelberg.results import files
 from tests import games
 
 

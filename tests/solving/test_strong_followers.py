@@ -13,7 +13,7 @@ import pyomo_stackelberg as ps
 from benchmarks import published
 from benchmarks.linear_games import Strategy
 from benchmarks.nonlinear_games import STEPS, bang_bang, random_nonlinear_game
-from pyomo_stackelberg.results import files
+from pyomo_stackelberg import files
 from tests.games import make
 
 QUICK = {"method": "alternating", "starts": 1}

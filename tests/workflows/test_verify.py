@@ -12,8 +12,8 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_stackelberg as ps
+from pyomo_stackelberg.files import digest
 from pyomo_stackelberg.ipopt import Nlp
-from pyomo_stackelberg.results.files import digest
 from tests.results.small_games import QUICK, cart, drift, drift_model
 
 

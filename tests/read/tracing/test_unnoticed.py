@@ -13,9 +13,9 @@ from pyomo import dae
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.errors import FileFormatError, ModelError
+from pyomo_stackelberg.files.fields import Field
+from pyomo_stackelberg.files.problem import read_problem, write_problem
 from pyomo_stackelberg.problem.magnitudes import choose_scaling
-from pyomo_stackelberg.results.fields import Field
-from pyomo_stackelberg.results.problem_format import read_problem, write_problem
 
 QUICK = {"method": "alternating", "starts": 1}
 

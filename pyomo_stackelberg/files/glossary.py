@@ -7,7 +7,7 @@ import casadi as ca
 from ..problem.glossary import Glossary, NamedExpression
 from ..problem.tape import Tape
 from .fields import Document, Field, optional, write_numbers, write_piecewise
-from .tape_format import Expressions, read_data_error, write_steps
+from .tape import Expressions, read_data_error, write_steps
 
 
 def write_glossary(glossary: Glossary) -> Document:

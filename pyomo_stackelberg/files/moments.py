@@ -9,7 +9,7 @@ from ..problem import Problem
 from ..problem.moments import Moments
 from ..problem.tape import Tape
 from .fields import Document, Field, write_numbers
-from .tape_format import Expressions, read_block, write_block, write_steps
+from .tape import Expressions, read_block, write_block, write_steps
 
 
 def _inputs(p: Problem, symbols: ca.SX) -> ca.SX:

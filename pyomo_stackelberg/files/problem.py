@@ -13,11 +13,11 @@ import numpy as np
 from ..problem import Condition, FollowerInputs, LeaderInputs, Problem
 from ..problem.description import Invariants, windows_of
 from ..problem.tape import Tape
-from .feedback_format import read_feedback, write_feedback
+from .feedback import read_feedback, write_feedback
 from .fields import Document, Field, optional, write_numbers, write_piecewise
-from .glossary_format import read_glossary, write_glossary
-from .moments_format import read_moments, write_moments
-from .tape_format import Expressions, read_block, read_data_error, write_block, write_steps
+from .glossary import read_glossary, write_glossary
+from .moments import read_moments, write_moments
+from .tape import Expressions, read_block, read_data_error, write_block, write_steps
 
 
 def write_problem(problem: Problem) -> Document:

@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from ..certify import Status
+from ..lookups.margins import Margin
+from ..lookups.record import Record
 from ..problem import Piecewise, Problem
 from ..problem.scaling import Scaling
 from ..propose.evidence import Proposal, Reply, TubePlan
 from ..propose.evidence.proposal import TotalPlan
-from .cells_format import read_cells, write_cells
+from .cells import read_cells, write_cells
 from .fields import Document, Field, optional, write_numbers, write_piecewise
-from .margins import Margin
-from .problem_format import read_problem, write_problem
-from .record import Record
+from .problem import read_problem, write_problem
 
 _STATUSES = {
     "certified": Status.CERTIFIED,

@@ -47,6 +47,12 @@ class Record:
     cells: Plan | None = None
     """How the replies were cut and split, if the tubes alone fell short."""
 
+    @property
+    def headline(self) -> str:
+        """The status in a few words, for the first line of a summary or a picture."""
+        certified = self.status is Status.CERTIFIED
+        return "certified" if certified else f"not certified: {self.status.value}"
+
 
 def user_value(problem: Problem, payoff: float) -> float:
     """A payoff as the user's objective. Without one, it is 0 or infinite."""

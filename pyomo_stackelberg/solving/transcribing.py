@@ -53,9 +53,33 @@ def _names(problem: Problem) -> tuple[tuple[str, ...], ...]:
 
 
 def transcribe(game: Game, **options: Any) -> pyo.ConcreteModel:
-    """The paper's problem (26) as an undiscretised model, started from the alternation's answer.
+    """Build the paper's problem (26) as a Pyomo model, to extend, discretise and solve.
 
-    The options are those of `solve`. They set the elements that inputs and multipliers live on.
+    The model's own objective is no bound. Pass the solved model to `evaluate` for a certificate.
+
+    Args:
+        game: The model, and who chooses what in it.
+        **options: Those of `solve`, except for `feedback`. They set the elements on which inputs
+            and multipliers are constant.
+
+    Returns:
+        An undiscretised pyomo.dae model on the times from 0 to 1. Its variables start at the answer
+        of the alternating search, which runs first.
+
+    Raises:
+        ModelError: The model cannot be read as a game, or two mesh points are too close for Pyomo.
+        TypeError: An option is unknown.
+        ValueError: An option has a bad value, the search found no tube to start from, or
+            `time_limit` passed.
+
+    Examples:
+        >>> model = ps.transcribe(game, nfe=4)
+        >>> model.gentle = pyo.Constraint(model.t, rule=lambda m, t: m.strategy["u", t] >= -0.25)
+        >>> pyo.TransformationFactory("dae.collocation").apply_to(model, nfe=4, ncp=3)
+        >>> pyo.check_optimal_termination(ps.solve_nlp(model))
+        True
+        >>> round(ps.evaluate(game, model).value, 2)
+        0.75
     """
     given = Options.of({**options, "method": "alternating"})
     if given.feedback is not False:

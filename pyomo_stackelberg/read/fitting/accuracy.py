@@ -1,4 +1,4 @@
-"""Whether one series meets the samples of a piece well enough, given their noise."""
+"""Decides whether one series meets the samples of a piece well enough, given their noise."""
 
 from __future__ import annotations
 
@@ -15,18 +15,20 @@ from .noise import measured_noise
 from .sampling import Interval, Samples, nodes_of
 
 TOLERANCE = 1e-11
-"""Relative to a number's size on a piece."""
+"""The error that a fit may have, relative to a number's largest size on a piece."""
 _LOCAL_TOLERANCE = 1e-9
-"""Relative to its least size there, unless it passes through zero."""
+"""The error that it may have relative to the least size there, unless the number has a zero."""
 SERIES_ROUNDING = 2e-15
 """What a series loses to rounding, relative to its largest value."""
 DEEP, SHALLOW = 1e-50, 1e-13
 """How far below its peak a tail is followed, and how far if that takes too many pieces."""
 _CLOSE = 1e-13
-"""The error widens a proof, so it is brought down to this while the pieces are few."""
+"""The relative error to aim for while the pieces are few, since any error widens the proof."""
 
 
 class Accuracy:
+    """Judges the fit on each piece. Values below `depth` times their peak count as zero."""
+
     def __init__(
         self, samples: Samples, guide: Guide, group: Callable[[Any], Hashable], depth: float
     ) -> None:
@@ -34,12 +36,15 @@ class Accuracy:
         self._noise: dict[tuple[Interval, int], tuple[float, float]] = {}
 
     def noise(self, piece: Interval) -> Array:
-        """By column, the rounding noise that has been shown on a piece."""
+        """Return the rounding noise that has been found on a piece, for each column."""
         columns = range(len(self._samples.keys))
         return np.array([self._noise.get((piece, k), (0.0, 0.0))[1] / 4 for k in columns])
 
     def judge(self, piece: Interval) -> tuple[Array, Array, bool]:
-        """Each column's error, that over its tolerance, and whether any spans too many digits."""
+        """Return each column's error and its ratio to the tolerance, and whether one is too steep.
+
+        A column is too steep if the rounding of its large values would swamp its small ones.
+        """
         samples, (low, high) = self._samples, piece
         values = samples.on(piece)
         series = Piecewise.interpolate(piece, values[None]).coefficients[0]
@@ -68,7 +73,7 @@ class Accuracy:
         return error, error / allowed, bool(steep.any())
 
     def loosest(self, pieces: list[Interval]) -> Interval | None:
-        """The piece whose series is furthest from the samples, unless rounding explains that."""
+        """Return the piece whose fit is worst, or None if all are within _CLOSE or rounding."""
         samples, excess = self._samples, {}
         noisy = [column for (_, column), (_, noise) in self._noise.items() if noise]
         for low, high in pieces:
@@ -84,7 +89,7 @@ class Accuracy:
         return max((p for p in excess if excess[p] > 1), key=excess.__getitem__, default=None)
 
     def _noise_caps(self, size: Array) -> Array:
-        """The errors that may be put down to noise, once noise has been shown."""
+        """Return for each column the largest error that may be put down to noise."""
         samples, largest = self._samples, dict[Hashable, float]()
         groups = [self._group(key) for key in samples.keys]
         for group, peak in zip(groups, samples.magnitudes, strict=True):
@@ -92,7 +97,7 @@ class Accuracy:
         return np.maximum(TOLERANCE * size, SHALLOW * np.array([largest[g] for g in groups]))
 
     def _noise_of(self, piece: Interval, column: int, worst: float) -> tuple[float, float]:
-        """The least and the largest error that the function's own rounding may cause."""
+        """Return the least and the largest error that the function's own rounding may cause."""
         samples = self._samples
         if (piece, column) not in self._noise:
             known = self._guide.rounding(list(samples.keys)[column], *map(samples.time, piece))

@@ -12,9 +12,9 @@ from ...problem.piecewise import Array
 @dataclass(frozen=True, eq=False)
 class Datum:
     series: Array
-    """Chebyshev coefficients by piece and degree."""
+    """The Chebyshev coefficients, by piece and degree."""
     error: Array
-    """By piece, how far the user's own number may be from the series."""
+    """How far the user's own number may be from the series, on each piece."""
 
     def __bool__(self) -> bool:
         return bool(self.series.any() or self.error.any())
@@ -32,5 +32,5 @@ class Datum:
         return Datum(factor * self.series, abs(factor) * self.error)
 
     def on(self, pieces: Array) -> Datum:
-        """For a number that exists only on these pieces, and is exactly zero on the others."""
+        """Return this number with no error outside `pieces`, where it is exactly zero."""
         return Datum(self.series, np.where(pieces, self.error, 0.0))

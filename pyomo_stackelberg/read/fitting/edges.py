@@ -14,9 +14,9 @@ _JUMP = 1e-8
 
 
 def find_edge(samples: Samples, piece: Interval, column: int, size: float) -> float | None:
-    """A jump in the value or in one of the first three derivatives.
+    """Return the place of a jump in the value or its first three derivatives, or None.
 
-    Zooms in on the largest fourth difference, which shrinks sixteenfold with each step if the
+    It zooms in on the largest fourth difference, which shrinks sixteenfold with each step if the
     function is smooth, and more slowly at an edge.
     """
     # Uneven margins keep the grid off round numbers, where a rule may do something special.
@@ -36,7 +36,10 @@ def find_edge(samples: Samples, piece: Interval, column: int, size: float) -> fl
 
 
 def check_bounded(samples: Samples, column: int) -> None:
-    """A pole towers over its neighbours, and unlike a pulse it has no flat top."""
+    """Raise RoughDataError if the column's peak is a pole.
+
+    A pole towers over its neighbours, and unlike a pulse it has no flat top.
+    """
     peak, height = float(samples.peaks[column]), samples.magnitudes[column]
 
     def beside(distance: float) -> Array:
@@ -49,6 +52,7 @@ def check_bounded(samples: Samples, column: int) -> None:
 
 
 def jumps_of(series: Piecewise, samples: Samples) -> list[float]:
+    """Return the breaks at which any component jumps by more than the fit's own error."""
     signs = (-1.0) ** np.arange(series.degree + 1)
     steps = signs @ series.coefficients[1:] - series.coefficients[:-1].sum(axis=1)
     # Where the data are nearly vertical, the rounding of time alone makes steps.

@@ -30,18 +30,18 @@ from .sampling import (
 
 @dataclass(frozen=True)
 class Fit:
-    """Everything is over the time [0, 1]."""
+    """The fit of a function's numbers, with time scaled to [0, 1]."""
 
     keys: list[Any]
     series: Piecewise
-    """One component for each key."""
+    """It has one component for each key."""
     jumps: list[float]
     switches: list[float]
-    """Where the function branches, whether or not its value jumps."""
+    """The places at which the function branches, whether or not its value jumps."""
     errors: Array
-    """By piece and key, how far the function may be from the series."""
+    """How far the function may be from the series, by piece and key."""
     shallow: bool = False
-    """The errors are small only relative to each number's peak."""
+    """Whether the errors are small only relative to each number's peak."""
 
 
 def fit(
@@ -54,7 +54,7 @@ def fit(
     group: Callable[[Any], Hashable] = lambda key: key,
     closely: bool = False,
 ) -> Fit:
-    """Fits a function of the user's time.
+    """Fit a function of the user's time, or raise RoughDataError.
 
     Breaks are snapped to `points`, and `breaks` are known beforehand. Keys of one `group` are
     added together by their user, so one may be the rounding noise of the others. If `closely`,
@@ -79,7 +79,7 @@ def fit(
 
 
 def fit_error(series: Array) -> Array:
-    """About how far the series of one piece may be off, with its degree on the first axis."""
+    """Estimate the error of one piece's series, whose first axis is the degree."""
     varies = series[1:].any(axis=0)
     return varies * (
         8 * SERIES_ROUNDING * np.abs(series).sum(0) + 4 * np.abs(series[NODES - 2 :]).sum(0)
@@ -89,14 +89,14 @@ def fit_error(series: Array) -> Array:
 def _series(samples: Samples, accuracy: Accuracy, pieces: list[Interval]) -> Piecewise:
     values = np.array([samples.on(piece) for piece in pieces])
     for piece, own in zip(pieces, values, strict=True):
-        # Nothing but noise, such as the cross terms of a rotated disc.
+        # A column that is nothing but noise, as a rotated disc's cross terms are, becomes zero.
         own[:, np.abs(own).max(axis=0) <= accuracy.noise(piece)] = 0.0
     breaks = [0.0, *(high for _, high in pieces)]
     return Piecewise(np.array(breaks), _tidy_coefficients(breaks, values))
 
 
 def _tidy_coefficients(breaks: list[float], values: Array) -> Array:
-    """Interpolates, so that constants stay exact and rounding does not raise the degree."""
+    """Return the interpolant's coefficients, with constants exact and those of rounding dropped."""
     coefficients = Piecewise.interpolate(breaks, values).coefficients
     size = np.abs(values).max(axis=1, keepdims=True)
     coefficients[np.abs(coefficients) <= SERIES_ROUNDING * size] = 0.0
@@ -107,7 +107,7 @@ def _tidy_coefficients(breaks: list[float], values: Array) -> Array:
 
 
 def _errors(samples: Samples, accuracy: Accuracy, guide: Guide, series: Piecewise) -> Array:
-    """By piece and key: a bound where the formula is known, and elsewhere an estimate."""
+    """Return the error by piece and key: a bound where the formula is known, else an estimate."""
     estimates = []
     for own, (low, high) in zip(series.coefficients, pairwise(series.breaks), strict=True):
         inside = samples.taken(low + samples.resolution, high - samples.resolution)

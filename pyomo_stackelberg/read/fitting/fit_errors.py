@@ -15,7 +15,7 @@ LEBESGUE = 2.8
 
 
 def sampled_errors(series: Array, gaps: Array, noise: Array) -> Array:
-    """On one piece, by column, from the series and its distance from each sample."""
+    """Estimate each column's error on one piece, from the series and its gaps to the samples."""
     worst, size = gaps.max(axis=0, initial=0.0), np.abs(series).sum(axis=0)
     steady = ~series[1:].any(axis=0) & (worst <= np.maximum(4 * EPSILON * size, noise))
     # The last coefficient may vanish by symmetry, so a share of the one before it counts too.
@@ -26,7 +26,7 @@ def sampled_errors(series: Array, gaps: Array, noise: Array) -> Array:
 def _bounds(
     formula: Node, fitted: Piecewise, pieces: Array, spans: Array, horizon: tuple[float, float]
 ) -> Array:
-    """For these pieces of a series of one component, given the user's times that each spans.
+    """Bound the error on these pieces of a scalar series, given the user's times that each spans.
 
     On a cell, the formula is close to its own interpolant, and that and the fit are polynomials,
     which their values at the nodes bound. Raises UndecidedError if the cells become too many.
@@ -64,7 +64,7 @@ def _bounds(
 def traced_errors(
     formula: Node, fitted: Piecewise, pieces: Array, spans: Array, horizon: tuple[float, float]
 ) -> Array:
-    """`_bounds`, for fewer pieces at once if need be. NaN where even one is too much."""
+    """Return `_bounds`, in smaller batches if need be, and NaN for a piece that defeats it."""
     try:
         return _bounds(formula, fitted, pieces, spans, horizon)
     except UndecidedError:

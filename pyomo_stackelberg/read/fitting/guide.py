@@ -1,4 +1,4 @@
-"""What the formulas of traced functions tell a fit that samples cannot."""
+"""Tells a fit what the formulas of traced functions show and samples cannot."""
 
 from __future__ import annotations
 
@@ -23,11 +23,11 @@ class Miss(NamedTuple):
     time: float
     error: float
     certain: bool
-    """The formula is all that the function does there."""
+    """Whether the formula is certain to be all that the function does there."""
 
 
 class Guide:
-    """Times are the user's."""
+    """The traces of the functions that are being fitted. All times are the user's."""
 
     def __init__(
         self,
@@ -58,13 +58,13 @@ class Guide:
         return not self.is_complete and not any(trace.needs_floats for trace in self._traces)
 
     def has_silent_function(self, varying: Iterable[Any]) -> bool:
-        """Whether one hides what it uses time for, yet has neither branches nor these keys."""
+        """Return whether a function uses time untraced, with no branch and no `varying` key."""
         heard = {self._owners.get(key) for key in varying}
         heard |= self._suppliers if heard else set()
         return any(t.hidden_in and len(t.found) < 2 and t not in heard for t in self._traces)
 
     def rounding(self, key: Any, low: float, high: float) -> Array | None:
-        """The rounding error of a number at the nodes of a piece, if its formula is known."""
+        """Return a number's rounding errors at the nodes of a piece, or None without a formula."""
         trace, middle = self._owners.get(key), (low + high) / 2
         if trace is None or trace.hidden_in:
             return None
@@ -74,7 +74,7 @@ class Guide:
         return np.zeros(NODES)
 
     def errors(self, key: Any, fitted: Piecewise) -> Array:
-        """By piece, a bound on the error of a number's fit. NaN where it has no known formula."""
+        """Bound the error of a number's fit on each piece. It is NaN where no formula is known."""
         errors, trace = np.full(len(fitted.breaks) - 1, np.nan), self._owners.get(key)
         if trace is None or trace.hidden_in:
             return errors
@@ -100,7 +100,7 @@ class Guide:
     def misses(
         self, low: float, high: float, tolerance: float, floors: dict[Any, float]
     ) -> Iterator[Miss]:
-        """One for each formula that is no polynomial on a piece, to `tolerance` of its size."""
+        """Yield a Miss for each formula that is no polynomial on a piece, to `tolerance`."""
         middle, seen = (low + high) / 2, set()
         for trace in self._traces:
             for branch in [] if trace in self._abandoned else trace.within(middle, middle):
@@ -134,8 +134,8 @@ class Guide:
                 chebval((2 * times - low - high) / (high - low), whole.series[0]) - values
             )
             excess = np.nan_to_num(errors - 4 * doubts, posinf=0.0)
-        # A single time without a value, as in sin(t) / t, is no feature. A span is for the rule
-        # itself to fail on.
+        # A single time without a value, as in sin(t) / t, is harmless. A span without one is
+        # reported, so that the rule is sampled there and raises its own error.
         if len(undefined := np.unique(times[~np.isfinite(values)])) > 2:
             return float(np.median(undefined)), np.inf
         worst = int(excess.argmax())

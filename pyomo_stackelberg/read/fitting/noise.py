@@ -17,7 +17,7 @@ _STEPS = 1e-13
 
 
 def measured_noise(samples: Samples, column: int, nodes: Array, worst: float) -> float:
-    """On the piece with these nodes, where the fit errs most at `worst`. Zero if none shows."""
+    """Return the noise on the piece with these nodes, or zero. The fit errs most at `worst`."""
     values = samples.at(nodes)[:, column]
     top = int(np.abs(values).argmax())
     place = nodes[top] if values[top] else worst

@@ -21,7 +21,7 @@ from .sampling import (
 )
 
 _FEW_PIECES = 16
-"""Up to so many are spent on a smaller error than is needed."""
+"""The number of pieces up to which a fit is made closer than its tolerance."""
 
 
 class Cutter:
@@ -30,9 +30,10 @@ class Cutter:
         self._guided: set[Interval] = set()
         self._untraced_edges: list[float] = []
         self._singular_ends: set[float] = set()
-        """Breaks at which a derivative is infinite, so that only halving helps."""
+        """The breaks at which a derivative is infinite, so that only halving helps."""
 
     def run(self, closely: bool) -> list[Interval]:
+        """Return the pieces. If `closely`, a few more are spent on a smaller error."""
         pieces = [(0.0, 1.0)]
         while True:
             count = len(self._samples.taken(0, 1))
@@ -42,7 +43,8 @@ class Cutter:
                     break
                 place, middle = pieces.index(loose), sum(loose) / 2
                 pieces[place : place + 1] = self._refine([(loose[0], middle), (middle, loose[1])])
-            # The trace missed a branch, or cannot tell what time was for. Others may be narrow.
+            # Sample densely if the trace missed an edge, or cannot tell what time was used for: a
+            # narrow feature may be hidden as well.
             if not self._guide.is_complete and (self._untraced_edges or self._is_silent()):
                 self._samples.explore(scattered(DENSE_SCAN_POINTS))
             # New samples may have pointed into pieces that had already passed.
@@ -69,7 +71,7 @@ class Cutter:
         return done
 
     def _cut(self, piece: Interval) -> list[float]:
-        """Where to split the piece; nowhere if one series meets the function all over it."""
+        """Return the places at which to split the piece: none if one series fits all of it."""
         samples, (low, high) = self._samples, piece
         samples.on(piece)
         samples.explore()
@@ -102,7 +104,7 @@ class Cutter:
         return [(low + high) / 2]
 
     def _hides_feature(self, piece: Interval, shortest: bool) -> bool:
-        """Whether a traced formula does something on the piece that no sample has shown."""
+        """Return whether a traced formula does something on the piece that no sample has shown."""
         if piece in self._guided:
             return False
         samples, (low, high), hides = self._samples, piece, False
@@ -119,7 +121,7 @@ class Cutter:
         return hides
 
     def _is_impulse(self, miss: Miss, piece: Interval) -> bool:
-        """Whether what is lost on a piece that cannot be split counts beside all the rest."""
+        """Return whether a feature on a piece too short to split has an area that matters."""
         samples, (low, high) = self._samples, piece
         others = samples.at(samples.taken(0, 2 * low - high) + samples.taken(2 * high - low, 1))
         rest = np.abs(others[:, samples.keys[miss.key]]).max() if miss.key in samples.keys else 0

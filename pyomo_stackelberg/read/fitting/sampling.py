@@ -16,7 +16,7 @@ from ..tracing.enclosures import NODES
 from ..tracing.hints import Trace
 
 Sampled = Callable[[Any], Mapping[Any, float]]
-"""From the user's time to numbers by key. A key that is left out stands for zero."""
+"""A function from the user's time to numbers by key. A key that is left out stands for zero."""
 Interval = tuple[float, float]
 
 SCAN_POINTS = 96
@@ -35,11 +35,11 @@ class RoughDataError(Exception):
 
 
 class TooManyPiecesError(RoughDataError):
-    """Or too many samples."""
+    """The numbers need more pieces or more samples than are allowed."""
 
 
 def scattered(count: int) -> list[float]:
-    """Evenly spread places in (0, 1) that no round number or period lines up with."""
+    """Return evenly spread places in (0, 1) that no round number or period lines up with."""
     return [(cell + 0.1 + 0.8 * ((cell + 1) * _GOLDEN % 1)) / count for cell in range(count)]
 
 
@@ -48,12 +48,13 @@ def nodes_of(piece: Interval) -> Array:
 
 
 def rounding_of(horizon: tuple[float, float]) -> float:
+    """Return the least share of the horizon by which two of the user's times surely differ."""
     span = float(horizon[1] - horizon[0])
     return EPSILON * max(1.0, *(abs(time) / span for time in horizon))
 
 
 class Samples:
-    """Places run over [0, 1], and stand for the user's times."""
+    """The samples of a function. They are taken at *places*: the user's times scaled to [0, 1]."""
 
     def __init__(
         self, function: Sampled, horizon: tuple[float, float], points: Iterable[float], traced: bool
@@ -68,7 +69,7 @@ class Samples:
         self.keys: dict[Hashable, int] = {}
         self.magnitudes: Array = np.zeros(0)
         self.peaks: Array = np.zeros(0)
-        """Where each column is largest."""
+        """The place at which each column is largest."""
         self.switches: list[float] = []
         self.landmarks: list[float] = []
         self._values: dict[float, Array] = {}
@@ -83,7 +84,7 @@ class Samples:
         return (time - self._start) / self._span
 
     def place(self, time: float) -> float:
-        """The place of a time, moved to a user's point or a round number within rounding."""
+        """Return the place of a time, snapped to a user's point or round number within rounding."""
         after = bisect.bisect(self._points, time)
         digits = 9 - math.floor(math.log10(self._span))
         for candidate in (*self._points[max(after - 1, 0) : after + 1], round(time, digits)):
@@ -92,7 +93,7 @@ class Samples:
         return self.exact_place(time)
 
     def note(self, times: Iterable[float], notes: list[float]) -> None:
-        """Remembers these times, and plans a sample on each side of them."""
+        """Add the places of these times to `notes`, and plan a sample on each side of them."""
         for time in times:
             if (time, id(notes)) in self._noted or not math.isfinite(time):
                 continue
@@ -104,7 +105,7 @@ class Samples:
                 self._pending += [place - 16 * near, place + 16 * near]
 
     def explore(self, places: Iterable[float] = ()) -> None:
-        """Samples these places, and every place that any trace has pointed to."""
+        """Sample these places, and every place that any trace has pointed to."""
         self._pending += places
         while self._pending:
             place = self._pending.pop()
@@ -112,7 +113,7 @@ class Samples:
                 self._sample(place)
 
     def at(self, places: Iterable[float]) -> Array:
-        """One row for each place, one column for each key seen so far."""
+        """Return the values, with a row for each place and a column for each key seen so far."""
         rows = [self._sample(float(place)) for place in places]
         table = np.zeros((len(rows), len(self.keys)))
         for target, row in zip(table, rows, strict=True):
@@ -120,14 +121,14 @@ class Samples:
         return table
 
     def on(self, piece: Interval) -> Array:
-        """The values at the nodes of a piece."""
+        """Return the values at the nodes of a piece."""
         return self.at(nodes_of(piece))
 
     def taken(self, low: float, high: float) -> list[float]:
         return between(self._places, low, high)
 
     def too_rough(self, place: float) -> RoughDataError:
-        """Blames the key whose slope changes most often near `place`."""
+        """Return an error that blames the key whose slope changes most near `place`."""
         middle = bisect.bisect(self._places, place)
         values = self.at(self._places[max(middle - 200, 0) : middle + 200])
         bends = np.abs(np.diff(values, 2, axis=0)).sum(axis=0) / (self.magnitudes + 1e-300)

@@ -22,13 +22,13 @@ _MAX_PRODUCTS = 100_000
 Monomial = frozenset[tuple[Hashable, int]]
 """Atoms with their exponents."""
 Polynomial = dict[Monomial, tuple[float, float]]
-"""Each coefficient comes with its error."""
+"""The coefficient of each monomial, with its error."""
 _CONSTANT: Monomial = frozenset()
 _ONE: Polynomial = {_CONSTANT: (1.0, 0.0)}
 
 
 def cancels(build: Callable[[Algebra], Any]) -> bool:
-    """Whether all the terms of what `build` computes cancel, within their coefficients' errors."""
+    """Return whether all terms of what `build` computes cancel, within their errors."""
     for expands in (False, True):
         algebra = Algebra(expands)
         try:
@@ -41,11 +41,11 @@ def cancels(build: Callable[[Algebra], Any]) -> bool:
 
 
 class Algebra:
-    """Makes quotients. Like NumPy, it has each function as an attribute."""
+    """Makes Quotients. Like NumPy, it has each function as an attribute."""
 
     def __init__(self, expands: bool) -> None:
         self.expands = expands
-        """Otherwise a power of a sum is an atom, which is cheap and mostly enough."""
+        """Whether powers of sums are multiplied out. As atoms they are cheap and mostly suffice."""
         self._calls: dict[Hashable, list[tuple[Quotient, ...]]] = {}
         self._products = 0
 
@@ -64,6 +64,7 @@ class Algebra:
         return partial(self.call, name)
 
     def call(self, name: str, *operands: Any) -> Quotient:
+        """Return a function's value: an atom, which is the same one for equal arguments."""
         arguments = tuple(map(self.number, operands))
         values = [argument.constant for argument in arguments]
         if None not in values and hasattr(np, name):

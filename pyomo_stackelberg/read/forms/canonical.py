@@ -1,4 +1,4 @@
-"""From Pyomo expressions to forms."""
+"""Turns Pyomo expressions into forms."""
 
 from __future__ import annotations
 
@@ -28,8 +28,9 @@ class UnreadableError(Exception):
 
 
 class Canonicaliser:
-    """`resolve` turns a variable or an Integral into a reference, or a number if it is fixed.
+    """Turns expressions and constraints into forms.
 
+    `resolve` turns a variable or an Integral into a reference, or into a number if it is fixed.
     `is_total` tells the Integrals over time from other named expressions.
     """
 
@@ -39,14 +40,14 @@ class Canonicaliser:
         self._resolve, self._is_total = resolve, is_total
         self._visited = 0
         self.named: dict[int, Any] = {}
-        """The Expressions that the last row holds."""
+        """The named Expressions in the row that was read last."""
 
     def expression(self, expression: Any) -> Form:
         self._visited, self.named = 0, {}
         return _finite(self._form(expression))
 
     def constraint(self, relation: Any) -> Parts:
-        """Leaves out the sides that hold no variable and are met, as `Constraint.Feasible` is."""
+        """Return a constraint's sides, except constant ones that hold, as `Feasible` does."""
         self._visited, self.named = 0, {}
         return {
             part: form
@@ -105,7 +106,7 @@ class Canonicaliser:
             condition = self._form(node.args[0])
             if not condition.is_number:
                 raise _not_smooth("Expr_if", [condition])
-            # Not `!=`, which from here would leave no trace.
+            # A test with `!=` from the reader's own code would not be traced.
             holds = condition.constant < 0 or condition.constant > 0
             self._add(form, node.args[1 if holds else 2], factor)
         else:
@@ -145,7 +146,7 @@ class Canonicaliser:
 
 
 def number_of(node: Any) -> Any:
-    """Like `pyomo.value`, which would hand a stand-in for time to `math` and so lose its trace."""
+    """Return the value, keeping a stand-in's trace, which `pyomo.value` would lose in `math`."""
     return as_number(_evaluate(node))
 
 

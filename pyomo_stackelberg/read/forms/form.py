@@ -48,7 +48,7 @@ class Form:
         return not self.linear and not self.terms
 
     def add(self, other: Form, factor: float = 1.0) -> Form:
-        """Adds a multiple of `other` in place."""
+        """Add a multiple of `other` in place."""
         self.constant = self.constant + factor * other.constant
         for ref, number in other.linear.items():
             self.linear[ref] = self.linear.get(ref, 0.0) + factor * number
@@ -65,7 +65,7 @@ class Form:
         return {ref.name for ref in self.refs()}
 
     def moved(self, old: Any, new: Any, number: Callable[[Any], Any] = lambda n: n) -> Form:
-        """A copy with the variables at time `old` put at `new`, and each number converted."""
+        """Return a copy with variables moved from time `old` to `new`, and numbers converted."""
         return self.mapped(lambda ref: Ref(ref.name, new) if ref.time == old else ref, number)
 
     def mapped(
@@ -84,7 +84,7 @@ class Form:
     def summands(
         self, variable: Callable[[Ref], Any], number: Callable[[Any], Any], library: Any
     ) -> list[Any]:
-        """The parts of the sum, computed with `library`, which is NumPy or CasADi."""
+        """Return the parts of the sum, computed with `library`, which is NumPy or CasADi."""
         parts = [number(factor) * variable(ref) for ref, factor in self.linear.items()]
         for factor, function, arguments in self.terms:
             values = [sum(form.summands(variable, number, library)) for form in arguments]
@@ -114,7 +114,7 @@ def _rough_values(ref: Ref) -> Any:
 
 
 def equivalent(first: Form | None, second: Form | None) -> bool:
-    """Whether two forms of floats are one function, even if Pyomo simplified them differently."""
+    """Return whether two forms of floats are one function, however Pyomo simplified them."""
     if first is None or second is None:
         return first is second
     if first == second:
@@ -124,7 +124,7 @@ def equivalent(first: Form | None, second: Form | None) -> bool:
 
 
 def ratio(first: Form, second: Form) -> float | None:
-    """The number that makes the second form of floats into the first, if there is one."""
+    """Return the factor that turns the second form of floats into the first, or None."""
     pairs = [(first.linear.get(ref, 0.0), number) for ref, number in second.linear.items()]
     pairs += [
         (a.coefficient, b.coefficient) for a, b in zip(first.terms, second.terms, strict=False)
@@ -136,7 +136,10 @@ def ratio(first: Form, second: Form) -> float | None:
 
 
 def same_terms(first: Form, second: Form, errors: Form | None = None) -> bool:
-    """Whether their difference cancels. `errors` has the shape of `second`, and its errors."""
+    """Return whether the forms' difference cancels.
+
+    `errors` holds the errors of the numbers in `second`, as a form of the same shape.
+    """
 
     def build(algebra: Algebra) -> Any:
         other = second if errors is None else _paired(second, errors, algebra.number)
@@ -149,7 +152,7 @@ def same_terms(first: Form, second: Form, errors: Form | None = None) -> bool:
 
 
 def _paired(first: Form, second: Form, join: Callable[[Any, Any], Any]) -> Form:
-    """Joins the numbers of two forms of one shape."""
+    """Return the form whose numbers are `join` of those of two forms of one shape."""
     linear = {ref: join(number, second.linear[ref]) for ref, number in first.linear.items()}
     terms = []
     for ours, theirs in zip(first.terms, second.terms, strict=True):
@@ -160,7 +163,7 @@ def _paired(first: Form, second: Form, join: Callable[[Any, Any], Any]) -> Form:
 
 
 def resembles(first: Form, second: Form, tolerance: float) -> bool:
-    """Whether they agree where the variables are of ordinary size. Small terms may differ."""
+    """Return whether two forms agree for variables of ordinary size. Small terms may differ."""
     return first == second or _agree(first, second, _rough_values, tolerance)
 
 

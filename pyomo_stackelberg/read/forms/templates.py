@@ -21,7 +21,7 @@ _ENTIRE = {"multiply", "sin", "cos", "tanh", "arctan", "arcsinh"}
 
 
 def flatten(form: Form, path: tuple[Any, ...], slots: dict[Any, float]) -> None:
-    """Adds the form's numbers to `slots`, under keys that start with `path`."""
+    """Add the form's numbers to `slots`, under keys that start with `path`."""
     slots[(*path, _PRESENT)] = 1.0
     slots[(*path, _CONSTANT)] = form.constant
     for ref, number in form.linear.items():
@@ -37,14 +37,14 @@ def flatten(form: Form, path: tuple[Any, ...], slots: dict[Any, float]) -> None:
 
 
 def sum_of(key: tuple[Any, ...]) -> Any:
-    """Which sum a key's number is part of."""
+    """Return a label of the sum that the number under `key` is a part of."""
     if key[-1] == _PRESENT:
         return key
     return key[:-2] if key[-1] == _COEFFICIENT else key[:-1]
 
 
 def nest(fit: Fit) -> dict[Any, Any]:
-    """The fitted numbers in dictionaries, one level for each part of their keys."""
+    """Return the fitted numbers in nested dictionaries, one level for each part of their keys."""
     tree: dict[Any, Any] = {}
     for column, (*path, leaf) in enumerate(fit.keys):
         node = tree
@@ -55,12 +55,15 @@ def nest(fit: Fit) -> dict[Any, Any]:
 
 
 def presence(node: dict[Any, Any]) -> Array:
-    """The pieces on which a nested form exists."""
+    """Return whether a nested form exists on each piece."""
     return node[_PRESENT].series[:, 0] > 0.5
 
 
 def unflatten(node: dict[Any, Any], extend: bool = False) -> Form:
-    """The form of a nested node: zero where it is missing, unless its constants `extend` there."""
+    """Return the form of a nested node, which is zero on the pieces where it is missing.
+
+    With `extend`, its constant numbers keep their values there.
+    """
     present = presence(node)
 
     def number(fitted: Datum) -> Datum:
@@ -82,7 +85,7 @@ def unflatten(node: dict[Any, Any], extend: bool = False) -> Form:
 
 
 def filled(form: Form, pieces: Array, value: float) -> Form:
-    """A form that is zero on these pieces, with `value` there instead."""
+    """Return the form with `value` on these pieces, on which it must be zero."""
     constant = form.constant.series.copy()
     constant[pieces, 0] = value
     return Form(Datum(constant, form.constant.error), form.linear, form.terms)

@@ -32,7 +32,7 @@ _VALUE = "value"
 
 
 def _inside(block: Any, route: tuple[Any, ...] = ()) -> Iterator[tuple[Any, tuple[Any, ...]]]:
-    """The Expressions in a block and below it, each with the route to it."""
+    """Yield the Expressions in a block and below it, each with the route to it."""
     for component in block.component_objects((pyo.Expression, pyo.Block), descend_into=False):
         for index, member in () if component.is_reference() else component.items():
             own = (*route, (component.local_name, index))
@@ -40,7 +40,10 @@ def _inside(block: Any, route: tuple[Any, ...] = ()) -> Iterator[tuple[Any, tupl
 
 
 def _families(inventory: Inventory) -> dict[str, Family]:
-    """Of those in a Block that is indexed by time, only the members that are compared."""
+    """Return the Expressions that vary in time, by name.
+
+    In a Block that is indexed by time, only the members at the `_compared` times are listed.
+    """
     found: dict[str, Family] = {}
     for anchor in inventory.anchors:
         if anchor.ctype is pyo.Expression and (timed := inventory.locate.time_index(anchor)):
@@ -58,13 +61,13 @@ def _families(inventory: Inventory) -> dict[str, Family]:
 
 
 def _compared(family: Family) -> list[float]:
-    """Two times, which show whether it was edited throughout after its rule ran."""
+    """Return two times, which suffice to show an edit of all members after the rule ran."""
     times = sorted(family.members)
     return list(dict.fromkeys(times[len(times) // 2 :][:1] + times[-1:]))
 
 
 class _Refusals(Faults):
-    """Raises at once. A table whose fault is only noted would be read as some other function."""
+    """Raises each fault at once, since a table with a fault would be read as another function."""
 
     def add(self, fault: Fault, name: str) -> None:
         raise ModelError(fault.describe([name]))
@@ -84,7 +87,7 @@ class ExpressionReader:
         self._unread: dict[str, str] = {}
 
     def run(self) -> tuple[dict[str, NamedExpression], dict[str, str]]:
-        """Those that can be read, and for each of the others the reason why not."""
+        """Return the Expressions that can be read, and the reason why each other cannot."""
         if not self.members:
             return {}, {}
         try:
@@ -118,6 +121,7 @@ class ExpressionReader:
         return {_VALUE: self._form(family.name, member, time)}
 
     def _unedited(self) -> list[Source]:
+        """Return a source for each Expression whose members are still what its rule gives."""
         sources = []
         for name, family in self._families.items():
             try:
@@ -136,7 +140,7 @@ class ExpressionReader:
         return sources
 
     def _read_paths(self, sources: list[Source]) -> None:
-        """All at once, since that builds each Block only once. If that fails, in halves."""
+        """Read all sources at once, which builds each Block only once, or else in halves."""
         try:
             paths = Paths(self._evaluator, sources)
             refuse_memory(self._evaluator, paths, {})
@@ -157,6 +161,7 @@ class ExpressionReader:
                 self._unread[source.name] = str(error)
 
     def _moments(self, paths: Paths, source: Source) -> dict[float, NamedExpression]:
+        """Return the Expression at each instant at which it differs from its path."""
         held, members = {}, self._families[source.name].members
         for time in members.keys() & {*self._inventory.own_points}:
             self._evaluator.at_point(time)

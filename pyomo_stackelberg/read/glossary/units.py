@@ -33,7 +33,7 @@ def read_units(inventory: Inventory, expressions: Mapping[str, Any]) -> dict[str
 
 
 def time_unit(inventory: Inventory) -> str:
-    """A ContinuousSet has no units, but a state's over those of its derivative are time's."""
+    """Return the unit of time, as a state's over its derivative's. A ContinuousSet has none."""
     members = _members(inventory)
     found = set()
     for pair in inventory.derivatives.items():

@@ -25,7 +25,7 @@ _SIGNS = {LOWER: -1.0, UPPER: 1.0}
 
 
 def bounds_of(member: Any, faults: Faults, is_data: bool = False) -> dict[str, float]:
-    """Infinite where there is none."""
+    """Return a variable's bounds, infinite where it has none, and note an integer domain."""
     if not (is_data or member.fixed or member.is_continuous()):
         domain = f"the domain {member.domain}, and a game cannot hold integer variables."
         remedy = "Fix each, or give it a continuous domain with bounds."
@@ -49,6 +49,7 @@ def bound_parts(ref: Ref, bounds: dict[str, float]) -> Parts:
 
 
 def bounds_source(evaluator: Evaluator, family: Family) -> Source | None:
+    """Return the source of a variable's bounds, or None if it can have none."""
     inventory, name, is_data = evaluator.inventory, family.name, family.name in evaluator.data
 
     def by_rule(time: Any) -> dict[str, float]:
@@ -108,6 +109,7 @@ def _carries_over(
     values: dict[float, float],
     by_rule: Callable[[Any], dict[str, float]],
 ) -> bool:
+    """Return whether an edited bound is one constant that is meant for all times."""
     points = family.points
     # A loop often leaves out the first point. With few points, the rest may just be a few times.
     times = [time for time in values if len(points) < 5 or time != points[0]]
@@ -125,7 +127,7 @@ def _is_table(
     values: dict[float, float],
     ruled: dict[float, dict[str, float]],
 ) -> bool:
-    """Whether edited bounds speak for the times between the points, and not for those alone."""
+    """Return whether edited bounds also speak for the times between the points."""
     start, end = family.points[0], family.points[-1]
     looser = any(_SIGNS[side] * (values[t] - ruled[t][side]) > 0 for t in edits if t != start)
     uniform = len(values) > 1 and is_uniform(values.values())

@@ -14,7 +14,7 @@ from pyomo.network import Arc
 from pyomo.network.port import PortData
 
 _ENDS = ("port1", "port2")
-"""What Pyomo's rule for an Arc calls its Ports."""
+"""The names by which Pyomo's rule for an Arc holds its Ports."""
 
 
 def rule_of(component: Any) -> Any:
@@ -27,12 +27,14 @@ def _rules_in(item: Any) -> set[int]:
 
 
 class Counterparts:
+    """Finds a clone's own components for those of its original."""
+
     def __init__(self, model: Any) -> None:
         self._model = model
         self._remains: dict[int, Any] = {}
 
     def of(self, item: Any, name: str, user: Any) -> Any:
-        """The clone's own component for one that the rule of `user` holds under this name."""
+        """Return the clone's own component for `item`, which the rule of `user` calls `name`."""
         top = item
         while top.parent_block() is not None:
             top = top.parent_block()
@@ -46,7 +48,7 @@ class Counterparts:
         return item if own is None else own
 
     def _copy_of(self, top: Any, user: Any) -> Any:
-        """Of the original, or of what is left of it once the rest has been freed."""
+        """Return the clone's copy of `top`: the original, or a part that outlived it. Or None."""
         if top._parent is None:
             # Only a model that holds this very rule under the same name is the original.
             twin = ComponentUID(user).find_component_on(top) if isinstance(top, BlockData) else None
@@ -62,7 +64,10 @@ class Counterparts:
 
 
 def _arc_of(constraint: Any) -> Any:
-    """The Arc that was expanded into it. The Ports of a freed original have no names to go by."""
+    """Return the Arc that was expanded into a constraint, or None.
+
+    The Ports of an original that has been freed have no names to go by.
+    """
     block = constraint.parent_block()
     above = block.parent_block()
     arcs = () if above is None else above.component_data_objects(Arc, descend_into=False)

@@ -10,7 +10,7 @@ from typing import Any
 from pyomo.core.base.component import Component, ComponentData
 
 Convert = Callable[[str, Any], Any]
-"""From a name and the object that it stands for, to that object or its replacement."""
+"""A function from a name and the object that it stands for, to that object or its replacement."""
 
 
 def is_component(item: Any) -> bool:
@@ -18,7 +18,7 @@ def is_component(item: Any) -> bool:
 
 
 def rebound(item: Any, convert: Convert, name: str = "", within: tuple[Any, ...] = ()) -> Any:
-    """The item itself, unless it reaches something that `convert` replaces."""
+    """Return a copy of `item` with the replacements of `convert`, or `item` if it needs none."""
     if any(item is outer for outer in within):
         return item
 

@@ -24,6 +24,7 @@ from .tables import fails_between_points, interpolant, table_fault
 
 @contextmanager
 def blaming(name: str, time: Any = None) -> Iterator[None]:
+    """Turn any failure in the block into a ModelError that names the component and the time."""
     try:
         yield
     except ModelError:
@@ -59,13 +60,13 @@ def _advice(error: Exception, timed: bool) -> str:
 
 
 class Evaluator:
-    """Works only while the probe is open."""
+    """Reads expressions as forms at a chosen time. It works only while the probe is open."""
 
     def __init__(self, inventory: Inventory, probe: Probe) -> None:
         self.inventory, self.probe = inventory, probe
         self.canonical = Canonicaliser(self._resolve, inventory.is_total)
         self.integrals: dict[str, Any] = {}
-        """Those met so far."""
+        """The Integrals that have been met so far."""
         self.data: dict[str, Callable[[Any], float]] = {}
         """The variables that are fixed at all times, as functions of time."""
         self._root = inventory.model.model()
@@ -79,7 +80,7 @@ class Evaluator:
                     self.data[name] = self._fixed_function(family)
 
     def on_path(self, time: Any) -> None:
-        """Moves to a time that stands for those around it, so its variables are at NOW."""
+        """Move to a time that stands for those around it, so that its variables are at NOW."""
         self.probe.move_to(time)
         self._on_path = True
 
@@ -88,7 +89,7 @@ class Evaluator:
         self._on_path = False
 
     def check_sum_in_rule(self, member: Any, name: str) -> None:
-        """Call this right after reading a row or objective that is not indexed by time."""
+        """Note a sum over the time points in the timeless row or objective just read."""
         for item in (member, *self.canonical.named.values()):
             component = item.parent_component()
             rule = getattr(component, "_rule", None) or getattr(component, "rule", None)
@@ -140,6 +141,7 @@ class Evaluator:
             )
 
     def _fixed_function(self, family: Family) -> Callable[[Any], float]:
+        """Return the function of time that a variable which is fixed throughout stands for."""
         values = {time: fixed_value(member) for time, member in family.members.items()}
 
         def by_rule(time: Any) -> Any:
@@ -190,7 +192,10 @@ def fixed_value(member: Any) -> float:
 
 
 def note_sum_over_points(name: str, time_set: Any, inventory: Inventory) -> None:
-    """The ends alone are not sample times: there the user has yet to discretise."""
+    """Note that a sum is read as written, or refuse it if the set has only its two ends.
+
+    Such a set has yet to be discretised, so its points are not sample times.
+    """
     subject = f"{name} is a sum over the points of {time_set.name}"
     if len(time_set) == 2:
         raise ModelError(

@@ -32,7 +32,7 @@ class Snapshot:
         self._slots: list[str] = []
         self._values: list[Any] = []
         self._sparse: list[tuple[Any, int]] = []
-        """Mutable Params that store a default only when it is first used, with their sizes."""
+        """The mutable Params that store a default only when it is first used, with their sizes."""
         for component in components:
             self.add_component(component)
 
@@ -54,7 +54,7 @@ class Snapshot:
             self._values.append(getattr(member, slot))
 
     def restore(self) -> list[Any]:
-        """Returns the components whose meaning had changed. An unfixed Var's value has none."""
+        """Put all back, and return the components that had changed in more than a first guess."""
         changed = [param for param, size in self._sparse if _drop_new_members(param, size)]
         if all(map(is_, map(getattr, self._members, self._slots), self._values)):
             return changed
@@ -69,7 +69,7 @@ class Snapshot:
 
 
 def _drop_new_members(param: Any, size: int) -> bool:
-    """Returns whether any of them held something else than its default."""
+    """Drop the members beyond `size`, and return whether any of them differed from its default."""
     differs = False
     while len(param._data) > size:
         index, member = param._data.popitem()

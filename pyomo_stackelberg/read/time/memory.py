@@ -1,6 +1,7 @@
-"""Rules that remember earlier calls, and so are no function of time.
+"""Refuses rules that remember earlier calls, and so are no function of time.
 
-Two runs that differ at one time show that. Runs that agree decide nothing about a rule's meaning.
+Two runs that differ at one time show such a memory. Runs that agree prove nothing, and are never
+used to decide what a rule means.
 """
 
 from __future__ import annotations
@@ -19,13 +20,13 @@ from .paths import Paths
 from .source import Source
 
 _NOISE = 1e-6
-"""A solver inside a sampled rule may start from its last root, and so differ by its tolerance."""
+"""The relative difference that a sampled rule may show, as a warm-started solver in it does."""
 
 
 def refuse_memory(
     evaluator: Evaluator, paths: Paths, odd_points: Mapping[Source, Collection[float]]
 ) -> None:
-    """Runs the rules backwards in time, and then forwards, one after another as Pyomo does.
+    """Raise if the rules differ when run backwards in time, and then forwards as Pyomo runs them.
 
     `odd_points` has the times at which a source's row is not that of its path.
     """
@@ -70,7 +71,7 @@ def _differ(first: Parts, second: Parts, sampled: bool) -> bool:
 
 
 def changed_first_rows(paths: Paths, start: float) -> Iterator[str]:
-    """Assumptions for first rows that differ from their rule's, but hold the same variables.
+    """Yield an assumption for each first row that has its rule's variables but differs from it.
 
     That may be an edit, or come from data that changed since, as a switch that stays set does.
     """

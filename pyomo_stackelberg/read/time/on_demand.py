@@ -14,7 +14,7 @@ from ..model.names import as_tuple
 def layouts_of(
     members: dict[Any, Any], position: int
 ) -> dict[tuple[Any, ...], dict[tuple[Any, ...], None]]:
-    """By index without time, the routes to all that a Block's members hold at any point."""
+    """Return the routes to all that a Block's members hold at any point, by index without time."""
     layouts: dict[tuple[Any, ...], dict[tuple[Any, ...], None]] = {}
     for index, block in members.items():
         parts = as_tuple(index)
@@ -34,7 +34,7 @@ def _routes(block: Any) -> Iterator[tuple[Any, ...]]:
 def build_block(
     build: Callable[[Any], Any], position: int, layouts: dict[Any, Any], index: Any
 ) -> Any:
-    """Builds a member, and asks it for each part that the model's own members have."""
+    """Build a member, and ask it for each part that the model's own members have."""
     member, parts = build(index), as_tuple(index)
     for *steps, name in layouts.get(parts[:position] + parts[position + 1 :], ()):
         with suppress(AttributeError, KeyError):

@@ -28,7 +28,7 @@ def is_uniform(values: Iterable[Any]) -> bool:
 
 
 def hides_variation(rule: Callable[[float], Any], points: list[float]) -> bool:
-    """Whether a rule may vary, though it has one value at all the points.
+    """Return whether a rule may vary, though it has one value at all the points.
 
     Then equal values at the points that differ from the rule's may be either a deliberate
     constant, or left over from before the rule's own data changed.
@@ -42,7 +42,7 @@ def hides_variation(rule: Callable[[float], Any], points: list[float]) -> bool:
 
 
 class TimedParameter:
-    """Follows the Param's rule where its stored values do, and otherwise those values."""
+    """A Param at any time: its rule if the stored values agree with it, and else those values."""
 
     def __init__(self, param: Any, inventory: Inventory, stored: dict[Any, Any]) -> None:
         self._param, self._inventory, self._stored = param, inventory, stored
@@ -76,7 +76,7 @@ class TimedParameter:
         return type(param)._getitem_when_not_present(param, index)
 
     def _decide(self, family: Family) -> Callable[[Any], Any] | None:
-        """The function of time that the stored values stand for, or None to follow the rule."""
+        """Return the function of time that the stored values stand for, or None for the rule."""
         points = family.points
 
         def by_rule(time: float) -> Any:

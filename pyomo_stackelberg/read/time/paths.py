@@ -37,9 +37,11 @@ _NEAR = 1e-11
 
 @dataclass(frozen=True)
 class Path:
+    """A row as a function of time."""
+
     form: Form
     applies: Array
-    """One truth value for each piece. The form is zero on the others."""
+    """Whether the row applies on each piece. The form is zero where it does not."""
 
 
 class Paths:
@@ -50,7 +52,7 @@ class Paths:
         self._start, end = evaluator.inventory.horizon
         self._span = end - self._start
         self.shortest = 4 * RESOLUTION * rounding_of((self._start, end)) * self._span
-        """A branch that lasts less long is an instant."""
+        """The length in the user's time below which a branch counts as an instant."""
         steady = self._steady_parts(sources)
         varying = [source for source in sources if source not in steady]
         self.traces = self._trace(varying)
@@ -74,12 +76,12 @@ class Paths:
         return (time - self._start) / self._span
 
     def rounded(self, time: float) -> float:
-        """The point or round number that a time stands for."""
+        """Return the model's point or the round number that a time stands for, or else the time."""
         candidates = (*self._evaluator.inventory.points, float(f"{time:.10g}"), time)
         return next(other for other in candidates if abs(other - time) <= self.shortest)
 
     def limits(self, path: Path | None, time: float, sides: Iterable[int] = (-1, 1)) -> list[int]:
-        """The pieces on these sides of a time on which the path's row applies."""
+        """Return the pieces on these sides of a time on which the path's row applies."""
         if path is None:
             return []
         place = self.place(time)
@@ -95,7 +97,7 @@ class Paths:
         slack: float | None = None,
         sides: Iterable[int] = (-1, 1),
     ) -> bool:
-        """Whether a row at one time is the path's row as it comes up to that time.
+        """Return whether a row at one time is the limit of the path's row at that time.
 
         Numbers may differ by `slack` times their peak. By default that is the error of the fit.
         """
@@ -121,7 +123,7 @@ class Paths:
         )
 
     def loosens(self, source: Source, part: str, time: float, row: Form) -> bool:
-        """Whether an inequality at one time is the path's row there, with no less room."""
+        """Return whether an inequality at one time is the path's row there, or a looser one."""
         path = self.of[source].get(part)
         if path is None or part == EQUAL:
             return False
@@ -140,14 +142,14 @@ class Paths:
         return len(trace.within(time - near, time + near)) == 1
 
     def switches_of(self, source: Source) -> set[float]:
-        """The times at which a source that varies may jump."""
+        """Return the times at which a source that varies may jump."""
         trace = self.traces[source]
         seen = [] if trace.is_exact else self.fit.jumps
         times = {*trace.switches, *(self._start + self._span * place for place in seen)}
         return {self.rounded(float(time)) for time in times}
 
     def window_ends(self, source: Source) -> set[float]:
-        """The times at which its rows start or stop, as they are read."""
+        """Return the times at which a source's rows start or stop applying."""
         inner = self.fit.series.breaks[1:-1]
         places = (
             place for path in self.of[source].values() for place in inner[np.diff(path.applies)]
@@ -155,12 +157,12 @@ class Paths:
         return {self.rounded(float(self._start + self._span * place)) for place in places}
 
     def changes_at(self, time: float) -> bool:
-        """Whether any rule branches or jumps here."""
+        """Return whether any rule branches or jumps at this time."""
         changes = np.array([*self.fit.jumps, *self.fit.switches])
         return bool((np.abs(changes - self.place(time)) < _NEAR).any())
 
     def _limit(self, form: Form, piece: int, time: float, slack: float | None) -> tuple[Form, Form]:
-        """The row, and in the same places how far each of its numbers may be off."""
+        """Return a piece's row at a time, and a form of the same shape that holds its errors."""
         low, high = self.fit.series.breaks[piece : piece + 2]
         local = (2 * self.place(time) - low - high) / (high - low)
         basis = chebvander(local, self.fit.series.degree)[0]
@@ -177,7 +179,7 @@ class Paths:
         return form.moved(NOW, time, value), form.moved(NOW, time, error)
 
     def _steady_parts(self, sources: list[Source]) -> dict[Source, Parts]:
-        """The rows of the sources that do nothing with time but index by it."""
+        """Return the rows of the sources that use time only as an index."""
         evaluator, steady = self._evaluator, {}
         opaque, needy = OpaqueTime(set(evaluator.inventory.points)), set()
         evaluator.on_path(opaque)
@@ -206,7 +208,7 @@ class Paths:
         return slots
 
     def _trace(self, sources: list[Source]) -> dict[Source, Branches]:
-        """One at a time, to know whose each test is, unless one rule builds them together."""
+        """Trace each source alone, to know whose each test is, or with the rest of its Block."""
         tracer = Tracer(self._evaluator.inventory.horizon, self._evaluator.probe.building)
         groups: dict[Any, list[Source]] = defaultdict(list)
         for source in sources:
@@ -219,13 +221,13 @@ class Paths:
         return {source: each for own in traces for source, each in own.items()}
 
     def _is_window(self, source: Source, place: float) -> bool:
-        """Whether a plain comparison ends a row there, rather than a test for nearness."""
+        """Return whether a plain comparison ends a row at `place`, and no test for nearness."""
         trace = self.traces[source]
         ends = (abs(self.place(time) - place) < _NEAR for time in trace.switches)
         return not trace.measures_distance and any(ends)
 
     def _refuse_lost_pulses(self, whole: Fit) -> None:
-        """A branch may be too short for a piece of its own, and still move a state."""
+        """Raise if a branch is too short for a piece of its own, yet moves a state or a total."""
         columns = {key: column for column, key in enumerate(whole.keys)}
         longer = np.diff(whole.series.breaks) * self._span > 64 * self.shortest
         peaks = np.abs(whole.series.coefficients[longer]).max(axis=(0, 1))
@@ -248,7 +250,7 @@ class Paths:
                         raise too_short(key[0], middle)
 
     def _driving_rows(self, time: float) -> set[tuple[Source, str]]:
-        """The rows around a time that define or limit what goes into a rate or an integrand."""
+        """Return the rows around a time that define or limit what enters a rate or an integrand."""
         derivatives = self._evaluator.inventory.derivatives
         names = {
             (source, part): {ref.name for ref in path.form.refs() if ref.time == NOW}
@@ -290,7 +292,7 @@ def too_short(source: Source, time: float) -> ModelError:
 
 
 def _numbers_agree(row: Form, limit: Form, errors: Form, outermost: bool = False) -> bool:
-    """Number by number. If `outermost`, only the constant and the linear part count."""
+    """Return whether each number is within its error, or only the affine part's if `outermost`."""
     if outermost:
         ours, theirs, allowed = (
             {None: form.constant, **form.linear} for form in (row, limit, errors)

@@ -37,12 +37,12 @@ from .side_effects import SideEffects
 from .tables import as_table, attached_tables
 
 MODEL_LOCK = threading.RLock()
-"""Held by whatever looks at a user's model, since a probe in another thread may be under way."""
+"""Whatever looks at a user's model holds this, since another thread may be probing the model."""
 
 
 @contextmanager
 def _replaced(target: Any, name: str, value: Any) -> Iterator[None]:
-    """Sets an attribute for a while. A method is shadowed on this one instance."""
+    """Set an attribute for the length of the block. A method is shadowed on this one instance."""
     is_method = hasattr(type(target), name) and callable(getattr(type(target), name))
     original = getattr(target, name)
     setattr(target, name, value)
@@ -56,13 +56,13 @@ def _replaced(target: Any, name: str, value: Any) -> Iterator[None]:
 
 
 def _is_between(time: Any, first: float, last: float) -> bool:
-    """Time itself always is. For another, such as `t - 1`, this is a branch to be traced."""
+    """Return whether a time is in the horizon. That is a traced branch unless it is `t` itself."""
     plain = isinstance(time, StandIn) and time.node.operation == "time"
     return bool(first <= (value_of(time) if plain else time) <= last)
 
 
 def _neighbour(points: list[float], time: Any, step: int = 1) -> float:
-    """Stands for a ContinuousSet's `next`, which `prev` calls too."""
+    """Return the point after or before any time. It replaces a set's `next`, which `prev` calls."""
     place = bisect_right(points, time) if step > 0 else bisect_left(points, time) - 1
     if abs(step) != 1 or not 0 <= place < len(points):
         raise IndexError(step)
@@ -89,7 +89,7 @@ class _Scratch(AllTimes):
         super().__init__()
         self.real = component._data
         self.is_asked = False
-        """Whether a rule has asked for a member."""
+        """Whether any rule has asked for a member."""
         self.position = position
         self._horizon = horizon
         self._sparse = component.ctype is pyo.Param and (
@@ -119,13 +119,13 @@ class _Scratch(AllTimes):
         return len(self.real)
 
     def indices(self, now: Any) -> Iterator[Any]:
-        """The real indices and those at time `now`, so that a slice such as `x[:, t]` works."""
+        """Return the real indices and those at time `now`, so that a slice like `x[:, t]` works."""
         extra = [] if now is None else [self.at_time(index, now) for index in self.real]
         return iter(dict.fromkeys([*self.real, *extra]))
 
 
 class Probe:
-    """Use `with probe.open():`, then `move_to` a time and ask for members."""
+    """Builds members at any time. Use `with probe.open():`, then `move_to` and `member`."""
 
     def __init__(self, inventory: Inventory) -> None:
         self._inventory = inventory
@@ -143,7 +143,10 @@ class Probe:
 
     @contextmanager
     def open(self, neighbours: bool = False) -> Iterator[None]:
-        """With `neighbours`, a time between the points has a previous and a next one."""
+        """Set the model's members aside for the length of the block, and then restore them.
+
+        With `neighbours`, a time between the points has a previous and a next one.
+        """
         inventory = self._inventory
         with MODEL_LOCK, ExitStack() as stack:
 
@@ -170,12 +173,12 @@ class Probe:
                 yield
             finally:
                 self._undo_assignments("")
-                # Whatever else went wrong may be a consequence.
+                # An assignment is reported first, since any other error may be its consequence.
                 if self._assignments:
                     raise assignment_error(*max(self._assignments, key=lambda pair: bool(pair[0])))
 
     def _set_aside(self, component: Any, replace: Callable[[Any, str, Any], None]) -> None:
-        """From now on the component builds each member that it is asked for."""
+        """Make the component build each member that it is asked for, in `_Scratch`."""
         position = self._inventory.locate.position(component) or 0
         scratch = _Scratch(component, position, self._inventory.horizon)
         self._scratch[id(component)] = scratch
@@ -187,7 +190,7 @@ class Probe:
             replace(component, "_setitem_when_not_present", partial(self._assign, component))
 
     def rebound(self, component: Any, rule: Any) -> Any:
-        """A component's rule on this model's own components, and on dicts that interpolate."""
+        """Return a rule that uses this model's own components, and dicts that interpolate."""
 
         def convert(name: str, item: Any) -> Any:
             if is_component(item):
@@ -201,12 +204,15 @@ class Probe:
         return rebound(rule, convert)
 
     def _undo_assignments(self, rule: str) -> None:
-        """The error waits until the probe closes, since a rule that fails may be passed over."""
+        """Undo and record what a rule assigned.
+
+        The error waits until the probe closes, since a caller may pass over a rule that fails.
+        """
         changed = (*self._current.restore(), *self._timeless.restore())
         self._assignments += [(rule, component.name) for component in changed]
 
     def _assign(self, component: Any, index: Any, *value: Any) -> Any:
-        """Stands for `component[index] = value`, which the component's own builder uses too."""
+        """Replace `component[index] = value`, which the component's own builder uses too."""
         if self.building() == component.name:
             return type(component)._setitem_when_not_present(component, index, *value)
         if component.ctype is pyo.Constraint:
@@ -217,7 +223,7 @@ class Probe:
         return member
 
     def building(self) -> str:
-        """The innermost component whose rule is running for another's sake, if any."""
+        """Return the name of the innermost component that is being built, or "" if none is."""
         return self._building[-1] if self._building else ""
 
     def move_to(self, time: Any) -> None:
@@ -236,7 +242,7 @@ class Probe:
         return not isinstance(time, (OpaqueTime, StandIn)) and time in self._points
 
     def member(self, family: Family, time: Any) -> Any:
-        """What the rules build at this time, or None if they build nothing."""
+        """Return the member that the rules build at this time, or None if they build none."""
         anchor, index = family.anchor, family.index(time)
         if anchor.ctype is pyo.Constraint:
             if anchor.rule is None or anchor.rule.contains_indices():
@@ -254,12 +260,12 @@ class Probe:
         return data
 
     def members_in_use(self, anchor: Any) -> dict[Any, Any]:
-        """The model's own members of a component, if a rule has had one built."""
+        """Return the model's own members of a component, or none if no rule has asked for one."""
         scratch = self._scratch[id(anchor)]
         return dict(scratch.real) if scratch.is_asked else {}
 
     def visits_new_points(self, rule: Callable[[], Any], time_set: Any) -> bool:
-        """Whether a rule would use anything at a new time point, if the set had one more."""
+        """Return whether a rule would use anything at a new time point, if the set had one more."""
         *earlier, last = time_set
         extra = 0.618 * earlier[-1] + 0.382 * last
         self.move_to(extra)
@@ -306,7 +312,7 @@ class Probe:
                     self.side_effects.watch(member)
 
     def note_side_effects(self, name: str) -> None:
-        """Call this after the rule of `name` has run."""
+        """Record what the rule of `name`, which has just run, did to other components."""
         if isinstance(self.now, (OpaqueTime, StandIn)):
             self._undo_assignments(name)
             self.side_effects.note(name, self.now)

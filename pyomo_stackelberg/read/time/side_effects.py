@@ -1,7 +1,7 @@
 """Rules that bound, fix or deactivate another's member, as `m.x[t].setub(1)` in a Block does.
 
-That reaches the model's points like any edit, and is read from there. So it has to be the same
-at all times.
+Such a change reaches the model's points like any edit, and is read from there. That is right only
+if the change is the same at all times, so any other is refused.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ Settings = dict[str, Any]
 
 
 class SideEffects:
-    """Looks only at the runs on a stand-in for time, since those visit every branch."""
+    """Collects what rules change in their runs on a stand-in for time, which visit every branch."""
 
     def __init__(self, inventory: Inventory) -> None:
         self._inventory = inventory
@@ -38,7 +38,7 @@ class SideEffects:
         self._watched.append((member, _state(member)))
 
     def note(self, rule: str, time: Any) -> None:
-        """Call this after a rule has run. What it does at a point is in the model already."""
+        """Record what a rule has just changed, except at a point, where the model shows it."""
         if isinstance(time, StandIn):
             points = self._inventory.points
             nearest = min(points, key=lambda point: abs(time.number - point))
@@ -67,7 +67,7 @@ class SideEffects:
         return next(([*table[name].members.values()] for table in tables if name in table), [])
 
     def _is_guess(self, name: str, settings: list[Settings | None]) -> bool:
-        """Whether a rule only assigns values: to a free variable, or one number throughout."""
+        """Return whether a rule only assigns values: to a free variable, or one for all times."""
         if any(each and each.keys() != {"value"} for each in settings):
             return False
         if not all(member.fixed for member in self._members(name)):
@@ -77,8 +77,9 @@ class SideEffects:
         return len(values) == len(settings) and not traced and is_uniform(values)
 
     def _is_held(self, name: str, settings: Settings) -> bool:
+        """Return whether the model's own members all have these settings."""
         members = self._members(name)
-        # As for a loop, which often leaves out the first point.
+        # The first point may differ, as it may for an edit in a loop, which often skips it.
         members = members[1:] if len(members) >= 5 else members
         return all(
             not isinstance(value, StandIn) and same_value(value, _setting(member, key))
@@ -109,7 +110,7 @@ def _state(member: Any) -> tuple[Any, ...]:
 def _settings(member: Any, before: tuple[Any, ...], now: tuple[Any, ...]) -> Settings:
     changes = [old is not new for old, new in zip(before, now, strict=True)]
     if not isinstance(member, VarData):
-        # A replaced row is held at no point: NaN equals nothing.
+        # A replaced row gets NaN, which equals nothing, so that it is always refused.
         return {"active": math.nan if changes[1] else _setting(member, "active")}
     lower, upper, domain, fixed, value = changes
     valued = (fixed or value) and member.value is not None

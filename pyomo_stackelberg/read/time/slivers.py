@@ -19,13 +19,13 @@ from ..forms.templates import nest, presence, unflatten
 from ..tracing.enclosures import NODES
 
 _WIDTH = 1e-7
-"""As a share of the horizon."""
+"""The widest interval that is read as an instant, as a share of the horizon."""
 _TOLERANCE, _RELATIVE_TOLERANCE = 1.001e-6, 2e-9
-"""In the user's time: Pyomo's own rounding of points, and that of `math.isclose`."""
+"""The tolerances of Pyomo's rounding of points and of `math.isclose`, in the user's time."""
 
 
 def tolerance_at(point: float, span: float) -> float:
-    """How far from a point a time may be, and still name it."""
+    """Return how far from a point a time may be, and still name it."""
     return min(_WIDTH * span, max(_TOLERANCE, _RELATIVE_TOLERANCE * abs(point)))
 
 
@@ -36,7 +36,7 @@ def without_slivers(
     is_window: Callable[[Any, float], bool],
     states: Set[str],
 ) -> tuple[Fit, dict[Any, float]]:
-    """Moves each break that is just beside a point onto it, if rows only start or stop there.
+    """Move each break that is just beside a point onto it, if rows only start or stop there.
 
     `points` gives the user's time for each place. A sliver in which numbers change is kept, since
     it may hold an impulse, and so is one in which another equality defines a variable. So is an
@@ -67,7 +67,10 @@ def without_slivers(
 
 
 def _switched(fit: Fit, sliver: int, neighbour: int, time: float) -> dict[Any, bool]:
-    """The rows that are in the sliver as at its point, and otherwise beside it."""
+    """Return the rows that start or stop at a sliver's far end and agree with its point.
+
+    Each maps to whether it applies inside the sliver.
+    """
     switched = {}
     for source, parts in nest(fit).items():
         for part, node in parts.items():
@@ -78,7 +81,7 @@ def _switched(fit: Fit, sliver: int, neighbour: int, time: float) -> dict[Any, b
 
 
 def _is_phase(fit: Fit, switched: dict[Any, bool], states: Set[str]) -> bool:
-    """Whether an equality in the sliver takes over a variable from one that stops there."""
+    """Return whether an equality in the sliver takes over a variable from one that stops there."""
     nodes, names = nest(fit), {True: set[str](), False: set[str]()}
     for (source, part), inside in switched.items():
         if part == EQUAL:
@@ -96,9 +99,10 @@ def _changed(fit: Fit, sliver: int, neighbour: int) -> set[Any]:
 
 
 def _moved_break(fit: Fit, index: int, place: float, switched: set[Any]) -> Fit:
-    """Keeps the polynomials on either side as they are, and drops a piece that this empties.
+    """Return the fit with one break moved, the same polynomials, and no empty piece.
 
-    The piece that grows answers for the span that it gains, but for the rows that are `switched`.
+    The error of the piece that grows covers the span that it gains, except in the rows that are
+    `switched`.
     """
     series, errors = fit.series, fit.errors.copy()
     old = series.breaks[index]

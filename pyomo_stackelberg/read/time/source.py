@@ -14,18 +14,20 @@ Kind = Literal["constraint", "bounds", "fix", "integral"]
 
 @dataclass(eq=False)
 class Source:
+    """A constraint, a variable's bounds or fixed value, or an integrand, over all times."""
+
     name: str
     kind: Kind
     along: Callable[[Any], Parts]
-    """The rows at a time on the path."""
+    """Returns the rows at a time on the path."""
     at_points: dict[float, Parts] = field(default_factory=dict)
-    """The rows that the model holds."""
+    """The rows that the model holds at each of its points."""
     edited: set[tuple[float, str]] = field(default_factory=set)
-    """Those among them that the rule did not make."""
+    """The times and sides of the rows at points that the rule did not make."""
     objection: str = ""
     """Why the source cannot be read if it has rows between the points."""
     block: Any = None
-    """Stands for the Block, indexed by time, whose rule builds it along with other sources."""
+    """Identifies the Block, indexed by time, whose rule builds it along with other sources."""
     yields: bool = False
     """Whether its rule has returned a row, even one that always holds."""
 

@@ -31,7 +31,7 @@ INTEGRAND = "integrand"
 
 
 def timed_sources(evaluator: Evaluator) -> Iterator[Source]:
-    """All but the integrals, which count only if they are used."""
+    """Yield every source except the integrals, which count only if they are used."""
     inventory = evaluator.inventory
     for family in inventory.blocks.values():
         if any(map(inventory.is_playing, family.members.values())):
@@ -65,7 +65,7 @@ def _sources(
 
 
 def _hold_source(inventory: Inventory, name: str, hold: Hold) -> Source:
-    """Defines a held input by the constants of its pieces."""
+    """Return the source that equates a held input to the constant of each of its pieces."""
 
     def along(time: Any, at: Any = NOW) -> Parts:
         piece = hold.piece_at(time)
@@ -87,7 +87,7 @@ def _data_source(name: str, value: Callable[[Any], float]) -> Source:
 
 
 def _block_guard(evaluator: Evaluator, family: Family) -> Source:
-    """Has no rows, but refuses those that a block's rule builds only between the points."""
+    """Return a source without rows, which refuses those that a Block builds only between points."""
     inventory = evaluator.inventory
 
     def along(time: Any) -> Parts:
@@ -107,6 +107,7 @@ def _block_guard(evaluator: Evaluator, family: Family) -> Source:
 
 
 def _constraint_source(evaluator: Evaluator, family: Family) -> Source | None:
+    """Return a constraint's source, checked against its members, or None if it is deactivated."""
     inventory, members = evaluator.inventory, family.members
     active = {time: member for time, member in members.items() if is_active(member)}
     if len(members) > 1 and not active and not family.route:
@@ -141,7 +142,7 @@ def _constraint_source(evaluator: Evaluator, family: Family) -> Source | None:
             if ruled and (time != inventory.points[0] or EQUAL not in held):
                 raise _stale(active[time])
             source.edited.update((time, part) for part in held)
-    # Rows that the rule no longer gives, beside new ones that it does: its window has moved.
+    # If old rows lack a rule and the rule's new rows are missing, its window has moved.
     stale = [t for t, part in source.edited if t != inventory.points[0] or part != EQUAL]
     if stale and {*switched_off, *missing} - members.keys():
         raise _stale(active[min(stale)])
@@ -164,7 +165,7 @@ def _constraint_source(evaluator: Evaluator, family: Family) -> Source | None:
 
 
 def _is_scaled(held: Parts, ruled: Parts) -> bool:
-    """Whether they say the same, as after IDAES's scaling has multiplied a row by a constant."""
+    """Return whether two rows differ only by a factor, as they do after IDAES's scaling."""
 
     def matches(ours: str, theirs: str) -> bool:
         factor = ratio(held[ours], ruled[theirs])

@@ -24,7 +24,10 @@ def table_fault(one: str, several: str, remedy: str) -> Fault:
 def interpolant(
     inventory: Inventory, name: str, values: dict[float, Any], fault: Fault
 ) -> Callable[[Any], Any]:
-    """A function of time that can be traced. Without the option, a call notes the fault."""
+    """Return the interpolant of `values`, as a function of time that can be traced.
+
+    If the Game has no `interpolation`, calling the function notes `fault`.
+    """
 
     def unknown(time: Any) -> Any:
         inventory.faults.add(fault, name)
@@ -78,7 +81,10 @@ class _Table(dict[Any, Any]):
 
 
 def as_table(inventory: Inventory, name: str, item: Any, depth: int = 2) -> Any:
-    """A dict from times to numbers, or a dict of such, as one that interpolates. Else the item."""
+    """Return a dict from times to numbers, or a dict of such, as one that interpolates.
+
+    Any other item is returned as it is.
+    """
     if inventory.interpolation is None or type(item) is not dict or not depth:
         return item
     numbers = (*item, *item.values()) if item.keys() >= {*inventory.horizon} else ()
@@ -93,7 +99,7 @@ def as_table(inventory: Inventory, name: str, item: Any, depth: int = 2) -> Any:
 
 
 def attached_tables(inventory: Inventory) -> list[tuple[Any, str, Any]]:
-    """Those that the user keeps as attributes of a block, each with the block and its name."""
+    """Return the block, the name and the interpolating copy of each dict that a block holds."""
     blocks = {id(block): block for block in (each.parent_block() for each in inventory.anchors)}
     return [
         (block, name, table)
@@ -104,9 +110,9 @@ def attached_tables(inventory: Inventory) -> list[tuple[Any, str, Any]]:
 
 
 def fails_between_points(rule: Callable[[float], Any], family: Family) -> bool:
-    """Whether a rule is a table in disguise, as `lambda m, t: data[t]` is.
+    """Return whether a rule is a table in disguise, as `lambda m, t: data[t]` is.
 
-    One that fails in another way is followed, and refused if it is read there.
+    A rule that fails in another way is followed, and refused if it is read where it fails.
     """
     first, second = family.points[:2]
     between = _error_of(rule, first + 0.382 * (second - first))

@@ -1,7 +1,8 @@
-"""Every branch that a function of time takes over the horizon, and where.
+"""Finds every branch that a function of time takes over the horizon, and where.
 
-One run with a stand-in shows the tests that were made. The same code runs until one of them
-changes its outcome, so the rest of the horizon is tried in turn until none is left.
+One run on a stand-in shows the comparisons that the function makes. The same code runs until one of
+them changes its outcome, so the run covers an interval. The rest of the horizon is tried in turn
+until none is left.
 """
 
 from __future__ import annotations
@@ -21,20 +22,22 @@ from .stand_in import FloatStandIn, Run, StandIn, Test, value_of
 from .watching import Watch
 
 _INSIDE = (math.sqrt(5) - 1) / 2
-"""No round number lines up with this share of an interval."""
+"""The share of an interval at which it is tried. No round number lines up with it."""
 
 
 @dataclass(frozen=True)
 class Branch:
+    """An interval of time on which the function's comparisons all keep their outcomes."""
+
     low: float
     high: float
     tests: list[Test]
     numbers: Mapping[Any, Any]
-    """By key: a Node, or a float if no trace of time is in it."""
+    """The results by key: each is a Node, or a float if it shows no dependence on time."""
 
 
 class Tracer:
-    """What the functions of one model share."""
+    """The formulas and roots that the traced functions of one model share."""
 
     def __init__(self, horizon: tuple[float, float], building: Callable[[], str] = str) -> None:
         self.horizon, self.building = (float(horizon[0]), float(horizon[1])), building
@@ -42,6 +45,7 @@ class Tracer:
         self._roots: dict[Node, tuple[float, float, list[float]]] = {}
 
     def roots(self, gap: Node, low: float, high: float) -> list[float]:
+        """Return ascending times that include each sign change of `gap` in [low, high]."""
         if gap.line is not None:
             slope, offset = gap.line
             return [-offset / slope + 0.0] if slope and math.isfinite(offset / slope) else []
@@ -52,19 +56,19 @@ class Tracer:
 
 
 class Branches:
-    """`function` takes the user's time to numbers by key."""
+    """The branches of `function`, which maps the user's time to numbers by key."""
 
     def __init__(self, function: Callable[[Any], Mapping[Any, Any]], tracer: Tracer) -> None:
         self._function, self._tracer = function, tracer
         self._kind: type[StandIn] = StandIn
         self.found: list[Branch] = []
-        """Ascending."""
+        """The branches, in order of time."""
         self.hidden_in: set[str] = set()
-        """Empty if the branches say all about the intervals. See `Run`."""
+        """The components in which time escaped the trace, so that branches may be missing."""
         self.looked_up_in: set[str] = set()
         self.measures_distance = False
         self.needs_floats = False
-        """It computes something else from anything but a plain float."""
+        """Whether the function computes something else unless time is a plain float."""
         self._tested: set[float] = set()
         self._at_ends: set[float] = set()
         self._mentioned: dict[Any, set[float]] = {}
@@ -78,12 +82,12 @@ class Branches:
 
     @property
     def switches(self) -> set[float]:
-        """Where a test changes its outcome, which may be at an end of the horizon."""
+        """The times at which a comparison changes its outcome. They may be ends of the horizon."""
         ends = {end for branch in self.found for end in (branch.low, branch.high)}
         return ends - set(self._tracer.horizon) | self._at_ends
 
     def instants(self) -> set[float]:
-        """The times at which it may do something that it does on neither side."""
+        """Return the inner times at which the function may act as it does on neither side."""
         start, end = self._tracer.horizon
         times = self._tested | self.switches
         # The root of a test such as 3 * t == 0.9 is a round number only up to rounding.
@@ -91,14 +95,14 @@ class Branches:
         return {t for t in times if start < t < end and self.stands_alone(t)}
 
     def mentioned_times(self) -> set[float]:
-        """Guesses at the instants that it singles out where it cannot be traced."""
+        """Return guesses at the instants that the function singles out in untraced code."""
         start, end = self._tracer.horizon
         return {time for own in self._mentioned.values() for time in own if start < time < end}
 
     def stands_alone(self, time: float) -> bool:
-        """Whether its tests come out otherwise at this time than just before and after."""
+        """Return whether the comparisons at `time` differ from those just before and after."""
         try:
-            # A float goes first, so that a cache of the user's holds no stand-in.
+            # A float goes first, so that a cache in the user's code never stores a stand-in.
             self._function(float(time))
             tests = self._run(float(time))[0].tests
         except Exception:
@@ -121,7 +125,11 @@ class Branches:
         return run, numbers
 
     def _checked_run(self, time: float) -> tuple[Run, Mapping[Any, Any]] | None:
-        """A run that gives what a float gives. The function may catch errors or ask for types."""
+        """Return a run on a stand-in, or None if the function fails on it.
+
+        The run is compared with one on a float, since the function may catch errors or ask for
+        types. A difference is noted in `hidden_in`.
+        """
         plain = self._function(time)
         for kind in (FloatStandIn,) if self._kind is FloatStandIn else (StandIn, FloatStandIn):
             self._kind = kind
@@ -163,7 +171,10 @@ class Branches:
     def _extent(
         self, tests: list[Test], time: float, low: float, high: float
     ) -> tuple[float, float]:
-        """How far from `time` all tests keep their outcome. Each is valid only after the others."""
+        """Return the interval around `time` on which all tests keep their outcomes.
+
+        They are taken in order, since each is made only where the earlier ones hold.
+        """
         for test in tests:
             try:
                 roots = self._tracer.roots(test.gap, low, high)

@@ -17,20 +17,20 @@ from pyomo.core.base.set import SetData
 from ..model.names import as_tuple
 
 OWN = __name__.rsplit(".", 2)[0] + "."
-"""The start of the name of every module of the reader."""
+"""The prefix of the names of the reader's own modules."""
 _SIMPLIFIERS = ("pyomo.core.expr.numeric_expr", "pyomo.core.base.var", OWN)
 _CHOOSERS = ("Expr_if", "_apply_operation")
-"""There, Pyomo takes a number for a condition."""
+"""The functions in which Pyomo uses a number as a condition."""
 _SEARCHES = ("get", "__contains__", "__getitem__")
 _TABLES = ("pyomo.contrib.", "pyomo.common.collections.orderedset")
-"""Parts of Pyomo that keep the user's own tables."""
+"""The modules of Pyomo that store the user's own tables."""
 _MAX_ENTRIES = 2_000
 _MAX_MEMBERS = 200
-"""Of a Set that is traced. Each member costs a run that tests them all."""
+"""The size of the largest Set that is traced. Each member costs a run that tests them all."""
 
 
 class AllTimes(dict[Any, Any]):
-    """Takes the place of the members of a time set, or of what it indexes, and has every time."""
+    """Replaces the members of a time set, or of a component indexed by it, and holds every time."""
 
 
 def _module(frame: FrameType) -> str:
@@ -42,7 +42,7 @@ def is_library(frame: FrameType) -> bool:
 
 
 def serves_user(frame: FrameType) -> bool:
-    """Whether time as text goes to the user's code there, directly or through Pyomo.
+    """Return whether time, turned into text in this frame, may reach the user's code.
 
     IDAES puts it only into messages, and into a look-up of a Block's own settings.
     """
@@ -54,12 +54,12 @@ def serves_user(frame: FrameType) -> bool:
 
 
 def only_simplifies(frame: FrameType) -> bool:
-    """Whether a test for equality there only serves to drop a zero or a one."""
+    """Return whether a test for equality in this frame only serves to drop a zero or a one."""
     return _module(frame).startswith(_SIMPLIFIERS) and frame.f_code.co_name not in _CHOOSERS
 
 
 def looks_up(frame: FrameType) -> bool:
-    """Whether hashing time there searches a table, rather than indexes something by time."""
+    """Return whether this frame hashes time to search a table, rather than to index by time."""
     if not is_library(frame) or _module(frame).startswith(_TABLES):
         return True
     if frame.f_code.co_name not in _SEARCHES or _module(frame).startswith(OWN):
@@ -73,7 +73,7 @@ def looks_up(frame: FrameType) -> bool:
 
 
 def searched_members(frame: FrameType) -> list[float] | None:
-    """All the numbers in the Pyomo Set that is searched there, if it is one and they are few."""
+    """Return the numbers in the small Pyomo Set that this frame searches, or else None."""
     owner = frame.f_locals.get("self") if is_library(frame) else None
     if not isinstance(owner, SetData) or not owner.isfinite() or len(owner) > _MAX_MEMBERS:
         return None
@@ -82,12 +82,15 @@ def searched_members(frame: FrameType) -> list[float] | None:
 
 
 def searched_range(frame: FrameType) -> Any:
-    """The Pyomo range that tests there whether a number is a multiple of its step, or None."""
+    """Return the Pyomo range that this frame searches for a number, or None."""
     return frame.f_locals["self"] if frame.f_code is NumericRange.__contains__.__code__ else None
 
 
 def numbers_in_reach(frame: FrameType) -> set[float]:
-    """The numbers that the code holds or names, among which may be the times that it tests for."""
+    """Return the numbers that the frame holds or names.
+
+    The times that it tests may be among them.
+    """
     names = frame.f_code.co_names
     held = [*frame.f_locals.values(), *(frame.f_globals.get(name) for name in names)]
     attributes = [getattr(item, "__dict__", {}).get(name) for item in held for name in names]

@@ -21,11 +21,11 @@ OVERFLOW = float(np.log(np.finfo(float).max))
 class Disc(NamedTuple):
     centre: Array
     radius: Array
-    """Infinite or NaN where nothing is known."""
+    """The radius is infinite or NaN where nothing is known."""
 
 
 Formula = Callable[[Disc], Disc]
-"""Of time. Each row of the argument's arrays belongs to one cell, and is centred inside it."""
+"""A function of time. Each row of its argument belongs to one cell, and is centred inside it."""
 
 
 def as_disc(value: Any) -> Disc:
@@ -33,7 +33,7 @@ def as_disc(value: Any) -> Disc:
 
 
 def values_of(formula: Formula, times: Disc) -> Disc:
-    """With both parts in the shape of the times, even if the formula is constant."""
+    """Return the formula's discs in the shape of `times`, even if the formula is constant."""
     with np.errstate(all="ignore"):
         return Disc(*(np.broadcast_to(part, times.centre.shape) for part in formula(times)))
 
@@ -56,7 +56,7 @@ def _multiply(a: Disc, b: Disc) -> Disc:
 
 
 def _share(a: Disc) -> Array:
-    """The radius over the distance from zero, or NaN if the disc reaches zero."""
+    """Return the radius over the centre's distance from zero, or NaN if the disc reaches zero."""
     return np.where(a.radius < np.abs(a.centre), a.radius / np.abs(a.centre), np.nan)
 
 
@@ -90,7 +90,7 @@ def _log(a: Disc) -> Disc:
 
 
 def _wave(function: Any, slope: Any) -> Callable[[Disc], Disc]:
-    """For a function that is its own second derivative, up to the sign."""
+    """Return the rule for a function that is its own second derivative, up to the sign."""
 
     def apply(a: Disc) -> Disc:
         centre = function(a.centre)
@@ -101,6 +101,8 @@ def _wave(function: Any, slope: Any) -> Callable[[Disc], Disc]:
 
 
 def _by_slope(function: Any, slope: Callable[[Disc], Disc]) -> Callable[[Disc], Disc]:
+    """Return the rule that bounds a function's change by its steepest slope on the disc."""
+
     def apply(a: Disc) -> Disc:
         steepest = slope(a)
         return _rounded(function(a.centre), a.radius * (np.abs(steepest.centre) + steepest.radius))
@@ -109,7 +111,7 @@ def _by_slope(function: Any, slope: Callable[[Disc], Disc]) -> Callable[[Disc], 
 
 
 def _quadratic(constant: float, factor: float, exponent: float) -> Callable[[Disc], Disc]:
-    """(constant + factor * z**2) ** exponent, the slope of each inverse function."""
+    """Return (constant + factor * z**2) ** exponent, the form of each inverse function's slope."""
     return lambda a: _raise(
         _add(as_disc(constant), _multiply(as_disc(factor), _raise(a, 2))), exponent
     )

@@ -1,4 +1,4 @@
-"""What a formula of time does between its samples: its sign, its maximum, its narrow features.
+"""Bounds a formula of time between its samples: its sign, its maximum, its narrow features.
 
 A function that stays within M of a constant on a disc around a cell is within
 4 M rho**(1 - n) / (rho - 1) of its interpolant at n Chebyshev points, where rho belongs to the
@@ -18,20 +18,20 @@ from .discs import EPSILON, Disc, Formula, as_disc, values_of
 NODES = 16
 MAX_CELLS = 50_000
 _RADII = np.array([1.25, 2, 3, 4, 6, 10, 24])
-"""Of the discs that are tried, in half-widths of the cell."""
+"""The radii of the discs that are tried, in half-widths of the cell."""
 _RHO = _RADII + np.sqrt(_RADII**2 - 1)
 _DECAY = 4 * _RHO ** (1 - NODES) / (_RHO - 1)
 _UNDERFLOW = 1e-300
 _SHORTEST_CELL = 1e-24
-"""As a share of the horizon. Floats lie closer together than that only around time zero."""
+"""The shortest cell, as a share of the horizon. Floats lie closer only around time zero."""
 
 
 class UndecidedError(Exception):
-    """The cells became too many."""
+    """Raised when a question cannot be decided within MAX_CELLS cells."""
 
 
 class Cells(NamedTuple):
-    """A formula on cells, with one row of each array for each."""
+    """The enclosure of a formula on cells. Each array has one row for each cell."""
 
     times: Array
     values: Array
@@ -41,7 +41,7 @@ class Cells(NamedTuple):
     rounding: Array
     """How far rounding may have moved the values, that of time itself included."""
     doubts: Array
-    """The same for each value, and infinite where it is not known."""
+    """The rounding error of each value, which is infinite where it is not known."""
 
     @property
     def spread(self) -> Array:
@@ -50,6 +50,7 @@ class Cells(NamedTuple):
 
 
 def enclose(formula: Formula, low: Array, high: Array) -> Cells:
+    """Return the formula's Chebyshev interpolant on each cell [low, high], with its error."""
     middle, half = ((high + low) / 2)[:, None], ((high - low) / 2)[:, None]
     times = low[:, None] + 2 * half * chebyshev_nodes(NODES)
     centres = np.hstack([times, np.tile(middle, len(_RADII))])
@@ -57,7 +58,7 @@ def enclose(formula: Formula, low: Array, high: Array) -> Cells:
     values, radii = values_of(formula, discs)
     with np.errstate(all="ignore"):
         radii = np.where(np.isfinite(values + radii), radii, np.inf)
-        # Without the level, the interpolation's own rounding is relative to what varies.
+        # Taking out the first value keeps the interpolation's rounding relative to what varies.
         level = values[:, :1]
         series = Piecewise.interpolate([], (values - level)[:, :NODES, None]).coefficients[:, :, 0]
         series[:, :1] += level
@@ -74,7 +75,7 @@ def split(low: Array, high: Array, parts: int = 4) -> tuple[Array, Array]:
 
 
 def is_final(cells: Cells, low: Array, high: Array, span: float) -> Array:
-    """Where splitting shows no more: the cell is too short, or the formula has no value on it."""
+    """Return which cells are not worth splitting: too short, or without any finite value."""
     shortest = np.maximum(_SHORTEST_CELL * span, 8 * EPSILON * np.abs(high))
     return (high - low <= shortest) | ~np.isfinite(cells.values).any(axis=1)
 
@@ -84,7 +85,7 @@ def _signs(formula: Formula, times: Array) -> Array:
 
 
 def sign_changes(formula: Formula, begin: float, end: float) -> list[float]:
-    """Ascending times, between which the formula keeps its sign or is zero up to rounding."""
+    """Return ascending times, between which the formula keeps its sign or is zero to rounding."""
     low, high = np.array([begin]), np.array([end])
     least = 8 * EPSILON * max(abs(begin), abs(end))
     roots: list[float] = []
@@ -108,7 +109,7 @@ def sign_changes(formula: Formula, begin: float, end: float) -> list[float]:
 
 
 def _crossings(formula: Formula, low: Array, high: Array) -> list[float]:
-    """The root in each of these cells that has one, where the formula is monotone."""
+    """Return the root in each cell that has one. The formula must be monotone on each."""
     signs = _signs(formula, np.column_stack([low, high]))
     exact = [*low[signs[:, 0] == 0], *high[signs[:, 1] == 0]]
     crosses = signs[:, 0] * signs[:, 1] < 0
@@ -132,7 +133,7 @@ def _joined(spans: list[tuple[float, float]]) -> list[list[float]]:
 
 
 def maxima(formula: Formula, breaks: Array) -> Array:
-    """The maximum between each two breaks, up to rounding. Infinite where none can be shown."""
+    """Return the maximum between each two breaks up to rounding, or infinity if none is shown."""
     low, high, piece = breaks[:-1], breaks[1:], np.arange(len(breaks) - 1)
     best = np.full(len(low), -np.inf)
     while len(low):
@@ -153,7 +154,7 @@ def maxima(formula: Formula, breaks: Array) -> Array:
 def telling_samples(
     formula: Formula, begin: float, end: float, allowed: float, span: float
 ) -> tuple[Array, Array, Array]:
-    """Times, values and their doubts, such that nothing happens between them.
+    """Return times, values and rounding errors of samples that miss no feature of the formula.
 
     A polynomial of NODES terms that meets them all meets the formula throughout, to a small
     multiple of `allowed`. `span` is the length of the horizon.

@@ -12,14 +12,17 @@ from .discs import ON_DISCS, Disc, as_disc
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """Time itself, or an operation on nodes and floats. Call it with a disc of times."""
+    """Time itself, or an operation on nodes and floats.
+
+    Calling it evaluates it on discs of time.
+    """
 
     operation: str
     operands: tuple[Any, ...]
     order: int
-    """Greater than that of its operands."""
+    """The place in the order of evaluation, which is after that of its operands."""
     degree: float
-    """As a polynomial of time, or infinity."""
+    """The degree as a polynomial of time, or infinity if it is none."""
     line: tuple[float, float] | None
     """The slope, and the value at time zero, if the degree is at most one."""
 
@@ -37,6 +40,8 @@ class Node:
 
 
 class Formulas:
+    """Makes Nodes, and returns the same one for the same operation on the same operands."""
+
     def __init__(self) -> None:
         self.time = Node("time", (), 0, 1, (1.0, 0.0))
         self._nodes: dict[tuple[Any, ...], Node] = {}

@@ -20,7 +20,7 @@ from pyomo.common.numeric_types import RegisterNumericType
 from . import callers
 
 _INDICES = (str, tuple, slice, type(...))
-"""No time equals one of these."""
+"""The types of indices that no time can equal."""
 
 
 class OpaqueTime:
@@ -29,14 +29,14 @@ class OpaqueTime:
     def __init__(self, points: Collection[float]) -> None:
         self._points = points
         self.needed = False
-        """A rule asked for more, even if it then caught the error."""
+        """Whether a rule used it as more than an index, even if the rule caught the error."""
 
     def _refuse(self, *_: Any, **__: Any) -> Any:
         self.needed = True
         raise TypeError("This time is only an index.")
 
     def __eq__(self, other: object) -> bool:
-        # The rows at the model's own points are read anyway. Any other instant has to be found.
+        # The rows at the model's own points are read anyway. Any other instant needs a trace.
         harmless = other is self or other is None or type(other) in _INDICES
         if not harmless and not (isinstance(other, _NUMBERS) and other in self._points):
             self._refuse()
@@ -82,9 +82,9 @@ class Trace:
 
     time: float
     switches: set[float] = field(default_factory=set)
-    """Where a branch, a rounding or a table changes over."""
+    """The times at which a branch, a rounding or a table changes over."""
     landmarks: set[float] = field(default_factory=set)
-    """Where a difference such as `t - 3` is zero, as at the centre of a smooth pulse."""
+    """The times at which a term such as `t - 3` is zero, as at the centre of a smooth pulse."""
 
     def start(self) -> TracedTime:
         return TracedTime(self.time, 1.0, self)
@@ -198,7 +198,7 @@ class TracedTime(float):
         return self
 
     def reaches(self, level: float) -> float:
-        """The time at which this number equals `level`."""
+        """Return the time at which this number equals `level`."""
         return self.trace.time + (level - float(self)) / self.slope if self.slope else math.nan
 
     def switch_at(self, level: float) -> None:
@@ -210,7 +210,7 @@ class TracedTime(float):
         self.switch_at(below + step)
 
     def neighbours(self, table: Any) -> list[float]:
-        """The times at which this number meets the nearest entries. Sampling there finds more."""
+        """Return the times at which this number meets the table's entries on either side of it."""
         levels = np.asarray(table)
         if levels.dtype.kind not in "iuf":
             return []

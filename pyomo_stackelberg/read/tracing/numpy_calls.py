@@ -60,6 +60,8 @@ UFUNCS: dict[str, Callable[..., Any]] = {
 
 
 def elementwise(ufunc: Any, inputs: Sequence[Any], traced: type) -> Any:
+    """Apply a ufunc to each element, through UFUNCS wherever an input is of the traced type."""
+
     def one(*items: Any) -> Any:
         plain = [item.item() if isinstance(item, np.generic) else item for item in items]
         if not any(isinstance(item, traced) for item in plain):
@@ -89,6 +91,7 @@ def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
 
 
 def call(function: Any, args: Sequence[Any], options: dict[str, Any], traced: type) -> Any:
+    """Call a NumPy function that is no ufunc, keeping the trace of time where that is possible."""
     if function is np.interp and isinstance(args[0], traced) and len(args) < 6:
         if options.keys() <= {"xp", "fp", "left", "right"}:
             return _interp(*args, **options)
@@ -98,5 +101,5 @@ def call(function: Any, args: Sequence[Any], options: dict[str, Any], traced: ty
         return _isclose(*args, **options)
     elif function in (np.round, np.around) and not options:
         return round(*args)
-    # NumPy's own code then works on objects, or asks for the value.
+    # NumPy's own code either works on the stand-in as an object, or asks for its value.
     return function.__wrapped__(*args, **options)

@@ -52,24 +52,25 @@ class Run:
     formulas: Formulas
     watch: Watch
     building: Callable[[], str] = str
-    """The name of the component that the rule is having built, if any."""
+    """Returns the name of the component that is being built for the rule, if any."""
     tests: list[Test] = field(default_factory=list)
     hidden_in: set[str] = field(default_factory=set)
-    """For each time that the value was taken out of the trace, what was being built."""
+    """The components that were being built when the value of time escaped the trace."""
     looked_up_in: set[str] = field(default_factory=set)
-    """The same for look-ups in a table, which can single out instants but no interval."""
+    """Those being built when time was looked up in a table, which can single out only instants."""
     measures_distance: bool = False
     mentioned: dict[Any, set[float]] = field(default_factory=dict)
     """The numbers in reach of each function that hid or looked up time."""
 
     def lose(self, frame: FrameType, where: set[str]) -> None:
+        """Note in `where` that time escaped the trace in this frame."""
         where.add(self.building())
         if frame.f_code not in self.mentioned:
             self.mentioned[frame.f_code] = callers.numbers_in_reach(frame)
 
 
 def value_of(number: Any) -> Any:
-    """For the reader's own checks, which do not change what a rule computes."""
+    """Return the plain value without noting the use. Only the reader's own checks may do so."""
     return number.number if isinstance(number, StandIn) else number
 
 
@@ -78,7 +79,7 @@ def as_number(number: Any) -> Any:
 
 
 def _note_singularities(operation: str, left: Any, right: Any) -> None:
-    """Where an operation turns complex, or fails and the rule can catch that, is a branch."""
+    """Record a branch where an operation turns complex, or fails in a way that a rule can catch."""
     if operation == "pow" and isinstance(left, StandIn):
         if isinstance(right, StandIn) or right % 1:
             left.test(operator.lt, 0.0)
@@ -123,6 +124,8 @@ def _division(part: int | slice, reflected: bool = False) -> Any:
 
 
 class StandIn:
+    """A number that depends on time, with its formula `node`. It records its use in `run`."""
+
     def __init__(self, number: float, node: Node, run: Run) -> None:
         self.number, self.node, self.run = number, node, run
 
@@ -131,7 +134,7 @@ class StandIn:
         return type(self)(value, self.run.formulas.apply(operation, *nodes), self.run)
 
     def apply(self, name: str, function: Callable[[Any], Any]) -> Any:
-        """A function of this number. Where the rule can catch its failure, that is a branch."""
+        """Return `function` of this number. A failure that the rule can catch is a branch."""
         if self.run.watch.catches:
             for end in _DOMAIN_ENDS.get(name, ()):
                 self.test(operator.lt, end)
@@ -150,11 +153,12 @@ class StandIn:
         return outcome
 
     def stays_within(self, low: float, high: float, result: Any) -> Any:
-        """Notes that `result` is what comes out while this number is in the range."""
+        """Record that `result` holds while this number is in [low, high], and return it."""
         self.run.tests += [Test((self - level).node, True, False) for level in (low, high)]
         return result
 
     def hide(self, frame: FrameType) -> float:
+        """Return the plain value, and note that it escaped the trace in this frame."""
         self.run.lose(frame, self.run.hidden_in)
         return self.number
 
@@ -175,7 +179,7 @@ class StandIn:
             foreign = isinstance(other, numbers.Number)
             return self.hide(frame) == other if foreign else NotImplemented
         if isinstance(other, StandIn) and other.node is self.node:
-            # That is how a rule asks for NaN, which no polynomial gives.
+            # With x == x a rule tests for NaN, which a polynomial of time never gives.
             if math.isinf(self.node.degree) and not callers.is_library(frame):
                 return not math.isnan(self.hide(frame))
             return True
@@ -198,7 +202,7 @@ class StandIn:
                 self.run.lose(frame, self.run.looked_up_in)
             elif sum(self.test(operator.eq, member) for member in members):
                 return hash(self.number)
-        # Not the value's hash, or a user's cache would hand what it stores to later callers.
+        # With the value's hash, a cache in the user's code would hand stand-ins to later callers.
         return id(self)
 
     def __float__(self) -> float:
@@ -221,7 +225,7 @@ class StandIn:
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        """What `isinstance` asks last. The user's code has to take the branch for a float."""
+        """Pose as a float to `isinstance` in the user's code, so that it takes a float's branch."""
         return type(self) if callers.is_library(sys._getframe(1)) else float
 
     def __deepcopy__(self, memo: Any) -> StandIn:
@@ -288,7 +292,7 @@ class StandIn:
 
 
 class FloatStandIn(StandIn, float):  # type: ignore[misc]
-    """For rules that insist on a float. Its tests are seen, but it may be read unnoticed."""
+    """A stand-in for rules that insist on a float. Its value may be read unnoticed."""
 
     def __new__(cls, number: float, node: Node, run: Run) -> FloatStandIn:
         return float.__new__(cls, number)
@@ -306,7 +310,7 @@ def _pyomo_function(argument: StandIn, name: str, function: Callable[[Any], Any]
 
 
 def apply_function(name: str, function: Callable[[Any], Any], argument: Any) -> Any:
-    """One of Pyomo's functions of a number, which `function` alone would take out of the trace."""
+    """Apply one of Pyomo's functions to a number, without losing the trace of a stand-in."""
     if isinstance(argument, StandIn) and name != "abs":
         return _pyomo_function(argument, name, function)
     return function(argument)

@@ -1,6 +1,6 @@
 """Finds the uses of a stand-in for time that call none of its methods, by watching the code run.
 
-`type(t)` is one. Compiled code that turns the stand-in down, in a `try`, is the other.
+There are two: `type(t)`, and compiled code that rejects the stand-in inside a `try`.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from typing import Any
 from .callers import OWN
 
 _TRUSTED = {"pyomo", "idaes", "pint", "numpy", *sys.stdlib_module_names}
-"""They take a stand-in for a number, or ask it for its value."""
+"""The packages that treat a stand-in as a number or ask for its value, and need no watching."""
 _HANDLERS = ("PUSH_EXC_INFO", "SETUP_FINALLY", "SETUP_WITH")
 
 
@@ -26,7 +26,7 @@ class Watch:
         self.asked_type = False
         self.turned_down = False
         self.catches = False
-        """Code that has run so far can catch an error, which makes failing a branch."""
+        """Whether any code that has run can catch an error, which makes a failure a branch."""
 
     def __enter__(self) -> Watch:
         self._previous = sys.gettrace()
@@ -66,7 +66,10 @@ def _has_handler(code: CodeType) -> bool:
 
 @lru_cache(maxsize=4096)
 def _loads(code: CodeType) -> set[tuple[str, str]]:
-    """The globals that the code names, each with the parameter that it is called on, if plain."""
+    """Return the globals that the code names, each with the parameter that it is called on.
+
+    The parameter is "" unless it is passed directly and never assigned to.
+    """
     steps = list(dis.get_instructions(code))
     plain = set(code.co_varnames[: code.co_argcount])
     for step in steps:

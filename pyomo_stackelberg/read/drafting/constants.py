@@ -1,0 +1,144 @@
+"""The initial values and scalar variables that equalities at given times determine."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import casadi as ca
+
+from ...errors import ModelError
+from ..equations.dynamics import Dynamics, undefined
+from ..equations.elimination import Equation, Solution, solve
+from ..equations.symbolic import Substitution, column, symbols_in
+from ..model.faults import listed
+from ..model.inventory import Inventory
+from ..model.remedies import fixing_line
+from .anchoring import anchor_roots
+from .draft import Draft, Requirement, identities
+from .moments import forget_where_used
+from .start_equations import StartEquations
+
+
+def define_constants(
+    inventory: Inventory, dynamics: Dynamics, draft: Draft, equalities: dict[Equation, Requirement]
+) -> None:
+    """Solves for the initial values and scalars that no player chooses, and substitutes them.
+
+    The equalities that hold no later state are solved first. The others may then define scalars,
+    such as a final cost. An equality that was used is no longer a requirement.
+    """
+    chosen, states = identities(draft.leader + draft.follower), identities(draft.states)
+    scalars = {
+        name: dynamics.symbols[name] for name in inventory.scalars if name in dynamics.symbols
+    }
+    starts = {inventory.label(name, inventory.points[0]): s for name, s in dynamics.initial.items()}
+    unknowns = {n: s for n, s in (scalars | starts).items() if s.element_hash() not in chosen}
+    early = [equation for equation in equalities if not symbols_in(equation.residual) & states]
+    first = solve(
+        early, unknowns, draft.data, StartEquations(inventory, draft, dynamics.branches).solve
+    )
+    remaining = {
+        Equation(equation.name, first.values(equation.residual)): requirement
+        for equation, requirement in equalities.items()
+        if equation not in first.defines
+    }
+    late = {n: s for n, s in unknowns.items() if n in scalars and s not in first.values}
+    missing = [name for name in starts if name in unknowns and starts[name] not in first.values]
+    if missing and _is_simulation(inventory, draft, column(starts[n] for n in missing), remaining):
+        missing = _take_assigned_starts(inventory, dynamics, draft, missing, first.values)
+    second = Solution() if missing else solve(list(remaining), late, draft.data)
+    if open_scalars := [name for name, symbol in late.items() if symbol not in second.values]:
+        held = symbols_in(column(equation.residual for equation in early))
+        if not missing or any(late[name].element_hash() in held for name in open_scalars):
+            raise undefined(inventory, open_scalars)
+    if missing:
+        states_without = [
+            n for n in dynamics.initial if inventory.label(n, inventory.points[0]) in missing
+        ]
+        raise _no_initial_condition(
+            inventory, states_without, column(starts[n] for n in missing), list(remaining)
+        )
+    used = {equalities[equation] for equation in first.defines}
+    used |= {remaining[equation] for equation in second.defines}
+    draft.requirements = [item for item in draft.requirements if item not in used]
+    draft.assumptions += first.assumptions + second.assumptions
+    _refuse_late_scalars(inventory, draft, late, second.values)
+    # Among the symbols of the path, a final state would be read as the present one.
+    forget_where_used(draft, (s for s in late.values() if symbols_in(second.values(s)) & states))
+
+    def constants(expressions: ca.SX) -> ca.SX:
+        return second.values(first.values(expressions))
+
+    draft.rewrite(constants)
+    anchor_roots(draft, dynamics.branches, constants)
+
+
+def _is_simulation(
+    inventory: Inventory, draft: Draft, open_starts: ca.SX, unused: Iterable[Equation]
+) -> bool:
+    """Whether nothing could choose the open initial values, or says anything about them.
+
+    An objective, a player, an unused equality such as a terminal condition, or a limit on an open
+    initial value each suggests that the value is an unknown, and what it holds a guess.
+    """
+    if inventory.objectives or draft.leader or draft.follower:
+        return False
+    at_points = column(item.expression for item in draft.requirements if not item.on_path)
+    is_limited = symbols_in(at_points) & symbols_in(open_starts)
+    return not is_limited and not any(symbols_in(equation.residual) for equation in unused)
+
+
+def _take_assigned_starts(
+    inventory: Inventory, dynamics: Dynamics, draft: Draft, missing: list[str], values: Substitution
+) -> list[str]:
+    """Starts the states from their assigned values, as `dae.Simulator` does, if all have one.
+
+    Returns the initial values that are still missing, which are all or none. A value on a Var that
+    was declared with `initialize=` may be the solver's guess, and does not count.
+    """
+    members = {name: dynamics.branches.members[name] for name in missing}
+    if any(
+        each is None or each.value is None or each.parent_component()._rule_init is not None
+        for each in members.values()
+    ):
+        return missing
+    for state, symbol in dynamics.initial.items():
+        if (name := inventory.label(state, inventory.points[0])) in members:
+            values.define(symbol, float(members[name].value))
+    starts = listed(f"{name} = {member.value:g}" for name, member in members.items())
+    line = (
+        f"The model has no objective and no player, so it is simulated from the assigned values "
+        f"{starts}, as by dae.Simulator. Fix them to make them initial conditions."
+    )
+    inventory.warnings.append(line)
+    draft.assumptions.append(line)
+    return []
+
+
+def _no_initial_condition(
+    inventory: Inventory, states: list[str], symbols: ca.SX, remaining: list[Equation]
+) -> ModelError:
+    links = [e.name for e in remaining if symbols_in(symbols) & symbols_in(e.residual)]
+    them = "it" if len(states) == 1 else "them"
+    detail = f" {listed(links)} couples {them} to another time or unknown." if links else ""
+    names = listed(inventory.label(name, inventory.points[0]) for name in states)
+    return ModelError(
+        f"{'The state has' if len(states) == 1 else 'The states have'} no initial condition: "
+        f"nothing determines {names}.{detail} Add a Constraint, give {them} to a player, or call "
+        f"`{fixing_line(inventory, states)}`. An assigned value is only a guess."
+    )
+
+
+def _refuse_late_scalars(
+    inventory: Inventory, draft: Draft, late: dict[str, ca.SX], values: Substitution
+) -> None:
+    along = [state.rate for state in draft.states]
+    along += [item.expression for item in draft.requirements if item.on_path]
+    along += [value for name, value in draft.outputs.items() if name in inventory.variables]
+    used = symbols_in(column(along))
+    for name, symbol in late.items():
+        if symbol.element_hash() in used and symbols_in(values(symbol)) & identities(draft.states):
+            raise ModelError(
+                f"{name} is defined by a state at one time and used at all times, which couples "
+                "two times. Give it to a player, or define it from the start."
+            )

@@ -12,16 +12,10 @@ def hill(top):
 
 @pytest.mark.parametrize(("top", "fails"), [(-1e-6, False), (1e-6, True)])
 def test_a_peak_between_the_samples_is_found(top, fails):
-    times, _ = excesses([hill(top)], WHOLE, 1e-9)
+    times, _ = excesses(hill(top), WHOLE, 1e-9)
     assert bool(len(times)) == fails
     assert np.abs(times - 0.4321).max(initial=0) < 1e-3
 
 
-@pytest.mark.parametrize(("overlap", "fails"), [(1e-3, False), (-1e-3, True)])
-def test_several_bounds_must_cover_all_of_time(overlap, fails):
-    early, late = (lambda t, _: t - 0.37 - overlap), (lambda t, _: 0.37 - t)
-    assert bool(len(excesses([early, late], WHOLE, 1e-9)[0])) == fails
-
-
 def test_an_undefined_bound_fails():
-    assert len(excesses([lambda t, _: np.where(t > 0.9, np.nan, -1.0)], WHOLE, 1e-9)[0])
+    assert len(excesses(lambda t, _: np.where(t > 0.9, np.nan, -1.0), WHOLE, 1e-9)[0])

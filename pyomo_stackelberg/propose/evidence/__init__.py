@@ -1,4 +1,4 @@
-"""From multipliers to the polynomials that the checker is handed. None of it is trusted."""
+"""Turns a proposal into the polynomials that the checker proves. Nothing here is trusted."""
 
 from .certificate import Certificate, Certifier
 from .plays import Breach

@@ -1,4 +1,4 @@
-"""From a proposal to a guaranteed value, or to the reasons why there is none."""
+"""Turns a proposal into a guaranteed value, or into the reasons why there is none."""
 
 from __future__ import annotations
 
@@ -24,6 +24,7 @@ from ...problem.scaling import Scaling
 from ...tubes.equations import TubeEquations
 from ...tubes.support_bound import SupportBound
 from . import messages
+from .candidates.weights import Converter
 from .estimates import Estimator, TubeEnds
 from .folds import irregular_near
 from .guide import FloatingGuide
@@ -31,18 +32,24 @@ from .kept_limits import without_kept_limits
 from .ledgers import Ledgers, scaled_budgets
 from .plays import Breach, Play, Simulator
 from .proposal import Proposal, Reply, TubePlan
-from .prover import Prover, Workshop
+from .prover import Prover, ProverTools
 from .touches import touches
-from .weights import Converter
 
 _ON_BOUND = 1e-9
-"""A scaled input this little outside its bounds is put on them."""
+"""A scaled input that lies outside its bounds by at most this is put on them."""
 _NOISE = 1e-12
-"""And one this near to them, or to zero, where a constraint has no relative allowance."""
+"""A scaled input this near to a bound or to zero is put there.
+
+A constraint at zero has no relative allowance that would forgive the difference.
+"""
+_ROUNDING = 1e-12
+"""Two strategies agree if they differ by this share, which covers scaling there and back."""
 
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
+    """The checker's verdict on one proposal."""
+
     proposal: Proposal
     status: Status
     message: str
@@ -51,7 +58,7 @@ class Certificate:
     """The proof's value in the search's units."""
     enclosure: Enclosure | None = None
     witness: Play | None = None
-    """Set only if it is legal."""
+    """The play of the proposal's witness, if that is proved legal."""
     broken_rules: Sequence[Breach] = ()
     unproven_limits: Sequence[Breach] = ()
 
@@ -65,7 +72,7 @@ class Certificate:
 
 
 def _tube_or_error(prover: Prover, plan: TubePlan) -> Tube | Diverged | Unproved:
-    """A failure is worth remembering too."""
+    """Return the error instead of raising it, so that a cache remembers failures too."""
     try:
         return prover.tube(plan)
     except (Diverged, Unproved) as error:
@@ -73,7 +80,7 @@ def _tube_or_error(prover: Prover, plan: TubePlan) -> Tube | Diverged | Unproved
 
 
 class Certifier:
-    """Puts the search's scaled proposals before the checker, which works in the user's units."""
+    """Hands the search's scaled proposals to the checker, which works in the user's units."""
 
     def __init__(
         self, original: Problem, scaling: Scaling, tolerances: Mapping[str, float]
@@ -86,7 +93,7 @@ class Certifier:
         self.equations = TubeEquations(p, budgets=scaled_budgets(self._game, p))
         self.estimator, self.simulator = Estimator(self.equations), Simulator(p)
         self._tolerances, self._roots = tolerances, Roots(original)
-        self._workshop = lru_cache(2)(self._new_workshop)
+        self._tools = lru_cache(2)(self._new_tools)
         self.support_bound = cache(self._support_bound)
         self._given: dict[Piecewise, Piecewise] = {}
         self._provers = lru_cache(2)(self._new_prover)
@@ -95,24 +102,24 @@ class Certifier:
 
     @property
     def ledgers(self) -> Ledgers:
-        return self._workshop().ledgers
+        return self._tools().ledgers
 
     def _support_bound(self, condition: Condition) -> SupportBound:
         return SupportBound(self.equations, condition.expression, at_end=condition.when == "end")
 
     def adopt(self, strategy: Piecewise, scaled: Piecewise | None = None) -> Piecewise:
-        """A strategy in the search's units. The checker will get the given one, unrounded."""
+        """Return the strategy in the search's units, and keep the original for the checker."""
         scaled = scaled or self.scaling.scaled_strategy(strategy)
         self._given[scaled] = strategy
         return scaled
 
     def agree(self, strategy: Piecewise, scaled: Piecewise, unit: Array) -> bool:
-        """Whether they are one strategy, as far as the search can tell in these units."""
+        """Return whether the two differ by no more than rounding, in inputs of size `unit`."""
         own = self.scaling.user_strategy(scaled).coefficients
-        return np.allclose(strategy.coefficients, own, rtol=1e-12, atol=10 * _ON_BOUND * unit)
+        return np.allclose(strategy.coefficients, own, rtol=_ROUNDING, atol=10 * _ON_BOUND * unit)
 
     def user_strategy(self, scaled: Piecewise) -> Piecewise:
-        """What the checker is handed, and what the user gets."""
+        """Return the strategy in the user's units, as both the checker and the user get it."""
         if scaled in self._given:
             return self._given[scaled]
         strategy, leader = self.scaling.user_strategy(scaled), self.original.leader
@@ -128,14 +135,15 @@ class Certifier:
             series = np.stack([ends[0] / 2 + ends[1] / 2, (ends[1] - ends[0]) / 2], axis=1)
         return Piecewise(strategy.breaks, series[:, : strategy.degree + 1])
 
-    def _new_workshop(self, *shifts: tuple[int, float]) -> Workshop:
+    def _new_tools(self, *shifts: tuple[int, float]) -> ProverTools:
+        """Build the tools for the game in which these fractional powers are shifted off zero."""
         game, p = ExactGame(self.original, dict(shifts)) if shifts else self._game, self.problem
         self._scaled |= zip(
             game.problem.limits + game.problem.rules, p.limits + p.rules, strict=True
         )
         checker = Checker(game, FloatingGuide(), self._tolerances)
         converter = Converter(game.problem, self.scaling, self.equations)
-        return Workshop(checker, converter, self.estimator, self.scaling.state_unit)
+        return ProverTools(checker, converter, self.estimator, self.scaling.state_unit)
 
     def _new_prover(self, scaled: Piecewise) -> Prover:
         strategy, simulator = self.user_strategy(scaled), self.simulator
@@ -143,7 +151,7 @@ class Certifier:
             self._roots, self.original, self.scaling, simulator, scaled, strategy
         )
         simulator.breaks = np.union1d(simulator.breaks, times)
-        return Prover(self._workshop(*shifts.items()), simulator, scaled, strategy)
+        return Prover(self._tools(*shifts.items()), simulator, scaled, strategy)
 
     def _prover(self, strategy: Piecewise, deadline: Deadline = UNLIMITED) -> Prover:
         prover = self._provers(strategy)
@@ -151,6 +159,7 @@ class Certifier:
         return prover
 
     def _breaches(self, outcomes: Iterable[Outcome]) -> list[Breach]:
+        """Return the outcomes that are not met, in the search's units."""
         return [
             Breach(
                 self._scaled[each.condition],
@@ -164,6 +173,7 @@ class Certifier:
     def _legal(
         self, strategy: Piecewise, reply: Reply, deadline: Deadline = UNLIMITED
     ) -> Known | None:
+        """Return the enclosure of the reply's trajectory, or None unless it is proved legal."""
         with suppress(Diverged, Unproved):
             if (witness := self._witness(self._prover(strategy, deadline), reply)).legal:
                 return witness.play
@@ -173,7 +183,7 @@ class Certifier:
     def legal(
         self, strategy: Piecewise, reply: Reply, deadline: Deadline = UNLIMITED
     ) -> Reply | None:
-        """The reply, or else its rounding, if that is proved legal."""
+        """Return the reply if it is proved legal, else its rounding if that is, else None."""
         if self._legal(strategy, reply, deadline):
             return reply
         rounded = reply.rounded()
@@ -181,7 +191,10 @@ class Certifier:
 
     @np.errstate(all="ignore")
     def payoff_of(self, strategy: Piecewise, reply: Reply) -> float:
-        """A bound on it in the user's units. It is infinite unless the reply is proved legal."""
+        """Return an upper bound on a reply's payoff, in the user's units.
+
+        It is infinite unless the reply is proved legal.
+        """
         play, checker = self._legal(strategy, reply), self._prover(strategy).checker
         return float(checker.ceiling(checker.payoff).along(play, END).top[0]) if play else math.inf
 
@@ -189,7 +202,7 @@ class Certifier:
     def refutation(
         self, strategy: Piecewise, reply: Reply, breaches: Iterable[Breach]
     ) -> Breach | None:
-        """The worst of the suspected `breaches` that is proved, if the reply is proved legal."""
+        """Return the worst suspected breach that a legal `reply` is proved to cause, or None."""
         checker = self._prover(strategy).checker
         originals = dict(zip(self.problem.limits, checker.game.problem.limits, strict=True))
         for breach in sorted(breaches, key=lambda each: -each.worst[1]):
@@ -205,7 +218,10 @@ class Certifier:
     def miss(
         self, strategy: Piecewise, limit: Condition, times: Array, deadline: Deadline
     ) -> tuple[Array, Array]:
-        """The value of an unscaled limit that the follower cannot move, and its allowance."""
+        """Return the values and allowances at `times` of a limit that the follower cannot move.
+
+        The limit and the results are in the user's units.
+        """
         prover = self._prover(strategy, deadline)
         try:
             checker, known, instants = prover.checker, prover.known, Cells.at(times)
@@ -216,7 +232,7 @@ class Certifier:
 
     @np.errstate(all="ignore")
     def proves(self, certificate: Certificate, margins: Mapping[str, float]) -> bool:
-        """Whether each constraint stays below the number under its name."""
+        """Return whether each constraint is proved to stay within its entry in `margins`."""
         assert certificate.proof is not None and certificate.enclosure is not None
         checker = copy(certificate.enclosure.checker)
         checker.tolerances = margins
@@ -227,7 +243,7 @@ class Certifier:
 
     @np.errstate(all="ignore")
     def known(self, strategy: Piecewise, deadline: Deadline) -> tuple[Checker, Known]:
-        """The checker for a strategy, and all that the follower cannot move under it."""
+        """Return a strategy's checker, and the enclosure of all that the follower cannot move."""
         prover = self._prover(strategy, deadline)
         return prover.checker, prover.known
 
@@ -235,7 +251,7 @@ class Certifier:
     def enclosure(
         self, strategy: Piecewise, plans: Iterable[TubePlan], cover: Cover | None = None
     ) -> Enclosure | None:
-        """Of those tubes that can be proved."""
+        """Return the enclosure made of `cover` and the tubes that can be proved, or None."""
         prover = self._prover(strategy)
         tubes = self._tubes(prover, plans)
         return Enclosure(prover.checker, prover.known, tubes, cover) if tubes or cover else None
@@ -252,7 +268,10 @@ class Certifier:
         cover: Cover | None = None,
         summits: Sequence[Summit] = (),
     ) -> Certificate:
-        """`cover` and `summits` are what has been proved in cells, on top of `known`."""
+        """Check a proposal, and return its guaranteed value or the reason why it has none.
+
+        `cover` and `summits` hold what has already been proved in cells, under this strategy.
+        """
         reply = proposal.witness.within_bounds()
         if self.problem.rules:
             reply = self.legal(proposal.strategy, reply, deadline) or reply
@@ -293,7 +312,7 @@ class Certifier:
         tubes = self._tubes(prover, proposal.tubes)
         enclosure = Enclosure(checker, prover.known, tubes, cover, summits)
         proof = enclosure.proof(
-            witness, prover.workshop.converter.final(proposal.tubes[0].final), deadline
+            witness, prover.tools.converter.final(proposal.tubes[0].final), deadline
         )
         unproven = self._breaches(proof.limits)
         if math.isfinite(proof.value):
@@ -316,6 +335,7 @@ class Certifier:
     def _no_trajectory(
         self, proposal: Proposal, error: Diverged | Unproved, deadline: Deadline
     ) -> str:
+        """Return the message that explains why the witness's trajectory has no enclosure."""
         p, strategy = self.problem, proposal.strategy
         try:
             states = self.simulator.play(strategy, proposal.witness, deadline).states(error.time)
@@ -326,6 +346,7 @@ class Certifier:
         return messages.irregular(p, "trajectory", time, blocks) if blocks else message
 
     def _no_tube(self, proposal: Proposal, error: Diverged | Unproved, deadline: Deadline) -> str:
+        """Return the message that explains why the payoff's tube could not be proved."""
         strategy, plan = proposal.strategy, proposal.tubes[0]
         p, layout = self.problem, self.equations.layout
         try:

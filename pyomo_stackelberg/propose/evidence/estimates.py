@@ -1,4 +1,4 @@
-"""Tubes as an ordinary integrator sees them. They guide the candidates, and prove nothing."""
+"""Estimates tubes with an ordinary integrator. They guide the candidates, and prove nothing."""
 
 from __future__ import annotations
 
@@ -11,37 +11,32 @@ from ...problem import Array, Piecewise
 from ...problem.batch import call
 from ...problem.integration import Diverged, Flow
 from ...tubes.equations import TubeEquations
-from ...tubes.layout import Slots, unpack_numbers
+from ...tubes.layout import unpack_numbers
+from .candidates.weights import usable
 from .proposal import TubePlan
 
 _TOLERANCE = 1e-9
+"""The integrator's tolerance. It is well below the share by which a host exceeds the estimate."""
 _RESOLUTION = 4e-3
-"""The time at which a tube diverges is found to within this. Each halving is slow."""
+"""The time at which a tube diverges is found only to within this, since each halving is slow."""
+_NEGATIVE = 1e-5
+"""Integration error may take rho or an eigenvalue of Sigma below zero by this share of its size."""
 
 
 class TubeEnds(Diverged):
     """The tube equations themselves diverge."""
 
 
-def usable(multipliers: Array, slots: Slots) -> Array:
-    """The theory holds for any positive multipliers, so others are replaced rather than refused."""
-    floor = np.full(slots.size, 1e-30)
-    floor[slots.beta] = 0
-    return np.fmax(multipliers, floor)
-
-
-def usable_steps(multipliers: Piecewise, slots: Slots) -> Piecewise:
-    return Piecewise.steps(multipliers.breaks, usable(multipliers.coefficients[:, 0], slots))
-
-
 def forward_steps(equations: TubeEquations, plan: TubePlan) -> Piecewise:
-    """All multipliers of the forward equations: the plan's own, and then those of the budgets."""
+    """Return the multipliers of the forward equations: the plan's own, and then the budgets'."""
     steps = usable(plan.forward.coefficients[:, 0], equations.path.slots)
     budgets = np.tile(plan.spending(len(equations.budgets)), (len(steps), 1))
     return Piecewise.steps(plan.forward.breaks, np.hstack([steps, budgets]))
 
 
 class Estimator:
+    """Integrates the forward tube of a plan accurately, in the search's units."""
+
     def __init__(self, equations: TubeEquations) -> None:
         self.equations = equations
 
@@ -60,7 +55,7 @@ class Estimator:
     def forward(
         self, strategy: Piecewise, plan: TubePlan, breaks: Array, deadline: Deadline
     ) -> Piecewise:
-        """Without clipping. Raises `TubeEnds` if it does not last until the final time."""
+        """Return the unclipped forward tube, or raise `TubeEnds` if it ends too early."""
         start = self._start(strategy, plan)
         signals = self._signals(strategy, forward_steps(self.equations, plan))
         try:
@@ -71,13 +66,13 @@ class Estimator:
         return path
 
     def _check_definite(self, path: Piecewise) -> None:
-        """Sigma must not have passed through infinity, nor rho have fallen below zero."""
+        """Raise `TubeEnds` if Sigma has passed through infinity, or rho has fallen below zero."""
         layout = self.equations.layout
         y = path(path.breaks)
-        valid = y[:, -1] >= -1e-5 * np.abs(y[:, -1]).max() - _TOLERANCE
+        valid = y[:, -1] >= -_NEGATIVE * np.abs(y[:, -1]).max() - _TOLERANCE
         if layout.nz:
             spectrum = np.linalg.eigvalsh(unpack_numbers(y[:, layout.n : -1]))
-            valid &= spectrum[:, 0] >= -1e-5 * spectrum[:, -1] - 100 * _TOLERANCE
+            valid &= spectrum[:, 0] >= -_NEGATIVE * spectrum[:, -1] - 100 * _TOLERANCE
         if not valid.all():
             first = int(valid.argmin())
             raise TubeEnds(path.breaks[first], y[first])

@@ -1,4 +1,4 @@
-"""Which implicit equations are to blame where a trajectory or a tube ends. It proves nothing."""
+"""Guesses which implicit equations are to blame where a trajectory or a tube ends."""
 
 from __future__ import annotations
 
@@ -11,15 +11,15 @@ from ...problem.implicit import ImplicitBlock
 from ...problem.tape import Tape
 
 _NEARBY = 0.02
-"""How far around the states a fold is looked for, in the search's units."""
+"""A fold is looked for this far around the states, in the search's units."""
 _AROUND = np.array([-1e-3, 0, 1e-3])
-"""And at which times, since an input may have jumped."""
+"""It is looked for at these offsets in time, since an input may have jumped."""
 
 
 def irregular_near(
     problem: Problem, strategy: Piecewise, time: float, states: Array, widths: Array | float = 0.0
 ) -> list[str]:
-    """The first blocks of a scaled problem whose roots cannot be enclosed near these states."""
+    """Name the first blocks of a scaled problem whose roots have no enclosure near `states`."""
     p, times = problem, (time + _AROUND).clip(0, 1)
     reach, free = 2 * widths + _NEARBY, np.ones(p.w.numel() + p.v.numel())
     inputs, data = strategy(times), p.data(times)

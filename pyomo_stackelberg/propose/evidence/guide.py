@@ -1,4 +1,4 @@
-"""Multipliers and points, found in floating point, that make the checker's bounds tight."""
+"""Finds, in floating point, the multipliers and points that make the checker's bounds tight."""
 
 from __future__ import annotations
 
@@ -12,35 +12,43 @@ from ...problem import Array
 from ...tubes import support
 
 _NODES = 7
+"""A point of expansion that varies in time is interpolated through this many nodes."""
 _THINNEST = 1e-9
+"""The eigenvalues of a balanced ellipsoid are raised to this, since its radii are divided by."""
+_LEAST_WIDTH, _LEAST_RANGE, _LEAST_GAP = 1e-70, 1e-140, 1e-12
+"""These guard divisions by an ellipsoid's width, a function's range, and a gap in curvature."""
+_LARGEST, _LARGEST_SCALED = 1e140, 1e100
+"""Values are clipped to these before and after scaling, so that their squares do not overflow."""
 
 
 def _values(model: Model, nodes: int) -> Array:
-    """With a row for each node of each cell."""
+    """Return the model's values, made finite, with a row for each node of each cell."""
     values = np.moveaxis(np.nan_to_num(model.at_nodes(nodes), posinf=0, neginf=0), -1, 1)
-    return values.reshape(len(values) * nodes, *model.shape[1:]).clip(-1e140, 1e140)
+    return values.reshape(len(values) * nodes, *model.shape[1:]).clip(-_LARGEST, _LARGEST)
 
 
 def _balanced(Q: Model, nodes: int) -> tuple[Array, Array]:
-    """The ellipsoid in units of its own widths, and those widths."""
+    """Return the ellipsoid in units of its own widths, and those widths."""
     shape = _values(Q, nodes)
-    widths = np.sqrt(np.abs(shape.diagonal(axis1=1, axis2=2))) + 1e-70
+    widths = np.sqrt(np.abs(shape.diagonal(axis1=1, axis2=2))) + _LEAST_WIDTH
     return shape / widths[:, :, None] / widths[:, None, :], widths
 
 
 def _scaled(function: Quadratic, widths: Array, nodes: int) -> tuple[support.Quadratic, Array]:
-    """In units of the widths and of its own range over them, and that range."""
+    """Return the function in units of the widths and of its range over them, and that range."""
     gradient, hessian = _values(function.gradient, nodes) * widths, None
-    size = np.abs(gradient).sum(1) + 1e-140
+    size = np.abs(gradient).sum(1) + _LEAST_RANGE
     if function.bend is not None:
         hessian = 2 * _values(function.bend, nodes) * widths[:, :, None] * widths[:, None, :]
         size += np.abs(hessian).sum((1, 2))
         hessian /= size[:, None, None]
-    value = (_values(function.value, nodes) / size).clip(-1e100, 1e100)
+    value = (_values(function.value, nodes) / size).clip(-_LARGEST_SCALED, _LARGEST_SCALED)
     return support.Quadratic(value, gradient / size[:, None], hessian), size
 
 
 class FloatingGuide:
+    """The checker's `Guide`. Its answers decide how tight a bound is, never whether it holds."""
+
     def shares(self, function: Quadratic, Q: Model) -> Array:
         if function.gradient.shape[1] == Q.shape[1]:
             return np.ones((Q.shape[0], 1))
@@ -68,6 +76,6 @@ class FloatingGuide:
         curvatures, turn = np.linalg.eigh(own.hessian)
         multiplier = support.on_unit_ball(own)[2][:, None]
         slopes = np.einsum("kji,kj->ki", turn, own.gradient)
-        point = slopes / np.maximum(multiplier - curvatures, np.abs(slopes) + 1e-12)
+        point = slopes / np.maximum(multiplier - curvatures, np.abs(slopes) + _LEAST_GAP)
         anchors = np.einsum("kij,kj->ki", axes / radii @ turn, point) / widths
         return Model.through(anchors.reshape(Q.shape[0], nodes, -1).swapaxes(1, 2))

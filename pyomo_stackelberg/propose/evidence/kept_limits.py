@@ -1,4 +1,4 @@
-"""Sparing the search those limits that the dynamics keep whatever the players do."""
+"""Spares the search those limits that the dynamics keep, whatever the players do."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ from ...problem import Problem
 
 
 def without_kept_limits(scaled: Problem, game: ExactGame) -> Problem:
-    """A tube would seem to break them, and no strategy could mend that. They are still proved."""
+    """Return the scaled problem with each such limit replaced by one that always holds.
+
+    A tube would seem to break them, and no strategy could mend that. The checker still proves them.
+    """
     problem = game.problem
     plain = [each for each in plain_bounds(game, problem.limits) if each[1] in game.moved]
     if not plain:

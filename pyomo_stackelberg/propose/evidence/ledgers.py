@@ -1,4 +1,4 @@
-"""Which conditions hold integrals, and the weights with which the checker is to bound them."""
+"""Finds the conditions that hold integrals, and the weights with which the checker bounds them."""
 
 from __future__ import annotations
 
@@ -17,18 +17,26 @@ from ...certify.totals import Ledger
 from ...certify.tubes import Tube
 from ...problem import Array, Condition, Piecewise, Problem
 from ...problem.costs import integral_states
+from .candidates.weights import Weights, fitted, with_least_room
 from .proposal import TotalPlan
-from .weights import Weights, fitted, with_least_room
+
+_LEAST_WIDTH = 1e-9
+"""This share of its largest value is added to each width, since the widths are divided by."""
+_TINY = 1e-100
+"""Multipliers that are divided by are at least this."""
 
 
 def scaled_budgets(game: ExactGame, scaled: Problem) -> list[Condition]:
-    """The search's versions of the rules that the checker knows to be budgets."""
+    """Return the scaled versions of the rules that the checker knows to be budgets."""
     pairs = zip(game.problem.rules, scaled.rules, strict=True)
     return [own for rule, own in pairs if rule in budgets_of(game)]
 
 
 class Ledgers(dict[int | None, Ledger | None]):
-    """By the position of a limit, or None for the payoff. There is none where tubes do as well."""
+    """The ledger of each limit by its position, and the payoff's under None, built on demand.
+
+    The entry is None where a tube alone bounds the condition as well.
+    """
 
     def __init__(self, stages: Stages, payoff: Condition) -> None:
         self._game, self._stages = (game := stages.game), stages
@@ -48,10 +56,12 @@ class Ledgers(dict[int | None, Ledger | None]):
 
 
 def stages_of(ledger: Ledger) -> list[Stage]:
+    """Return the ledger's stages for the start, the path and the end."""
     return [ledger.get(when, ledger.steered, True) for when in ("start", "path", "end")]
 
 
 def fits(ledger: Ledger, plan: TotalPlan) -> bool:
+    """Return whether the plan has as many multipliers as the ledger's stages take."""
     start, path, end = stages_of(ledger)
     rules = len(path.conditions) - len(ledger.links)
     return (len(plan.start), plan.path.size, len(plan.final)) == (
@@ -62,14 +72,14 @@ def fits(ledger: Ledger, plan: TotalPlan) -> bool:
 
 
 def mass(ledger: Ledger, plan: TotalPlan) -> float:
-    """What the follower's intervals add to the bound."""
+    """Return what the multipliers of the follower's intervals add to the bound."""
     game, steps = ledger.game, plan.path.coefficients[:, 0]
     alpha = np.diff(plan.path.breaks) @ np.abs(steps[:, : len(game.w)])
     return float(alpha.sum() + np.abs(plan.start[: len(game.v)]).sum())
 
 
 def eased(ledger: Ledger, plan: TotalPlan, share: float) -> TotalPlan:
-    """With all multipliers raised by this share, and the intervals' also by that of their mean."""
+    """Raise all multipliers by `share`, and the intervals' also by that share of their mean."""
     game, start, steps = ledger.game, plan.start * (1 + share), plan.path.coefficients[:, 0]
     steps, least = steps * (1 + share), share * mass(ledger, plan) / len(game.w + game.v)
     start[: len(game.v)] += least
@@ -79,15 +89,15 @@ def eased(ledger: Ledger, plan: TotalPlan, share: float) -> TotalPlan:
 
 
 def _foreseen(stage: Stage, host: Host, beta: Array) -> Array:
-    """At some instants: each remainder's middle and half its range, and then the rules' bend."""
+    """Return, by instant, each remainder's middle and half range, and then the rules' bend."""
     count, variables = len(beta), stage.rules.variables if stage.inexact else ()
     bend = np.zeros((count, len(variables), len(variables)))
     for row, curvature in stage.inexact.items():
         G, radius = curvature.over(host)
         widths = host.widths.magnitude[:, host.places(curvature.variables)]
-        widths += 1e-9 * widths.max(0)
-        doubt = np.einsum("kij,kj->ki", radius, widths) / widths
-        below = G.mean - doubt[:, :, None] * np.eye(doubt.shape[1])
+        widths += _LEAST_WIDTH * widths.max(0)
+        error = np.einsum("kij,kj->ki", radius, widths) / widths
+        below = G.mean - error[:, :, None] * np.eye(error.shape[1])
         places = np.array([variables.index(each) for each in curvature.variables])
         bend[:, places[:, None], places] += beta[:, row, None, None] * np.nan_to_num(below)
     low, high = (each.mean for each in stage.remainders(host))
@@ -97,7 +107,7 @@ def _foreseen(stage: Stage, host: Host, beta: Array) -> Array:
 def weights_on(
     ledger: Ledger, plan: TotalPlan, host: Tube, when: str, stage: Stage, cells: Cells
 ) -> Weights:
-    """The remainders are foreseen from the proved host itself."""
+    """Return a total's weights for one stage, with the remainders foreseen on the proved `host`."""
     final, inputs, curved = np.append(1, plan.final), len(stage.inputs), len(stage.dynamics.curved)
     if when == "path":
         values = plan.path(cells.inside(0.5))
@@ -105,7 +115,7 @@ def weights_on(
         values = np.hstack([values, np.tile(final[ledger.links], (len(cells), 1))])
     else:
         values, nu = (plan.start if when == "start" else final)[None], np.ones((1, curved))
-    alpha, beta = np.fmax(values[:, :inputs], 1e-100), stage.weights(values[:, inputs:], cells)
+    alpha, beta = np.fmax(values[:, :inputs], _TINY), stage.weights(values[:, inputs:], cells)
     if not stage.needs_host:
         return replace(Weights.none(stage, cells), alpha=alpha, beta=beta)
 
@@ -114,7 +124,7 @@ def weights_on(
         return _foreseen(stage, section, np.repeat(beta, len(times) // len(cells), axis=0))
 
     foreseen, size = fitted(foresee, cells), len(stage.rules.variables) * bool(stage.inexact)
-    room = with_least_room(foreseen[:, curved : 2 * curved] * (1 / np.fmax(nu, 1e-100)))
+    room = with_least_room(foreseen[:, curved : 2 * curved] * (1 / np.fmax(nu, _TINY)))
     bend = foreseen[:, 2 * curved + np.arange(size**2).reshape(size, size)]
     parts = (Model.exact(each.coefficients) for each in (bend, foreseen[:, :curved], room))
     return Weights(alpha, beta, *parts)

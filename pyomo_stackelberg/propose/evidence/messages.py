@@ -1,4 +1,4 @@
-"""What the certificate says, in the user's names, times and units."""
+"""The certificate's messages, in the user's names, times and units."""
 
 from __future__ import annotations
 
@@ -127,6 +127,7 @@ def trajectory_ends(problem: Problem, error: Diverged) -> str:
 def tube_ends(
     equations: TubeEquations, strategy: Piecewise, plan: TubePlan, error: Diverged
 ) -> str:
+    """Say when a tube ends, and in which state it diverges or leaves the dynamics' domain."""
     problem, layout = equations.problem, equations.layout
     wider = error.state.copy()
     wider[-1] *= 4

@@ -1,4 +1,4 @@
-"""What an optimiser hands to the certificate. None of it is trusted. It is in scaled units."""
+"""What an optimiser hands to the certificate, in the search's units. None of it is trusted."""
 
 from __future__ import annotations
 
@@ -10,22 +10,23 @@ from ...problem import Array, Piecewise, Problem
 from ...tubes.equations import TubeEquations
 
 _NEARLY = 1e-6
+"""An input this near to a bound or to zero may be rounded to it, since IPOPT stops just short."""
 
 
 @dataclass(frozen=True, eq=False)
 class Reply:
-    """A play of the follower."""
+    """The follower's constants and inputs, each scaled to [-1, 1]."""
 
     constants: Array
     inputs: Piecewise
 
     @classmethod
     def idle(cls, problem: Problem) -> Reply:
-        """The middle of the follower's box."""
+        """Return the reply that stays in the middle of the follower's box."""
         return cls(np.zeros(problem.v.numel()), Piecewise.constant(np.zeros(problem.w.numel())))
 
     def within_bounds(self) -> Reply:
-        """The nearest one that is constant on each piece."""
+        """Return the nearest reply that is inside the box and constant on each piece."""
         values = np.append(self.constants, self.inputs.coefficients)
         if not self.inputs.degree and (np.abs(values) <= 1).all():
             return self
@@ -33,7 +34,7 @@ class Reply:
         return Reply(self.constants.clip(-1, 1), Piecewise.steps(self.inputs.breaks, steps))
 
     def rounded(self) -> Reply:
-        """With what is nearly on a bound, or nearly idle, exactly so. IPOPT leaves it just off."""
+        """Return the reply with each value that is nearly -1, 0 or 1 made exactly so."""
 
         def whole(values: Array) -> Array:
             return np.where(np.abs(values - values.round()) < _NEARLY, values.round(), values)
@@ -51,11 +52,11 @@ class TotalPlan:
     """
 
     limit: int | None
-    """Its position among the leader's limits, or None for the payoff."""
+    """The condition's position among the leader's limits, or None for the payoff."""
     start: Array
-    """For each of the follower's constants, and then each rule."""
+    """One multiplier for each of the follower's constants, and then for each rule."""
     path: Piecewise
-    """For each of the follower's inputs, each rule, and each remainder."""
+    """One multiplier for each of the follower's inputs, each rule, and each remainder."""
     final: Array
 
 
@@ -75,16 +76,16 @@ class TubePlan:
     budgets: Array = field(default_factory=lambda: np.zeros(0))
     """The weight of each budget in the forward tube. Those that are missing are zero."""
     totals: tuple[TotalPlan, ...] = ()
-    """They take their remainders over this tube."""
+    """The bounds on conditions with integrals whose remainders are taken over this tube."""
 
     @classmethod
     def neutral(cls, equations: TubeEquations) -> TubePlan:
-        """One that ignores the rules, and favours no direction."""
+        """Return a plan that ignores the rules, and favours no direction."""
         forward = Piecewise.constant(equations.path.slots.neutral())
         return cls(equations.start.slots.neutral(), forward, np.zeros(len(equations.final_rules)))
 
     def spending(self, count: int) -> Array:
-        """The weights of the game's `count` budgets."""
+        """Return the weights of the game's `count` budgets."""
         return np.fmax(np.append(self.budgets, np.zeros(count))[:count], 0)
 
     @property
@@ -95,8 +96,10 @@ class TubePlan:
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
+    """A strategy, with all that the checker needs in order to prove its value."""
+
     strategy: Piecewise
     witness: Reply
-    """Shows that the follower is left a legal reply."""
+    """A reply that is to show that the follower has a legal one."""
     tubes: tuple[TubePlan, ...]
-    """The first bounds the payoff. All of them serve the leader's constraints."""
+    """The first tube bounds the payoff. All of them serve the leader's constraints."""

@@ -1,4 +1,4 @@
-"""Getting tubes past the checker: integrate, check, repair, and try again."""
+"""Proves the tubes of one strategy: it integrates, checks, repairs, and tries again."""
 
 from __future__ import annotations
 
@@ -21,39 +21,47 @@ from ...certify.tubes import END, START, Cut, Tube, centred
 from ...deadline import UNLIMITED
 from ...problem import Array, Piecewise
 from ...problem.integration import Diverged
-from .candidates import Integrator, Leg
+from .candidates.error_control import THIN_HOST
+from .candidates.integrator import Integrator, Leg
+from .candidates.repairs import Repairs
+from .candidates.weights import Converter, Weights, fitted
 from .estimates import Estimator, forward_steps
 from .ledgers import Ledgers, eased, fits, mass, weights_on
 from .plays import Simulator
 from .proposal import Reply, TotalPlan, TubePlan
-from .repairs import Repairs
-from .room import THIN_HOST
-from .weights import Converter, Weights, fitted
 
 _ATTEMPTS = 16
+"""A tube is repaired, or its host widened, at most this many times."""
 _MOST_PIECES = 20_000
+"""A tube that needs more pieces than this is given up, which bounds the time of a proof."""
 _PIECES = 48
-"""At least so many pieces follow the estimate of a remainder."""
+"""The estimate of a remainder is followed on at least this many pieces."""
 _CELLS = 400
-"""And at least so many cells bound it."""
+"""A remainder is bounded on at least this many cells."""
 _HOST_PAD, _MOST_HOST_PAD = 1e-5, 1e-2
-"""By this share a host first exceeds the estimate, and by at most that it grows in one try."""
+"""A host first exceeds the estimate by the former share, and grows by up to the latter per try."""
 _CLOSEST = 1e-9
+"""Two times this close are taken for roundings of one time."""
 _EASINGS = (0.0, 2e-4, 2e-3, 2e-2, 0.2, 2.0)
-"""The best multipliers of a total are on the edge of those that work, so they may need raising."""
+"""The multipliers of a total are raised by each of these shares in turn, until it is proved.
+
+The best multipliers lie on the edge of those that work.
+"""
+_LEAST_LEVEL = 1e-30
+"""This keeps the level of a backward tube off zero, since errors are measured against it."""
 
 Check = TypeVar("Check", bound=Backward)
 
 
 def _divided(breaks: Array, at_least: int) -> Array:
-    """Every piece in equal parts, none longer than 1 / `at_least`."""
-    counts = np.ceil(np.diff(breaks) * at_least * (1 - 1e-9)).astype(int).clip(1)
+    """Divide every piece into equal parts that are no longer than 1 / `at_least`."""
+    counts = np.ceil(np.diff(breaks) * at_least * (1 - _CLOSEST)).astype(int).clip(1)
     parts = (np.linspace(a, b, n + 1) for a, b, n in zip(breaks, breaks[1:], counts, strict=False))
     return np.unique(np.concatenate([*parts]))
 
 
 def _joined(exact: Array, *others: Array) -> Array:
-    """All of `exact`, and those other times that are not mere roundings of one."""
+    """Return all of `exact`, and those other times that are not mere roundings of one."""
     for times in others:
         after = np.searchsorted(exact, times).clip(1, len(exact) - 1)
         apart = np.minimum(times - exact[after - 1], exact[after] - times) > _CLOSEST
@@ -61,8 +69,8 @@ def _joined(exact: Array, *others: Array) -> Array:
     return exact
 
 
-class Workshop:
-    """What the provers of one game share."""
+class ProverTools:
+    """The parts that all provers of one game share."""
 
     def __init__(
         self, checker: Checker, converter: Converter, estimator: Estimator, units: Array
@@ -73,46 +81,51 @@ class Workshop:
 
 
 class Prover:
-    """For one strategy. Its methods raise `Unproved` or `Diverged`."""
+    """Proves trajectories and tubes under one strategy, or raises `Unproved` or `Diverged`."""
 
     def __init__(
-        self, workshop: Workshop, simulator: Simulator, scaled: Piecewise, strategy: Piecewise
+        self, tools: ProverTools, simulator: Simulator, scaled: Piecewise, strategy: Piecewise
     ) -> None:
         """The simulator's breaks are shared, so that no integrator steps over a known feature."""
-        self.workshop, self.checker, self._game = workshop, workshop.checker, workshop.checker.game
+        self.tools, self.checker, self._game = tools, tools.checker, tools.checker.game
         self._simulator, self._scaled, self.deadline = simulator, scaled, UNLIMITED
         self.inputs = Known.under(self._game, strategy)
 
     @cached_property
     def known(self) -> Known:
-        """With the states that the follower cannot move."""
+        """The enclosure of the inputs, and of the states that the follower cannot move."""
         return self._thin(self.inputs, self._game.still)
 
     def witness(self, reply: Reply) -> Witness:
+        """Enclose the trajectory of a reply, and check the follower's constraints along it."""
         play = self._thin(self.known.replying(reply.constants, reply.inputs), self._game.moved)
         return self.checker.witness(play, self.deadline)
 
     def _thin(self, known: Known, states: tuple[int, ...]) -> Known:
+        """Return `known` with these states added, each enclosed in a thin tube."""
         return self._forward(known, states, None, None).as_known() if states else known
 
     def tube(self, plan: TubePlan) -> Tube:
+        """Prove the plan's forward tube, and add its backward tube and totals where they hold."""
         if not self._game.moved:
             return Tube.of_nothing(self.known)
         tube = self._forward(self.known, self._game.moved, plan, None)
-        if plan.backward and self.workshop.stages.steered:
+        if plan.backward and self.tools.stages.steered:
             with suppress(Diverged, Unproved):  # the forward tube is an enclosure without it
                 tube = replace(tube, backward=(cut := self._backward(tube, plan)))
-                if plan.clip and self.workshop.estimator.equations.exact:
+                if plan.clip and self.tools.estimator.equations.exact:
                     tube = replace(self._forward(self.known, tube.states, plan, cut), backward=cut)
         return reduce(self._with_total, plan.totals, tube)
 
     def _estimate(self, plan: TubePlan) -> Piecewise:
-        workshop = self.workshop
-        if workshop.estimator.equations.exact:
-            return Piecewise.constant(np.zeros(workshop.estimator.equations.layout.size))
-        return workshop.estimator.forward(self._scaled, plan, self._simulator.breaks, self.deadline)
+        """Return the estimated forward tube, or zeros if there is no remainder to foresee."""
+        tools = self.tools
+        if tools.estimator.equations.exact:
+            return Piecewise.constant(np.zeros(tools.estimator.equations.layout.size))
+        return tools.estimator.forward(self._scaled, plan, self._simulator.breaks, self.deadline)
 
     def _cells(self, exact: Array, repairs: Repairs, *others: Array) -> Cells:
+        """Return cells that break at `exact`, at `others`, and wherever a repair asks for it."""
         windows = [np.ravel(rule.windows or ()) for rule in repairs.stage.conditions]
         self._simulator.breaks = np.union1d(self._simulator.breaks, repairs.splits)
         breaks = _joined(
@@ -134,7 +147,7 @@ class Prover:
         plan: TubePlan | None,
         estimate: Piecewise | None,
     ) -> tuple[Leg, Leg]:
-        """The start and the path, on cells that hold the breaks `exact`."""
+        """Return the weighted stages of the start and the path, on cells that break at `exact`."""
         if not (plan and estimate):
             cells = self._cells(exact, later)
             return first.leg(START, Weights.none(first.stage, START)), later.leg(
@@ -142,21 +155,21 @@ class Prover:
             )
         signals = plan.forward, estimate, plan.clip or plan.forward
         cells = self._cells(exact, later, *(signal.breaks for signal in signals))
-        convert, origin = self.workshop.converter.weights, Piecewise.constant(0 * estimate(0.0))
+        convert, origin = self.tools.converter.weights, Piecewise.constant(0 * estimate(0.0))
         opening = convert(
             "start", first.stage, Piecewise.constant(plan.start), START, self._scaled, origin
         )
-        steps = forward_steps(self.workshop.estimator.equations, plan)
+        steps = forward_steps(self.tools.estimator.equations, plan)
         weights = convert("path", later.stage, steps, cells, self._scaled, estimate)
         return first.leg(START, opening), later.leg(cells, weights)
 
     def _forward(
         self, known: Known, states: tuple[int, ...], plan: TubePlan | None, cut: Cut | None
     ) -> Tube:
-        """Without a plan it is a thin tube. The `cut` clips it."""
-        workshop, free = self.workshop, is_free(known, states)
-        first = Repairs(workshop.stages.get("start", states, free))
-        later = Repairs(forward_stage(workshop.stages, states, free))
+        """Prove a forward tube that is clipped by `cut`. Without a plan it is a thin tube."""
+        tools, free = self.tools, is_free(known, states)
+        first = Repairs(tools.stages.get("start", states, free))
+        later = Repairs(forward_stage(tools.stages, states, free))
         exact = np.union1d(known.breaks, cut.level.breaks) if cut else known.breaks
         for _ in range(_ATTEMPTS):
             estimate, clip = self._estimate(plan) if plan else None, None
@@ -166,10 +179,10 @@ class Prover:
             spent = (leg.cells.high - leg.cells.low) @ leg.weights.alpha.sum(1)
             spent += np.fmax(credit(known, leg.stage, leg.weights.beta).mean[0], 0)
             level = float(opening.weights.alpha.sum() + spent) if plan else None
-            candidate, room, rooms = workshop.integrator.forward(
+            candidate, room, rooms = tools.integrator.forward(
                 known, opening, leg, level, clip, self.deadline
             )
-            check = Forward(workshop.stages, known, states, candidate)
+            check = Forward(tools.stages, known, states, candidate)
             centre = partial(_about, known, states, candidate.centre)
             faults = (
                 first.note(check.opening, [room], START, centre, thin=not plan),
@@ -183,7 +196,7 @@ class Prover:
         return check.prove(Path(check.cells.breaks, Model.of(THIN_HOST * costs)))
 
     def _hosted(self, check: Forward, estimate: Piecewise) -> Tube:
-        """The host is a little larger than the estimate, or than the level of an earlier try."""
+        """Prove a tube on a host slightly wider than the estimate, and widen that as needed."""
         cells = Cells.between(_divided(check.cells.breaks, _CELLS))
         level = fitted(lambda *times: estimate.select([-1])(*times)[:, 0], cells)
         # The estimate knows nothing of what rounding costs, which may be all there is at first.
@@ -218,6 +231,7 @@ class Prover:
         levels: tuple[float, float],
         checked: Callable[[BackwardCandidate], Check],
     ) -> Check:
+        """Integrate a backward tube over `host`, repair it as needed, and return its check."""
         last, earlier = (
             Repairs(stages.get(when, stages.steered, True)) for when in ("end", "path")
         )
@@ -226,7 +240,7 @@ class Prover:
             cells = self._cells(host.centre.breaks, earlier, breaks)
             closing = last.leg(END, weights("end", last.stage, END))
             leg = earlier.leg(cells, weights("path", earlier.stage, cells))
-            candidate, room, rooms = self.workshop.integrator.backward(
+            candidate, room, rooms = self.tools.integrator.backward(
                 host, closing, leg, levels, self.deadline
             )
             check = checked(candidate)
@@ -239,28 +253,27 @@ class Prover:
         return check
 
     def _backward(self, host: Tube, plan: TubePlan) -> Cut:
+        """Prove the plan's backward tube, with its remainders bounded on `host`."""
         assert plan.backward is not None
-        workshop, estimate, breaks = self.workshop, self._estimate(plan), plan.backward.breaks
+        tools, estimate, breaks = self.tools, self._estimate(plan), plan.backward.breaks
         given = {"end": Piecewise.constant(plan.opening), "path": plan.backward}
 
         def weights(when: str, stage: Stage, cells: Cells) -> Weights:
-            convert = workshop.converter.weights
+            convert = tools.converter.weights
             return convert(when, stage, given[when], cells, self._scaled, estimate)
 
-        slots = workshop.estimator.equations.path.slots
+        slots = tools.estimator.equations.path.slots
         spent = np.diff(breaks) @ np.fmax(plan.backward.coefficients[:, 0, : slots.nu.start], 0)
-        level = float(spent.sum() + plan.opening.sum()) + 1e-30
-        checked = partial(Backward, workshop.stages, host)
-        cut = self._look_back(
-            workshop.stages, host, breaks, weights, (level, level), checked
-        ).prove()
+        level = float(spent.sum() + plan.opening.sum()) + _LEAST_LEVEL
+        checked = partial(Backward, tools.stages, host)
+        cut = self._look_back(tools.stages, host, breaks, weights, (level, level), checked).prove()
         if not np.isfinite(cut.level.model.magnitude).all():
             raise Unproved("the backward tube leaves the domain of the dynamics")
         return cut
 
     def _with_total(self, host: Tube, plan: TotalPlan) -> Tube:
-        """If it cannot be proved, the tube alone still bounds the condition."""
-        ledger = self.workshop.ledgers[plan.limit]
+        """Return `host` with the plan's total added, or unchanged if that cannot be proved."""
+        ledger = self.tools.ledgers[plan.limit]
         if ledger is None or not fits(ledger, plan):
             return host
         for share in _EASINGS:
@@ -269,8 +282,9 @@ class Prover:
         return host
 
     def _bound(self, ledger: Ledger, host: Tube, plan: TotalPlan) -> Tube:
+        """Prove one total, and return `host` with it added."""
         weights = partial(weights_on, ledger, plan, host)
-        levels = mass(ledger, plan) + 1e-30, float(host.level.model.magnitude.max())
+        levels = mass(ledger, plan) + _LEAST_LEVEL, float(host.level.model.magnitude.max())
         checked = partial(Total, ledger, host)
         check = self._look_back(ledger, host, plan.path.breaks, weights, levels, checked)
         opening = weights("start", ledger.get("start", ledger.steered, True), START)
@@ -278,4 +292,5 @@ class Prover:
 
 
 def _about(known: Known, states: tuple[int, ...], centre: Spline, cells: Cells) -> list[Value]:
+    """Return the values of all variables on `cells`, with `states` at the tube's centre."""
     return centred(known.on(cells), states, centre.values.on(cells))

@@ -1,4 +1,4 @@
-"""Finding by simulation where the base of a fractional power touches zero."""
+"""Finds by simulation where the base of a fractional power touches zero."""
 
 from __future__ import annotations
 
@@ -13,9 +13,12 @@ from ...problem.scaling import Scaling
 from .plays import Simulator
 from .proposal import Reply
 
-SHIFT = 1e-9
-"""Relative to the largest value of the base."""
+_SHIFT = 1e-9
+"""A base within this share of its largest value touches zero, and is shifted by about as much."""
 _GRADING = 2.0 ** -np.arange(5, 30)
+"""Breaks are put at these distances from a touch, where the power is least smooth."""
+_LEAST_SHIFT = 1e-30
+"""This is the shift of a base that is zero throughout."""
 
 
 def touches(
@@ -26,17 +29,15 @@ def touches(
     scaled: Piecewise,
     strategy: Piecewise,
 ) -> tuple[dict[int, float], Array]:
-    """The shift of each such root, and times that close in on where it reaches zero."""
+    """Return the shift of each power that touches zero, and times that close in on the touches."""
     p, shifts, times = problem, dict[int, float](), np.zeros(0)
     if not roots.bases:
         return shifts, times
     try:
-        path = simulator.play(
-            scaled, Reply(np.zeros(p.v.numel()), Piecewise.constant(np.zeros(p.w.numel())))
-        ).states
+        path = simulator.play(scaled, Reply.idle(p)).states
     except Diverged:
         return shifts, times
-    # Both ends of each piece, and its middle.
+    # Each piece is sampled at both ends and in the middle.
     grid = np.column_stack(
         [path.breaks[:-1], (path.breaks[:-1] + path.breaks[1:]) / 2, path.breaks[1:]]
     )
@@ -47,11 +48,11 @@ def touches(
     )
     for (step, base), own in zip(roots.bases.items(), values.T, strict=True):
         size = np.abs(own).max()
-        zero = np.abs(own) <= SHIFT * size
+        zero = np.abs(own) <= _SHIFT * size
         # Steps are enclosed exactly, so they need no shift.
         varies = ca.depends_on(base, p.x) or np.ptp(own.reshape(-1, 3), axis=1).any()
         if varies and zero.any():
-            shifts[step] = float(2.0 ** np.floor(np.log2(SHIFT * size))) if size else 1e-30
+            shifts[step] = float(2.0 ** np.floor(np.log2(_SHIFT * size))) if size else _LEAST_SHIFT
             edges = at[0][zero & ~(np.append(zero[1:], True) & np.append(True, zero[:-1]))]
             times = np.append(times, np.add.outer(edges, [*_GRADING, *-_GRADING]))
     return shifts, times[(times > 0) & (times < 1)]

@@ -1,4 +1,4 @@
-"""Integrating one tube into the polynomials that the checker takes."""
+"""Integrates one tube into the polynomials that the checker takes."""
 
 from __future__ import annotations
 
@@ -8,35 +8,36 @@ from functools import cache
 
 import numpy as np
 
-from ...certify.arithmetic import Cells, Model, Spline, Value
-from ...certify.backward import BackwardCandidate
-from ...certify.forward import ForwardCandidate
-from ...certify.game import Known
-from ...certify.stages import Stage
-from ...certify.tubes import Cut, Tube, centred
-from ...deadline import Deadline
-from ...problem import Array
-from ...problem.integration import Diverged
-from ...tubes.layout import unpack_numbers
+from ....certify.arithmetic import Cells, Model, Spline, Value
+from ....certify.backward import BackwardCandidate
+from ....certify.forward import ForwardCandidate
+from ....certify.game import Known
+from ....certify.stages import Stage
+from ....certify.tubes import Cut, Tube, centred
+from ....deadline import Deadline
+from ....problem import Array
+from ....problem.integration import Diverged
+from ....tubes.layout import unpack_numbers
 from . import radau
+from .error_control import ErrorControl, Room
 from .odes import backward_ode, forward_ode, remainder_estimate
-from .room import Budget, Room
 from .weights import Weights
 
 
 @dataclass(frozen=True, eq=False)
 class Leg:
-    """A stage with its weights on some cells."""
+    """One stage of a tube, with its cells, its weights, and the needs that earlier tries showed."""
 
     stage: Stage
     cells: Cells
     weights: Weights
     least_error: Array
-    """See `Budget`."""
+    """This and `least_slack` are as in `ErrorControl`."""
     least_slack: Array
 
 
 def _signals(values: Sequence[Value], extras: Sequence[Model], cells: Cells) -> Model:
+    """Stack the values and the extras into one model, with a column for each signal."""
     columns = [
         Model.of(value)[:, None] if Model.of(value).shape else Model.of(value) for value in values
     ]
@@ -47,7 +48,7 @@ def _signals(values: Sequence[Value], extras: Sequence[Model], cells: Cells) -> 
 
 
 def _splines(solution: radau.Solution, size: int, backward: bool) -> tuple[Spline, Spline]:
-    """The vector and the matrix."""
+    """Return the solution's vector and its matrix as splines in forward time."""
     order = np.s_[:: -1 if backward else 1]
     breaks, ends = np.array(solution.breaks)[order], np.array(solution.ends)[order]
     bubbles = np.array(solution.bubbles)[order]
@@ -59,37 +60,39 @@ def _splines(solution: radau.Solution, size: int, backward: bool) -> tuple[Splin
 
 
 def _step(
-    ode: radau.Ode, signals: Model, budget: Budget, sign: int, time: float
+    ode: radau.Ode, signals: Model, control: ErrorControl, sign: int, time: float
 ) -> tuple[Array, Room]:
-    """The value of y at an end of the horizon, where it is what the ODE's rate is at y = 0."""
+    """Return y and its room at an end of the horizon, where y is the ODE's rate at y = 0."""
     at_nodes, zero = np.tile(signals.mean, (radau.NODES, 1)), np.zeros(ode.size)
     y = sign * ode(zero, at_nodes)
     if not np.isfinite(y).all():
         raise Diverged(time, y[0])
     sizes = np.abs(y[0])
-    for _ in range(2):  # the slack may be all that a state has
-        room = budget.room(
-            budget.sizes(sizes),
+    for _ in range(2):  # a state's whole width may come from the slack of the first pass
+        room = control.room(
+            control.sizes(sizes),
             ode.noise(zero, at_nodes, signals.radius[0]),
             y,
             at_nodes,
             1.0,
         )
-        sizes = np.abs(y[0]) + budget.forcing(room.slack) / 100
-    budget.spend(room)
-    return y[0] + sign * budget.forcing(room.slack), room
+        sizes = np.abs(y[0]) + control.forcing(room.slack) / 100
+    control.spend(room)
+    return y[0] + sign * control.forcing(room.slack), room
 
 
 class Integrator:
-    """It keeps the ODEs of one game."""
+    """Integrates the candidates of one game, and builds each of its ODEs only once."""
 
     def __init__(self, units: Array) -> None:
         self._units = units
         self._forward, self._backward = cache(forward_ode), cache(backward_ode)
         self._remainder = cache(remainder_estimate)
 
-    def _budget(self, leg: Leg, level: float | None) -> Budget:
-        return Budget(self._units[list(leg.stage.states)], level, leg.least_error, leg.least_slack)
+    def _control(self, leg: Leg, level: float | None) -> ErrorControl:
+        return ErrorControl(
+            self._units[list(leg.stage.states)], level, leg.least_error, leg.least_slack
+        )
 
     def forward(
         self,
@@ -100,18 +103,18 @@ class Integrator:
         clip: tuple[Cut, Array] | None,
         deadline: Deadline,
     ) -> tuple[ForwardCandidate, Room, list[Room]]:
-        """With the room of the start, and of each piece. Raises `Diverged`."""
+        """Return a forward candidate with its start's and pieces' rooms, or raise `Diverged`."""
         states, cells = leg.stage.states, leg.cells
 
         def signals(own: Leg, *more: Model) -> Model:
             others = [value for k, value in enumerate(known.on(own.cells)) if k not in states]
             return _signals(others, [*own.weights.signals(), *more], own.cells)
 
-        first = self._budget(opening, level)
+        first = self._control(opening, level)
         start, room = _step(self._forward(opening.stage), signals(opening), first, 1, 0.0)
-        budget, more = replace(self._budget(leg, level), spent=first.spent), []
+        control, more = replace(self._control(leg, level), spent=first.spent), []
         if level is None and leg.stage.needs_host:
-            budget.remainder = self._remainder(leg.stage)
+            control.remainder = self._remainder(leg.stage)
         if clip:
             cut, weight = clip
             form = cut.form.on(cells).coefficients
@@ -121,7 +124,7 @@ class Integrator:
                 Model.exact(form.reshape(len(cells), -1, form.shape[-1])),
             ]
         ode = self._forward(leg.stage, clip[0].states if clip else ())
-        solution = radau.solve(ode, start, cells, signals(leg, *more), budget, False, deadline)
+        solution = radau.solve(ode, start, cells, signals(leg, *more), control, False, deadline)
         centre, shape = _splines(solution, len(states), False)
         pieces = Cells.between(centre.breaks)
         path = leg.weights.on(cells, pieces).multipliers(
@@ -137,23 +140,26 @@ class Integrator:
     def backward(
         self, host: Tube, closing: Leg, leg: Leg, levels: tuple[float, float], deadline: Deadline
     ) -> tuple[BackwardCandidate, Room, list[Room]]:
-        """`levels` are about that of the backward tube, and that of its host."""
+        """Return a backward candidate with its end's and pieces' rooms, or raise `Diverged`.
+
+        `levels` are estimates of the backward tube's level, and of its host's.
+        """
         states, n = leg.stage.states, len(leg.stage.states)
         places = [host.states.index(each) for each in states]
         centre = host.centre.select(places)
 
-        def prepared(own: Leg, motion: Model) -> tuple[Model, Budget]:
+        def prepared(own: Leg, motion: Model) -> tuple[Model, ErrorControl]:
             values = centred(host.known.on(own.cells), states, centre.values.on(own.cells))
             widths = np.sqrt(host.shape.select(places, places).on(own.cells).magnitude * levels[1])
-            budget = replace(self._budget(own, levels[0]), widths=widths)
-            return _signals(values, [*own.weights.signals(), motion], own.cells), budget
+            control = replace(self._control(own, levels[0]), widths=widths)
+            return _signals(values, [*own.weights.signals(), motion], own.cells), control
 
         end, room = _step(
             self._backward(closing.stage), *prepared(closing, Model.of(np.zeros((1, n)))), -1, 1.0
         )
-        signals, budget = prepared(leg, centre.rates.on(leg.cells))
+        signals, control = prepared(leg, centre.rates.on(leg.cells))
         solution = radau.solve(
-            self._backward(leg.stage), end, leg.cells, signals, budget, True, deadline
+            self._backward(leg.stage), end, leg.cells, signals, control, True, deadline
         )
         vector, matrix = _splines(solution, n, True)
 

@@ -1,4 +1,4 @@
-"""A plan's multipliers in the user's units, with the remainders that its estimate foresees."""
+"""Converts a plan's multipliers to the user's units, and foresees the remainders of its tube."""
 
 from __future__ import annotations
 
@@ -9,36 +9,39 @@ from functools import cache
 import casadi as ca
 import numpy as np
 
-from ...certify.arithmetic import Cells, Model, Path
-from ...certify.stages import Multipliers, Stage
-from ...problem import Array, Condition, Piecewise, Problem
-from ...problem.batch import Batch
-from ...problem.piecewise import chebyshev_nodes
-from ...problem.scaling import Scaling
-from ...tubes import equations as scaled
-from ...tubes.taylor import EXACT
-from .estimates import usable
+from ....certify.arithmetic import Cells, Model, Path
+from ....certify.stages import Multipliers, Stage
+from ....problem import Array, Condition, Piecewise, Problem
+from ....problem.batch import Batch
+from ....problem.piecewise import chebyshev_nodes
+from ....problem.scaling import Scaling
+from ....tubes import equations as scaled
+from ....tubes.layout import Slots
+from ....tubes.taylor import EXACT
 
 _NODES = 6
+"""A foreseen remainder is interpolated through this many nodes on each cell."""
 _LEAST_ROOM = 0.05
-"""Relative to its mean on a cell, since the checker divides by it."""
+"""A remainder's room stays above this share of its mean on a cell, as the checker divides by it."""
+_LEAST_MULTIPLIER, _TINY = 1e-30, 1e-100
+"""These keep a multiplier and a room off zero, since both are divided by."""
 
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """By cell."""
+    """The multipliers and the foreseen remainders of one stage, with a row for each cell."""
 
     alpha: Array
     beta: Array
     bend: Model
     middle: Model
-    """The remainder of each curved row is expected about here."""
+    """The expected middle of each curved row's remainder."""
     room: Model
-    """And this much of Sigma's rate is set aside for it."""
+    """The part of Sigma's rate that is set aside for that remainder."""
 
     @classmethod
     def none(cls, stage: Stage, cells: Cells) -> Weights:
-        """For a thin tube."""
+        """Return the weights of a thin tube, which has no multipliers."""
         nothing, rows = (
             np.zeros((len(cells), 0)),
             Model.of(np.zeros((len(cells), len(stage.dynamics.curved)))),
@@ -46,7 +49,7 @@ class Weights:
         return cls(nothing, nothing, Model.of(nothing[:, :, None]), rows, rows)
 
     def signals(self) -> list[Model]:
-        """In the order of the ODEs."""
+        """Return the weights in the order in which the ODEs read them."""
         flat = self.bend.coefficients.reshape(
             len(self.alpha), self.bend.radius[0].size, self.bend.degree + 1
         )
@@ -59,7 +62,7 @@ class Weights:
         ]
 
     def on(self, own: Cells, cells: Cells) -> Weights:
-        """On cells that divide its `own`."""
+        """Return the same weights on `cells`, which divide their `own` cells."""
         pieces = Path(own.breaks, self.middle).pieces_of(cells)
         parts = (Path(own.breaks, each).on(cells) for each in (self.bend, self.middle, self.room))
         return Weights(
@@ -72,8 +75,15 @@ class Weights:
         return Multipliers(self.alpha, self.beta, self.bend, scales)
 
 
+def usable(multipliers: Array, slots: Slots) -> Array:
+    """Raise the multipliers that are not positive. Any positive ones give a valid tube."""
+    floor = np.full(slots.size, _LEAST_MULTIPLIER)
+    floor[slots.beta] = 0
+    return np.fmax(multipliers, floor)
+
+
 def fitted(function: Callable[[Array, Array], Array], cells: Cells) -> Model:
-    """Some polynomials near `function(times, a time inside the same cell)`."""
+    """Interpolate `function(times, a time inside the same cell)` by a polynomial on each cell."""
     count = _NODES if (cells.high > cells.low).any() else 1
     times = np.transpose([cells.inside(share) for share in chebyshev_nodes(count)])
     values = function(times.ravel(), np.repeat(cells.inside(0.5), count))
@@ -81,17 +91,18 @@ def fitted(function: Callable[[Array, Array], Array], cells: Cells) -> Model:
 
 
 def with_least_room(room: Model) -> Model:
-    return room + (np.maximum(_LEAST_ROOM * np.abs(room.mean) - room.range.low, 0) + 1e-100)
+    """Return `room`, raised on each cell where it comes too near to zero."""
+    return room + (np.maximum(_LEAST_ROOM * np.abs(room.mean) - room.range.low, 0) + _TINY)
 
 
 class Converter:
-    """Between the search's scaled equations and the checker's stages."""
+    """Converts multipliers from the search's scaled equations to the checker's stages."""
 
     def __init__(self, problem: Problem, scaling: Scaling, equations: scaled.TubeEquations) -> None:
         self._scaling, self._equations = scaling, equations
         self._scaled = dict(zip(problem.rules, equations.problem.rules, strict=True))
         self.pads: dict[Condition, float] = {}
-        """See `slab`."""
+        """The pad of each rule that is taken as a slab; see `certify.stages.slab`."""
         for when, stage in (("start", equations.start), ("path", equations.path)):
             rules = [rule for rule in problem.rules if rule.when == when]
             for rule, used in zip(rules, stage.rules, strict=True):
@@ -100,11 +111,12 @@ class Converter:
         self._foresee = cache(self._foresight)
 
     def final(self, weights: Array) -> dict[Condition, float]:
+        """Return the weight of each rule at the final time, in the user's units."""
         own = dict(zip(self._equations.final_rules, np.fmax(weights, 0).tolist(), strict=True))
         return {rule: own[each] / each.unit for rule, each in self._scaled.items() if each in own}
 
     def _foresight(self, when: str) -> Batch:
-        """(y, u, d, multipliers, those of the inexact rules alone) -> middle, room and bend."""
+        """Build the map (y, u, d, multipliers, the inexact rules' alone) -> middle, room, bend."""
         equations, p = self._equations, self._equations.problem
         layout, y = equations.layout, equations.y
         if when == "end":
@@ -130,7 +142,7 @@ class Converter:
         strategy: Piecewise,
         estimate: Piecewise,
     ) -> Weights:
-        """`given` holds the plan's multipliers for this stage, and `estimate` its forward tube."""
+        """Return a stage's weights, from its `given` multipliers and the tube's `estimate`."""
         equations, values = self._equations, given(cells.inside(0.5))
         rules = [self._scaled[rule] for rule in stage.conditions]
         if when == "end":
@@ -167,6 +179,7 @@ class Converter:
         return Weights(alpha, beta, *self._in_user_units(stage, fitted(foresee, cells)))
 
     def _in_user_units(self, stage: Stage, foreseen: Model) -> tuple[Model, Model, Model]:
+        """Split what `_foresight` gave into the bend, the middle and the room, and unscale them."""
         layout, unit = self._equations.layout, self._scaling.state_unit
         rows = np.array([stage.states[row] for row in stage.dynamics.curved], int)
         middle, room = (

@@ -1,4 +1,4 @@
-"""What to change when the checker finds more error in a candidate than was foreseen."""
+"""Decides what to change when the checker finds more error in a candidate than was foreseen."""
 
 from __future__ import annotations
 
@@ -6,21 +6,26 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...certify.arithmetic import Cells, Value
-from ...certify.game import require
-from ...certify.stages import Residual, Stage
-from ...problem import Array
-from .candidates import Leg
-from .room import Room
+from ....certify.arithmetic import Cells, Value
+from ....certify.game import require
+from ....certify.stages import Residual, Stage
+from ....problem import Array
+from .error_control import Room
+from .integrator import Leg
 from .weights import Weights
 
 _PARTS = 4
+"""A piece that misses a feature of the dynamics is split into this many parts."""
 _UNRESOLVED = 30
-"""A model of the dynamics this much vaguer on a piece than at an instant misses a feature."""
+"""A piece misses a feature if the dynamics' radius on it is this many times that at an instant."""
+_JUST_BEFORE_END = 1 - 1e-6
+"""A piece's end is sampled here, since the end itself belongs to the next piece."""
+_TINY = 1e-100
+"""A radius this small counts as zero."""
 
 
 class Repairs:
-    """For one stage of one tube."""
+    """The splits and the extra slack that one stage of one tube has turned out to need."""
 
     def __init__(self, stage: Stage) -> None:
         self.stage = stage
@@ -33,6 +38,7 @@ class Repairs:
         return np.append(self.splits, [need[:2] for need in self._needs])
 
     def leg(self, cells: Cells, weights: Weights) -> Leg:
+        """Return the weighted stage on `cells`, with the errors and slacks noted so far."""
         errors, slacks = np.zeros((2, len(cells), len(self.stage.states)))
         for low, high, error, slack in self._needs:
             inside = (low <= cells.low) & (cells.high <= high)
@@ -50,7 +56,7 @@ class Repairs:
         centre: Callable[[Cells], list[Value]],
         thin: bool = False,
     ) -> bool:
-        """Whether anything needs repair."""
+        """Note the repairs that the checker's `residual` calls for, and return whether it does."""
         slack, cost = (
             np.array([getattr(room, name) for room in rooms]) for name in ("slack", "cost")
         )
@@ -73,7 +79,9 @@ class Repairs:
         return True
 
     def _unresolved(self, cells: Cells, centre: Callable[[Cells], list[Value]]) -> Array:
-        def doubts(own: Cells) -> Array:
+        """Return for each cell whether it hides a feature that its polynomial does not follow."""
+
+        def radii(own: Cells) -> Array:
             values = centre(own)
             models = (
                 m
@@ -85,7 +93,7 @@ class Repairs:
             )
 
         instants = np.max(
-            [doubts(Cells.at(cells.inside(share))) for share in (0, 0.5, 1 - 1e-6)], axis=0
+            [radii(Cells.at(cells.inside(share))) for share in (0, 0.5, _JUST_BEFORE_END)], axis=0
         )
         require(np.isfinite(instants), cells, "the dynamics are not differentiable there")
-        return ~(doubts(cells) <= _UNRESOLVED * instants + 1e-100).all(1)
+        return ~(radii(cells) <= _UNRESOLVED * instants + _TINY).all(1)

@@ -8,29 +8,37 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from ...certify.stages import Stage
-from ...problem import Array
-from ...problem.batch import Batch
-from ...tubes.equations import Homogeneous, Linearisation, about, forward_rate
-from ...tubes.layout import Layout, pack, unpack
-from ...tubes.taylor import EXACT
+from ....certify.stages import Stage
+from ....problem import Array
+from ....problem.batch import Batch
+from ....tubes.equations import Homogeneous, Linearisation, about, forward_rate
+from ....tubes.layout import Layout, pack, unpack
+from ....tubes.taylor import EXACT
 from .radau import Ode
+
+_LARGE_PRODUCT = 1500
+"""From this many multiplications on, a matrix product is left to NumPy."""
 
 
 class _AllMoved(Layout):
+    """The layout of a tube in which every state has a width."""
+
     def __init__(self, states: int) -> None:
         self.n = self.nz = states
         self.moved = list(range(states))
         self.size = states + states * (states + 1) // 2 + 1
 
 
-def is_large(A: ca.SX) -> bool:
-    """Whether a product with this matrix is quicker as one operation than entry by entry."""
-    return bool(A.nnz() * A.size1() > 1500)
+def _is_large(A: ca.SX) -> bool:
+    """Return whether a product with `A` is quicker as one operation than entry by entry."""
+    return bool(A.nnz() * A.size1() > _LARGE_PRODUCT)
 
 
 def _linearisation(stage: Stage) -> tuple[Linearisation, list[ca.SX]]:
-    """With the signals that it reads: alpha, beta, bend, and each curved row's middle and room."""
+    """Return the stage's linearisation, and the signals that it reads.
+
+    Those are alpha, beta, bend, and the middle and the room of each curved row.
+    """
     game, rules, curved = stage.game, stage.rules, list(stage.dynamics.curved)
     n, free, size = len(stage.states), len(stage.inputs), len(rules.variables)
     counts = free, len(stage.conditions), size**2 * bool(stage.inexact), len(curved), len(curved)
@@ -59,9 +67,10 @@ def _linearisation(stage: Stage) -> tuple[Linearisation, list[ca.SX]]:
 
 
 def forward_ode(stage: Stage, clipped: tuple[int, ...] = ()) -> Ode:
-    """y is (q, Sigma). The signals are all other variables, then those of `_linearisation`.
+    """Return the ODE of a forward tube, whose y is (q, Sigma).
 
-    A cut on the states `clipped` adds its weight, its centre and its form.
+    The signals are all other variables, and then those of `_linearisation`. A cut on the states
+    `clipped` adds its weight, its centre and its form.
     """
     game, n = stage.game, len(stage.states)
     local, signals = _linearisation(stage)
@@ -75,7 +84,7 @@ def forward_ode(stage: Stage, clipped: tuple[int, ...] = ()) -> Ode:
     rate = forward_rate(_AllMoved(n), ca.vertcat(q, packed, 0), local, EXACT)[:-1]
     others = game.symbols([k for k in range(game.variables.numel()) if k not in stage.states])
     split, restored = None, game.numbers.restored
-    if is_large(local.A):
+    if _is_large(local.A):
         still = replace(local, A=ca.SX(n, n))
         rest = forward_rate(_AllMoved(n), ca.vertcat(q, packed, 0), still, EXACT)[:-1]
         split = restored(ca.densify(local.A)), restored(rest)
@@ -83,9 +92,10 @@ def forward_ode(stage: Stage, clipped: tuple[int, ...] = ()) -> Ode:
 
 
 def backward_ode(stage: Stage) -> Ode:
-    """y is the form's last column and then its square part, about a centre that is a signal.
+    """Return the ODE of a backward tube's quadratic form, about a centre that is a signal.
 
-    The signals are all variables, those of `_linearisation`, and the centre's rate.
+    Its y is the form's last column and then its square part. The signals are all variables, those
+    of `_linearisation`, and the centre's rate.
     """
     game, n = stage.game, len(stage.states)
     local, signals = _linearisation(stage)
@@ -101,7 +111,10 @@ def backward_ode(stage: Stage) -> Ode:
 
 
 def remainder_estimate(stage: Stage) -> Callable[[Array, Array, Array], Array]:
-    """(centres, signals of `forward_ode`, widths) -> about the largest remainder of each row."""
+    """Return a function that estimates the largest remainder of each row.
+
+    It takes the centres, the signals of `forward_ode`, and the widths.
+    """
     game, n = stage.game, len(stage.states)
     q, widths, sizes = game.symbols(stage.states), ca.SX.sym("widths", n), ca.SX.zeros(n)
     for row in stage.dynamics.curved:

@@ -15,42 +15,55 @@ import casadi as ca
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from ...certify.arithmetic import Cells, Model
-from ...deadline import Deadline
-from ...problem import Array
-from ...problem.batch import call, dense_function
-from ...problem.integration import Diverged
-from ...tubes.layout import unpack_numbers
-from .room import NOISE, Budget, Room
+from ....certify.arithmetic import Cells, Model
+from ....deadline import Deadline
+from ....problem import Array
+from ....problem.batch import call, dense_function
+from ....problem.integration import Diverged
+from ....tubes.layout import unpack_numbers
+from .error_control import NOISE, ErrorControl, Room
 
 NODES = 12
+"""The collocation points on each piece."""
 _POINTS = np.sort(legendre.legroots([0] * (NODES - 1) + [-1, 1]).real)
 _CHECKS = np.append(-1, (_POINTS[1:] + _POINTS[:-1]) / 2)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, NODES - 1))
 _TO_RISE = chebyshev.chebint(_TO_SERIES, lbnd=-1) / 2
-"""From the rates at the nodes to the series of the rise, over a piece of length 1."""
+"""This maps the rates at the nodes to the series of their integral, over a piece of length 1."""
 _RISE, _CHECKED_RISE = (chebyshev.chebvander(s, NODES) @ _TO_RISE for s in (_POINTS, _CHECKS))
 _CHECKED_RATE = chebyshev.chebvander(_CHECKS, NODES - 1) @ _TO_SERIES
 _POLES, _MODES = np.linalg.eig(_RISE)
 _UPPER = _POLES.imag >= 0
 _TO_MODES = np.linalg.inv(_MODES)[_UPPER]
 _FROM_MODES = (_MODES * np.where(_POLES.imag > 0, 2, 1))[:, _UPPER]
+_RAMPS = [(s[:, None] + 1) / 2 for s in (_POINTS, _CHECKS)]
 
 _LONGEST = 1 / 16
+"""No piece is longer than this share of the horizon."""
 _SHORTEST = 1e-15
+"""The integration is given up at pieces this short, which are near the rounding of time."""
 _MOST_PIECES = 20_000
+"""It is also given up after this many pieces, beyond one for each cell."""
 _ROUGHLY = 1e-7
+"""A piece's first iteration stops at this relative residual, which is enough to size the slack."""
 _STIFF = 20
 """A piece this many time constants long cannot follow a jump in the slack."""
 _RAMP = 3
-"""So there the slack changes along the piece, by at most this factor."""
+"""On such a piece the slack changes gradually, by at most this factor."""
 _FED, _FEEDING_DEPTH = 100.0, 4
 """Newton's units are raised, along chains of this length, until no entry feeds another faster."""
-_RAMPS = [(s[:, None] + 1) / 2 for s in (_POINTS, _CHECKS)]
+_STALL_PIECES, _STALL_LENGTH = 300, 1e-9
+"""The integration has stalled if this many pieces together cover less time than this."""
+_OVERFLOW = 1e200
+"""An iteration whose residual is this large has diverged."""
+_ROUNDING = 1e-9
+"""A stretch that exceeds a whole number of pieces by this share gets no further piece."""
+_NEWTON_SIZE = 60
+"""With this many unknowns, Newton's method is taken to cost twice as much as plain iteration."""
 
 
 class Ode:
-    """y' = rate(y, signals)."""
+    """The equation y' = rate(y, signals), evaluated at all nodes of a piece at once."""
 
     def __init__(
         self, y: ca.SX, signals: ca.SX, rate: ca.SX, split: tuple[ca.SX, ca.SX] | None = None
@@ -88,10 +101,10 @@ class Ode:
             )
         return rates
 
-    def noise(self, y: Array, signals: Array, doubt: Array) -> Array:
-        """About how far rounding, and the `doubt` in the signals, can move each rate."""
+    def noise(self, y: Array, signals: Array, radii: Array) -> Array:
+        """Estimate how far rounding and the signals' `radii` can move each rate."""
         rates, (by_y, by_signals) = self(y, signals), self._signs
-        shaken = signals + by_signals * (NOISE * np.abs(signals) + 4 * doubt)
+        shaken = signals + by_signals * (NOISE * np.abs(signals) + 4 * radii)
         change = np.abs(self(y * (1 + NOISE * by_y), shaken) - rates)
         if np.isnan(change).any():  # a signal was shaken out of a function's domain
             change = np.abs(self(y * (1 + NOISE * by_y), signals) - rates)
@@ -99,7 +112,7 @@ class Ode:
 
     @cached_property
     def _jacobian(self) -> tuple[ca.Function, Array]:
-        """Its entries that are not zero, and where they stand."""
+        """A function for the Jacobian's nonzero entries, and their rows and columns."""
         y, signals, rate = self._symbolic
         J = ca.jacobian(rate, y)
         entries = ca.sparsity_cast(J, ca.Sparsity.dense(J.nnz(), 1))
@@ -113,7 +126,7 @@ class Ode:
 
 @dataclass
 class Solution:
-    """In the order of integration."""
+    """The pieces found so far, in the order of integration."""
 
     breaks: list[float]
     ends: list[Array]
@@ -122,8 +135,9 @@ class Solution:
 
     @property
     def stalls(self) -> bool:
-        """As where it chatters on a jump in the dynamics."""
-        return len(self.breaks) > 300 and abs(self.breaks[-1] - self.breaks[-300]) < 1e-9
+        """Whether time has almost stopped, as when the solution chatters on a jump in the rate."""
+        times = self.breaks
+        return len(times) > _STALL_PIECES and abs(times[-1] - times[-_STALL_PIECES]) < _STALL_LENGTH
 
     def add(self, time: float, end: Array, bubbles: Array, room: Room) -> None:
         self.breaks.append(time)
@@ -136,29 +150,38 @@ class _Piece:
     """One attempt at one piece. The unknowns are the rates at the nodes."""
 
     def __init__(
-        self, ode: Ode, budget: Budget, start: Array, step: float, signals: Array, seen: Array
+        self,
+        ode: Ode,
+        control: ErrorControl,
+        start: Array,
+        step: float,
+        signals: Array,
+        seen: Array,
     ) -> None:
-        """`seen` is how large y was in longer attempts, so that a rise from zero is not chased."""
-        self._ode, self._budget, self._start, self._step = ode, budget, start, step
+        """`seen` is the size of y in longer attempts.
+
+        Without it, an entry that rises from zero would ask for ever shorter pieces.
+        """
+        self._ode, self._control, self._start, self._step = ode, control, start, step
         self._at_nodes, self._at_checks = signals[:NODES], signals[NODES:]
         self._seen, self._rates = np.maximum(seen, np.abs(start)), np.zeros((NODES, len(start)))
         self._slack = self._checked_slack = np.zeros_like(self._rates)
         self._correct: Callable[[Array], Array] | None = None
         self.settled = self.diverged = False
         self.stiffness = 0.0
-        """Its length in time constants of the fastest entry, if it is solved implicitly."""
+        """The piece's length in time constants of the fastest entry, if it is solved implicitly."""
 
     def _values(self) -> Array:
         return self._start + self._step * (_RISE @ self._rates)
 
     def sizes(self) -> Array:
-        return self._budget.sizes(np.maximum(np.abs(self._values()).max(0), self._seen))
+        return self._control.sizes(np.maximum(np.abs(self._values()).max(0), self._seen))
 
     def _linearise(self) -> None:
-        """Newton's method, with one Jacobian for all nodes."""
+        """Switch to Newton's method, with one Jacobian for all nodes."""
         units = self.sizes()
         J = self._ode.jacobian(self._start, self._at_nodes[NODES // 2]) * self._step
-        # An entry that starts at zero is as large as the others make it. Else pivoting fails.
+        # An entry that starts at zero gets the size that the others give it, or pivoting would fail.
         feeds = np.abs(J) / (_FED * (1 + np.abs(J.diagonal()))[:, None])
         for _ in range(_FEEDING_DEPTH):
             units = np.maximum(units, (feeds * units).max(1))
@@ -173,7 +196,10 @@ class _Piece:
         self.stiffness = float(np.abs(J.diagonal()).max())
 
     def _settle(self, enough: Array | None) -> bool:
-        """Iterates until the residual at the nodes is within `enough`, or else roughly zero."""
+        """Iterate until the residual at the nodes is within `enough`, and return whether it is.
+
+        Without `enough`, the residual need only be roughly zero.
+        """
         first = np.inf
         for _ in range(8 if self._correct else 20):
             for _ in range(2 if self._correct else 3):
@@ -185,26 +211,26 @@ class _Piece:
             ).all():
                 return True
             first = missed.max() if first == np.inf else first
-            if not missed.max() < 1e200:
+            if not missed.max() < _OVERFLOW:
                 break
-        # Otherwise it was only slow to reach the far end of a chain of states.
-        self.diverged = not missed.max() < min(first, 1e200)
+        # A residual that fell has not diverged: it was only slow to pass along a chain of states.
+        self.diverged = not missed.max() < min(first, _OVERFLOW)
         return False
 
     def _set_slack(self, first: Array, last: Array) -> None:
-        first, last = self._budget.forcing(first), self._budget.forcing(last)
+        first, last = self._control.forcing(first), self._control.forcing(last)
         self._slack, self._checked_slack = (first + (last - first) * s for s in _RAMPS)
 
     def _residual(self) -> Array:
-        """Between the nodes."""
+        """Return the residual between the nodes."""
         values = self._start + self._step * (_CHECKED_RISE @ self._rates)
         return (
             _CHECKED_RATE @ self._rates - self._ode(values, self._at_checks) - self._checked_slack
         )
 
-    def attempt(self, doubt: Array, previous: Room | None, implicit: bool) -> Room | None:
-        """The room with which it passes, if it does."""
-        budget, length = self._budget, abs(self._step)
+    def attempt(self, radii: Array, previous: Room | None, implicit: bool) -> Room | None:
+        """Solve the piece, and return its room, or None if the residual is too large."""
+        control, length = self._control, abs(self._step)
         try:
             if implicit:
                 self._linearise()
@@ -215,35 +241,35 @@ class _Piece:
         self.settled = self._settle(None)
         for _ in range(2 * self.settled):
             values, sizes = self._values(), self.sizes()
-            noise = self._ode.noise(values, self._at_nodes, doubt)
-            room = budget.room(sizes, noise, values, self._at_nodes, length)
+            noise = self._ode.noise(values, self._at_nodes, radii)
+            room = control.room(sizes, noise, values, self._at_nodes, length)
             first = room.slack
             if previous and self.stiffness > _STIFF:
                 room = replace(room, slack=np.maximum(room.slack, previous.slack / _RAMP))
                 first = np.maximum(previous.slack, room.slack / _RAMP)
             self._set_slack(first, room.slack)
             self._settle(room.enough)
-            if budget.passes(room, self._residual(), np.minimum(first, room.slack)):
+            if control.passes(room, self._residual(), np.minimum(first, room.slack)):
                 return room
-            if not (self.sizes() > 2 * sizes).any():  # or else the slack is all that a state has
+            if not (self.sizes() > 2 * sizes).any():  # retry only if the slack grew a state
                 break
         return None
 
     def finish(self) -> tuple[Array, Array]:
-        """The end, and the coefficients from degree 2 on."""
+        """Return y at the piece's end, and its Chebyshev coefficients from degree 2 on."""
         rise = self._step * (_TO_RISE @ self._rates)
         return self._start + 2 * rise[1::2].sum(0), rise[2:]
 
 
 class _Lengths:
-    """Halves after a failure, and doubles after a success unless doubling has just failed."""
+    """Step-size control: halve on failure, and double on success unless that has just failed."""
 
     def __init__(self) -> None:
         self.next = self._opening = _LONGEST
         self._first, self._grown, self._wait = True, False, 0
 
     def restart(self) -> None:
-        """A signal jumps, and is likely to set off the same transient as the last time."""
+        """Begin a cell with the length that began the last, as its transient is likely similar."""
         self.next, self._first, self._grown = self._opening, True, False
 
     def failed(self, length: float) -> None:
@@ -261,23 +287,23 @@ def solve(
     start: Array,
     cells: Cells,
     signals: Model,
-    budget: Budget,
+    control: ErrorControl,
     backward: bool,
     deadline: Deadline,
 ) -> Solution:
-    """Over `cells`, on each of which the signals are smooth. Raises `Diverged`."""
+    """Integrate over `cells`, on each of which the signals are smooth, or raise `Diverged`."""
     sign, orders = -1 if backward else 1, np.arange(signals.degree + 1)
     time, points = float(backward), (np.append(_POINTS, _CHECKS) + 1) / 2
     solution, lengths, implicit = Solution([time], [start]), _Lengths(), False
-    # About what Newton's method costs over plain iteration. A large tube needs a good reason.
-    dearness = 1 + (len(start) / 60) ** 2
+    # Newton's method is costly for a large tube, which therefore tries shorter pieces first.
+    newton_cost = 1 + (len(start) / _NEWTON_SIZE) ** 2
     for cell in range(len(cells))[::sign]:
-        budget.cell, low, high = cell, cells.low[cell], cells.high[cell]
+        control.cell, low, high = cell, cells.low[cell], cells.high[cell]
         goal, seen, seen_until = low if backward else high, np.zeros_like(start), time
         lengths.restart()
         while time != goal:
             deadline.check()
-            parts = np.ceil(abs(goal - time) / lengths.next * (1 - 1e-9))
+            parts = np.ceil(abs(goal - time) / lengths.next * (1 - _ROUNDING))
             end = goal if parts <= 1 else time + (goal - time) / parts
             if (
                 end == time
@@ -293,18 +319,18 @@ def solve(
             )
             seen *= sign * (seen_until - time) > 0
             piece, length = (
-                _Piece(ode, budget, solution.ends[-1], end - time, values, seen),
+                _Piece(ode, control, solution.ends[-1], end - time, values, seen),
                 abs(end - time),
             )
             if room := piece.attempt(
                 signals.radius[cell], solution.rooms[-1] if solution.rooms else None, implicit
             ):
                 solution.add(end, *piece.finish(), room)
-                budget.spend(room)
+                control.spend(room)
                 lengths.passed(length, length == high - low)
                 time = end
-                implicit &= dearness < 4 or piece.stiffness > 1
-            elif piece.diverged and not implicit and length * dearness < 2 * _LONGEST:
+                implicit &= newton_cost < 4 or piece.stiffness > 1
+            elif piece.diverged and not implicit and length * newton_cost < 2 * _LONGEST:
                 implicit = True
             else:
                 lengths.failed(length)

@@ -154,13 +154,15 @@ def test_a_disguised_absolute_value_is_refused(kinked):
 
 
 @pytest.mark.parametrize(
-    "kinked",
+    ("kinked", "sign"),
     [
-        lambda x: (x**4) ** 0.25,
-        lambda x: pyo.asin(pyo.sin(3 * x)),
-        lambda x: pyo.atan(pyo.tan(3 * x)),
+        (lambda x: (x**4) ** 0.25, -1),
+        (lambda x: pyo.asin(pyo.sin(3 * x)), 1),
+        (lambda x: pyo.atan(pyo.tan(3 * x)), 1),
     ],
 )
-def test_a_kink_or_jump_made_of_smooth_functions_is_never_certified(kinked):
-    game = games.make(1, {"x": lambda s: kinked(s.x) + s.w}, [-0.1], None, UNIT, lambda s: s.x)
+def test_a_kink_or_jump_made_of_smooth_functions_is_never_certified(kinked, sign):
+    """A legal reply reaches it by t = 0.23. The best reply does not, so only the tube can tell."""
+    rates = {"x": lambda s: kinked(s.x) + s.w}
+    game = games.make(0.3, rates, [-0.1], None, UNIT, lambda s: sign * s.x)
     assert ps.solve(game, method="alternating", nfe=4).status is ps.Status.TUBE_DIVERGED

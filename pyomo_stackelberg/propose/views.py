@@ -14,9 +14,9 @@ from ..problem import Array, Condition, Piecewise
 from ..problem.integration import Diverged
 from ..tubes.layout import pack_gradient, unpack_numbers
 from .collocation import Solver
+from .estimates.estimator import Estimator, Multipliers, Seeds, TubeEstimate
 from .evidence import Certifier, Reply, TubePlan
 from .grid import Grid
-from .multipliers.estimator import Estimator, Multipliers, Seeds, TubeEstimate
 from .multipliers.polish import polish
 from .multipliers.shaping import OVERALL_SIZE, shape
 from .multipliers.tight_tubes import tight_tube

@@ -5,45 +5,36 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache, cached_property
-from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
 from ..deadline import Deadline, OutOfTime
 from ..problem import Array, Condition, Piecewise
-from ..problem.batch import Batch
 from ..problem.modes import Modes
 from .collocation import Solver
+from .estimates.estimator import Stepper
+from .estimates.relaxed import Relaxed
+from .estimates.steps import Steps
+from .estimates.stiff_steps import StiffSteps
 from .evidence import Certifier
-from .evidence.plays import Simulator
+from .follower.context import FollowerContext
 from .follower.duals import FollowerDuals
-from .follower.headings import Headings
+from .follower.replies import ReplyProblem
 from .grid import SAMPLES, Grid
-from .multipliers.estimator import Stepper
-from .multipliers.steps import Steps
-from .multipliers.stiff_steps import StiffSteps
-from .multipliers.totals import Relaxed
-
-if TYPE_CHECKING:
-    from .follower.replies import ReplyProblem
 
 
-class Workspace:
+class Workspace(FollowerContext):
     """The parts that do not depend on the grid."""
 
     def __init__(self, certifier: Certifier, solver: Solver, deadline: Deadline) -> None:
-        self.certifier, self.solver, self.deadline = certifier, solver, deadline
+        super().__init__(certifier, solver, deadline)
         self.hurry = deadline.share(0.6)
         """When to stop improving, so that there is time to certify."""
-        self.problem, self.equations = certifier.problem, certifier.equations
-        self.payoff = certifier.simulator.payoff
         self.steps = cache(self._steps)
         self.modes = Modes.near_start(self.problem)
-        self._rough = Simulator(self.problem, rough=True)
         self._discretisations: dict[tuple[bytes, str, int], Discretisation] = {}
         self._replies: dict[bytes, ReplyProblem] = {}
-        self.headings = cache(lambda condition: Headings(self.problem, condition))
         self.separable = cache(self._separable)
         self.relaxed = cache(self._relaxed)
 
@@ -61,16 +52,8 @@ class Workspace:
             self._discretisations = {key: Discretisation(self, grid)}
         return self._discretisations[key]
 
-    @property
-    def rough(self) -> Simulator:
-        """It stops at the same narrow features as the accurate one."""
-        self._rough.breaks = self.certifier.simulator.breaks
-        return self._rough
-
     def replies(self, mesh: Array) -> ReplyProblem:
         """The follower's true problem. It is large, so only that of the last mesh is kept."""
-        from .follower.replies import ReplyProblem
-
         if (key := mesh.tobytes()) not in self._replies:
             self._replies = {key: ReplyProblem(self, mesh)}
         return self._replies[key]
@@ -132,26 +115,6 @@ class Workspace:
         slopes = ca.densify(ca.jacobian(maps, ca.vertcat(z, p.w, p.v)))
         rules = ca.vertcat(ca.SX(0), *(rule.expression for rule in p.rules))
         return not (ca.depends_on(slopes, unknowns) or ca.depends_on(rules, ca.vertcat(p.x, p.u)))
-
-    @cached_property
-    def convex_follower(self) -> bool:
-        """Whether the legal replies are known to form a convex set."""
-        p = self.problem
-        unknowns = ca.vertcat(self.equations.layout.z, p.w, p.v)
-        affine = ca.is_linear(ca.vertcat(p.rate, p.start), unknowns)
-        return bool(affine) and all(map(self._is_convex, p.rules))
-
-    def _is_convex(self, rule: Condition) -> bool:
-        """Whether a rule is known to be convex in all that the follower can change."""
-        p = self.problem
-        unknowns = ca.vertcat(self.equations.layout.z, p.w, p.v)
-        hessian = ca.hessian(ca.densify(rule.expression), unknowns)[0]
-        if ca.depends_on(ca.densify(hessian), ca.vertcat(p.x, p.u, p.w, p.v)):
-            return False
-        (values,) = Batch([p.d], [hessian])(p.data(np.linspace(0, 1, 17)))
-        return (
-            not values.size or np.linalg.eigvalsh(values.reshape(-1, *hessian.shape)).min() > -1e-9
-        )
 
     @cached_property
     def linear(self) -> bool:

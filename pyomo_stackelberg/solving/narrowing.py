@@ -13,10 +13,10 @@ from itertools import count
 
 from ..problem import Array
 from ..propose import meshes
+from ..propose.estimates.estimator import Estimator
 from ..propose.evidence.plays import Play
 from ..propose.follower import grading
 from ..propose.grid import Grid
-from ..propose.multipliers.estimator import Estimator
 from ..propose.multipliers.tight_tubes import tight_tube
 from ..propose.workspace import Discretisation, Workspace
 from .progress import NOISE, Progress

@@ -7,9 +7,9 @@ import pytest
 from pyomo_stackelberg.deadline import UNLIMITED
 from pyomo_stackelberg.options import Options
 from pyomo_stackelberg.problem import Piecewise
+from pyomo_stackelberg.propose.estimates.estimator import Estimator, Seeds
+from pyomo_stackelberg.propose.estimates.stiff_steps import StiffSteps
 from pyomo_stackelberg.propose.grid import Grid
-from pyomo_stackelberg.propose.multipliers.estimator import Estimator, Seeds
-from pyomo_stackelberg.propose.multipliers.stiff_steps import StiffSteps
 from pyomo_stackelberg.solving.job import Job
 from tests import games
 

@@ -55,7 +55,7 @@ class _Tally:
 
     def __init__(self, replies: ReplyProblem, known: Sequence[Play]) -> None:
         self._replies, self._known, self.legal = replies, known, list(known)
-        self._simulator, self.others = replies.workspace.certifier.simulator, list[Play]()
+        self._simulator, self.others = replies.context.certifier.simulator, list[Play]()
 
     def add(self, play: Play | None) -> None:
         if play:
@@ -93,21 +93,21 @@ class _Tally:
 
 def attack(replies: ReplyProblem, strategy: Piecewise, known: Sequence[Reply]) -> Attack | None:
     """`known` replies are legal. None if the trajectory of one of them diverges."""
-    workspace = replies.workspace
-    rough = not workspace.problem.rules
+    context = replies.context
+    rough = not context.problem.rules
     plays = [play for reply in known if (play := replies.play(strategy, reply, rough))]
     if len(plays) < len(known):
         return None
-    tally, payoff, spreads = _Tally(replies, plays), workspace.payoff, {}
-    for reply in corners(workspace.problem):
+    tally, payoff, spreads = _Tally(replies, plays), context.payoff, {}
+    for reply in corners(context.problem):
         tally.add(replies.play(strategy, reply, rough))
-    if not workspace.certifier.support_bound(payoff).certain:
+    if not context.certifier.support_bound(payoff).certain:
         tally.climb(payoff, _PAYOFF_PEAKS)
     new = [tally.worse(payoff, -np.inf)]
-    for limit in workspace.problem.limits:
+    for limit in context.problem.limits:
         values = tally.values(limit, tally.legal + tally.others)[1]
         near = (values.max(0) + np.ptp(values, axis=0)).max() > -_NEAR
-        if near and not workspace.certifier.support_bound(limit).certain:
+        if near and not context.certifier.support_bound(limit).certain:
             tally.climb(limit, 1)
             new.append(tally.worse(limit, 0.0))
             spread = np.ptp(tally.values(limit, tally.legal)[1], axis=0).max(1)

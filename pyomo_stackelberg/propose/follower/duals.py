@@ -16,8 +16,8 @@ from ...deadline import Deadline
 from ...problem import Array, Condition, Piecewise
 from ...tubes.equations import Stage, TubeEquations
 from ..collocation import Collocation, Solver, assign, building, weighted_sum
+from ..estimates.estimator import Multipliers
 from ..grid import Grid
-from ..multipliers.estimator import Multipliers
 from ..translate import Translation
 from .headings import Heading, HeadingObjective
 

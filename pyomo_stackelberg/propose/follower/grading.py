@@ -10,7 +10,7 @@ from ..evidence import TubePlan
 from ..evidence.plays import Play
 from ..grid import Grid
 from ..meshes import SHORTEST, divided, with_points
-from ..workspace import Workspace
+from .context import FollowerContext
 
 _MOST_PARTS = 16
 """Costs on a coarse mesh are too rough to say where a finer split belongs."""
@@ -30,7 +30,7 @@ def graded(mesh: Array, costs: Array, extra: int) -> Array:
     return divided(mesh, parts)
 
 
-def reply_costs(workspace: Workspace, mesh: Array, plan: TubePlan, response: Play) -> Array:
+def reply_costs(context: FollowerContext, mesh: Array, plan: TubePlan, response: Play) -> Array:
     """About what a response loses on each element of its `mesh`, at the prices in `plan`.
 
     An input's multiplier is the size of its switching function, so it prices a misplaced switch.
@@ -38,36 +38,38 @@ def reply_costs(workspace: Workspace, mesh: Array, plan: TubePlan, response: Pla
     """
     grid, cells = Grid(mesh), Grid(with_points(mesh, plan.forward.breaks))
     squares = np.pad((np.diff(response.reply.inputs(grid.middles), axis=0) ** 2).sum(1), 1)
-    prices = _input_multipliers(workspace, cells, plan).max(1, initial=0) * cells.lengths
+    prices = _input_multipliers(context, cells, plan).max(1, initial=0) * cells.lengths
     owners = grid.element_of(cells.middles)
     switches = np.bincount(owners, prices) * (squares[:-1] + squares[1:]) / 24
-    return switches + np.bincount(owners, _unused_room(workspace, cells, plan, response))
+    return switches + np.bincount(owners, _unused_room(context, cells, plan, response))
 
 
-def multiplier_costs(workspace: Workspace, mesh: Array, plan: TubePlan, response: Play) -> Array:
+def multiplier_costs(
+    context: FollowerContext, mesh: Array, plan: TubePlan, response: Play
+) -> Array:
     """About what a tube loses on each element by multipliers that are constant there.
 
     A constant multiplier of an input costs the variance of the best one's root. Where the
     response switches or touches a rule within an element, the tube also pays for unused room.
     """
     grid = Grid(mesh)
-    roots = np.sqrt(_input_multipliers(workspace, grid, plan))
+    roots = np.sqrt(_input_multipliers(context, grid, plan))
     squares = ((np.diff(roots, axis=0) / np.diff(grid.middles)[:, None]) ** 2).sum(1)
     squares = np.pad(squares, 1, "edge" if len(squares) else "constant")
     variance = grid.lengths**2 * (squares[:-1] + squares[1:]) / 24
-    return 2 * grid.lengths * variance + _unused_room(workspace, grid, plan, response)
+    return 2 * grid.lengths * variance + _unused_room(context, grid, plan, response)
 
 
-def _input_multipliers(workspace: Workspace, grid: Grid, plan: TubePlan) -> Array:
+def _input_multipliers(context: FollowerContext, grid: Grid, plan: TubePlan) -> Array:
     """By element, those of the inputs' intervals and of the rules that read inputs."""
-    path = workspace.equations.path
+    path = context.equations.path
     of_inputs = np.append(np.ones(path.slots.inputs), path.reads_inputs)
     return plan.forward(grid.middles)[:, np.flatnonzero(of_inputs)]
 
 
-def _unused_room(workspace: Workspace, grid: Grid, plan: TubePlan, response: Play) -> Array:
+def _unused_room(context: FollowerContext, grid: Grid, plan: TubePlan, response: Play) -> Array:
     """By element, the room that the response leaves in its bounds and rules, times its price."""
-    p, path = workspace.problem, workspace.equations.path
+    p, path = context.problem, context.equations.path
     signals = response.states, response.strategy, response.reply.inputs, p.data
     points = grid.elements * len(grid.nodes)
     x, u, w, d = (grid.values(each, grid.nodes).reshape(points, each.size) for each in signals)

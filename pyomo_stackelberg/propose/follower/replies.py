@@ -17,7 +17,7 @@ from ..evidence.plays import Play
 from ..grid import SAMPLES, Grid
 from ..rows import ElasticRows, Margins, Trajectory
 from ..translate import Translation
-from ..workspace import Workspace
+from .context import FollowerContext
 from .headings import Heading, HeadingObjective
 
 _MARGIN = 1e-6
@@ -43,10 +43,10 @@ class ReplyProblem:
     """The follower's true problem, with its inputs constant on each element."""
 
     @building()
-    def __init__(self, workspace: Workspace, mesh: Array) -> None:
-        p, self.workspace = workspace.problem, workspace
+    def __init__(self, context: FollowerContext, mesh: Array) -> None:
+        p, self.context = context.problem, context
         self.grid = grid = Grid(mesh)
-        self._model = model = Collocation(grid, p.x.numel(), "x", deadline=workspace.deadline)
+        self._model = model = Collocation(grid, p.x.numel(), "x", deadline=context.deadline)
         self._locals = np.unique([*SAMPLES, *grid.nodes])
         self._u = model.parameters("u", grid.elements, len(self._locals), p.u.numel())
 
@@ -67,7 +67,7 @@ class ReplyProblem:
         price = sum(rows.price for rows in self._rules.values())
         model.minimise(
             price - gain,
-            workspace.solver,
+            context.solver,
             tol=1e-8,
             mu_strategy="adaptive",
             nlp_scaling_method="none",
@@ -91,8 +91,8 @@ class ReplyProblem:
         Legality is simulated, unless it must be `proved`. If the play may be `rough`, so is its
         simulation.
         """
-        workspace, grid, trajectory = self.workspace, self.grid, self._trajectory
-        simulator, rules = workspace.certifier.simulator, workspace.problem.rules
+        context, grid, trajectory = self.context, self.grid, self._trajectory
+        simulator, rules = context.certifier.simulator, context.problem.rules
         assign(self._u, grid.values(strategy, self._locals))
         self._objective.set(heading)
         self._greed.value = 0.0 if heading else greed
@@ -110,7 +110,7 @@ class ReplyProblem:
         for attempt in range(_ATTEMPTS):
             for rule, rows in self._rules.items():
                 rows.set_offsets(margins[rule][:, None])
-            self._model.solve(workspace.deadline)
+            self._model.solve(context.deadline)
             play = self.play(strategy, trajectory.reply(), rough and not rules)
             if play is None:
                 break
@@ -145,28 +145,28 @@ class ReplyProblem:
 
         The new play is rough, unless it is `proved`.
         """
-        workspace, grid, heading = self.workspace, self.grid, None
-        if condition is not workspace.payoff:
+        context, grid, heading = self.context, self.grid, None
+        if condition is not context.payoff:
             element = int(grid.element_of(time))
             local = (time - grid.mesh[element]) / grid.lengths[element]
-            signals = play.states, play.strategy, play.reply.inputs, workspace.problem.data
+            signals = play.states, play.strategy, play.reply.inputs, context.problem.data
             values = (each(time, grid.middles[element]) for each in signals)
-            heading = workspace.headings(condition).heading(element, local, False, *values)
+            heading = context.headings(condition).heading(element, local, False, *values)
         return self.search(
             play.strategy, play.reply, heading, legal=legal, proved=proved, rough=not proved
         )
 
     def _proved(self, play: Play) -> Play | None:
         """The play, or that of its rounding, if the checker proves it legal."""
-        workspace, strategy = self.workspace, play.strategy
-        reply = workspace.certifier.legal(strategy, play.reply, workspace.deadline)
+        context, strategy = self.context, play.strategy
+        reply = context.certifier.legal(strategy, play.reply, context.deadline)
         if reply is None:
             return None
         return play if reply is play.reply else self.play(strategy, reply)
 
     def _unseen_breaches(self) -> list[Breach]:
         """The most that the simulation forgives, everywhere. The checker forgives less."""
-        simulator, times = self.workspace.certifier.simulator, self.grid.middles
+        simulator, times = self.context.certifier.simulator, self.grid.middles
         return [
             Breach(rule, times, np.full(len(times), simulator.allowance(rule)))
             for rule in self._rules
@@ -174,7 +174,7 @@ class ReplyProblem:
 
     def _share(self, breaches: Sequence[Breach], legal: Play) -> float:
         """How much of `legal` makes a blend legal, if the rules are convex."""
-        simulator, share = self.workspace.certifier.simulator, 0.0
+        simulator, share = self.context.certifier.simulator, 0.0
         for breach in breaches:
             room = np.maximum(-simulator.values(legal, breach.condition, breach.times), 1e-12)
             share = max(share, 1.5 * float((breach.values / room).max()))
@@ -182,7 +182,7 @@ class ReplyProblem:
 
     def _blend(self, play: Play, legal: Play, share: float) -> Play | None:
         """None unless it is legal."""
-        simulator, middles = self.workspace.certifier.simulator, self.grid.middles
+        simulator, middles = self.context.certifier.simulator, self.grid.middles
         inputs = (1 - share) * play.reply.inputs(middles) + share * legal.reply.inputs(middles)
         constants = (1 - share) * play.reply.constants + share * legal.reply.constants
         steps = Piecewise.steps(self.grid.mesh, inputs)
@@ -195,16 +195,16 @@ class ReplyProblem:
 
     def play(self, strategy: Piecewise, reply: Reply, rough: bool = False) -> Play | None:
         """None if the trajectory diverges."""
-        simulator = self.workspace.rough if rough else self.workspace.certifier.simulator
+        simulator = self.context.rough if rough else self.context.certifier.simulator
         try:
-            return simulator.play(strategy, reply, self.workspace.deadline)
+            return simulator.play(strategy, reply, self.context.deadline)
         except Diverged:
             return None
 
     def witness(self, strategy: Piecewise, start: Reply) -> Play | None:
         """A legal reply that stays well clear of the rules."""
         others = islice(
-            varied_replies(self.workspace.problem), 0 if self.workspace.convex_follower else _STARTS
+            varied_replies(self.context.problem), 0 if self.context.convex_follower else _STARTS
         )
         return next(
             filter(None, (self.search(strategy, each, greed=0) for each in (start, *others))), None
@@ -216,10 +216,10 @@ class ReplyProblem:
         One is enough in a convex problem, or if there is an `earlier` best response. The worst
         of some `suspects`, which an earlier search from several starts has found, counts as such.
         """
-        workspace, p = self.workspace, self.workspace.problem
-        convex = workspace.convex_follower and ca.is_linear(p.payoff, workspace.equations.layout.z)
+        context, p = self.context, self.context.problem
+        convex = context.convex_follower and ca.is_linear(p.payoff, context.equations.layout.z)
         starts = [witness.reply, *islice(varied_replies(p), 0 if convex else _STARTS)]
-        payoff_of = workspace.certifier.simulator.payoff_of
+        payoff_of = context.certifier.simulator.payoff_of
         plays = filter(
             None, (self.play(witness.strategy, each, rough=True) for each in suspects[1:])
         )
@@ -246,4 +246,4 @@ class ReplyProblem:
         """A legal reply with a low payoff, found from the opposite of the best `response`."""
         opposite = Reply(-response.reply.constants, response.reply.inputs.affine(-1.0))
         play = self.search(witness.strategy, opposite, greed=-1.0, legal=witness)
-        return min(witness, play or witness, key=self.workspace.certifier.simulator.payoff_of)
+        return min(witness, play or witness, key=self.context.certifier.simulator.payoff_of)

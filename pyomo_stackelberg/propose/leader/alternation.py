@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...problem import Array, Condition
+from ..estimates.estimator import Estimator
 from ..evidence import Proposal, Reply
 from ..grid import SAMPLES, StrategyBasis
 from ..multipliers.coverage import NEAR
-from ..multipliers.estimator import Estimator
 from ..multipliers.family import TubeFamily, tube_family
 from ..multipliers.shaping import OVERALL_SIZE
 from ..multipliers.tight_tubes import TightTube

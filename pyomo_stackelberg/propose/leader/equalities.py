@@ -6,8 +6,8 @@ import numpy as np
 
 from ...certify.arithmetic import Cells
 from ...problem import Array, Condition, Piecewise
+from ..estimates.estimator import Estimator
 from ..grid import StrategyBasis
-from ..multipliers.estimator import Estimator
 from ..workspace import Discretisation
 
 _STEPS = 8

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...problem import Array, Condition
+from ..estimates.estimator import Estimator
 from ..grid import SAMPLES
 from ..rows import sample_mask
 from ..workspace import Discretisation
-from .estimator import Estimator
 from .tight_tubes import TightTube, tight_tube
 
 NEAR = 5e-3

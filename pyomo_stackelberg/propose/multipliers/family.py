@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from ...problem import Array, Condition, Piecewise
+from ..estimates.estimator import Estimator, Seeds
 from ..evidence import TubePlan
 from ..grid import SAMPLES
 from ..rows import Margins
 from ..workspace import Discretisation
 from .coverage import Coverage, needed
-from .estimator import Estimator, Seeds
 from .tight_tubes import TightTube, payoff_tube
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...deadline import Deadline
 from ...problem import Array
-from .estimator import Estimator, Seeds, TubeEstimate
+from ..estimates.estimator import Estimator, Seeds, TubeEstimate
 
 _RANGE = 7.0
 """How far the logarithm of a multiplier may move."""

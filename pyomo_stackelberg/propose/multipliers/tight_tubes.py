@@ -11,10 +11,10 @@ from ...deadline import Deadline
 from ...problem import Condition
 from ...tubes.equations import TubeEquations
 from ...tubes.support_bound import SupportBound
+from ..estimates.estimator import Estimator, Multipliers, Seeds, TubeEstimate
 from ..follower.headings import Heading
 from ..grid import SAMPLES
 from ..workspace import Discretisation, Workspace
-from .estimator import Estimator, Multipliers, Seeds, TubeEstimate
 from .polish import polish
 from .shaping import OVERALL_SIZE, Focus, shape, sweep
 from .totals import Condensed, Total

@@ -16,16 +16,12 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from numpy.polynomial.polynomial import polyvander
 
-from ...certify.totals import Ledger
 from ...deadline import Deadline, OutOfTime
 from ...problem import Array, Piecewise
-from ...problem.scaling import Scaling
-from ...tubes.layout import Layout
-from ...tubes.relaxation import Relaxation
-from ..evidence.ledgers import stages_of
+from ..estimates.estimator import TubeEstimate
+from ..estimates.relaxed import Relaxed
 from ..evidence.proposal import TotalPlan
 from ..grid import SAMPLES, Grid
-from .estimator import TubeEstimate
 from .semidefinite import Optimum, Squares, best_multipliers
 
 _ORDER = 3
@@ -36,21 +32,6 @@ _FEWEST_PIECES = 6
 _MOST_CELLS = 800
 _EASING = 2e-5
 """The best multipliers leave the Riccati equation on the point of escaping, so they are raised."""
-
-
-class Relaxed:
-    """The three stages of one ledger."""
-
-    def __init__(self, limit: int | None, ledger: Ledger, layout: Layout, scaling: Scaling) -> None:
-        self.limit, self.ledger = limit, ledger
-        self.start, self.path, self.end = (
-            Relaxation(stage, layout, scaling, is_rate)
-            for stage, is_rate in zip(stages_of(ledger), (False, True, False), strict=True)
-        )
-        self.exact = not any(stage.needs_host for stage in stages_of(ledger)[1:])
-        """Whether the width of the host is of no account."""
-        self.offset = scaling.payoff_offset if limit is None else 0.0
-        self.unit = scaling.payoff_unit if limit is None else float(scaling.limit_unit[limit])
 
 
 def _squares(vectors: Array, forms: Array, weights: Array) -> Squares:

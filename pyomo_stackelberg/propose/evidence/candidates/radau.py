@@ -181,7 +181,7 @@ class _Piece:
         """Switch to Newton's method, with one Jacobian for all nodes."""
         units = self.sizes()
         J = self._ode.jacobian(self._start, self._at_nodes[NODES // 2]) * self._step
-        # An entry that starts at zero gets the size that the others give it, or pivoting would fail.
+        # An entry that starts at zero gets the size that the others give it, or pivoting fails.
         feeds = np.abs(J) / (_FED * (1 + np.abs(J.diagonal()))[:, None])
         for _ in range(_FEEDING_DEPTH):
             units = np.maximum(units, (feeds * units).max(1))
@@ -196,7 +196,7 @@ class _Piece:
         self.stiffness = float(np.abs(J.diagonal()).max())
 
     def _settle(self, enough: Array | None) -> bool:
-        """Iterate until the residual at the nodes is within `enough`, and return whether it is.
+        """Iterate until the residual at the nodes is within `enough`, and say whether it is.
 
         Without `enough`, the residual need only be roughly zero.
         """

@@ -1,0 +1,1 @@
+"""Quick, differentiable estimates of tubes. They steer the search, and prove nothing."""

@@ -1,0 +1,53 @@
+"""The part of a search's workspace that the follower's problems need."""
+
+from __future__ import annotations
+
+from functools import cache, cached_property
+
+import casadi as ca
+import numpy as np
+
+from ...deadline import Deadline
+from ...problem import Condition
+from ...problem.batch import Batch
+from ..collocation import Solver
+from ..evidence import Certifier
+from ..evidence.plays import Simulator
+from .headings import Headings
+
+
+class FollowerContext:
+    """The scaled game, with its certifier, its simulators, the solver and the deadline."""
+
+    def __init__(self, certifier: Certifier, solver: Solver, deadline: Deadline) -> None:
+        self.certifier, self.solver, self.deadline = certifier, solver, deadline
+        self.problem, self.equations = certifier.problem, certifier.equations
+        self.payoff = certifier.simulator.payoff
+        self.headings = cache(lambda condition: Headings(self.problem, condition))
+        self._rough = Simulator(self.problem, rough=True)
+
+    @property
+    def rough(self) -> Simulator:
+        """It stops at the same narrow features as the accurate one."""
+        self._rough.breaks = self.certifier.simulator.breaks
+        return self._rough
+
+    @cached_property
+    def convex_follower(self) -> bool:
+        """Whether the legal replies are known to form a convex set."""
+        p = self.problem
+        unknowns = ca.vertcat(self.equations.layout.z, p.w, p.v)
+        affine = ca.is_linear(ca.vertcat(p.rate, p.start), unknowns)
+        return bool(affine) and all(map(self._is_convex, p.rules))
+
+    def _is_convex(self, rule: Condition) -> bool:
+        """Whether a rule is known to be convex in all that the follower can change."""
+        p = self.problem
+        unknowns = ca.vertcat(self.equations.layout.z, p.w, p.v)
+        hessian = ca.hessian(ca.densify(rule.expression), unknowns)[0]
+        if ca.depends_on(ca.densify(hessian), ca.vertcat(p.x, p.u, p.w, p.v)):
+            return False
+        (values,) = Batch([p.d], [hessian])(p.data(np.linspace(0, 1, 17)))
+        return (
+            not values.size or np.linalg.eigvalsh(values.reshape(-1, *hessian.shape)).min() > -1e-9
+        )

@@ -13,8 +13,8 @@ from ..problem.description import Problem
 from .assembly import read_problem
 from .conditions.smoothness import refuse_kinks
 from .model.families import Family
-from .model.inventory import Inventory
 from .model.players import as_items
+from .model.walk import take_inventory
 from .summary import summarise
 from .time.probing import MODEL_LOCK
 
@@ -65,7 +65,7 @@ class Game:
     def read(self) -> Problem:
         """The game that the model describes now."""
         with MODEL_LOCK:
-            inventory = Inventory(self.model, self._interpolation)
+            inventory = take_inventory(self.model, self._interpolation)
             try:
                 problem = read_problem(inventory, *self._declared)
             finally:

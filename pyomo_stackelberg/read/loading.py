@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..problem.piecewise import Array
 from .game import Game
-from .model.inventory import Inventory
+from .model.walk import take_inventory
 from .time.probing import MODEL_LOCK
 
 
@@ -21,7 +21,7 @@ def load_values(game: Game, value_of: Callable[[str, Array], ArrayLike]) -> None
     A constant is asked for at the final time, where one that the final state defines is right.
     """
     with MODEL_LOCK:
-        problem, inventory = game.read(), Inventory(game.model)
+        problem, inventory = game.read(), take_inventory(game.model)
         end = inventory.points[-1]
         updates: list[tuple[Any, float]] = []
         for name in (*problem.outputs, *problem.follower_constants.names):

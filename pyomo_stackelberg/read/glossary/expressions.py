@@ -18,8 +18,9 @@ from ..equations.data_table import DataTable
 from ..equations.symbolic import column
 from ..forms.canonical import Parts, UnreadableError
 from ..forms.form import NOW, Form, equivalent
+from ..model.families import Family
 from ..model.faults import Fault, Faults
-from ..model.inventory import Family, Inventory
+from ..model.inventory import Inventory
 from ..model.names import as_tuple
 from ..rows.odd_instants import odd_instants
 from ..time.evaluation import Evaluator, blaming

@@ -22,8 +22,9 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
 from ...errors import ModelError
+from ..model.component_types import ASSIGNABLE
 from ..model.families import Family
-from ..model.inventory import ASSIGNABLE, Inventory
+from ..model.inventory import Inventory
 from ..model.names import as_tuple
 from ..tracing.callers import AllTimes
 from ..tracing.hints import OpaqueTime

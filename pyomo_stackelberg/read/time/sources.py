@@ -17,9 +17,10 @@ import pyomo.environ as pyo
 from ...errors import ModelError
 from ..forms.canonical import EQUAL, Parts, UnreadableError
 from ..forms.form import NOW, Form, Ref, equivalent, ratio
+from ..model.component_types import note_unknown_type
 from ..model.families import Family, Hold, is_active
 from ..model.faults import for_each
-from ..model.inventory import Inventory, note_unknown_type
+from ..model.inventory import Inventory
 from ..model.names import as_tuple, member_name
 from ..model.time_sets import is_discretised
 from ..tracing.stand_in import value_of

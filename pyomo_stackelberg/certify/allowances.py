@@ -15,9 +15,11 @@ from ..problem import Array, Condition
 from .arithmetic import Cells, Formula
 from .game import ExactGame, Known, ranges
 
+# The allowance, as a share of a condition's size.
 RELATIVE = 1e-8
 _FITTED = 1e-10
 """A strategy that is given as a function is fitted to this share of its swing on each piece."""
+# The most that rounding may add to the allowance of a bound at zero, as a share of its size.
 _ROUNDING = 1e-12
 _NOTHING = 1e-30
 """The enclosure of a state that is zero throughout is narrower than this."""
@@ -26,10 +28,10 @@ _NEARBY = 0.01
 
 
 class Sizes:
-    """How much a condition changes with a relative change of its variables."""
+    """The formulas for how much a condition changes with a relative change of its variables."""
 
     def __init__(self, game: ExactGame, condition: Condition, thin: bool) -> None:
-        """Unless `thin`, the follower may put its variables anywhere."""
+        """`thin` says that the condition is proved on one trajectory, and not over a tube."""
         g, variables = (
             ca.densify(condition.expression),
             game.symbols(game.x + game.u + game.w + game.v),
@@ -37,8 +39,9 @@ class Sizes:
         slopes = ca.densify(ca.gradient(g, variables))
         size = ca.dot(ca.fabs(slopes), ca.fabs(variables))
         if not thin:
-            # Where it is active, the follower's terms make up for the rest. That shows their least
-            # size if they are all linear or all squares. Otherwise they count for nothing.
+            # Where the condition is active, the follower's terms balance the rest. So the rest
+            # shows their least size if they are all linear or all squares. Otherwise the size is
+            # zero.
             free = game.symbols(game.moved + game.w)
             own, zero = ca.densify(ca.gradient(g, free)), ca.SX.zeros(free.numel())
             squares = ca.is_quadratic(g, free) and ca.substitute(own, free, zero).is_zero()
@@ -54,10 +57,10 @@ class Sizes:
 
 
 class Allowance:
-    """Of one condition. Call it with cells, and with the doubt of the arithmetic on each."""
+    """The allowance of one condition, as a function of cells and the bound's rounding on each."""
 
     def __init__(self, condition: Condition, sizes: Sizes, known: Known, witness: Known) -> None:
-        """`known` is the trajectory, or of a tube what the follower cannot move."""
+        """`known` is the trajectory, or for a tube the part that the follower cannot move."""
         self._condition, self._sizes, self._known, self._witness = condition, sizes, known, witness
         self._game = game = known.game
         self._states = set(game.reads(game.expression(condition), game.x))
@@ -78,11 +81,12 @@ class Allowance:
         return allowance
 
     def _local(self, cells: Cells) -> Array:
+        """Return the least size of the condition on each cell, or zero where it is unknown."""
         size = self._sizes.local.range(ranges(self._known.on(cells)), (len(cells),))
         return np.nan_to_num(size.low[:, 0, 0], posinf=0).clip(0)
 
     def _change(self, cells: Cells, sizes: Array) -> Array:
-        """What the condition would change by, if its variables changed by `sizes`."""
+        """Return the condition's change to first order, if its variables changed by `sizes`."""
         values = ranges(self._witness.on(Cells.at(cells.inside(0.5))))
         slopes = self._sizes.slopes.range(values, (len(cells),)).least_magnitude[:, :, 0]
         return np.nan_to_num(slopes * sizes, posinf=0).sum(1)
@@ -100,7 +104,7 @@ class Allowance:
         return self._largest_on(Cells.between(self._witness.breaks.clip(0, _NEARBY)))
 
     def _of_inputs(self, cells: Cells) -> Array:
-        """The rounding of inputs and data at an instant, and the fit of a strategy's function."""
+        """Return the allowance for the error of inputs and data, and for the fit of a strategy."""
         game, strategy, middle = self._game, self._known.strategy, Cells.at(cells.inside(0.5))
         rounding = game.value(self._condition).model(self._known.on(middle), len(cells)).radius
         swings = np.zeros((len(cells), game.variables.numel() - len(game.d)))
@@ -121,7 +125,7 @@ class Allowance:
 
     @cached_property
     def _is_pinned(self) -> bool:
-        """Whether each of its states is fixed by a terminal equality of its own."""
+        """Whether each of the condition's states is fixed by a terminal equality of its own."""
         game = self._game
         ends = [each for each in game.problem.limits if each.equality and each.when == "end"]
         pinned = {game.reads(game.expression(each), game.x) for each in ends}

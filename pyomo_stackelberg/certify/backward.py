@@ -23,7 +23,7 @@ from .tubes import END, Cut, Tube, centred
 
 @dataclass(frozen=True, eq=False)
 class BackwardCandidate:
-    """Its cells are the pieces of `form`."""
+    """What the search proposes for a backward tube. Its cells are the pieces of `form`."""
 
     form: Spline
     end: Multipliers
@@ -35,7 +35,7 @@ class BackwardCandidate:
 
 
 def _embedded(stage: Stage, limits: Model) -> Model:
-    """From a form in the states that the rules read, to one in all of the stage's states."""
+    """Return a form in the states that the rules read, as one in all of the stage's states."""
     n, size = len(stage.states), len(stage.states + stage.inputs) + 1
     places = np.array([*map(stage.states.index, stage.read), *range(n, size)])
     return Model.assemble(
@@ -44,6 +44,12 @@ def _embedded(stage: Stage, limits: Model) -> Model:
 
 
 class Backward:
+    """The proof of one candidate. Building it forms the residuals, and `prove` checks them.
+
+    With M for the weighted rules, `closing` is M - U at the end, and `residual` is M + U' along the
+    path, less `room` times the squares that pay for the remainders.
+    """
+
     def __init__(self, stages: Stages, host: Tube, candidate: BackwardCandidate) -> None:
         known, states = host.known, stages.steered
         self._host, self._candidate = host, candidate
@@ -67,7 +73,9 @@ class Backward:
         outer = np.array([*range(n), size - 1])
         rows = symmetric(candidate.form.values.on(cells))[:, :n]
         own = candidate.form.rates.on(cells)
-        if curved:  # 2 y e >= -room y**2 - e**2 / room, where y is a row times (z - q, 1)
+        # A remainder e enters U' as 2 y e, where y is a row of the form times (z - q, 1). That is
+        # at least -room y**2 - e**2 / room. The first term is taken here, the second in `prove`.
+        if curved:
             own -= rows[:, curved].T @ (rows[:, curved] * candidate.room[:, :, None])
         form = _embedded(self._stage, self._stage.limits(centre, candidate.path, cells))
         form += Model.assemble(form.shape, [(np.s_[:, outer[:, None], outer], own)])
@@ -75,7 +83,7 @@ class Backward:
         self.residual = Residual.of(form, n, candidate.path.scales)
 
     def prove(self) -> Cut:
-        """Raises `Unproved`."""
+        """Return the cut U <= level, which every legal trajectory keeps, or raise `Unproved`."""
         self.closing.check(END)
         self.residual.check(self.cells)
         candidate, stage, cells = self._candidate, self._stage, self.cells

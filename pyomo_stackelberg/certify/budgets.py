@@ -23,24 +23,26 @@ from .stages import Residual, Stage, Stages
 from .tubes import START
 
 _ROUNDING = 1e-9
-"""A floor further below zero than this share of the rate is of little use."""
+"""The share of the rate by which a floor may be below zero, and still be of use."""
 
 
 @dataclass(frozen=True, eq=False)
 class Rise:
+    """The proof that a condition only rises: its `rate` is never below `floor`, which is <= 0."""
+
     rate: ca.SX
     floor: float
     first: Formula
     """The condition's value at the start."""
 
     def left(self, known: Known) -> Model:
-        """What the follower can spend, if the condition is one of its rules."""
+        """Return how much the follower can spend, if the condition is one of its rules."""
         return -self.first.model(known.on(START), 1)[:, 0, 0] - self.floor
 
 
 @np.errstate(all="ignore")
 def _floor(game: ExactGame, rate: ca.SX) -> float | None:
-    """Over all states and all inputs of the leader."""
+    """Return a floor <= 0 on `rate` over all states and inputs, or None if none is near zero."""
     data, anywhere = game.data.model.range, Interval(np.array([-np.inf]), np.array([np.inf]))
     box = [anywhere] * len(game.x + game.u)
     box += [Interval(-np.ones(1), np.ones(1))] * len(game.w + game.v)
@@ -50,7 +52,7 @@ def _floor(game: ExactGame, rate: ca.SX) -> float | None:
         return min(least, 0.0)
     if formula.tape.has_kink(variables):
         return None
-    # Intervals cannot see that a quadratic with cross terms is definite.
+    # Intervals cannot see that a quadratic with cross terms is definite, so complete the squares.
     expansion = Expansion(game, rate, variables)
     curvature, size = expansion.curved.get(0), len(variables) + 1
     if not (curvature and curvature.quadratic and curvature.variables == variables):
@@ -66,7 +68,10 @@ def _floor(game: ExactGame, rate: ca.SX) -> float | None:
 
 
 def rise_of(game: ExactGame, condition: Condition) -> Rise | None:
-    """None unless it is proved to rise. An affine rate is left to the ellipsoids."""
+    """Return the condition's Rise, or None if none is proved.
+
+    Affine rates are left to the tubes.
+    """
     g, x = game.expression(condition), game.symbols(game.x)
     if condition.windows is not None or game.reads(g, game.varying) or not ca.is_linear(g, x):
         return None
@@ -81,18 +86,19 @@ def rise_of(game: ExactGame, condition: Condition) -> Rise | None:
 
 @lru_cache(4)
 def budgets_of(game: ExactGame) -> dict[Condition, Rise]:
+    """Return the follower's rules that are proved to rise."""
     rules = (rule for rule in game.problem.rules if game.moved and rule.when != "start")
     return {rule: rise for rule in rules if (rise := rise_of(game, rule))}
 
 
 def forward_stage(stages: Stages, states: tuple[int, ...], free: bool) -> Stage:
-    """The path, with the rate of each budget as one more rule."""
+    """Return the stage of the path, with the rate of each budget as one more rule."""
     rates = [(rule, rise.rate) for rule, rise in budgets_of(stages.game).items()]
     return stages.get("path", states, free, rates)
 
 
 def credit(known: Known, stage: Stage, beta: Array) -> Model:
-    """What a tube of `forward_stage` adds to its level, given the weights on each cell."""
+    """Return what a tube of `forward_stage` adds to its first level for these weights by cell."""
     total, budgets = Model.of(np.zeros(1)), budgets_of(known.game)
     for k in range(len(stage.conditions) - stage.added, len(stage.conditions)):
         total += budgets[stage.conditions[k]].left(known) * np.maximum(beta[:, k], 0).max()

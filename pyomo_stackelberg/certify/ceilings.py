@@ -22,41 +22,47 @@ class Guide(Protocol):
     """Guesses that make a bound tight. The bound holds whatever they are."""
 
     def shares(self, function: Quadratic, Q: Model) -> Array:
-        """See `Region`."""
+        """Return the weights of the ellipsoid and of each input in `Region.hull`, by cell."""
 
     def weights(self, function: Quadratic, cuts: Sequence[Quadratic], Q: Model) -> Array:
-        """The multiplier of each cut, by cell."""
+        """Return the multiplier of each cut, by cell."""
 
     def anchor(self, function: Quadratic, Q: Model) -> Model:
-        """See `Region.peak`."""
+        """Return the point about which `Region.peak` expands the function."""
 
 
 @dataclass(frozen=True, eq=False)
 class Bound:
+    """An upper bound on one function, on each of some cells."""
+
     top: Array
     """The proved bound on each cell. It is infinite where there is none."""
     dip: Array
-    """About how low it may come on a part of the cell."""
+    """About how low the bound may come on a part of the cell. It only steers the halving."""
     radius: Array
-    """How much of it is the doubt of the arithmetic."""
+    """How much of the bound is the radius of the arithmetic."""
 
     @classmethod
     def of(cls, model: Model, plain: Interval) -> Bound:
+        """Return the lower of a model's bound and an interval's. NaN in both gives infinity."""
         top = np.fmin(np.fmin(model.range.high, plain.high[:, 0, 0]), np.inf)
         return cls(top, np.minimum(np.fmax(model.range.low, -np.inf), top), model.radius)
 
 
 class Ceiling:
+    """The ways to bound one condition from above. Each of them is valid by itself."""
+
     def __init__(self, game: ExactGame, condition: Condition, guide: Guide) -> None:
         self._game, self._condition, self._guide = game, condition, guide
         expression = game.expression(condition)
         self._states, self._inputs = (game.reads(expression, each) for each in (game.moved, game.w))
         self.certain = not (self._states or self._inputs)
-        """Whether the follower has no influence on it."""
+        """Whether the follower has no influence on the condition."""
         self._inputs = game.w if self._inputs else ()
         self._expansion = cache(
             lambda each, states: Expansion(game, game.expression(each), states + self._inputs)
         )
+        # The rules that may serve as cuts: those that hold wherever the condition applies.
         self._rules = [rule for rule, _ in final_rules(game)]
         if condition.when == "path":
             self._rules = [rule for rule in self._rules if rule.when == "path"]
@@ -66,7 +72,7 @@ class Ceiling:
         self._cut_states = tuple(sorted({*self._states, *read}))
 
     def along(self, known: Known, cells: Cells, kept: Interval | None = None) -> Bound:
-        """Where every variable that it reads is known."""
+        """Bound the condition on one trajectory, where every variable that it reads is known."""
         game, values = self._game, known.on(cells)
         if not known.holds(game.reads(game.expression(self._condition), game.x + game.w + game.v)):
             raise ValueError(f"{self._condition.name} reads a variable that is not known.")
@@ -74,18 +80,22 @@ class Ceiling:
         return Bound.of(model, self._on_box(ranges(values), cells, kept))
 
     def _on_box(self, box: list[Interval], cells: Cells, kept: Interval | None) -> Interval:
-        """`kept` holds bounds that every legal trajectory keeps."""
+        """Enclose the condition on a box, cut to the bounds `kept` of all legal trajectories."""
         for state in self._game.x if kept else ():
             assert kept is not None
             box[state] = box[state].clip(kept.low[state], kept.high[state])
         return self._game.value(self._condition).range(box, (len(cells),))
 
     def on_box_of(self, tube: Tube, cells: Cells, kept: Interval | None = None) -> Array:
-        """It is finite only where the function is defined all over the tube."""
+        """Bound the condition on the tube's box.
+
+        That is finite only if it is defined all over it.
+        """
         box = tube.host(cells, self._states, self._inputs).box()
         return self._on_box(box, cells, kept).high[:, 0, 0]
 
     def over(self, tube: Tube, cells: Cells, kept: Interval | None = None) -> Bound:
+        """Bound the condition over a forward tube, by its quadratic, its box or its total."""
         host = tube.host(cells, self._states, self._inputs)
         plain = self._on_box(host.box(), cells, kept)
         if self._condition in tube.totals:
@@ -96,7 +106,7 @@ class Ceiling:
         return bool(self._rules or tube.backward)
 
     def within_rules(self, tube: Tube, cells: Cells, blend: dict[Condition, float]) -> Bound:
-        """Over the part of the tube where the follower keeps its rules, then and later.
+        """Bound the condition over the part of the tube that the rules and the backward tube allow.
 
         `blend` weighs the rules into one more cut, which is tried first.
         """
@@ -113,6 +123,7 @@ class Ceiling:
         return Bound.of(model, self._on_box(host.box(), cells, None))
 
     def _peak(self, host: Host, cuts: Sequence[Quadratic]) -> Model:
+        """Bound f over the host where all cuts g <= 0 hold, by the largest f - sum(weight * g)."""
         function = self._expansion(self._condition, host.states).envelope(host, 1)
         region = Region(host.Q, self._guide.shares(function, host.Q))
         if cuts:

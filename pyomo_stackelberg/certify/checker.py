@@ -1,4 +1,4 @@
-"""From proved tubes to a guaranteed value, with what is proved of each constraint."""
+"""Turns proved tubes into a guaranteed value, with what is proved of each constraint."""
 
 from __future__ import annotations
 
@@ -35,6 +35,8 @@ class Witness:
 
 @dataclass(frozen=True, eq=False)
 class Proof:
+    """All that is proved of one strategy. It is certified if `value` is finite."""
+
     inputs: Sequence[Outcome]
     witness: Witness
     limits: Sequence[Outcome]
@@ -45,7 +47,7 @@ class Proof:
 
 
 class Checker:
-    """What all proofs about one game share."""
+    """The parts that all proofs about one game share."""
 
     def __init__(self, game: ExactGame, guide: Guide, tolerances: Mapping[str, float]) -> None:
         """`tolerances` are the allowances that the user chose, by the name of the constraint."""
@@ -58,7 +60,7 @@ class Checker:
             Condition(str(block), block(operands)[0])
             for block, operands in problem.algebraic_roots().items()
         ]
-        """One unknown of each block. They are enclosed together or not at all."""
+        """One unknown of each implicit block. That suffices, as a block is enclosed whole."""
         leader = problem.leader
         self._bounds = [
             Condition(f"{side} bound of {name}", sign * (problem.u[k] - level[k]))
@@ -73,18 +75,21 @@ class Checker:
         return Allowance(condition, self._sizes(condition, thin), known, witness)
 
     def along(self, condition: Condition, play: Known, deadline: Deadline) -> Outcome:
-        """On one trajectory."""
+        """Prove a condition at all times along one trajectory."""
         bounder = partial(self.ceiling(condition).along, play)
         return prove(
             condition, play.breaks, [bounder], self.allowance(condition, play, play, True), deadline
         )
 
     def witness(self, play: Known, deadline: Deadline) -> Witness:
-        """`play` is a reply with all the states that it gives."""
+        """Prove the follower's rules along `play`, a reply with all the states that it gives."""
         return Witness(play, [self.along(rule, play, deadline) for rule in self.game.problem.rules])
 
     def breach(self, play: Known, limit: Condition, time: float) -> float:
-        """At least by this a play breaks a limit at this time. Within the allowance it is 0."""
+        """Return a lower bound on how far a play breaks a limit at `time`, or 0 if none is proved.
+
+        The excess must be above the allowance. For a final limit, the caller must pass time 1.
+        """
         instant = Cells.at(time)
         value = self.game.value(limit).model(play.on(instant), 1)[:, 0, 0]
         allowed = self.allowance(limit, play, play, True)(instant, value.radius)
@@ -92,11 +97,11 @@ class Checker:
         return least if limit.applies(time) and least > allowed[0] else 0.0
 
     def inputs(self, known: Known, deadline: Deadline) -> list[Outcome]:
-        """The strategy against its own bounds."""
+        """Prove that the strategy keeps its own bounds."""
         return [self.along(bound, known, deadline) for bound in self._bounds]
 
     def varying_constant(self, known: Known) -> str | None:
-        """The name of a constant of the leader's that the strategy varies."""
+        """Return the name of a constant of the leader's that the strategy varies, or None."""
         leader, series = self.game.problem.leader, known.strategy.coefficients
         varies = (series[:, 0] != series[0, 0]).any(0) | series[:, 1:].any((0, 1))
         return next((leader.names[k] for k in np.flatnonzero(varies & leader.constant)), None)
@@ -112,11 +117,14 @@ def _flat(top: Callable[[Cells], Array]) -> Bounder:
 
 @dataclass(frozen=True, eq=False)
 class Enclosure:
-    """Everything that is proved of where legal trajectories can be, under one strategy."""
+    """Everything that is proved of where legal trajectories can be, under one strategy.
+
+    The tubes must come from `Forward.prove`, and the cells from the methods of `Cell`.
+    """
 
     checker: Checker
     known: Known
-    """With the states that the follower cannot move."""
+    """The strategy, the data, and the states that the follower cannot move."""
     tubes: Sequence[Tube]
     cover: Cover | None = None
     summits: Sequence[Summit] = ()
@@ -158,7 +166,7 @@ class Enclosure:
         kept: Interval | None,
         blend: dict[Condition, float] | None = None,
     ) -> list[Bounder]:
-        """The cheap ones first."""
+        """Return every way to bound the condition over all legal replies, the cheapest first."""
         ceiling = self.checker.ceiling(condition)
         if ceiling.certain:
             return [partial(ceiling.along, self.known, kept=kept)]
@@ -178,11 +186,13 @@ class Enclosure:
         kept: Interval | None,
         blend: dict[Condition, float] | None = None,
     ) -> Array:
+        """Return the least of those bounds on each cell."""
         return np.min(
             [bounder(cells).top for bounder in self.bounders(condition, kept, blend)], axis=0
         )
 
     def limit(self, limit: Condition, witness: Known, deadline: Deadline) -> Outcome:
+        """Prove one of the leader's constraints at all times, for all legal replies."""
         checker = self.checker
         allowance = checker.allowance(limit, witness, self.known, checker.ceiling(limit).certain)
         if self._is_a_rule(limit):
@@ -195,7 +205,10 @@ class Enclosure:
         return outcome
 
     def root(self, unknown: Condition, witness: Witness, deadline: Deadline) -> Outcome:
-        """Even a variable that nothing reads must exist, or the model has no trajectory."""
+        """Prove that a block's root exists at all times, over the tubes and along the witness.
+
+        Even a variable that nothing reads must exist, or the model has no trajectory.
+        """
         ceiling = self.checker.ceiling(unknown)
 
         def finite(cells: Cells, _: Array) -> Array:
@@ -214,7 +227,10 @@ class Enclosure:
         return plain if (plain := outcome(None)).met else outcome(self.kept)
 
     def _is_a_rule(self, limit: Condition) -> bool:
-        """No tube could prove that, since the follower may ride the boundary."""
+        """Return whether the limit is one of the follower's rules, which legal replies keep.
+
+        No tube could prove such a limit, since the follower may ride its boundary.
+        """
         game = self.checker.game
         return any(
             rule.when == limit.when
@@ -224,7 +240,7 @@ class Enclosure:
         )
 
     def proof(self, witness: Witness, blend: dict[Condition, float], deadline: Deadline) -> Proof:
-        """Of the tubes, the first bounds the payoff, and all of them the leader's limits."""
+        """Prove all constraints, and bound the payoff by the first tube, cells and witness."""
         checker, play = self.checker, witness.play
         if play.strategy is not self.known.strategy or checker.varying_constant(self.known):
             raise ValueError(

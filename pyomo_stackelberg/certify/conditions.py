@@ -1,4 +1,4 @@
-"""Proving a condition at all times: cells are halved until one of some bounds decides each."""
+"""Proves a condition at all times, by halving cells until some bound decides each of them."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from .ceilings import Bound
 
 Bounder = Callable[[Cells], Bound]
 Allowed = Callable[[Cells, Array], Array]
-"""(cells, the doubt of the arithmetic on each) -> the allowance on each."""
+"""A function from cells, and the radius of the arithmetic on each, to the allowance on each."""
 
 _DEPTH = 45
 _MOST_CELLS = 20_000
 _REPORTED = np.linspace(0.1, 0.9, 5)
-"""Where in each undecided cell a failure is looked for, once one is known."""
+"""The shares of each undecided cell at which failures are sought, once one is known."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,16 +29,16 @@ class Outcome:
     condition: Condition
     met: bool
     worst: float
-    """It is at most this, at all times."""
+    """The condition's value is at most this, at all times at which it applies."""
     allowance: float
-    """Where it is worst."""
+    """The allowance on the cell with the worst bound."""
     times: Array
-    """Some at which it is not shown to be within its allowance, with its bound there."""
+    """Some times at which it is not shown to be within its allowance. `values` has the bounds."""
     values: Array
 
 
 def cells_of(condition: Condition, breaks: Array) -> Cells:
-    """They cover all times at which it applies."""
+    """Return cells that cover all times at which the condition applies."""
     if condition.when != "path":
         return Cells.at(float(condition.when == "end"))
     lows, highs = [np.zeros(0)], [np.zeros(0)]
@@ -56,7 +56,10 @@ class _Trial:
     deadline: Deadline
 
     def on(self, cells: Cells, hopeful: Array) -> tuple[Array, Array, Array]:
-        """The least bound, its allowance, and the bounders that come close to it on each cell."""
+        """Return each cell's least bound, its allowance, and the bounders worth trying on it again.
+
+        `hopeful` says by bounder and cell which are tried now.
+        """
         top, dips = np.full(len(cells), np.inf), np.full(hopeful.shape, np.inf)
         allowed = np.full(len(cells), np.nan)
         for k, bounder in enumerate(self.bounders):
@@ -70,7 +73,7 @@ class _Trial:
         return top, allowed, hopeful & (dips <= top)
 
     def failures(self, times: Array, hopeful: Array) -> tuple[Array, Array]:
-        """At which instants no bound will do, and the bounds. Instants only ever refuse."""
+        """Return at which instants every bound fails, and the bounds. This never accepts a cell."""
         top, allowed, _ = self.on(Cells.at(times), hopeful)
         return ~(top <= allowed), top
 
@@ -82,6 +85,10 @@ def prove(
     allowance: Allowed,
     deadline: Deadline,
 ) -> Outcome:
+    """Prove that on each cell some bounder is within the allowance, halving the other cells.
+
+    The condition is met only if no cell is left undecided. NaN leaves a cell undecided.
+    """
     trial, cells = _Trial(bounders, allowance, deadline), cells_of(condition, breaks)
     hopeful = np.ones((len(bounders), len(cells)), bool)
     decided = [np.array([[-np.inf], [0.0]])]

@@ -16,7 +16,7 @@ from .arithmetic import Interval, Model
 from .arithmetic.models import above
 
 _THINNEST = 1e-7
-"""No basis resolves an axis whose square is thinner: it would be ill conditioned."""
+"""The least squared length of an axis in a basis. A thinner one would be ill conditioned."""
 
 
 def symmetric(matrix: Model) -> Model:
@@ -36,7 +36,7 @@ def dot(left: Model, right: Model) -> Model:
 
 
 def off_diagonal(sizes: Array, scales: Array) -> Array:
-    """For each i, a number above the sum over j != i of sizes[i, j] * scales[j] / scales[i]."""
+    """Bound, for each i, the sum over j != i of sizes[i, j] * scales[j] / scales[i]."""
     others = np.where(np.eye(sizes.shape[-1], dtype=bool), 0, sizes)
     positive = np.where(scales > 0, scales, np.nan)
     return above(above((others * positive[:, None, :]).sum(-1)) / positive)
@@ -47,7 +47,7 @@ def _tame(values: Array) -> Array:
 
 
 def _joint_axes(G: Array, Q: Array) -> tuple[Array, Array]:
-    """Bases with left' right near I, in which G is nearly diagonal and Q nearly I."""
+    """Return bases with left' right near I, in which G is nearly diagonal and Q nearly I."""
     widths = np.sqrt(np.abs(_tame(Q).diagonal(axis1=1, axis2=2)) + 1e-200)[:, :, None]
     squares, axes = np.linalg.eigh(_tame(Q / widths / widths.swapaxes(1, 2)))
     radii = np.sqrt(np.maximum(squares, _THINNEST))[:, None, :]
@@ -57,7 +57,7 @@ def _joint_axes(G: Array, Q: Array) -> tuple[Array, Array]:
 
 
 def _perron_vector(matrix: Array) -> Array:
-    """Positive weights that make Gershgorin's discs reach least far to the right."""
+    """Return positive weights under which Gershgorin's discs reach least far to the right."""
     matrix = _tame(matrix / (np.abs(matrix).max((1, 2), keepdims=True) + 1e-300))
     shift = np.linalg.eigvals(matrix).real.max(-1) + 1e-9
     shifted = shift[:, None, None] * np.eye(matrix.shape[-1]) - matrix
@@ -65,12 +65,13 @@ def _perron_vector(matrix: Array) -> Array:
 
 
 def top_eigenvalue(G: Model, Q: Model) -> Model:
-    """A function k with d'G d <= k l'Q l wherever d = Q l. G is symmetric."""
+    """Return a function k with d'G d <= k l'Q l wherever d = Q l, for a symmetric G."""
     if G.shape[1] == 1:
         return (G * Q)[:, 0, 0]
     left, right = map(Model.of, _joint_axes(G.mean, Q.mean))
     core = Model.exact(symmetric(right.T @ G @ right).coefficients, G.most)
-    # G is left core left' and a small rest. The first part times Q has the spectrum of `product`.
+    # G is left core left' plus a small rest. The first part times Q has the spectrum of `product`,
+    # which Gershgorin's discs bound. The rest is bounded entry by entry.
     product = core @ (left.T @ Q @ left)
     widths = np.sqrt(Q.diagonal().magnitude)
     rest = (G - left @ core @ left.T).magnitude * widths[:, :, None] * widths[:, None, :]
@@ -84,7 +85,7 @@ def top_eigenvalue(G: Model, Q: Model) -> Model:
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """value + gradient'd + d' bend d."""
+    """The function value + gradient'd + d' bend d of a vector d, on each cell."""
 
     value: Model
     gradient: Model
@@ -92,17 +93,17 @@ class Quadratic:
 
     @classmethod
     def of(cls, form: Model) -> Quadratic:
-        """From a symmetric form in (d, 1)."""
+        """Return the quadratic of a symmetric form in (d, 1)."""
         return cls(form[:, -1, -1], form[:, :-1, -1] * 2, form[:, :-1, :-1])
 
     def about(self, point: Model) -> Quadratic:
-        """As a function of d - point."""
+        """Return the same quadratic as a function of d - point."""
         bent = self.gradient * 0 if self.bend is None else apply(self.bend, point)
         value = self.value + dot(self.gradient + bent, point)
         return Quadratic(value, self.gradient + bent * 2, self.bend)
 
     def plus(self, other: Quadratic, weight: Array) -> Quadratic:
-        """Where the weight is zero, `other` need not be defined."""
+        """Return self + weight * other. Where the weight is zero, `other` need not be defined."""
 
         def added(mine: Model | None, theirs: Model) -> Model:
             factor = weight.reshape(-1, *[1] * (len(theirs.shape) - 1))
@@ -119,11 +120,11 @@ class Region:
 
     Q: Model
     shares: Array
-    """How `hull` weighs the ellipsoid, and then each input."""
+    """The weights in `hull` of the ellipsoid, and then of each input."""
 
     @property
     def hull(self) -> Model:
-        """An ellipsoid around it. The shares are scaled to add up to at most 1."""
+        """An ellipsoid around the region. It is valid since the shares are scaled to a sum <= 1."""
         (cells, states, _), inputs = self.Q.shape, self.shares.shape[1] - 1
         if not inputs:
             return self.Q
@@ -136,12 +137,16 @@ class Region:
         return Model.assemble((cells, states + inputs, states + inputs), parts)
 
     def support(self, direction: Model) -> Model:
+        """Bound the support function: sqrt(c'Q c) for the states, plus |c| for each input."""
         along, across = direction[:, : self.Q.shape[1]], direction[:, self.Q.shape[1] :]
         total = dot(along, apply(self.Q, along)).root()
         return total + across.maximum(-across).sum() if across.shape[1] else total
 
     def peak(self, function: Quadratic, guess: Callable[[Quadratic, Model], Model]) -> Model:
-        """It holds for any guess l, and is exact where hull @ l is the maximiser."""
+        """Bound a quadratic over the region.
+
+        Any guess l is valid, and the maximiser hull @ l is best.
+        """
         if function.bend is None:
             return function.value + self.support(function.gradient)
         anchor = guess(function, self.hull)

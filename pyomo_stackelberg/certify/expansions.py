@@ -26,14 +26,14 @@ class Host:
     """Where the variables may be: an ellipsoid of some states, and the unit box of some inputs."""
 
     centre: Sequence[Value]
-    """Of all variables."""
+    """The centre of all variables, including those that the host does not vary."""
     states: tuple[int, ...]
     inputs: tuple[int, ...]
     Q: Model
 
     @cached_property
     def widths(self) -> Model:
-        """Of the states, and then of the inputs."""
+        """Upper bounds on the half-widths of the states, and then of the inputs."""
         cells, count = self.Q.shape[:2]
         parts = [(np.s_[:, :count], self.Q.diagonal().root()), (np.s_[:, count:], Model.of(1.0))]
         return Model.assemble((cells, count + len(self.inputs)), parts)
@@ -42,7 +42,7 @@ class Host:
         return [(self.states + self.inputs).index(each) for each in variables]
 
     def box(self, reach: Array | float = 1.0) -> list[Interval]:
-        """Of all variables, with the host shrunk towards its centre by the factor `reach`."""
+        """Return a box of all variables around the host, shrunk about its centre by `reach`."""
         box, widths = ranges(self.centre), above(np.sqrt(self.Q.diagonal().magnitude))
         for variable, width in zip(self.states, widths.T, strict=True):
             box[variable] += Interval(-width, width) * reach
@@ -60,7 +60,7 @@ class Curvature:
     quadratic: bool
 
     def over(self, host: Host) -> tuple[Model, Array]:
-        """The remainder is d'G d, for a G within a radius of a middle. Those two are returned."""
+        """Return a middle and a radius, such that the remainder is d'G d for a G within them."""
         cells = host.Q.shape[0]
         if self.quadratic:
             middle = self.formula.model(host.centre, cells)
@@ -75,7 +75,7 @@ class Curvature:
         return Model.exact(mean.coefficients, host.Q.most), mean.radius
 
     def remainder(self, host: Host) -> tuple[Model, Model]:
-        """A function below the remainder on the host, and one above it."""
+        """Return a function below the remainder on the host, and one above it."""
         G, radius = self.over(host)
         places = host.places(self.variables)
         count = sum(place < len(host.states) for place in places)
@@ -97,7 +97,7 @@ class Curvature:
 
 
 class Expansion:
-    """A column of expressions, in some `variables`: states first, and then inputs."""
+    """The Taylor expansion of a column of expressions in `variables`: states, and then inputs."""
 
     def __init__(self, game: ExactGame, expressions: ca.SX, variables: tuple[int, ...]) -> None:
         self.expressions, self.variables = expressions, variables
@@ -118,11 +118,11 @@ class Expansion:
                 )
 
     def linear(self, centre: Sequence[Value], cells: int) -> tuple[Model, Model]:
-        """The values and the Jacobian."""
+        """Enclose the values and the Jacobian at the centre."""
         return self.value.model(centre, cells)[:, :, 0], self._slopes.model(centre, cells)
 
     def envelope(self, host: Host, side: int) -> Quadratic:
-        """A quadratic above (`side` 1) or below (-1) a single expression, on the host."""
+        """Return a quadratic above (`side` 1) or below (-1) a single expression, on the host."""
         cells, size = host.Q.shape[0], len(self.variables)
         value, slopes = self.linear(host.centre, cells)
         if not self.curved:
@@ -130,7 +130,7 @@ class Expansion:
         places = np.array(host.places(self.curved[0].variables))
         G, radius = self.curved[0].over(host)
         if not self.curved[0].quadratic:
-            # Gershgorin's bound, weighted so that it is exact at the corners of the box.
+            # Gershgorin's bound on the radius is weighted to be exact at the corners of the box.
             doubt = off_diagonal(radius, host.widths.magnitude[:, places])
             doubt = above(doubt + radius.diagonal(axis1=1, axis2=2))
             G += side * doubt[:, :, None] * np.eye(len(places))

@@ -32,7 +32,7 @@ from .tubes import START, Cut, Tube, centred
 
 @dataclass(frozen=True, eq=False)
 class ForwardCandidate:
-    """Its cells are the pieces of the two splines."""
+    """What the search proposes for a forward tube. Its cells are the pieces of the two splines."""
 
     centre: Spline
     shape: Spline
@@ -43,7 +43,7 @@ class ForwardCandidate:
 
 
 def is_free(known: Known, states: tuple[int, ...]) -> bool:
-    """Whether a tube of these states has to hold all legal replies, rather than one trajectory."""
+    """Return whether a tube of these states must hold all legal replies, and not just one."""
     game = known.game
     return bool(set(states) & set(game.moved)) and not known.holds(game.w + game.v)
 
@@ -57,7 +57,10 @@ def _residual(
     given: Multipliers,
     clip: Quadratic | None = None,
 ) -> Residual:
-    """Of the follower's limits less the rate of V, remainders aside. `rates` are q' and Sigma'."""
+    """Return the form M - V' in y, without the remainders.
+
+    M is the weighted sum of the rules. `rates` are q' and Sigma'.
+    """
     count, n, free = len(cells), len(stage.states), len(stage.inputs)
     size, read = n + free + 1, [stage.states.index(each) for each in stage.read]
     lift = Model.assemble(
@@ -84,7 +87,7 @@ def _residual(
 
 
 class Forward:
-    """One candidate, for the states that `known` does not hold."""
+    """The proof of one candidate, for the `states` that `known` does not hold."""
 
     def __init__(
         self, stages: Stages, known: Known, states: tuple[int, ...], candidate: ForwardCandidate
@@ -124,7 +127,11 @@ class Forward:
     def _growth(
         self, stage: Stage, residual: Residual, given: Multipliers, host: Host | None, cells: Cells
     ) -> tuple[Model, Model]:
-        """The rates of rho and of the shift, on cells that divide the residual's own."""
+        """Return the rates of rho and of the shift, on cells that divide the residual's own.
+
+        A state with the remainder e adds (e - drift)**2 / spare to rho', which is the largest value
+        of 2 y (e - drift) - spare y**2.
+        """
 
         def on_cells(model: Model) -> Model:
             return model if cells is START else Path(self.cells.breaks, model).on(cells)
@@ -142,7 +149,7 @@ class Forward:
             )
             low, high = (each - drift for each in stage.remainders(host))
             sides = np.array([self._sides.get(self._states[row], 0) for row in curved])
-            # An estimate of a cost takes its remainder from one side, and so has none of its own.
+            # The estimate of a cost moves by one side of its remainder, and so has none of its own.
             estimates = high.where(sides > 0, low).where(sides != 0, 0.0)
             shift = Model.assemble(shift.shape, [(np.s_[:, curved], estimates)]).cut_off(DEGREE)
             reach = high.maximum(-low)
@@ -150,7 +157,7 @@ class Forward:
         return growth, shift
 
     def level(self, host_level: Path) -> tuple[Path, Path]:
-        """Rho and the shift, as long as the trajectory stays in the host."""
+        """Return rho and the shift, which are valid as long as the trajectory stays in the host."""
         self.opening.check(START)
         self.residual.check(self.cells)
         candidate, stage, states = self._candidate, self._stage, self._states
@@ -168,7 +175,7 @@ class Forward:
         return integral(first[0], rates[0], cells), integral(first[1], rates[1], cells)
 
     def prove(self, host_level: Path) -> Tube:
-        """Raises `Unproved`, or `Escapes` if only the host is too small."""
+        """Return the proved tube. Raise `Escapes` if only the host is too small, or `Unproved`."""
         level, shift = self.level(host_level)
         cells, candidate = Cells.between(level.breaks), self._candidate
         defined = np.isfinite(level.model.magnitude + shift.model.magnitude.sum(1))
@@ -185,6 +192,8 @@ class Forward:
 
 
 class Escapes(Unproved):
+    """Raised when rho reaches the level of the host. A larger host may yet hold it."""
+
     def __init__(self, level: Path, time: float) -> None:
         super().__init__("the tube outgrows the host of its remainder", time)
         self.level = level

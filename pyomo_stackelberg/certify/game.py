@@ -16,7 +16,7 @@ from .roots import Roots
 
 
 class Unproved(Exception):
-    """A step of the proof fails, first at `time`. It never leaves the package."""
+    """Raised when a step of the proof fails, first at `time`. It never leaves the package."""
 
     def __init__(self, reason: str, time: float = 0.0) -> None:
         super().__init__(reason)
@@ -24,20 +24,24 @@ class Unproved(Exception):
 
 
 def require(holds: Array, cells: Cells, reason: str) -> None:
-    """`holds` is indexed by cell first."""
+    """Raise `Unproved` unless `holds`, whose first axis runs over the cells, is true throughout."""
     failed = ~holds.reshape(len(cells), holds.size // len(cells)).all(1)
     if failed.any():
         raise Unproved(reason, float(cells.low[failed.argmax()]))
 
 
 class ExactGame:
-    """Variables are named by their position in (x, u, w, v, d). Here w and v run over [-1, 1]."""
+    """A game with symbols for its numbers, and with the follower's w and v scaled to [-1, 1].
+
+    Variables are named by their position in (x, u, w, v, d).
+    """
 
     def __init__(self, problem: Problem, shifts: Mapping[int, float] | None = None) -> None:
-        """See `Roots` for the `shifts`."""
+        """`shifts` replaces fractional powers that touch zero, as `Roots.shifted` describes."""
         self.problem = p = Roots(problem).shifted(shifts) if shifts else problem
         self.shifts = shifts or {}
         data = Path.of(p.data)
+        # The reader's data have the error of their fit. Those of the shifts are 0.5 +- 0.5.
         radius = np.full(data.model.shape, 0.5)
         radius[:, : problem.d.numel()] = 0 if problem.data_error is None else problem.data_error
         self.data = Path(data.breaks, Model(data.model.coefficients, radius))
@@ -52,7 +56,7 @@ class ExactGame:
         self.varying = self.w + self.d + tuple(np.compress(~p.leader.constant, self.u).tolist())
         """The inputs and data that may change with time."""
         self.sides = one_sided_states(p)
-        """Cost states that nothing depends on. A tube follows an estimate from this side."""
+        """The cost states that nothing depends on, each with the side that a tube bounds."""
         self._boxes = ca.vertcat(self._from_unit(p.follower), self._from_unit(p.follower_constants))
         self.rate, self.start = self.exact(p.rate), self.exact(p.start)
         self.expression = cache(lambda condition: self.exact(condition.expression))
@@ -66,6 +70,7 @@ class ExactGame:
         return low + (high - low) * (1 + inputs.symbols) / 2
 
     def exact(self, expressions: ca.SX) -> ca.SX:
+        """Return the expressions with symbols for their numbers, and in the scaled w and v."""
         hidden = self.numbers.hidden(ca.SX(expressions), self.variables)
         return ca.substitute(hidden, self.symbols(self.w + self.v), self._boxes)
 
@@ -73,6 +78,7 @@ class ExactGame:
         return ca.vertcat(ca.SX(0, 1), *(self.variables[k] for k in positions))
 
     def reads(self, expressions: ca.SX, among: Sequence[int]) -> tuple[int, ...]:
+        """Return the positions in `among` on which the expressions depend by their structure."""
         if not among:
             return ()
         columns = ca.jacobian_sparsity(expressions, self.symbols(among)).get_col()
@@ -83,7 +89,11 @@ class ExactGame:
 
 
 def applies_on(condition: Condition, cells: Cells) -> Array:
-    """Whether each cell lies wholly in one of the condition's windows."""
+    """Return whether each cell lies wholly in one of the condition's windows.
+
+    An instant at the end of a window takes its data from the next piece. A rule is still a valid
+    cut there, since the reader makes it zero outside its windows.
+    """
     spans = np.reshape(((0, 1),) if condition.windows is None else condition.windows, (-1, 2))
     inside = (spans[:, 0] <= cells.low[:, None]) & (cells.high[:, None] <= spans[:, 1])
     return np.asarray(inside.any(1))
@@ -91,7 +101,7 @@ def applies_on(condition: Condition, cells: Cells) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Known:
-    """The variables that are enclosed as functions of time. The others are given as zero."""
+    """The variables that are enclosed as functions of time. `on` gives zero for the others."""
 
     game: ExactGame
     strategy: Piecewise
@@ -102,7 +112,7 @@ class Known:
         return cls(game, strategy, ((game.u, Path.of(strategy)), (game.d, game.data)))
 
     def replying(self, constants: Array, inputs: Piecewise) -> Known:
-        """With a reply of the follower, whose inputs are constant on each piece."""
+        """Return these with a reply of the follower, whose inputs are constant on each piece."""
         if inputs.degree or not (np.abs(np.append(constants, inputs.coefficients)) <= 1).all():
             raise Unproved("the reply leaves the follower's bounds")
         fixed = Path.of(Piecewise.constant(constants))
@@ -119,6 +129,7 @@ class Known:
         return np.unique(np.concatenate([path.breaks for _, path in self.parts]))
 
     def on(self, cells: Cells) -> list[Value]:
+        """Enclose every variable on these cells, in the order of `ExactGame.variables`."""
         values: list[Value] = [Interval.of(0.0)] * self.game.variables.numel()
         for positions, path in self.parts:
             if not positions:

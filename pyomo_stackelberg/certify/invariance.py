@@ -21,7 +21,7 @@ from .game import ExactGame
 def plain_bounds(
     game: ExactGame, conditions: Sequence[Condition]
 ) -> Iterator[tuple[Condition, int, int, float]]:
-    """The conditions that imply side * x[state] <= level, each with state, side and level."""
+    """Yield (condition, state, side, level) for those that imply side * x[state] <= level."""
     origin = [Interval.of(0.0)] * game.variables.numel()
     for condition in conditions:
         expression = game.expression(condition)
@@ -37,7 +37,7 @@ def plain_bounds(
 
 
 def ruled_box(game: ExactGame) -> Interval:
-    """What the follower's rules on single states say at all times."""
+    """Return the box in which the follower's rules on single states keep them at all times."""
     levels = {side: np.full(len(game.x), math.inf) for side in (-1, 1)}
     always = [rule for rule in game.problem.rules if rule.windows is None]
     for _, state, side, level in plain_bounds(game, always):
@@ -46,19 +46,20 @@ def ruled_box(game: ExactGame) -> Interval:
 
 
 def kept_box(game: ExactGame, first: Sequence[Interval], later: Sequence[Interval]) -> Interval:
-    """A box that the states never leave.
+    """Return a box that the states never leave. Faces are dropped until the rest hold together.
 
-    `first` holds all variables but the states at time 0. `later` holds all variables on some
-    cells that cover the horizon.
+    `first` holds all variables but the states at time 0. `later` holds all variables on some cells
+    that cover the horizon.
     """
     start = game.formula(ca.densify(game.start)).range(first, (1,))[0, :, 0]
     cells = np.broadcast_shapes(*(each.low.shape for each in later))
-    # These agree on every trajectory, but only the written one shows that B's rate vanishes with B.
+    # Both forms agree on every trajectory. Where a state B was rewritten with an invariant, only
+    # the written form shows that its rate vanishes with B.
     invariants = game.problem.invariants
     forms = [game.rate, *([game.exact(invariants.written_rate)] if invariants else [])]
     rates = [[game.formula(ca.densify(form[state])) for form in forms] for state in game.x]
     limits = list(plain_bounds(game, game.problem.limits))
-    # The levels to try for each face, the tightest last: the start, the sign and the limits.
+    # Each face tries the start, zero and the leader's limits as its level, the tightest last.
     levels: dict[tuple[int, int], list[float]] = {}
     for state in game.x:
         for side, begin in ((-1, -float(start.low[state])), (1, float(start.high[state]))):
@@ -67,13 +68,14 @@ def kept_box(game: ExactGame, first: Sequence[Interval], later: Sequence[Interva
             levels[state, side] = [math.inf, *sorted(held)[::-1]]
 
     def is_kept(state: int, side: int) -> bool:
+        """Return whether on each cell the face is out of reach, or no rate points outwards."""
         level, box = levels[state, side][-1], list(later)
         for other in game.x:
             box[other] = box[other].clip(-levels[other, -1][-1], levels[other, 1][-1])
         box[state] = Interval.of(side * level)
         spans = (rate.range(box, cells, where_defined=True)[..., 0, 0] for rate in rates[state])
         outwards = reduce(np.fmin, ((span * side).high for span in spans))
-        # Of a cost state, `later` holds only an estimate from one side.
+        # For a cost state, `later` holds only an estimate from one side.
         unreached = ((later[state] * side).high < level) & (game.sides.get(state, side) == side)
         return bool((unreached | (outwards <= 0)).all())
 

@@ -45,7 +45,7 @@ class Roots:
         }
 
     def shifted(self, shifts: Mapping[int, float]) -> Problem:
-        """With one more datum for each shift. Its stated value is the middle of [0, 1]."""
+        """Return the problem with a datum k for each shifted power. Its stated value is 0.5."""
         p, unknowns = self._problem, ca.SX.sym("k", len(shifts))
         bases: dict[int, ca.SX] = {}
 
@@ -55,7 +55,7 @@ class Roots:
         def power(step: int, unknown: ca.SX, _: ca.SX) -> ca.SX:
             exponent, shift = self._exponents[step], abs(shifts[step])
             base = bases[self._tape.steps[step][1]] + shift
-            # The factor 2 is for the rounding of that product.
+            # The factor 2 covers the rounding of the product that it stands in.
             return keep(
                 step, base**exponent * (1 - unknown * (2 * max(exponent, 1) * shift) / base)
             )

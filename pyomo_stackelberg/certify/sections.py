@@ -1,4 +1,4 @@
-"""A proved tube or cover at some instants, as ellipsoids of plain numbers that hold it."""
+"""Encloses a proved tube or cover at some instants, in ellipsoids of plain numbers."""
 
 from __future__ import annotations
 
@@ -13,13 +13,16 @@ from .ellipsoids import Quadratic, Region, off_diagonal, symmetric, top_eigenval
 from .tubes import Tube
 
 _GROWTH = 2.0**-24
-"""By this share an ellipsoid grows, to take in the doubt about its centre."""
+"""The share by which an ellipsoid grows to take in the radius of its centre."""
 
 
 def _rounded_out(
     centre: list[Value], states: tuple[int, ...], Q: Model, size: int
 ) -> tuple[Array, Array]:
-    """Over the first `size` variables. Q spans `states`, and the centre's radius all of them."""
+    """Return plain centres and shapes of the first `size` variables, which cover all radii.
+
+    Q spans only `states`.
+    """
     count, places = Q.shape[0], np.array(states, int)
     middle = Model.assemble(
         (count, size), [(np.s_[:, k], Model.of(centre[k])) for k in range(size)]
@@ -38,13 +41,13 @@ def _rounded_out(
 
 
 def forward_sections(tube: Tube, times: Array) -> tuple[Array, Array]:
-    """The centre and the shape over all states, at each time."""
+    """Return the tube's centre and shape over all states, at each time."""
     host = tube.host(Cells.at(times), tube.states)
     return _rounded_out(list(host.centre), tube.states, host.Q, len(tube.known.game.x))
 
 
 def cover_sections(cover: Cover, times: Array) -> tuple[Array, Array]:
-    """As `forward_sections`, around the boxes of all cells."""
+    """Return the centre and shape of an ellipsoid around the boxes of all cells, at each time."""
     game = cover.known.game
     box: list[Value] = [*cover.hull(Cells.at(times))]
     middle = [Model.of(Interval.of(np.zeros(len(times))) + box[k]) for k in game.moved]
@@ -56,7 +59,7 @@ def cover_sections(cover: Cover, times: Array) -> tuple[Array, Array]:
 
 
 def _closed(level: Quadratic, Q: Model, units: Array) -> Quadratic:
-    """Where the set is unbounded, enough of the forward tube is added to close it."""
+    """Return `level`, plus enough of the forward tube's inequality to make its set bounded."""
     assert level.bend is not None
     square, size = np.outer(units, units), len(units)
     P, slope, shape = level.bend.mean * square, level.gradient.mean * units / 2, Q.mean / square
@@ -73,9 +76,9 @@ def _closed(level: Quadratic, Q: Model, units: Array) -> Quadratic:
 
 
 def backward_sections(tube: Tube, times: Array, units: Array) -> tuple[Array, Array]:
-    """As `forward_sections`, for the backward tube. `units` only shape how it is closed.
+    """Return the backward tube's centre and shape at each time, with cost states at their centre.
 
-    Cost states are left at their centre.
+    Where it is unbounded it is closed with the forward tube. `units` only shape how.
     """
     assert tube.backward is not None
     cells, states = Cells.at(times), tube.backward.states
@@ -89,7 +92,8 @@ def backward_sections(tube: Tube, times: Array, units: Array) -> tuple[Array, Ar
     factor = scales * axes / np.sqrt(squares)[:, None, :]
     shift = -(factor @ (factor.swapaxes(1, 2) @ level.gradient.mean[:, :, None]))[:, :, 0] / 2
     Q, about = Model.of(factor) @ Model.of(factor).T, level.about(Model.of(shift))
-    # At r times E(Q) from that point, the level is no less than least r^2 - slope r - depth.
+    # On r times the boundary of E(Q) about that point, the level is at least least r^2 - slope r -
+    # depth. That is positive for every r above `reach`.
     least = Interval.of(-top_eigenvalue(-level.bend, Q).range.high).clip(0, np.inf)
     slope = Region(Q, np.ones((len(cells), 1))).support(about.gradient).range
     depth = (-about.value).range.clip(0, np.inf)

@@ -22,21 +22,21 @@ ROUGH = 3
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """One row for each cell. Any will do: a negative one counts as zero."""
+    """The S-procedure's weights, by cell. Any are valid, since a negative one counts as zero."""
 
     alpha: Array
-    """For the inputs' intervals."""
+    """The weights of w**2 - 1 <= 0, for each of the follower's inputs."""
     beta: Array
-    """For the rules."""
+    """The weights of the rules."""
     bend: Model
-    """A stand-in for the weighted curvature of those rules that are not quadratic."""
+    """A guess at the weighted curvature of the rules that are not quadratic. See `Stage.excess`."""
     scales: Array
     """Positive weights of the states, under which the residual must be diagonally dominant."""
 
 
 @dataclass(frozen=True, eq=False)
 class Residual:
-    """A form in (y, 1) that is at least: sum(spare * y**2) + 2 drift'y + constant."""
+    """A lower bound on a form in (y, 1): sum(spare * y**2) + 2 drift'y + constant."""
 
     spare: Model
     drift: Model
@@ -44,11 +44,15 @@ class Residual:
     pivots: Array
     """Lower bounds on the weights of the inputs that were eliminated. They must be positive."""
     curved: list[int]
-    """The states whose drift is part of a remainder, and is charged with that."""
+    """The states whose drift is charged together with their remainder, and not in `flat_costs`."""
 
     @classmethod
     def of(cls, form: Model, states: int, scales: Array, curved: Iterable[int] = ()) -> Residual:
-        """From a form in (y, inputs, 1), by its least value over the inputs."""
+        """Bound a form in (y, inputs, 1) from below, for all inputs.
+
+        Schur complements eliminate the inputs, and Gershgorin's bound under `scales` the terms off
+        the diagonal. The bound is valid only once `check` has passed.
+        """
         form, pivots = symmetric(form), np.empty((form.shape[0], 0))
         while form.shape[1] > states + 1:
             rest = np.delete(np.arange(form.shape[1]), states)
@@ -59,25 +63,26 @@ class Residual:
         return cls(spare, form[:, :-1, -1], form[:, -1, -1], pivots, list(curved))
 
     def check(self, cells: Cells) -> None:
+        """Raise `Unproved` unless all pivots and all of `spare` are positive."""
         require(self.pivots > 0, cells, "the follower's inputs are not bounded by its multipliers")
         require(self.spare.range.low > 0, cells, "the tube does not absorb the dynamics")
 
     @property
     def flat_costs(self) -> Array:
-        """How far below zero spare * y**2 + 2 drift * y can fall, summed over the other states."""
+        """How far below zero spare * y**2 + 2 drift * y can fall, over the uncurved states."""
         costs = self.drift.magnitude**2 / self.spare.range.low
         return above(np.delete(costs, self.curved, axis=1).sum(1))
 
 
 def slab(game: ExactGame, rule: ca.SX, inputs: tuple[int, ...], pad: float) -> ca.SX:
-    """The rule times a factor that is not negative in the unit box, so it says nothing more."""
+    """Return the rule times a factor that is >= 0 in the unit box. Legal replies keep that too."""
     slope = ca.densify(ca.jacobian(rule, game.symbols(inputs)))
     height = slope @ game.symbols(inputs) + ca.sum2(ca.fabs(slope))
     return rule * (height + game.exact(ca.SX(abs(pad))))
 
 
 class Stage:
-    """A map of some states and free inputs, and the rules that the follower keeps meanwhile."""
+    """The start, the path or the end: a map of states and free inputs, and the follower's rules."""
 
     def __init__(
         self,
@@ -88,7 +93,7 @@ class Stage:
         rules: Sequence[tuple[Condition, ca.SX]],
         added: Sequence[tuple[Condition, ca.SX]] = (),
     ) -> None:
-        """The `added` come last. They are weighed like rules, but hold only in the mean."""
+        """The `added` rules come last. They have weights like the others, but hold as integrals."""
         self.game, self.states, self.inputs = game, states, inputs
         rules, self.added = [*rules, *added], len(added)
         rows = ca.vertcat(ca.SX(0, 1), *(mapping[i] for i in states))
@@ -102,18 +107,25 @@ class Stage:
         self.needs_host = bool(self.dynamics.curved or self.inexact)
 
     def weights(self, beta: Array, cells: Cells) -> Array:
+        """Return the rules' weights by cell: never negative, and zero outside a rule's windows."""
         applying = np.array([applies_on(rule, cells) for rule in self.conditions], bool)
         return np.where(applying.reshape(-1, len(cells)).T, np.maximum(beta, 0), 0)
 
     def _weighted(self, row: int, G: Model, beta: Array) -> Model:
-        """Where its weight is zero, a rule need not be defined."""
+        """Return one rule's weighted curvature.
+
+        Where its weight is zero, it need not be defined.
+        """
         variables, weight = self.rules.variables, beta[:, row, None, None]
         places = np.array([variables.index(each) for each in self.rules.curved[row].variables])
         part = np.s_[:, places[:, None], places], (G * weight).where(weight != 0, 0.0)
         return Model.assemble((len(beta), len(variables), len(variables)), [part])
 
     def limits(self, centre: Sequence[Value], given: Multipliers, cells: Cells) -> Model:
-        """A form in (the states read, the inputs, 1) that legal replies keep below `excess`."""
+        """Return M, a form in (the states read, the inputs, 1) that legal replies keep <= `excess`.
+
+        It is the sum of alpha (w**2 - 1) and of beta times each rule's expansion about `centre`.
+        """
         count, size = len(cells), len(self.rules.variables)
         alpha, beta = np.maximum(given.alpha, 0), self.weights(given.beta, cells)
         values, slopes = self.rules.linear(centre, count)
@@ -128,7 +140,7 @@ class Stage:
         return Model.assemble((count, size + 1, size + 1), [*parts, (np.s_[:, -1, -1], value)])
 
     def excess(self, host: Host, beta: Array, bend: Model) -> Model:
-        """By how much the stand-in `bend` can overstate the rules on the host."""
+        """Bound how far the guess `bend` overstates the rules' curvature on the host."""
         error = symmetric(bend).cut_off(ROUGH)
         for row, curvature in self.inexact.items():
             middle, radius = curvature.over(host)
@@ -140,7 +152,7 @@ class Stage:
         return (rows.positive_part() * widths).sum()
 
     def remainders(self, host: Host) -> tuple[Model, Model]:
-        """Below and above the remainder of each curved row of the dynamics."""
+        """Return functions below and above the remainder of each curved row of the dynamics."""
         bounds = [curvature.remainder(host) for curvature in self.dynamics.curved.values()]
         low, high = (
             Model.assemble(
@@ -153,12 +165,15 @@ class Stage:
 
 
 class Stages:
-    """All stages of one game. `pads` names the rules to be taken as slabs; see `slab`."""
+    """All stages of one game. `pads` names the rules that are taken in the form of `slab`."""
 
     def __init__(self, game: ExactGame, pads: dict[Condition, float]) -> None:
         self.game, self.pads, self._built = game, pads, dict[object, Stage]()
         self.steered = tuple(state for state in game.moved if state not in game.sides)
-        """Those of a backward tube. No rule reads a cost, and a host holds only its estimate."""
+        """The states of a backward tube.
+
+        No rule reads a cost, and a host holds only its estimate.
+        """
 
     def _rules(self, when: str, inputs: tuple[int, ...]) -> list[tuple[Condition, ca.SX]]:
         game, pads = self.game, self.pads
@@ -174,7 +189,7 @@ class Stages:
         free: bool,
         added: Sequence[tuple[Condition, ca.SX]] = (),
     ) -> Stage:
-        """With `free`, the follower may do anything legal. Otherwise its reply is known."""
+        """Return the stage for `when`. Unless `free`, the reply is known and no rule is used."""
         game, key = self.game, (when, states, free, *(rule for rule, _ in added))
         if key not in self._built:
             mapping, inputs = {
@@ -191,6 +206,6 @@ class Stages:
 
 
 def final_rules(game: ExactGame) -> list[tuple[Condition, ca.SX]]:
-    """What limits the states at the final time."""
+    """Return the rules that limit the moved states at the final time, each with its expression."""
     pairs = [(rule, game.expression(rule)) for rule in game.problem.rules if rule.when != "start"]
     return [(r, g) for r, g in pairs if game.reads(g, game.moved) and not game.reads(g, game.w)]

@@ -13,4 +13,4 @@ class Status(Enum):
     SOLVER_FAILED = "the solver failed"
     OUT_OF_TIME = "out of time"
     MISMATCH = "the result does not match the game"
-    """Only from `verify`."""
+    """Only `verify` gives this status."""

@@ -30,10 +30,10 @@ from .tubes import END, START, Tube
 
 
 class Ledger(Stages):
-    """The stages for one condition. At the end, its negative is the first rule."""
+    """The stages of the total of one condition. At the end, its negative is the first rule."""
 
     def __init__(self, stages: Stages, condition: Condition) -> None:
-        """Raises `Unproved` unless the condition splits, and is greatest at the end."""
+        """Raise `Unproved` unless it is affine in the integrals, and greatest at the end."""
         super().__init__(game := stages.game, stages.pads)
         self.condition, self.floor = condition, 0.0
         if condition.when != "end":
@@ -53,13 +53,17 @@ class Ledger(Stages):
         )
         self._final = [(rule, ca.substitute(g, symbols, first)) for rule, g in terms]
         self.links = [k for k, (_, g) in enumerate(terms) if game.reads(g, self._integrals)]
-        """The final terms that have integrands. Those are the last rules of the path."""
+        """The places of the final terms that have integrands.
+
+        Those are the last rules of the path.
+        """
         self._integrands = [
             (replace(rule, when="path", windows=None), ca.densify(ca.jacobian(g, symbols) @ rates))
             for rule, g in (terms[k] for k in self.links)
         ]
 
     def _splits(self, expression: ca.SX) -> bool:
+        """Return whether an expression is affine in the integrals, with constant slopes."""
         game, slopes = self.game, ca.jacobian(expression, self.game.symbols(self._integrals))
         jumps = game.formula(expression).tape.has_kink(self._integrals)
         return not (jumps or game.reads(slopes, game.x + game.varying))
@@ -73,24 +77,27 @@ class Ledger(Stages):
 
 
 class Total(Backward):
-    """Its cut holds only with the integrands, so nothing but `bound` may use that."""
+    """The proof of a total. Its cut holds only with the integrands, so only `bound` may use it."""
 
     def __init__(self, ledger: Ledger, host: Tube, candidate: BackwardCandidate) -> None:
         self._ledger = ledger
         closing, bend = ledger.get("end", ledger.steered, True), candidate.end.bend
         self._weights = closing.weights(candidate.end.beta, END)[0]
         if closing.inexact:
-            # Curvature is paid for by the host's widths, and of a cost it holds only an estimate.
+            # Curvature is paid for by the host's widths, which do not enclose a cost state.
             costs = np.isin(closing.rules.variables, list(ledger.game.sides))
             flat = (bend.coefficients == 0).all(-1) & (bend.radius == 0)
             require(flat | ~(costs | costs[:, None]), END, "a cost is given curvature")
-        # Whatever was handed over, an integrand has the weight of its final term.
+        # Whatever was handed over, an integrand gets the weight of its final term, so they add up.
         beta = candidate.path.beta.copy()
         beta[:, beta.shape[1] - len(ledger.links) :] = self._weights[ledger.links]
         super().__init__(ledger, host, replace(candidate, path=replace(candidate.path, beta=beta)))
 
     def bound(self, given: Multipliers) -> Tube:
-        """The host, with the bound among its totals. `given` is for the start."""
+        """Return the host with the proved bound among its totals.
+
+        `given` weighs the start's rules.
+        """
         ledger, cut, centre = self._ledger, self.prove(), self._host.known.on(START)
         stage, n = ledger.get("start", ledger.steered, True), len(ledger.steered)
         host = Host(centre, stage.states, stage.inputs, Model.of(np.zeros((1, n, n))))

@@ -24,7 +24,7 @@ def centred(values: list[Value], states: tuple[int, ...], centre: Model) -> list
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """Legal trajectories keep (z - centre, 1)' form (z - centre, 1) <= level."""
+    """A proved backward tube: (z - centre, 1)' form (z - centre, 1) <= level."""
 
     known: Known
     states: tuple[int, ...]
@@ -33,7 +33,7 @@ class Cut:
     level: Path
 
     def about(self, centre: list[Value], states: tuple[int, ...], cells: Cells) -> Quadratic:
-        """What legal trajectories keep at or below zero, in `states` less their `centre`."""
+        """Return the cut as a quadratic that is <= 0, in `states` less their `centre`."""
         count, places = len(cells), np.array([states.index(each) for each in self.states])
         parts = [(np.s_[:, k], Model.of(centre[each])) for k, each in enumerate(self.states)]
         shift = Model.assemble((count, len(places)), parts) - self.centre.on(cells)
@@ -49,7 +49,7 @@ class Cut:
 
 @dataclass(frozen=True, eq=False)
 class Tube:
-    """A proved forward tube."""
+    """A proved forward tube: (z - centre - shift)' inv(shape) (z - centre - shift) <= level."""
 
     known: Known
     states: tuple[int, ...]
@@ -64,7 +64,7 @@ class Tube:
 
     @classmethod
     def of_nothing(cls, known: Known) -> Tube:
-        """For a game in which the follower moves no state."""
+        """Return the empty tube of a game in which the follower moves no state."""
         whole = np.array([0.0, 1.0])
         shape, level = (Path(whole, Model.of(np.zeros(each))) for each in ((1, 0, 0), (1,)))
         return cls(
@@ -76,7 +76,7 @@ class Tube:
         return np.union1d(self.level.breaks, (self.backward or self).level.breaks)
 
     def host(self, cells: Cells, states: tuple[int, ...], inputs: tuple[int, ...] = ()) -> Host:
-        """Its shadow on some of its states."""
+        """Return the tube's projection onto some of its states, on these cells."""
         places = np.array([self.states.index(each) for each in states], int)
         centre = self.centre.values.select(places).on(cells)
         centre += self.shift.select(places).on(cells) if self.shift else 0.0
@@ -85,13 +85,13 @@ class Tube:
         return Host(centred(self.known.on(cells), states, centre), states, inputs, Q)
 
     def rough_host(self, cells: Cells, stage: Stage) -> Host:
-        """To the low degree that is enough for a remainder."""
+        """Return the host for a stage, cut to the low degree that is enough for a remainder."""
         host = self.host(cells, stage.states, stage.inputs)
         centre = [each.cut_off(ROUGH) if isinstance(each, Model) else each for each in host.centre]
         return Host(centre, host.states, host.inputs, host.Q.cut_off(ROUGH))
 
     def as_known(self) -> Known:
-        """For a tube so thin that its states may be taken as functions of time, with a radius."""
+        """Return `known` with this thin tube's states, which have its width as their radius."""
         cells = Cells.between(self.level.breaks)
         squares = self.shape.on(cells).diagonal().magnitude * self.level.model.magnitude[:, None]
         centre = self.centre.values.on(cells).widened(np.sqrt(above(squares)))

@@ -20,7 +20,7 @@ Value = Interval | Model
 
 
 class Numbers:
-    """Gives each number in an expression a symbol.
+    """Gives each number in an expression a symbol, except 0, 1, -1 and whole exponents.
 
     CasADi would otherwise multiply numbers together, and round, as it differentiates.
     """
@@ -47,11 +47,11 @@ class Numbers:
         return apply
 
     def _root(self, block: ImplicitBlock, *operands: Any) -> list[ca.SX]:
-        """Even 0 and 1 are hidden here, since the root's derivatives may divide by their sums."""
+        """Return a root with symbols even for 0 and 1, whose sums its slopes may divide by."""
         return block(*(a if isinstance(a, ca.SX) else self._named(a) for a in operands))
 
     def hidden(self, expressions: ca.SX, variables: ca.SX) -> ca.SX:
-        """A column of expressions in `variables`, with symbols for its numbers."""
+        """Return a column of expressions in `variables`, with symbols for its numbers."""
         arithmetic = {**{name: self._operation(name) for name in SYMBOLIC}, "implicit": self._root}
         results = Tape.record(variables, expressions).replay(variables.elements(), arithmetic)
         return ca.vertcat(ca.SX(0, 1), *map(self._symbol, results))
@@ -65,7 +65,10 @@ class Numbers:
         return list(self._symbols)
 
     def restored(self, expressions: ca.SX) -> ca.SX:
-        """With the numbers back in. It is for proposals, since CasADi may then round."""
+        """Return the expressions with their numbers.
+
+        CasADi may then round, so no proof uses them.
+        """
         return ca.substitute(expressions, self.symbols, ca.SX(ca.DM(self.values)))
 
 
@@ -77,7 +80,7 @@ def _apply(step: Sequence[Any], values: Mapping[int, Value] | Sequence[Value]) -
 
 
 class Formula:
-    """A matrix of expressions. Each variable is given a Value with one entry for each cell."""
+    """A matrix of expressions, to be evaluated on a Value of each variable for each cell."""
 
     def __init__(self, expressions: ca.SX, variables: ca.SX, numbers: Numbers) -> None:
         self._shape = expressions.shape
@@ -110,7 +113,7 @@ class Formula:
         return [values[k] for k in self.tape.results]
 
     def model(self, inputs: Sequence[Value], cells: int) -> Model:
-        """Indexed by cell, row and column."""
+        """Return an enclosure that is indexed by cell, row and column."""
         results = zip(self._entries, self._evaluate(inputs), strict=True)
         parts = [((slice(None), *entry), Model.of(result)) for entry, result in results]
         return Model.assemble((cells, *self._shape), parts)
@@ -118,9 +121,10 @@ class Formula:
     def range(
         self, inputs: Sequence[Interval], shape: tuple[int, ...], where_defined: bool = False
     ) -> Interval:
-        """The inputs broadcast to `shape`, and the row and the column follow.
+        """Return an enclosure with the axes `shape`, to which the inputs broadcast, row and column.
 
-        With `where_defined`, the points at which an expression is undefined are left out.
+        With `where_defined` it holds only at the points where an expression is defined. An
+        intermediate NaN then counts as any number.
         """
         low, high = np.zeros((2, *shape, *self._shape))
         for entry, result in zip(self._entries, self._evaluate(inputs, where_defined), strict=True):

@@ -23,7 +23,7 @@ _CYCLES = {
     "sinh": ((1, "sinh"), (1, "cosh")),
     "cosh": ((1, "cosh"), (1, "sinh")),
 }
-"""Derivatives that repeat."""
+"""The derivatives of functions whose derivatives repeat, each as a sign and a function."""
 _INVERSES = {
     "atan": (1, 1, 1, -1.0),
     "atanh": (1, 1, -1, -1.0),
@@ -32,13 +32,13 @@ _INVERSES = {
     "asinh": (1, 1, 1, -0.5),
     "acosh": (1, -1, 1, -0.5),
 }
-"""The derivative is s (a + b x**2)**p, for these (s, a, b, p)."""
+"""The derivative of each inverse function is s (a + b x**2)**p, for these (s, a, b, p)."""
 _TANGENTS = {"tan": 1, "tanh": -1}
-"""The derivative is 1 + s y**2."""
+"""The derivative of each tangent y is 1 + s y**2, for this s."""
 
 
 def _power_series(base: Interval, slope: Any, bend: float, exponent: Interval) -> Series:
-    """Of (base + slope s + bend s**2)**exponent, in s."""
+    """Yield the Taylor coefficients in s of (base + slope s + bend s**2)**exponent."""
     before, term = Interval.of(0.0), RANGES["pow"](base, exponent)
     for k in count():
         yield term
@@ -49,6 +49,7 @@ def _power_series(base: Interval, slope: Any, bend: float, exponent: Interval) -
 
 
 def _series(name: str, x: Interval) -> Series:
+    """Yield enclosures of a function's Taylor coefficients at all points of `x`."""
     if name in _CYCLES:
         derivatives = [RANGES[each](x) * sign for sign, each in _CYCLES[name]]
         factor = Interval.of(1.0)
@@ -72,7 +73,7 @@ def _series(name: str, x: Interval) -> Series:
 
 
 def _composed(series: Callable[[Interval], Series], a: Model) -> Model:
-    """Taylor's formula about the constant term, with Lagrange's remainder."""
+    """Enclose f(a) by Taylor's formula about a's constant term, with Lagrange's remainder."""
     both = Interval(np.stack([a.mean, a.range.low]), np.stack([a.mean, a.range.high]))
     terms, power = series(both), a - a.mean
     step, total = power, Model.of(next(terms)[0])
@@ -85,18 +86,20 @@ def _composed(series: Callable[[Interval], Series], a: Model) -> Model:
 
 
 def _inverse(a: Model) -> Model:
+    """Enclose 1 / a around any guess g, by |1 / a - g| = |a g - 1| / |a|."""
     guess = Model.through(1 / a.at_nodes(a.most + 1), a.most)
     return guess.widened((a * guess - 1).magnitude / a.range.least_magnitude)
 
 
 def _square_root(a: Model) -> Model:
+    """Enclose sqrt(a) around any guess g > 0, by |sqrt(a) - g| <= |a - g**2| / g."""
     guess = Model.through(np.sqrt(a.at_nodes(a.most + 1)), a.most)
     least = np.where(a.range.low >= 0, np.maximum(guess.range.low, 0), np.nan)
     return guess.widened(above((a - guess * guess).magnitude / least))
 
 
 def _sharper(name: str, enclose: Callable[..., Model]) -> Callable[..., Model]:
-    """On a cell that is too wide for a polynomial, the plain range is the better model."""
+    """Return `enclose`, but falling back to the interval range on cells where that is narrower."""
 
     def apply(a: Model, *exponent: Interval) -> Model:
         plain = Model.of(RANGES[name](a.range, *exponent)).cut_off(a.most)
@@ -121,7 +124,8 @@ def _power(base: Model | Interval, exponent: Model | Interval) -> Model:
     if isinstance(exponent, Model):
         return ARITHMETIC["exp"](exponent * ARITHMETIC["log"](base))
     whole = float(exponent.low) if not exponent.low.ndim and exponent.low == exponent.high else 0
-    if whole >= 1 and whole % 1 == 0:  # the series would divide by a base that may be zero
+    # The Taylor series would divide by a base that may be zero, so whole powers are products.
+    if whole >= 1 and whole % 1 == 0:
         half = _power(base * base, Interval.of(whole // 2)) if whole > 1 else Model.of(1.0)
         return base * half if whole % 2 else half
     return _sharper("pow", _by_fixed_exponent)(base, exponent)
@@ -145,7 +149,7 @@ ARITHMETIC: dict[str, Callable[..., Model]] = {
     "fabs": _sharper("fabs", lambda a: a * RANGES["sign"](a.range)),
     "sign": lambda a: Model.of(RANGES["sign"](a.range)),
 }
-"""At least one operand is a Model. The other may be an Interval."""
+"""The operations for which at least one operand is a Model. The other may be an Interval."""
 
 
 def _mixed(name: str, *operands: Model | Interval) -> Model | Interval:
@@ -154,4 +158,4 @@ def _mixed(name: str, *operands: Model | Interval) -> Model | Interval:
 
 
 MIXED = {name: partial(_mixed, name) for name in ARITHMETIC}
-"""For any operands. The result is an Interval if they all are."""
+"""The operations for any operands. The result is an Interval if all of them are."""

@@ -1,4 +1,4 @@
-"""Enclosing the root z(p) of implicit equations g(z, p) = 0, as `problem/implicit.py` defines it.
+"""Encloses the root z(p) of implicit equations g(z, p) = 0, which `problem/implicit.py` defines.
 
 Floating point only suggests the boxes. With C a rough inverse of the Jacobian J, the proof is:
 
@@ -32,11 +32,11 @@ _LINKS = (1, 4, 16, 64)
 _WIDENINGS = 10
 _SWEEPS = 4
 _TINY = 1e-100
-"""Keeps widths and weights clear of the allowance for underflow."""
+"""A floor that keeps widths and weights well above the allowance for underflow."""
 
 
 def _entries(function: ca.Function, *more: ca.Function) -> Tape:
-    """Of functions of (z, p), with matrices row by row."""
+    """Return one tape of these functions of (z, p), with matrices listed row by row."""
     z, p = function.sx_in()
     parts = (ca.vec(each(z, p).T) for each in (function, *more))
     return Tape.record(ca.vertcat(z, p), ca.vertcat(*parts))
@@ -68,22 +68,22 @@ def _hull(a: Interval, b: Interval) -> Interval:
 
 
 def _total(terms: Interval) -> Interval:
-    """Over the last axis."""
+    """Return the sum over the last axis."""
     first, *rest = _columns(terms)
     return sum(rest, first)
 
 
 def _beside_diagonal(matrix: Interval, vector: Array) -> Array:
-    """Above what the entries off the diagonal make of a vector of these sizes."""
+    """Bound |M v| from above, for the off-diagonal part M of `matrix` and |v| <= `vector`."""
     sizes = matrix.magnitude * (1 - np.eye(vector.shape[-1]))
     return above((sizes * vector[..., None, :]).sum(-1))
 
 
 def _solution_bound(matrix: Interval, right: Array) -> Array:
-    """Above |y|, if M y = b for an M in `matrix` and |b| <= `right`. NaN unless all M are regular.
+    """Bound |y| where M y = b, for M in `matrix` and |b| <= `right`. NaN unless all M are regular.
 
-    Any weights v > 0 will do under which the diagonal dominates, by a slack s. Then no |y| / v
-    exceeds the largest b / s.
+    Take any weights v > 0 under which the diagonal dominates each row, by a slack s. Then no |y| /
+    v exceeds the largest b / s.
     """
     right = right + _TINY
     diagonal = matrix.least_magnitude.diagonal(axis1=-2, axis2=-1)
@@ -96,7 +96,7 @@ def _solution_bound(matrix: Interval, right: Array) -> Array:
 
 
 class _Equations:
-    """Boxes of z and of p have their components on a last axis."""
+    """The three proofs for one block. Boxes of z and of p have their components on a last axis."""
 
     def __init__(self, block: ImplicitBlock) -> None:
         self.block, self.residual = block, _entries(block.residual)
@@ -111,13 +111,13 @@ class _Equations:
         self._inverse = Batch([z, low], [block.inverse(z, low).T])
 
     def roots(self, p: Array, anchor: Array) -> Array:
-        """They prove nothing."""
+        """Return floating-point roots, which only suggest an enclosure and prove nothing."""
         flat = p.reshape(-1, p.shape[-1])
         (roots,) = self._roots(flat, np.tile(anchor, (len(flat), 1)))
         return roots.reshape(*p.shape[:-1], -1)
 
     def balanced(self, z: Interval, p: Interval) -> tuple[Array, Interval]:
-        """C, and C J over the boxes. That is NaN unless g is defined all over them."""
+        """Return C, and an enclosure of C J that is NaN unless g is defined all over the boxes."""
         count, n = z.low.shape
         (C,) = self._inverse(z.low / 2 + z.high / 2, p.low / 2 + p.high / 2)
         values = _stacked(_evaluated(self._both, _columns(z) + _columns(p)), (count,))
@@ -127,10 +127,11 @@ class _Equations:
         return C, _total(transposed[:, None] * C[:, :, None])
 
     def one_to_one(self, z: Interval, p: Interval) -> Array:
+        """Return whether each box of z is shown to hold at most one root, for each p in its box."""
         return np.isfinite(_solution_bound(self.balanced(z, p)[1], z.high - z.low).max(1))
 
     def some_root(self, p: Interval, anchor: Array) -> Interval:
-        """A box that holds exactly one root, for each p in its box."""
+        """Return boxes that hold exactly one root for each p in its box, or NaN."""
         centre, *ends, noise = self._spread(p.low, p.high, np.tile(anchor, (len(p.low), 1)))
         pad, n = 16 * ROUNDOFF * noise + _TINY, self.block.size
         low, high = np.min([centre, *ends], axis=0) - pad, np.max([centre, *ends], axis=0) + pad
@@ -139,7 +140,8 @@ class _Equations:
             z = Interval(low, high)
             C, M = self.balanced(z, p)
             regular = np.isfinite(_solution_bound(M, high - low)).all(1)
-            # By side, cell and face: the point of that face which lies across from the centre.
+            # `faces` is indexed by side, cell and direction. It holds the centre moved onto that
+            # face. The rest of the face changes component i of C g by at most `across`.
             faces = np.where(
                 np.eye(n, dtype=bool), np.array([low, high])[..., None], centre[:, None]
             )
@@ -157,7 +159,7 @@ class _Equations:
         return z.only_where(proved[:, None])
 
     def is_reached(self, z: Interval, p: Interval, anchor: Array, links: int) -> Array:
-        """Whether the root in `z` is the one that the anchor's becomes."""
+        """Return whether the root in `z` continues the anchor's, along `links` boxes."""
         count, origin = len(p.low), anchor[: self.block.coefficients]
         offsets = p - origin
         joints = _joined(*(offsets * (k / links) + origin for k in range(links + 1)))
@@ -172,7 +174,7 @@ _equations = cache(_Equations)
 
 @lru_cache(64)
 def _first_root(equations: _Equations, anchor_bytes: bytes) -> Interval:
-    """A box that holds the anchor's own z0, and a root for its p0."""
+    """Return a box that holds both the anchor's own z0 and a root for its p0."""
     anchor = np.frombuffer(anchor_bytes)
     p0, z0 = np.split(anchor[None], [equations.block.coefficients], axis=1)
     root = equations.some_root(Interval.of(p0), anchor)
@@ -181,7 +183,7 @@ def _first_root(equations: _Equations, anchor_bytes: bytes) -> Interval:
 
 @lru_cache(16)
 def _root(equations: _Equations, ends: bytes, anchor_bytes: bytes) -> Interval:
-    """A rate, its slopes and its curvature all ask for the same root."""
+    """Enclose z(p). It is cached, since a rate, its slopes and its curvature all ask for it."""
     anchor = np.frombuffer(anchor_bytes)
     p = Interval(*np.frombuffer(ends).reshape(2, -1, equations.block.coefficients))
     z = equations.some_root(p, anchor)
@@ -195,7 +197,7 @@ def _root(equations: _Equations, ends: bytes, anchor_bytes: bytes) -> Interval:
 def _followed(
     equations: _Equations, p: Sequence[Interval | Model], box: Interval, z: Interval, anchor: Array
 ) -> list[Model]:
-    """Polynomials near the root. By the mean value theorem their residuals say how near."""
+    """Enclose z(p(t)) by interpolants. Their residuals bound their error (mean value theorem)."""
     count, most = len(box.low), min(each.most for each in p if isinstance(each, Model))
     nodes = np.empty((count, min(most, DEGREE) + 1, len(p)))
     for k, each in enumerate(p):
@@ -212,13 +214,13 @@ def _followed(
 
 @np.errstate(all="ignore")
 def are_one_root(block: ImplicitBlock, first: Interval, second: Interval, p: Interval) -> bool:
-    """Whether roots in these two boxes must be the same. Each has a row for each box of p."""
+    """Return whether roots in these two boxes must be the same. Both have a row for each p."""
     return bool(_equations(block).one_to_one(_hull(first, second), p).all())
 
 
 @np.errstate(all="ignore")
 def enclose(block: ImplicitBlock, *operands: Interval | Model) -> Sequence[Interval | Model]:
-    """The block's unknowns. The anchor's operands must be single numbers."""
+    """Enclose the block's unknowns. The anchor's operands must be single numbers."""
     equations, (p, p0, z0) = _equations(block), block.split(operands)
     if any(isinstance(a, Model) or a.low.ndim or a.low != a.high for a in (*p0, *z0)):
         raise ValueError(f"The anchor of {block} is not constant.")

@@ -13,13 +13,13 @@ import numpy as np
 from ...problem import Array
 
 _LIBRARY_ERROR = 2.0**-47
-"""Twice 16 units in the last place. The other half covers the rounding of the pad itself."""
+"""Twice 16 units in the last place. The second half covers the rounding of the pad itself."""
 _UNDERFLOW = 1e-300
 _LARGEST = np.finfo(float).max
 
 
 def _sum(a: Array, b: Array, side: float) -> Array:
-    """a + b, rounded towards `side`. The error of a sum is known exactly (Knuth's TwoSum)."""
+    """Return a + b, rounded towards `side`. Knuth's TwoSum gives the rounding error exactly."""
     total = a + b
     part = total - a
     error = (a - (total - part)) + (b - part)
@@ -31,7 +31,7 @@ def _is_power_of_two(a: Array) -> Array:
 
 
 def _hull(values: list[Array], exact: list[Array]) -> Interval:
-    """Of numbers that were rounded once, unless `exact`."""
+    """Return the hull of numbers that were each rounded once, except where they are `exact`."""
     low, high = (
         [np.where(e, v, np.nextafter(v, side)) for v, e in zip(values, exact, strict=True)]
         for side in (-math.inf, math.inf)
@@ -45,7 +45,7 @@ def _is_normal(a: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Interval:
-    """Holds finite numbers only, though an end may be infinite."""
+    """An array of intervals of real numbers. An infinite end means that there is no bound."""
 
     low: Array
     high: Array
@@ -71,6 +71,7 @@ class Interval:
         return Interval(self.low[index], self.high[index])
 
     def only_where(self, defined: Array) -> Interval:
+        """Return the intervals where `defined` holds, and NaN elsewhere."""
         return Interval(np.where(defined, self.low, np.nan), np.where(defined, self.high, np.nan))
 
     def clip(self, low: Any, high: Any) -> Interval:
@@ -116,7 +117,7 @@ class Interval:
 
 
 def _library(function: Callable[..., Array], *points: tuple[Array, ...]) -> Interval:
-    """The hull of a NumPy function's values. Where its argument is 0, a value of 0 is exact."""
+    """Return the padded hull of a NumPy function's values. A value of 0 at 0 counts as exact."""
     lows, highs = [], []
     for point in points:
         value = function(*point)
@@ -138,7 +139,7 @@ def _absolute(a: Interval) -> Interval:
 
 
 def _may_hold(a: Interval, phase: float, period: float) -> Array:
-    """Whether `a` may hold phase + k * period, for a whole k."""
+    """Return whether `a` may hold phase + k * period, for a whole k."""
     doubt = 1e-14 * (a.magnitude + 1)
     return np.floor((a.high - phase) / period + doubt) >= np.ceil((a.low - phase) / period - doubt)
 
@@ -153,13 +154,13 @@ def _wave(function: Callable[[Array], Array], crest: float) -> Callable[[Interva
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
+    # On either side of zero a power is monotone in each argument, so its extremes are at corners.
     whole = (exponent.low == exponent.high) & (exponent.low % 1 == 0)
-    # On either side of zero a power is monotone in each argument.
     bases = (base.low, base.high, np.clip(0, base.low, base.high))
     result = _library(np.power, *((b, e) for b in bases for e in exponent._ends()))
     defined = (whole | (base.low >= 0)) & ((exponent.low >= 0) | (base.least_magnitude > 0))
     never_negative = (base.low >= 0) | (exponent.low % 2 == 0)
-    defined &= ~np.isnan(base.low + exponent.low)  # NumPy takes nan ** 0 for 1
+    defined &= ~np.isnan(base.low + exponent.low)  # NumPy takes nan ** 0 for 1.
     return result.clip(np.where(never_negative, 0, -math.inf), math.inf).only_where(defined)
 
 

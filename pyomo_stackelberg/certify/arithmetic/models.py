@@ -17,12 +17,12 @@ from .intervals import Interval
 ROUNDOFF = 2.0**-53
 DEGREE = 14
 _UNDERFLOW = 1e-150
-"""Covers every underflow. It is so large because its square would otherwise be slow to form."""
+"""A pad that covers every underflow. A smaller one would have a subnormal, slow square."""
 _PAIRS_AT_ONCE = 2_000_000
 
 
 def above(value: Array) -> Array:
-    """Above a number that was formed from positive ones in at most 100,000 roundings."""
+    """Bound the exact value of a number made from positive ones in at most 100,000 roundings."""
     return value * (1 + 2.0**-36) + _UNDERFLOW
 
 
@@ -40,7 +40,7 @@ def _padded(coefficients: Array, count: int) -> Array:
 
 @cache
 def _products(left: int, right: int) -> Array:
-    """T_i T_j = (T_(i+j) + T_|i-j|) / 2, with a row for each pair."""
+    """Return T_i T_j = (T_(i+j) + T_|i-j|) / 2 as coefficients, with a row for each pair."""
     i, j = np.divmod(np.arange(left * right), right)
     degrees = np.arange(left + right - 1)
     return 0.5 * ((i + j)[:, None] == degrees) + 0.5 * (np.abs(i - j)[:, None] == degrees)
@@ -48,7 +48,7 @@ def _products(left: int, right: int) -> Array:
 
 @cache
 def _nodes(count: int) -> tuple[Array, Array]:
-    """From coefficients to values at Chebyshev nodes, and back."""
+    """Return the matrices from coefficients to values at Chebyshev nodes, and back."""
     values = chebvander(chebpts1(count), DEGREE * 4).T
     return values, np.linalg.inv(values[:count])
 
@@ -69,7 +69,7 @@ class Model:
     """An array of models. Its first axis runs over cells of time, each mapped to [-1, 1]."""
 
     coefficients: Array
-    """The degree is on a last axis."""
+    """The Chebyshev coefficients, with the degree on a last axis."""
     radius: Array
     most: int = DEGREE
     """The degree at which products are cut off. What is cut off joins the radius."""
@@ -82,7 +82,7 @@ class Model:
 
     @classmethod
     def of(cls, value: Any) -> Model:
-        """A number, an array or an Interval, as a constant on each cell."""
+        """Return a number, an array or an Interval as a model that is constant on each cell."""
         if isinstance(value, Model):
             return value
         if not isinstance(value, Interval):
@@ -92,12 +92,12 @@ class Model:
 
     @classmethod
     def through(cls, values: Array, most: int = DEGREE) -> Model:
-        """Some polynomial near the values of `at_nodes`. Nothing is claimed of how near."""
+        """Return some polynomial near the values of `at_nodes`. No claim is made of how near."""
         return cls.exact(np.nan_to_num(values @ _nodes(values.shape[-1])[1]), most)
 
     @classmethod
     def assemble(cls, shape: tuple[int, ...], parts: Sequence[tuple[Any, Model]]) -> Model:
-        """Zero, but for parts at indices that do not overlap."""
+        """Return an array that is zero, except for `parts` at indices that do not overlap."""
         count = max((part.degree for _, part in parts), default=0) + 1
         coefficients, radius = np.zeros((*shape, count)), np.zeros(shape)
         for index, part in parts:
@@ -117,11 +117,11 @@ class Model:
 
     @property
     def mean(self) -> Array:
-        """The constant term. It proves nothing."""
+        """The constant term, which is a guess at the function and no enclosure of it."""
         return self.coefficients[..., 0]
 
     def at_nodes(self, count: int) -> Array:
-        """Rough values, on a last axis. They prove nothing."""
+        """Return rough values at Chebyshev nodes, on a last axis. They serve only as guesses."""
         kept = self.coefficients[..., : DEGREE * 4]
         return kept @ _nodes(count)[0][: kept.shape[-1]]
 
@@ -131,6 +131,7 @@ class Model:
 
     @property
     def magnitude(self) -> Array:
+        """An upper bound on the function's absolute value, since no |T_k| exceeds 1."""
         return above(self._size + self.radius)
 
     @cached_property
@@ -155,6 +156,7 @@ class Model:
         return Model(self.coefficients, above(self.radius + radius), self.most)
 
     def cut_off(self, most: int) -> Model:
+        """Return a model of degree `most` at most, whose radius covers the terms that it drops."""
         if self.degree <= most:
             return Model(self.coefficients, self.radius, most)
         kept, rest = self.coefficients[..., : most + 1], self.coefficients[..., most + 1 :]
@@ -168,15 +170,16 @@ class Model:
         return Model(np.where(keep[..., None], mine, theirs), radius, min(self.most, b.most))
 
     def transformed(self, matrix: Array) -> Model:
-        """The polynomial's coefficients times `matrix`, whose entries may have been rounded once.
+        """Return the coefficients times `matrix`, with only the rounding as radius.
 
-        The radius is left out, for the caller to account for.
+        The entries of `matrix` may have been rounded once. The caller must account for this model's
+        own radius.
         """
         error = (len(matrix) + 2) * ROUNDOFF * (np.abs(self.coefficients) @ _norm(matrix))
         return Model(self.coefficients @ matrix, above(error), self.most)
 
     def at_end(self, side: int) -> Model:
-        """Its value at -1 or at 1."""
+        """Return the value at the end `side` of each cell, which is -1 or 1."""
         signs = float(side) ** np.arange(self.degree + 1)
         return self.transformed(signs[:, None]).widened(self.radius)
 
@@ -194,7 +197,7 @@ class Model:
         return self + -Model.of(other)
 
     def sum(self) -> Model:
-        """Over the last axis of the array."""
+        """Return the sum over the last axis of the array."""
         error = self.radius + self.shape[-1] * ROUNDOFF * self._size
         return Model(self.coefficients.sum(-2), above(error.sum(-1)), self.most)
 
@@ -202,7 +205,7 @@ class Model:
         return self._product(Model.of(other), np.multiply, _entry_pairs, 1)
 
     def __matmul__(self, other: Any) -> Model:
-        """Of one matrix for each cell."""
+        """Return the matrix product on each cell."""
         return self._product(Model.of(other), np.matmul, _matrix_pairs, self.shape[-1])
 
     @cached_property
@@ -217,7 +220,7 @@ class Model:
     ) -> Model:
         a, b = self._trimmed, other._trimmed
         left, right = a.shape[-1], b.shape[-1]
-        # Each coefficient is a sum of at most this many terms that are not zero.
+        # Each coefficient of the product is a sum of at most this many terms that are not zero.
         roundings = inner + (3 * min(left, right) if min(left, right) > 1 else 0)
         doubt = other.radius + (roundings + 1) * ROUNDOFF * other._size
         radius = times(self._size, doubt) + times(self.radius, other._size + other.radius)
@@ -232,10 +235,10 @@ class Model:
                 product[cells] = (flat @ _products(left, right)).reshape(product[cells].shape)
         return Model(product, above(radius)).cut_off(min(self.most, other.most))
 
-    # The methods below return a model of some function that lies above the one that they name.
+    # Each method below encloses not the function that it names, but some function above it.
 
     def positive_part(self) -> Model:
-        """The chord of max(self, 0) over the range."""
+        """Bound max(self, 0) from above by its chord over the range."""
         low, high = np.minimum(self.range.low, 0), np.maximum(self.range.high, 0)
         return (self - low) * np.minimum(above(high / (high - low)), 1)
 
@@ -243,7 +246,11 @@ class Model:
         return self + (other - self).positive_part()
 
     def root(self) -> Model:
-        """The square root of the positive part."""
+        """Bound the square root of the positive part from above.
+
+        If self <= g**2 + m for a guess g, then the root is at most |g| + sqrt(m), and for g > 0
+        also at most g + m / g.
+        """
         count = self.most + 1 if self.degree else 1
         guess = Model.through(np.sqrt(np.maximum(self.at_nodes(count), 0)), self.most)
         missed, least = np.maximum((self - guess * guess).range.high, 0), guess.range.low

@@ -23,7 +23,7 @@ class Cells:
 
     @classmethod
     def between(cls, *breaks: Array) -> Cells:
-        """Breaks count as the same only if they are equal."""
+        """Return the cells between all these breaks. Only equal breaks are merged."""
         edges = np.unique(np.concatenate(breaks))
         return cls(edges[:-1], edges[1:])
 
@@ -50,7 +50,7 @@ class Cells:
         return np.clip(self.low + share * (self.high - self.low), self.low, self.high)
 
     def halves(self) -> Cells:
-        """All first halves, and then all second ones."""
+        """Return all first halves, followed by all second halves."""
         middle = self.inside(0.5)
         return Cells(np.append(self.low, middle), np.append(middle, self.high))
 
@@ -60,7 +60,7 @@ def _by_cell(values: Any, like: Model) -> Any:
 
 
 def _chebyshev_basis(x: Model, degree: int) -> Model:
-    """T_0(x) to T_degree(x), by T_(m+j) = 2 T_m T_j - T_(m-j), which keeps the radii small."""
+    """Enclose T_0(x) to T_degree(x) by T_(m+j) = 2 T_m T_j - T_(m-j), which keeps radii small."""
     basis = Model.assemble((*x.shape, 2), [(np.s_[:, 0], Model.of(1.0)), (np.s_[:, 1], x)])
     basis = basis.cut_off(degree)
     while (m := basis.shape[1] - 1) < degree:
@@ -73,13 +73,15 @@ def _chebyshev_basis(x: Model, degree: int) -> Model:
 
 @lru_cache(16)
 def _basis_along(lines: bytes, cells: int, degree: int) -> Model:
-    """Many paths share their breaks, and are asked for on the same cells."""
+    """Enclose the basis along lines. It is cached, since many paths share breaks and cells."""
     line = np.frombuffer(lines).reshape(cells, -1)
     return _chebyshev_basis(Model(line, np.full(cells, 12 * ROUNDOFF)), degree)
 
 
 @dataclass(frozen=True, eq=False)
 class Path:
+    """An enclosure of an array of functions of time, by one Model for each piece."""
+
     breaks: Array
     model: Model
 
@@ -96,13 +98,17 @@ class Path:
         return Path(self.breaks, self.model[(slice(None), *index)])
 
     def pieces_of(self, cells: Cells) -> Array:
-        """An instant on a break belongs to the piece that begins there."""
+        """Return the piece of each cell.
+
+        An instant on a break belongs to the piece that it begins.
+        """
         pieces = np.searchsorted(self.breaks[1:-1], cells.low, side="right")
         if (cells.high > self.breaks[pieces + 1]).any():
             raise ValueError("A cell must lie within one piece.")
         return pieces
 
     def on(self, cells: Cells) -> Model:
+        """Enclose the path on cells, each of which must lie within one piece."""
         pieces = self.pieces_of(cells)
         source, begin, end = self.model[pieces], self.breaks[pieces], self.breaks[pieces + 1]
         if not source.degree or ((begin == cells.low) & (end == cells.high)).all():
@@ -123,7 +129,7 @@ class Path:
 
 @cache
 def _antiderivative(degree: int) -> Array:
-    """From the coefficients of a polynomial to those of its integral from -1."""
+    """Return the matrix from a polynomial's coefficients to those of its integral from -1."""
     matrix = np.zeros((degree + 1, degree + 2))
     matrix[0, :2] = 1
     if degree:
@@ -134,24 +140,25 @@ def _antiderivative(degree: int) -> Array:
 
 
 def partial_integrals(rate: Model, cells: Cells, backward: bool = False) -> Model:
-    """From the start of each cell, or up to its end if `backward`."""
+    """Enclose the integral from the start of each cell, or up to its end if `backward`."""
     partial = rate.transformed(_antiderivative(rate.degree))
     own = _mean_twice(rate) - partial if backward else partial
     return own.widened(2 * rate.radius) * _by_cell(cells.lengths / 2, rate)
 
 
 def _mean_twice(rate: Model) -> Model:
+    """Enclose the integral of the polynomial alone over [-1, 1]."""
     areas = [[0 if k % 2 else 2 / (1 - k * k)] for k in range(rate.degree + 1)]
     return rate.transformed(np.array(areas))
 
 
 def whole_integrals(rate: Model, cells: Cells) -> Model:
-    """Over each cell."""
+    """Enclose the integral over each cell."""
     return _mean_twice(rate).widened(2 * rate.radius) * _by_cell(cells.lengths / 2, rate)
 
 
 def integral(start: Model, rate: Model, cells: Cells, backward: bool = False) -> Path:
-    """`start` plus the integral of `rate` from time 0, or up to time 1 if `backward`."""
+    """Enclose `start` plus the integral of `rate` from time 0, or up to time 1 if `backward`."""
     order = np.s_[:: -1 if backward else 1]
     own, steps = partial_integrals(rate, cells, backward), whole_integrals(rate, cells)[order]
     sums = np.cumsum(np.concatenate([np.zeros_like(steps.mean[:1]), steps.mean[:-1]]), axis=0)
@@ -177,7 +184,7 @@ class Spline:
 
     @cached_property
     def _terms(self) -> tuple[Model, Array]:
-        """The weights of some polynomials, and their Chebyshev coefficients."""
+        """The spline as weights of a basis, and the Chebyshev coefficients of that basis."""
         # The one rounding of the rise is allowed for by `transformed`, whose matrix is exact here.
         line = np.stack([self.ends[:-1], np.diff(self.ends, axis=0)], axis=-1)
         weights = Model.exact(np.concatenate([line, self.bubbles], axis=-1))

@@ -14,13 +14,16 @@ from ..arithmetic.models import above
 
 @dataclass(frozen=True, eq=False)
 class Boxes:
-    """On a step, a trajectory is within `bulge` of the line between its nodes, plus `bubbles`."""
+    """The boxes of a cell.
+
+    On a step, a trajectory is within `bulge` of its chord plus `bubbles`.
+    """
 
     breaks: Array
     low: Array
     high: Array
     bubbles: Array
-    """See `Spline`."""
+    """The weights of polynomials that vanish at both ends of a step, as in `Spline`."""
     bulge: Array
 
     @cached_property
@@ -29,11 +32,12 @@ class Boxes:
 
     @cached_property
     def at_nodes(self) -> Array:
-        """The distance from the centre."""
+        """A bound on each state's distance from the centre, at each node."""
         return self._distance(self.centre.ends)
 
     @cached_property
     def on_steps(self) -> Array:
+        """A bound on each state's distance from the centre, on each step."""
         return self.around(self.centre)
 
     @property
@@ -44,11 +48,11 @@ class Boxes:
         return above(np.maximum(self.high - points, points - self.low))
 
     def bulge_around(self, centre: Spline) -> Array:
-        """No bubble exceeds twice its weight."""
+        """Return the bulge about another centre's bubbles. No bubble exceeds twice its weight."""
         return above(self.bulge + 2 * np.abs(self.bubbles - centre.bubbles).sum(-1))
 
     def around(self, centre: Spline) -> Array:
-        """The distance from another centre on the same mesh, on each step."""
+        """Bound the distance from another centre on the same mesh, on each step."""
         distance = self._distance(centre.ends)
         return above(np.maximum(distance[:-1], distance[1:]) + self.bulge_around(centre))
 
@@ -56,7 +60,7 @@ class Boxes:
         return replace(self, low=np.fmax(self.low, other.low), high=np.fmin(self.high, other.high))
 
     def on(self, cells: Cells) -> Interval:
-        """The states, on cells of time that each lie within one step."""
+        """Enclose the states on cells of time that each lie within one step."""
         ends = self.at_nodes[:-1], self.at_nodes[1:]
         line = np.stack([above(ends[0] + ends[1]), ends[1] - ends[0]], axis=-1) / 2
         widths = Path(self.breaks, Model.exact(line))

@@ -24,15 +24,15 @@ from .support import PAD, Inequality, Recursion
 
 
 class Split(NamedTuple):
-    """Into the replies below `value`, and those above it."""
+    """A division of the replies into those below `value` and those above it."""
 
     kind: Literal["constant", "state", "time"]
     place: int
-    """Of the constant, or among the moved states."""
+    """The place of the constant, or of the state among the moved ones."""
     node: int
-    """Where that state is looked at."""
+    """The node at which the state is compared."""
     value: float
-    """For a split in time it counts the target's spans."""
+    """For a split in time, this is a place among the target's spans."""
 
 
 class Guide(Protocol):
@@ -43,15 +43,23 @@ class Guide(Protocol):
     def slopes(
         self, rows: Rows, centre: list[Value], widths: Array, nodes: Array, on: Recursion | None
     ) -> Array:
-        """Of a majorant on spans that begin at these nodes. A target's is to be bounded `on`."""
+        """Return a majorant's slopes on spans that begin at `nodes`.
+
+        For a target, `on` is the recursion on which it will be bounded.
+        """
 
     def weights(
         self, recursion: Recursion, target: Majorant, span: int, end: int, rules: Sequence[Majorant]
     ) -> Sequence[Weights]:
-        """The first should bound the target best at that end of that span. The rest cut."""
+        """Return multipliers.
+
+        The first should bound the target at that end, and the rest are cuts.
+        """
 
 
 class Outgrown(Unproved):
+    """Raised when the boxes of a relaxation leave its host. A larger host may yet hold them."""
+
     def __init__(self, boxes: Boxes, M: Array, time: float) -> None:
         super().__init__("the enclosure outgrows the host of its remainder", time)
         self.boxes, self.M = boxes, M
@@ -59,21 +67,23 @@ class Outgrown(Unproved):
 
 @dataclass(frozen=True, eq=False)
 class Cell:
+    """The legal replies on one side of each of some splits, with their boxes and bounds."""
+
     steps: Steps
     path: tuple[tuple[Split, bool], ...] = ()
-    """The splits that lead to it, and whether it lies above each."""
+    """The splits that lead to the cell, and whether it lies above each."""
     boxes: Boxes | None = None
-    """They hold those of its replies that exceed `level` on a watched span."""
+    """They hold those of the cell's replies that exceed `level` on a watched span."""
     level: float = -math.inf
     """While this is -inf, the boxes hold all of its replies."""
     target: Target | None = None
     tops: Array = field(default_factory=lambda: np.zeros(0))
-    """Above the target on each span, over all of its replies. It is -inf on another cell's span."""
+    """Bounds on the target by span, over all the cell's replies, or -inf on another cell's span."""
     watched: Array = field(default_factory=lambda: np.zeros(0, bool))
 
     @property
     def bounds(self) -> dict[int, tuple[float, float]]:
-        """Of the follower's constants."""
+        """The bounds of the follower's constants in this cell, by position."""
         bounds = dict.fromkeys(self.steps.system.game.v, (-1.0, 1.0))
         for split, upper in self.path:
             if split.kind == "constant":
@@ -102,6 +112,7 @@ class Cell:
         return half
 
     def aimed(self, target: Target, watched: Array) -> Cell:
+        """Return the cell with a target, which is to be bounded on the `watched` spans."""
         if self.target is not None:
             raise ValueError("The boxes of this cell hold only what matters to another target.")
         return replace(self, target=target, tops=np.full(len(watched), np.inf), watched=watched)
@@ -111,9 +122,11 @@ class Cell:
         return Relaxation(self.steps, host, self.bounds, slopes)
 
     def enclosed(self, host: Boxes, guide: Guide) -> Cell:
-        """No trajectory can be the first to leave a host that holds its own relaxation strictly.
+        """Return the cell with boxes that hold all of its replies, or raise `Unproved`.
 
-        Raises `Unproved`, or `Outgrown` if only the host is too small.
+        No trajectory can be the first to leave a host that strictly holds the boxes of its own
+        relaxation, or the bounds that are kept anyway. `Outgrown` says that only the host is too
+        small.
         """
         if not np.array_equal(host.breaks, self.steps.breaks):
             raise ValueError("The host is on another mesh.")
@@ -132,6 +145,7 @@ class Cell:
         return replace(self, boxes=boxes)
 
     def _rules(self, host: Boxes, guide: Guide) -> list[Majorant]:
+        """Return a majorant of the negative of each rule on states, at the nodes where it holds."""
         steps, majorants = self.steps, []
         for rule in steps.system.state_rules:
             if len(nodes := steps.nodes_of(rule)):
@@ -155,15 +169,18 @@ class Cell:
         return Majorant.of(rows, centre, widths, slopes, nodes, bulge)
 
     def _capped(self, tops: Array | float, level: float) -> Cell:
-        """`tops` hold on the watched spans, for the replies that exceed `level` on one of them."""
+        """Return the cell with its watched tops lowered to max(tops, level).
+
+        `tops` must hold on those spans for the replies that exceed `level` on one of them.
+        """
         own = self.tops.copy()
         own[self.watched] = np.minimum(own[self.watched], np.maximum(tops, level))
         return replace(self, tops=own)
 
     def tightened(self, level: float, guide: Guide) -> Cell:
-        """With new tops, and boxes that hold only the replies that may exceed `level`.
+        """Return the cell with new tops, and boxes for only the replies above `level`.
 
-        Raises `Unproved`.
+        It raises `Unproved` if the dynamics cannot be relaxed on the present boxes.
         """
         assert self.boxes is not None and self.target is not None
         host, level = self.boxes, max(level, self.level)
@@ -188,7 +205,8 @@ class Cell:
         if not (exceeds := (ends > level).ravel()).any():
             return cell
 
-        # A reply that exceeds the level at any of these ends comes near it at the chosen one.
+        # If a reply exceeds the level at any of these ends, then the chosen end's function is at
+        # least level - leads. That is the cut `near`.
         pivot = np.zeros_like(legal.slopes)
         pivot[target.nodes[span, end], : slopes.shape[1]] = target.slopes[span]
         leads = tops(Inequality(pivot, 0.0)).ravel()[exceeds].max()
@@ -202,7 +220,7 @@ class Cell:
 
 
 def _boxes(relaxation: Relaxation, cuts: Sequence[Inequality], cut_states: Sequence[int]) -> Boxes:
-    """The cuts cost most, so they are applied only to the states that have a remainder."""
+    """Return the relaxation's boxes. The cuts are costly, so they narrow only `cut_states`."""
     host, recursion = relaxation.host, relaxation.recursion
     count, n = host.low.shape
     tops = np.empty((count, n, 2))

@@ -1,4 +1,4 @@
-"""From cells to all legal replies, once it is checked that the cells leave none out."""
+"""Joins the bounds of cells into bounds for all legal replies, if the cells leave none out."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from .steps import Steps, Target
 
 
 def _check_cover(cells: Sequence[Cell], depth: int = 0) -> None:
-    """Their paths must be the leaves of one tree, in which both sides of each split are there."""
+    """Raise unless the cells are the leaves of one tree that has both sides of each split."""
     if any(len(cell.path) == depth for cell in cells):
         return
     if len({cell.path[depth][0] for cell in cells}) != 1:
@@ -55,7 +55,7 @@ class Cover(_Partition):
             raise Unproved("a cell has no boxes that hold all of its replies")
 
     def box(self, times: Cells) -> list[Interval]:
-        """Of all variables, by cell and then by span of time."""
+        """Return the box of every variable, by cell and then by span of time."""
         game, box = self.known.game, ranges(self.known.on(times))
         own = [cell.boxes.on(times) for cell in self.cells if cell.boxes]
         low, high = np.array([each.low for each in own]), np.array([each.high for each in own])
@@ -66,14 +66,14 @@ class Cover(_Partition):
         return box
 
     def hull(self, times: Cells) -> list[Interval]:
-        """Of all variables, over all cells."""
+        """Return the box of every variable over all cells, by span of time."""
         box = self.box(times)
         for state in self.known.game.moved:
             box[state] = Interval(box[state].low.min(0), box[state].high.max(0))
         return box
 
     def top(self, condition: Condition, times: Cells, kept: Interval | None) -> Array:
-        """`kept` holds bounds that every legal trajectory keeps."""
+        """Bound a condition on the boxes, cut to the bounds `kept` of all legal trajectories."""
         game, box = self.known.game, self.box(times)
         for state in game.x if kept else ():
             assert kept is not None
@@ -97,11 +97,14 @@ class Summit(_Partition):
 
     @property
     def tops(self) -> Array:
-        """By span of the target."""
+        """The bound on each span of the target."""
         return np.asarray(np.max([cell.tops for cell in self.cells], axis=0))
 
     def top(self, condition: Condition, times: Cells, kept: Interval | None) -> Array:
-        """It is infinite for any other condition or time."""
+        """Return the bound on these spans of time.
+
+        It is infinite for any other condition or time.
+        """
         target, tops = self.target, self.tops
         if target.condition is not condition:
             return np.full(len(times), np.inf)

@@ -1,4 +1,4 @@
-"""Linear functions of the nodes that lie above a function of the game, and what rules give."""
+"""Linear functions of the nodes that lie above a function of the game, and cuts made of them."""
 
 from __future__ import annotations
 
@@ -45,11 +45,11 @@ class Majorant:
         return cls(nodes, slopes, np.where(np.isnan(offsets + room), np.inf, offsets + room))
 
     def on_boxes(self, boxes: Boxes) -> Array:
-        """Its largest value at each end."""
+        """Return the largest value on the boxes, at each end of each span."""
         return (np.abs(self.slopes)[:, None] * boxes.at_nodes[self.nodes]).sum(2) + self.offsets
 
     def confine(self, boxes: Boxes) -> Interval:
-        """Of the states at the nodes, where it is not negative. Its spans must be nodes."""
+        """Return a box of the states for which this is not negative. Its spans must be nodes."""
         low, high = np.full(boxes.low.shape, -np.inf), np.full(boxes.low.shape, np.inf)
         nodes = self.nodes[:, 0]
         # One state falls short of its best end by no more than the whole has to spare.
@@ -63,16 +63,19 @@ class Majorant:
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """Multipliers. Any will do: one of the wrong sign counts as zero."""
+    """The multipliers of one cut. Any are valid, since one of the wrong sign counts as zero."""
 
     rules: Sequence[Array]
-    """For the rules on states, by span."""
+    """The weights of the rules on states, by span."""
     entries: Array
-    """By node: for the box of each state, and then for each rule that reads inputs."""
+    """The weights at each node: of each state's box, and then of each rule that reads inputs."""
 
 
 def combined(weights: Weights, rules: Sequence[Majorant], boxes: Boxes) -> Inequality:
-    """What legal trajectories keep. `rules` lie above the negatives of the follower's rules."""
+    """Return a weighted inequality that legal trajectories in the boxes keep.
+
+    `rules` lie above the negatives of the follower's rules.
+    """
     n, slopes = boxes.low.shape[1], weights.entries.copy()
     slopes[:, n:] = slopes[:, n:].clip(0)
     terms = [(np.abs(slopes[:, :n]) * boxes.at_nodes).ravel()]

@@ -34,12 +34,12 @@ _OUTSIDE = "the enclosure leaves the domain of the dynamics"
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """Any will do."""
+    """The linear part of a relaxation. Any slopes are valid, and good ones make it tight."""
 
     A: Model
-    """By step, row and moved state."""
+    """The matrix A, by step, row and moved state."""
     pull: Model
-    """Likewise. It should be near P A, and is -P' in the columns of those states."""
+    """The matrix -P' in the columns of the moved states, indexed like A. It should be near P A."""
 
 
 def _times(matrix: Array, vector: Array) -> Array:
@@ -52,17 +52,17 @@ def _zero_where(relaxed: Relaxed, void: Array) -> Relaxed:
 
 
 def _undefined_rules(relaxed: Relaxed, states: int) -> Array:
-    """Those rows say nothing there."""
+    """Return where a rule's row has no finite enclosure. It is left out on those steps."""
     void = ~np.isfinite(relaxed.base.magnitude + sum(h.magnitude.max(2) for h in relaxed.hulls))
     void[:, :states] = False
     return void
 
 
 class Relaxation:
-    """It holds for trajectories in the host whose constants are within `bounds`.
+    """A linear recursion that holds for trajectories in the host with constants within `bounds`.
 
-    It also holds if such a trajectory is continued, to the end of a step, by d' = A d + n for any
-    n in the enclosure. So the host's own widths serve only for that enclosure.
+    It also holds if such a trajectory is continued, to the end of a step, by d' = A d + n for any n
+    in the enclosure. So the host's own widths serve only for that enclosure.
     """
 
     def __init__(
@@ -78,6 +78,7 @@ class Relaxation:
         motion = Model.assemble(rates.base.shape, [(np.s_[:, :n], host.centre.rates.model)])
         drift = rates.base - motion
 
+        # Within a step, d moves by at most `travel`. The sweeps guess it, and `require` proves it.
         lengths, pace = cells.lengths.high[:, None], A.magnitude[:, :n]
         push = (drift.magnitude + sum(hull.magnitude.max(2) for hull in rates.hulls))[:, :n]
         require(np.isfinite(push), cells, _OUTSIDE)
@@ -87,6 +88,7 @@ class Relaxation:
         reach = above(host.on_steps + travel)
         require(above(lengths * (_times(pace, reach) + push)) <= travel, cells, _TOO_WIDE)
 
+        # A function whose rate varies by `swing` stays within length * swing / 4 of its chord.
         swing = _times(above(A.range.high - A.range.low)[:, :n], reach) + _times(pace, travel)
         swing += 2 * rates.base.radius[:, :n]
         for hull in rates.hulls:
@@ -97,6 +99,7 @@ class Relaxation:
         self.bubbles[..., : bends.shape[-1]] = bends
         self.bulge = above(lengths * swing / 4 + 2 * rise.radius)
 
+        # One step of the recursion, by the formula at the top of this module.
         ahead = np.s_[:, :, :n], partial_integrals(given.pull, cells, backward=True)
         P = Model.assemble((len(cells), system.size, system.size), [ahead]) + np.eye(system.size)
         first, P = P.at_end(-1)[:, :, :n], P.cut_off(DEGREE)
@@ -107,6 +110,7 @@ class Relaxation:
         for hull in rates.hulls:
             path += [(P @ hull).cut_off(1).at_end(side) * halves for side in (-1, 1)]
 
+        # The first node is the start, relaxed over the cell's constants.
         nothing = Model.of(np.zeros((1, system.size, 0)))
         opening = system.start.relaxed(steps.at_start, np.zeros((1, 0)), nothing, bounds)
         opening = _zero_where(opening, _undefined_rules(opening, n))

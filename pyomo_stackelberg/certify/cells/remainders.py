@@ -1,4 +1,4 @@
-"""Enclosing what expressions leave over a linear function of the states, on a box of states.
+"""Encloses what expressions leave over a linear function of the states, on a box of states.
 
 Each expression is a sum of terms that share no variable. The follower's inputs are not linearised.
 They are put on a grid, and between its points a term is a blend of its values there, up to the
@@ -27,11 +27,11 @@ MOST_COUPLED = 5
 _INPUT_POINTS, _STATE_POINTS = (17, 50), (9, 50)
 """The most points of a grid along one axis, and in all unless it has only corners."""
 _WIDE = 0.1
-"""A grid of states pays where the Hessian's doubt is this share of Taylor's bound."""
+"""A grid of states is tried where the Hessian's width is this share of Taylor's bound."""
 
 
 def _joined(sets: Sequence[Sequence[int]]) -> list[tuple[int, ...]]:
-    """With those that overlap merged."""
+    """Return the sets, with those that overlap merged."""
     groups: list[set[int]] = []
     for each in map(set, sets):
         touched = [group for group in groups if group & each]
@@ -40,13 +40,13 @@ def _joined(sets: Sequence[Sequence[int]]) -> list[tuple[int, ...]]:
 
 
 def _counts(bent: Sequence[bool], most: tuple[int, int]) -> list[int]:
-    """Points on each axis. Where a function is linear, the two ends are exact."""
+    """Return the number of points on each axis. Where a function is linear, two are exact."""
     count = int((most[1] / 2 ** (len(bent) - sum(bent))) ** (1 / max(sum(bent), 1)))
     return [min(max(count, 2), most[0]) if each else 2 for each in bent]
 
 
 def repeated(values: Sequence[Value], index: Array) -> list[Value]:
-    """On the cells that `index` picks."""
+    """Return the values on the cells that `index` picks."""
     return [v if isinstance(v, Interval) and not v.low.ndim else v[index] for v in values]
 
 
@@ -56,14 +56,14 @@ def _shaped(model: Model, *shape: int) -> Model:
 
 
 def _sag(halves: Interval, spacings: Array) -> Interval:
-    """A function less its multilinear interpolant, from half its Hessian's diagonal."""
+    """Enclose a function less its multilinear interpolant, from half its Hessian's diagonal."""
     sides = (np.maximum(side, 0) * spacings**2 / 4 for side in (halves.high, -halves.low))
     below, over = (above(side.sum(-1)) for side in sides)
     return Interval(-below, over)
 
 
 def _peak(slopes: Array, half: Interval, widths: Array) -> Array:
-    """Above l'd + d'G d for |l| <= slopes, G in `half` and |d| <= widths; by cell and point."""
+    """Bound l'd + d'G d for |l| <= slopes, G in `half` and |d| <= widths, by cell and point."""
     sizes = np.maximum(half.magnitude, half.magnitude.swapaxes(1, 2))
     bends = (Interval.of(half.high.diagonal(axis1=1, axis2=2)) + off_diagonal(sizes, widths)).high
     bends, widths = bends[:, None], widths[:, None]
@@ -97,9 +97,9 @@ class Term:
         widths: Array,
         half: Interval,
     ) -> Interval:
-        """How far it strays from its `value` and the `slopes`, where `own` are its true ones.
+        """Enclose the term less its `value` and `slopes` times d. `own` are its true slopes.
 
-        Those two and the centre have a row for each input point of each cell.
+        `value`, `own` and the centre have a row for each input point of each cell.
         """
         (cells, size), points = widths.shape, value.shape[0] // len(widths)
         if not size:
@@ -121,6 +121,7 @@ class Term:
     def _on_grid(
         self, centre: list[Value], value: Model, slopes: Model, widths: Array, half: Interval
     ) -> Interval:
+        """Enclose the same rest by its values on a grid of states, plus the sag between."""
         counts = _counts([state in self.bent for state in self.states], _STATE_POINTS)
         shares = np.array([*product(*(np.linspace(-1, 1, count) for count in counts))])
         index = np.repeat(np.arange(len(widths)), len(shares))
@@ -138,11 +139,11 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Relaxed:
-    """The rows less slopes times d are `base`, plus a blend of the points of each of `hulls`."""
+    """The rows less slopes times d lie in `base` plus the convex hull of each of `hulls`."""
 
     base: Model
     hulls: list[Model]
-    """Each by cell, row and point."""
+    """Each is indexed by cell, row and point."""
 
 
 class Rows:
@@ -171,13 +172,13 @@ class Rows:
                 self.terms.append(Term(row, *parts, bent, value, slopes, curvature))
                 self._flat[row, [*map(variables.index, own)]] = 0
         self.groups = _joined([*zip(self.inputs), *(term.inputs for term in self.terms)])
-        """The inputs that share a grid."""
+        """The groups of inputs that share a grid."""
         if any(len(group) > MOST_COUPLED for group in self.groups):
             raise Unproved(f"more than {MOST_COUPLED} of the follower's inputs act on each other")
         self._bent = {variable for term in self.terms for variable in term.bent}
 
     def grid(self, group: tuple[int, ...], bounds: dict[int, tuple[float, float]]) -> Array:
-        """By point and input. An input runs over [-1, 1] unless it has `bounds`."""
+        """Return the grid by point and input. An input runs over [-1, 1] unless it has `bounds`."""
         counts = _counts([each in self._bent for each in group], _INPUT_POINTS)
         ends = (bounds.get(each, (-1.0, 1.0)) for each in group)
         axes = (
@@ -192,7 +193,7 @@ class Rows:
         slopes: Model,
         bounds: dict[int, tuple[float, float]],
     ) -> Relaxed:
-        """For states within `widths` of the centre, which are positive."""
+        """Enclose the rows less `slopes` times d, for |d| <= `widths`, which must be positive."""
         centre, box, (cells, n) = list(centre), ranges(centre), widths.shape
         grids = {group: self.grid(group, bounds) for group in self.groups}
         for state, width in zip(self.states, widths.T, strict=True):

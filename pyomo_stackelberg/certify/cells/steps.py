@@ -17,11 +17,11 @@ from .boxes import Boxes
 from .remainders import Rows, repeated
 
 DEGREE = 7
-"""Steps are short, so this follows a function of time to about nine digits."""
+"""The degree on a step. Steps are short, so it follows a function to about nine digits."""
 
 
 class System:
-    """The states that the follower moves, and then a row for each rule that reads its inputs.
+    """The recursion's rows: the moved states, and then each rule that reads the follower's inputs.
 
     Such a row adds up the rule over one step, or holds its value at the start. So it is never
     positive at a node.
@@ -37,7 +37,8 @@ class System:
         ]
         try:
             self._build(on_inputs)
-        except Unproved:  # a relaxation holds without any of the rules
+        # A relaxation is valid without any of the rules, so all those on inputs are left out.
+        except Unproved:
             self._build([])
         self.rows = cache(
             lambda condition, sign: Rows(
@@ -46,7 +47,7 @@ class System:
         )
 
     def curved(self, target: Condition) -> list[int]:
-        """The places of the states in which the dynamics, a rule or the target is curved."""
+        """Return the places of the states in which the dynamics, a rule or the target is curved."""
         every = self.path, self.rows(target, 1), *(self.rows(each, -1) for each in self.state_rules)
         states = {state for rows in every for term in rows.terms for state in term.states}
         return sorted(map(self.states.index, states))
@@ -71,7 +72,7 @@ def _short(values: list[Value]) -> list[Value]:
 
 
 class Steps:
-    """A mesh. `known` must hold the states that the follower cannot move."""
+    """A mesh under one strategy. `known` must hold the states that the follower cannot move."""
 
     def __init__(self, system: System, known: Known, breaks: Array) -> None:
         game = system.game
@@ -96,7 +97,7 @@ class Steps:
         return len(self.cells)
 
     def on_steps(self, boxes: Boxes) -> list[Value]:
-        """All variables, with the moved states at their centre."""
+        """Return all variables on each step, with the moved states at the centre of the boxes."""
         centre = boxes.centre.values.model.cut_off(DEGREE)
         return centred(self._on_steps, self.system.states, centre)
 
@@ -104,7 +105,10 @@ class Steps:
         return centred(self._at_nodes, self.system.states, Model.of(boxes.centre.ends))
 
     def nodes_of(self, rule: Condition) -> Array:
-        """Those at which it holds. A node takes its data from the step that begins there."""
+        """Return the nodes at which a rule holds.
+
+        A node has the data of the step that it begins.
+        """
         if rule.when == "end":
             return np.array([len(self)])
         applies = applies_on(rule, self.cells)
@@ -113,19 +117,19 @@ class Steps:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """A function to be bounded, on each step or else at one node. Those are its spans."""
+    """A function to be bounded, on each step or else at one node. Those are called its spans."""
 
     condition: Condition
     node: int | None
 
     def nodes(self, steps: Steps) -> Array:
-        """The two ends of each span."""
+        """Return the nodes at the two ends of each span."""
         if self.node is not None:
             return np.full((1, 2), self.node)
         return np.arange(len(steps))[:, None] + np.arange(2)
 
     def host(self, steps: Steps, boxes: Boxes, spans: Array) -> tuple[list[Value], Array]:
-        """All variables at the centre, and the widths of the moved states, on some spans."""
+        """Return all variables at the centre, and the widths of the moved states, on some spans."""
         if self.node is None:
             return repeated(steps.on_steps(boxes), spans), boxes.on_steps[spans]
         nodes = np.full(len(spans), self.node)

@@ -17,9 +17,9 @@ from ...problem import Array
 from ..arithmetic.models import above
 
 PAD = 2.0**-34
-"""Relative to the terms of a sum, well above 100,000 roundings."""
+"""The pad on a sum, relative to its terms. It is well above 100,000 roundings."""
 _AT_ONCE = 400_000
-"""Entries of the adjoints of one batch, which should stay in the cache."""
+"""The number of entries in the adjoints of one batch, which should stay in the cache."""
 _SEARCH = (4.0, 2.0, 1.4)
 """The factors by which a cut's multiplier is varied in turn."""
 
@@ -29,12 +29,12 @@ class Summands:
     """At each of some nodes, a sum of sets that are each the convex hull of some boxes."""
 
     boxes: Array
-    """By node and box: the middle, and then the radius."""
+    """Each box as its middle followed by its radius, by node and box."""
     edges: Array
-    """Where the boxes of each set begin."""
+    """The places at which the boxes of each set begin."""
 
     def heights(self, adjoints: Array) -> Array:
-        """By node, box and function."""
+        """Return the support function of each box along the adjoints, by node, box and function."""
         both = np.concatenate([adjoints, np.abs(adjoints)], axis=1)
         return np.asarray(self.boxes[: len(adjoints)] @ both)
 
@@ -67,8 +67,10 @@ class _Cut:
 
 @dataclass(frozen=True, eq=False)
 class Recursion:
+    """The recursion z[k + 1] = M[k] z[k] + a point of `path`, with z[0] in `start`."""
+
     M: Array
-    """Its columns are for the first entries of z. The others do not carry over."""
+    """Its columns are for the first entries of z. The other entries do not carry over."""
     start: Summands
     path: Summands
     reach: Array
@@ -76,12 +78,15 @@ class Recursion:
 
     @cached_property
     def sizes(self) -> Array:
-        """Above z, and above each term that it is the sum of."""
+        """A bound on |z| at each node, and on each term that z is the sum of."""
         carried = (np.abs(self.M) @ self.reach[:-1, :, None])[..., 0]
         return above(np.vstack([self.start.sizes, carried + self.path.sizes]))
 
     def adjoints(self, slopes: Array) -> Array:
-        """Both by node, entry and function. Later nodes may be left out."""
+        """Return the adjoints of `slopes`, by node, entry and function.
+
+        Later nodes may be missing.
+        """
         adjoints, turned = slopes.copy(), self.M.swapaxes(1, 2)
         carried = adjoints[:, : turned.shape[1]]
         for k in reversed(range(len(slopes) - 1)):
@@ -102,7 +107,7 @@ class Recursion:
         return _Cut(adjoints, bound, bound + low, high + low)
 
     def _tops(self, adjoints: Array, cuts: Sequence[_Cut]) -> Array:
-        """For any m >= 0, a function is at most itself plus m times a cut's slack."""
+        """Bound each function plus m times each cut's slack, which is valid for any m >= 0."""
         rest = self._pad(adjoints)
         tops = self._support(adjoints) + rest
         spread = tops + self._support(-adjoints) if cuts else tops
@@ -127,9 +132,9 @@ class Recursion:
         cuts: Sequence[Inequality] = (),
         less: Inequality | None = None,
     ) -> Array:
-        """Above each slopes[i]'z[nodes[i]] where the cuts hold, and -inf if they cannot.
+        """Bound each slopes[i]'z[nodes[i]] where the cuts hold. It is -inf if they cannot hold.
 
-        The function of `less` is taken from each, and its bound added. So if that inequality
+        The function of `less` is taken from each, and its bound added. So where that inequality
         holds, these are bounds too.
         """
         own = [self._cut(each) for each in cuts]

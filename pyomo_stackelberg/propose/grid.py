@@ -18,6 +18,13 @@ SCHEMES = (RADAU, LEGENDRE, *DIFFERENCES)
 
 SAMPLES = np.linspace(0, 1, 5)
 """Where in each element the search looks at path constraints."""
+_INSIDE = 1e-6
+"""A position this far inside its element is clearly on one side of a jump at the element's end."""
+
+
+def inside(local: ArrayLike) -> Array:
+    """Move positions in [0, 1] just off the ends of their element."""
+    return np.clip(local, _INSIDE, 1 - _INSIDE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +51,7 @@ class Grid:
 
     def values(self, signal: Piecewise, local: ArrayLike) -> Array:
         """A signal at `times(local)`, seen from inside each element."""
-        return signal(self.times(local), self.times(np.clip(local, 1e-6, 1 - 1e-6)))
+        return signal(self.times(local), self.times(inside(local)))
 
     def element_of(self, times: ArrayLike) -> Array:
         """A mesh point belongs to the element that it ends."""

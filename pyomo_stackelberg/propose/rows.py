@@ -30,6 +30,8 @@ IN_SIGHT = 0.05
 """A scaled limit that comes this close gets a row at every sample."""
 _FEW_ROWS = 200
 """So do all limits, if they come to no more than this when multiplied by the elements."""
+WIDENING = 1.25
+"""A margin grows by this multiple of a breach, since the next solution will differ a little."""
 
 
 def with_rows(limits: Sequence[Condition]) -> list[Condition]:
@@ -78,7 +80,7 @@ class Margins:
     def __getitem__(self, condition: Condition) -> Array:
         return self.by_condition[condition]
 
-    def widen(self, breach: Breach, factor: float = 1.25) -> None:
+    def widen(self, breach: Breach, factor: float = WIDENING) -> None:
         margins = self[breach.condition]
         excess = np.zeros(len(margins))
         np.maximum.at(excess, self._grid.element_of(breach.times), np.minimum(breach.values, 1))

@@ -34,9 +34,9 @@ class Viewer:
         self._strategy, self._mesh, self._fallback = strategy, mesh, fallback
 
     def _estimator(
-        self, mesh: Array, focused_on: Sequence[Condition] = ()
+        self, mesh: Array, conditions: Sequence[Condition] = ()
     ) -> tuple[Discretisation, Estimator, Multipliers | None]:
-        discretisation = Discretisation(self._workspace, Grid(mesh), focused_on)
+        discretisation = Discretisation(self._workspace, Grid(mesh), conditions)
         known = Multipliers.of(self._fallback, discretisation.stepper.mesh)
         return (
             discretisation,

@@ -131,18 +131,18 @@ class Discretisation:
         self,
         workspace: Workspace,
         grid: Grid,
-        focused_on: Sequence[Condition] = (),
+        conditions: Sequence[Condition] = (),
         sharpness: float = 1.0,
     ) -> None:
-        """`focused_on` are what tubes will be made tight for, if not the leader's limits.
+        """`conditions` are what tubes will be made tight for, if not the leader's limits.
 
         `sharpness` divides the barrier at which the duals stop, and so what it adds to a bound.
         """
         self._sharpness = sharpness
-        self.workspace, self.grid, self._focused_on = (
+        self.workspace, self.grid, self._conditions = (
             workspace,
             grid,
-            focused_on or workspace.problem.limits,
+            conditions or workspace.problem.limits,
         )
         self.sample_times = grid.times(SAMPLES).ravel()
         self.sample_within = np.repeat(grid.middles, len(SAMPLES))
@@ -157,7 +157,7 @@ class Discretisation:
     @cached_property
     def duals(self) -> FollowerDuals:
         equations, solver = self.workspace.equations, self.workspace.solver
-        return FollowerDuals(equations, self.grid, solver, self._focused_on, self._sharpness)
+        return FollowerDuals(equations, self.grid, solver, self._conditions, self._sharpness)
 
     def at_supports(self, by_sample: Array) -> Array:
         """Rough values at the scheme's own points, to start IPOPT from."""

@@ -1,4 +1,4 @@
-"""Quick, differentiable estimates of tubes. They steer the search, and certify nothing."""
+"""Estimates tubes in fixed steps, and differentiates the estimates by their adjoints."""
 
 from __future__ import annotations
 
@@ -14,17 +14,27 @@ from ...problem.batch import call, dense_function
 from ...tubes.equations import TubeEquations
 from ...tubes.support_bound import Sections
 from ..evidence import TubePlan
-from ..grid import SAMPLES, Grid
+from ..grid import SAMPLES, Grid, inside
 from .steps import NODES, Steps
 
 _TURN = 0.4
 """An explicit step is at most this many time constants long."""
 _MOST_EXPLICIT, _MOST_IN_ELEMENT = 400, 8
-"""Where that would take more steps, both in all and for each element, stiff steps are taken."""
+"""Stiff steps are taken where explicit ones would exceed both numbers: in all, and per element."""
 _FEWEST_STIFF = 160
+"""At least this many stiff steps are taken, since they are only of second order."""
 _DENSE = 15_000
+"""A linear game takes stiff steps if its Jacobian's entries times its moved states exceed this."""
 _SPARE_DOUBLINGS = 2
-"""The modes may be this many octaves faster than was foreseen."""
+"""Stiff steps stay accurate if the modes are this many octaves faster than was foreseen."""
+_RESOLVED = 2
+"""Collocation counts as accurate on elements of fewer time constants than this."""
+_DIVERGED = 1e25
+"""A tube with an entry this large has diverged."""
+_NEGATIVE = 1e-6
+"""A tube has also diverged if a variance is below zero by this share of the largest."""
+_ROUNDING = 1e-9
+"""A count of steps that exceeds a whole number by this little is not rounded up."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +49,12 @@ class Multipliers:
 
     @classmethod
     def of(cls, plan: TubePlan, mesh: Array) -> Multipliers:
-        """The forward tube of a plan, on another mesh."""
+        """Return the multipliers of a plan's forward tube, averaged onto another mesh."""
         times = mesh[:-1, None] + np.diff(mesh)[:, None] * (np.arange(4) + 0.5) / 4
         return cls(plan.start, plan.forward(times).mean(1), plan.final, None, plan.budgets)
 
     def times(self, factor: float) -> Multipliers:
-        """The same tubes: a common factor cancels."""
+        """Multiply all multipliers by a common factor, which leaves the tubes as they are."""
         backward = None if self.backward is None else factor * self.backward
         return Multipliers(
             factor * self.start,
@@ -55,7 +65,7 @@ class Multipliers:
         )
 
     def towards(self, other: Multipliers, share: float) -> Multipliers:
-        """A blend of two forward tubes, once the other is brought to the size of this one."""
+        """Blend in a `share` of another forward tube's multipliers, scaled to the size of these."""
         sizes = [
             each.start.sum() + each.forward.mean(0).sum() + each.final.sum()
             for each in (self, other)
@@ -69,7 +79,10 @@ class Multipliers:
         return {}
 
     def plan(self, mesh: Array) -> TubePlan:
-        """The same object each time, since proved tubes are remembered by their plan."""
+        """Return the plan on `mesh`.
+
+        It is the same object each time, as proofs are cached by it.
+        """
         return self._plans.setdefault(mesh.tobytes(), self._new_plan(mesh))
 
     def _new_plan(self, mesh: Array) -> TubePlan:
@@ -80,10 +93,11 @@ class Multipliers:
 
 @dataclass(frozen=True, eq=False)
 class TubeEstimate:
-    """A estimated tube. Its sections are the SAMPLES of each element in turn."""
+    """An estimated tube. Its sections are at the SAMPLES of each element in turn."""
 
     multipliers: Multipliers
     strength: float
+    """The share of rho at which the remainders were bounded. Only 1 gives a real tube."""
     y: Array
     W: Array | None
     sections: Sections
@@ -101,22 +115,24 @@ class Seeds:
 
 @dataclass(frozen=True, eq=False)
 class Gradient:
+    """The derivatives of a number with respect to the strategy and the multipliers."""
+
     inputs: Array
-    """With respect to the leader's inputs at `Stepper.times`."""
+    """The derivatives with respect to the leader's inputs at `Stepper.times`."""
     multipliers: Multipliers
     spending: Multipliers
     """The part of `multipliers` that comes from the growth of rho alone."""
 
 
 def _is_dense_and_linear(equations: TubeEquations) -> bool:
-    """A matrix exponential is then exact, and cheaper than an explicit step."""
+    """Return whether a matrix exponential is exact, and cheaper than an explicit step."""
     p = equations.problem
     entries = ca.jacobian_sparsity(p.rate, p.x).nnz()
     return equations.exact and entries * equations.layout.nz > _DENSE and ca.is_linear(p.rate, p.x)
 
 
 class Stepper:
-    """What estimates of one game on one grid share."""
+    """The steps in time, and the data at them, that all estimates on one grid share."""
 
     def __init__(
         self,
@@ -126,18 +142,18 @@ class Stepper:
         speed: float,
         parts: int,
     ) -> None:
-        """The multipliers take `parts` values in each element: 1, 2 or 4.
+        """`speed` is the fastest mode's, and multipliers take `parts` values on each element.
 
-        `steps` gives those with so many doublings, or for 0 the explicit ones.
+        `steps` returns the stiff steps with that many doublings, or the explicit ones for 0.
         """
         self.equations, self.grid = equations, grid
-        self.resolved = len(grid.nodes) >= 3 and speed * grid.lengths.max() < 2
+        self.resolved = len(grid.nodes) >= 3 and speed * grid.lengths.max() < _RESOLVED
         """Whether collocation on this grid is accurate."""
         gaps = len(SAMPLES) - 1
         stiff = speed / _TURN > max(_MOST_EXPLICIT, _MOST_IN_ELEMENT * grid.elements)
         stiff |= _is_dense_and_linear(equations)
         wanted = (_FEWEST_STIFF if stiff else speed / _TURN) * grid.lengths
-        counts = gaps * np.maximum(np.ceil(wanted / gaps - 1e-9), 1).astype(int)
+        counts = gaps * np.maximum(np.ceil(wanted / gaps - _ROUNDING), 1).astype(int)
         octaves = int(np.ceil(np.log2(max(speed * (grid.lengths / counts).max() / _TURN, 1))))
         self.steps = steps(octaves + _SPARE_DOUBLINGS if stiff else 0)
         element, first = np.repeat(np.arange(grid.elements), counts), np.cumsum(counts) - counts
@@ -148,11 +164,11 @@ class Stepper:
         begin = np.insert(begin, 1, opening)
         self.h = np.concatenate([np.diff(begin[: len(opening) + 1], append=h[0]), h[1:]])
         self.times = begin[:, None] + self.h[:, None] * NODES
-        self.within = begin[:, None] + self.h[:, None] * NODES.clip(1e-6, 1 - 1e-6)
+        self.within = begin[:, None] + self.h[:, None] * inside(NODES)
         samples = (first[:, None] + np.rint(counts[:, None] * SAMPLES)).astype(int).ravel()
         self.sample_steps = samples + len(opening) * (samples > 0)
         self.mesh = np.append(grid.times(np.arange(parts) / parts), 1.0)
-        """The multipliers' own."""
+        """The mesh on which the multipliers are constant."""
         self.piece = np.searchsorted(self.mesh, self.within[:, 0]) - 1
         """The piece of that mesh that each step is in."""
         data = equations.problem.data
@@ -163,6 +179,7 @@ class Stepper:
         self.neutral = Multipliers(equations.start.slots.neutral(), forward, final, None, budgets)
 
     def by_piece(self, by_step: Array) -> Array:
+        """Sum values by step over each piece of the multipliers' mesh."""
         return np.add.reduceat(by_step, np.flatnonzero(np.diff(self.piece, prepend=-1)))
 
     @cached_property
@@ -184,14 +201,14 @@ class Stepper:
 
 
 def _adjoint(function: ca.Function) -> ca.Function:
-    """(*inputs, seed) -> the derivatives of seed'output with respect to each input."""
+    """Build the map from (*inputs, seed) to the gradient of seed'output in each input."""
     inputs, seed = function.sx_in(), ca.SX.sym("seed", function.nnz_out(0))
     total = ca.dot(seed, function.call(inputs)[0])
     return dense_function([*inputs, seed], [ca.gradient(total, each) for each in inputs])
 
 
 class Estimator:
-    """Tubes under one strategy."""
+    """Estimates tubes, and the trajectory under an idle follower, for one strategy."""
 
     def __init__(self, stepper: Stepper, strategy: Piecewise) -> None:
         self.stepper, self.strategy = stepper, strategy
@@ -213,7 +230,7 @@ class Estimator:
         return np.hstack([self._flat_inputs, *steps, *hosts])
 
     def estimate(self, multipliers: Multipliers, strength: float = 1.0) -> TubeEstimate | None:
-        """None if the forward tube diverges."""
+        """Return the tube with these multipliers, or None if the forward tube diverges."""
         equations, layout = self._equations, self._equations.layout
         if len(budgets := multipliers.budgets) != len(equations.budgets):  # as in an older file
             multipliers = replace(
@@ -223,7 +240,10 @@ class Estimator:
         fixed = self._fixed(strength)
         y = self._steps.forward.run(start, self._varied(multipliers.forward, budgets), fixed)
         variances = y[:, layout.variances]
-        if not (np.abs(y).max() < 1e25 and (variances >= -1e-6 * variances.max(initial=0)).all()):
+        if not (
+            np.abs(y).max() < _DIVERGED
+            and (variances >= -_NEGATIVE * variances.max(initial=0)).all()
+        ):
             return None
         W = terminal = None
         if multipliers.final.any() or multipliers.backward is not None:
@@ -231,7 +251,7 @@ class Estimator:
         if multipliers.backward is not None and terminal is not None:
             varied = self._varied(multipliers.backward, 0 * budgets, y[:-1], y[1:])
             W = self._steps.backward.run(terminal[0], varied[::-1], fixed[::-1])[::-1]
-            if not np.abs(W).max() < 1e25:
+            if not np.abs(W).max() < _DIVERGED:
                 W, multipliers = None, replace(multipliers, backward=None)
         rows = self.stepper.sample_steps
         sections = Sections(y[rows], self.u, self.d, None if W is None else W[rows])
@@ -239,7 +259,10 @@ class Estimator:
         return TubeEstimate(multipliers, strength, y, W, sections, end)
 
     def gradient(self, estimate: TubeEstimate, seeds: Seeds) -> Gradient:
-        """A seed on W counts where the tube estimate has a backward tube, and at the final time."""
+        """Carry `seeds` back to the strategy and the multipliers.
+
+        A seed on W counts at the final time, and elsewhere only if there is a backward tube.
+        """
         stepper, equations, given = self.stepper, self._equations, estimate.multipliers
         y, fixed, rows = (
             estimate.y,
@@ -297,13 +320,14 @@ class Estimator:
         )
 
     def sample_gradient(self, estimate: TubeEstimate, by_y: Array, by_u: Array) -> Array:
-        """As `Gradient.inputs`, from derivatives with respect to y and u at every sample."""
+        """Return `Gradient.inputs`, from derivatives with respect to y and u at every sample."""
         by_inputs = self.gradient(estimate, Seeds(np.arange(len(by_y)), by_y)).inputs
         closes = np.arange(len(by_u)) % len(SAMPLES) == len(SAMPLES) - 1
         np.add.at(by_inputs, (self.stepper.sample_steps - closes, closes * (len(NODES) - 1)), by_u)
         return by_inputs
 
     def _spending(self, estimate: TubeEstimate, by_rho: Array) -> Array:
+        """Return each multiplier's derivative through the growth of rho alone, by piece."""
         stepper, path = self.stepper, self._equations.path
         rates = np.ones((len(stepper.h), path.slots.size))
         rates[:, path.slots.nu] = 0
@@ -326,6 +350,7 @@ class Estimator:
         return self._nominal_path[self.stepper.sample_steps]
 
     def nominal_gradient(self, row: int, by_state: Array) -> Array:
+        """Return `Gradient.inputs`, from a derivative in the `nominal` states at one sample."""
         path = self._nominal_path
         seeds = np.zeros_like(path)
         seeds[self.stepper.sample_steps[row]] = by_state

@@ -10,7 +10,7 @@ from ..evidence.ledgers import stages_of
 
 
 class Relaxed:
-    """The three stages of one ledger."""
+    """The relaxations of one ledger's three stages, and the units of its condition."""
 
     def __init__(self, limit: int | None, ledger: Ledger, layout: Layout, scaling: Scaling) -> None:
         self.limit, self.ledger = limit, ledger
@@ -19,6 +19,6 @@ class Relaxed:
             for stage, is_rate in zip(stages_of(ledger), (False, True, False), strict=True)
         )
         self.exact = not any(stage.needs_host for stage in stages_of(ledger)[1:])
-        """Whether the width of the host is of no account."""
+        """Whether the bound is the same on every host, however wide."""
         self.offset = scaling.payoff_offset if limit is None else 0.0
         self.unit = scaling.payoff_unit if limit is None else float(scaling.limit_unit[limit])

@@ -1,4 +1,4 @@
-"""One fixed step of each tube, for the estimate.
+"""The explicit steps with which tubes are estimated.
 
 Small multipliers make the tube equations stiff. As in a Kalman filter, a step therefore applies
 the follower's inputs and the rules as exact jumps, staggered in time, with the drift in between.
@@ -27,11 +27,11 @@ from ...tubes.layout import pack, unpack
 from ...tubes.taylor import EXACT
 
 NODES = np.linspace(0, 1, 5)
-"""Where in a step the inputs and the data are needed."""
+"""The positions in a step at which the inputs and the data are needed."""
 
 
 class Recurrence:
-    """y[k + 1] = step(y[k], varied[k], fixed[k]), with its adjoint."""
+    """The recurrence y[k + 1] = step(y[k], varied[k], fixed[k]), with its adjoint."""
 
     def __init__(self, y: ca.SX, varied: ca.SX, fixed: ca.SX, following: ca.SX) -> None:
         self._symbols, self._following = (y, varied, fixed), ca.densify(following)
@@ -56,14 +56,14 @@ class Recurrence:
         return np.vstack([start, call(self._chain(False, len(fixed)), start, varied, fixed)[0]])
 
     def pull_back(self, y: Array, varied: Array, fixed: Array, seeds: Array) -> tuple[Array, Array]:
-        """The derivatives of sum(seeds * y) with respect to each y[k] and each varied[k]."""
+        """Return the derivatives of sum(seeds * y) with respect to each y[k] and varied[k]."""
         reverse = (each[::-1] for each in (y[:-1], varied, fixed, seeds[:-1]))
         by_y, by_varied = call(self._chain(True, len(fixed)), seeds[-1], *reverse)
         return np.vstack([by_y[::-1], seeds[-1]]), by_varied.reshape(varied.shape)[::-1]
 
 
 def _runge_kutta(rate: Callable[[ca.SX, int], ca.SX], y: ca.SX, node: int, h: ca.SX) -> ca.SX:
-    """From NODES[node] to NODES[node + 2]."""
+    """Take one classical Runge-Kutta step, from NODES[node] to NODES[node + 2]."""
     k1 = rate(y, node)
     k2 = rate(y + h / 2 * k1, node + 1)
     k3 = rate(y + h / 2 * k2, node + 1)
@@ -72,10 +72,12 @@ def _runge_kutta(rate: Callable[[ca.SX, int], ca.SX], y: ca.SX, node: int, h: ca
 
 
 class Steps:
-    """Varied are the leader's inputs at NODES, then any multipliers, then any host tube.
+    """The recurrences of the forward tube, the backward tube and the nominal trajectory.
 
-    Fixed are the step's length, the strength, and the data at NODES. A strength below 1 bounds
-    the remainders on a narrower tube, which helps to find multipliers under which the tube lasts.
+    Their varied arguments are the leader's inputs at NODES, then any multipliers, then any host
+    tube. Their fixed ones are the step's length, the strength, and the data at NODES. A strength
+    below 1 bounds the remainders on a narrower tube, which helps to find multipliers under which
+    the tube lasts.
     """
 
     def __init__(self, equations: TubeEquations) -> None:
@@ -107,14 +109,14 @@ class Steps:
     def _at_nodes(
         self, build: Callable[[ca.SX, ca.SX, ca.SX], ca.SX]
     ) -> Callable[[ca.SX, int], ca.SX]:
-        """Builds an expression of (y, u, d) once, to be used at any node."""
+        """Build an expression of (y, u, d) once, and return it as a function of y and a node."""
         y, u, d = self._equations.y, self._equations.problem.u, self._equations.problem.d
         others = [self._equations.multipliers, self._h, self._strength, self._held]
         function = dense_function([y, u, d, *others], [build(y, u, d)])
         return lambda y, node: function(y, self._u[node], self._d[node], *others)
 
     def _remainder(self, y: ca.SX, u: ca.SX, d: ca.SX) -> ca.SX:
-        """Its middle in each state, and then half its range in each moved one."""
+        """Return the remainder's middle in each state, then half its range in each moved one."""
         local = self._linearise(y, u, d, self._input_part)
         return ca.vertcat(local.f - self._centre_rate(y, u, d), local.r)
 
@@ -133,11 +135,13 @@ class Steps:
         return rate
 
     def _spread(self, y: ca.SX, u: ca.SX, d: ca.SX) -> ca.SX:
+        """Return the part of the tube's rate that the follower's inputs cause."""
         local = self._linearise(y, u, d, self._input_part)
         spread = local.B @ divide(local.blocks()[2], local.B.T)
         return self._layout.join(ca.SX(self._layout.n, 1), spread, ca.SX(1, 1))
 
     def _clip(self, y: ca.SX, u: ca.SX, d: ca.SX) -> ca.SX:
+        """Return the tube after the rules on its states have clipped it for half a step."""
         form = self._linearise(y, u, d, self._rule_part).blocks()[0]
         return clipped(self._layout, y, self._h / 2 * form)
 
@@ -159,7 +163,7 @@ class Steps:
 
     @cached_property
     def backward(self) -> Recurrence:
-        """Its hosts are the forward tube at the step's start, then at its end."""
+        """The backward tube's step. Its hosts are the forward tube at the step's two ends."""
         varied, _, following = self._backward_step(
             lambda W, middle: _runge_kutta(lambda W, _: middle.drift(W), W, 0, self._h / 2)
         )
@@ -168,7 +172,10 @@ class Steps:
     def _backward_step(
         self, drifted: Callable[[ca.SX, Homogeneous], ca.SX]
     ) -> tuple[ca.SX, ca.SX, ca.SX]:
-        """What is varied, the drift's matrix, and the next W. `drifted` takes half a step."""
+        """Return the varied arguments, the drift's matrix, and the next W.
+
+        `drifted` carries W along the drift for half a step.
+        """
         equations, layout, h = self._equations, self._layout, self._h
         hosts = [ca.SX.sym("y", layout.size) for _ in range(2)]
 
@@ -192,7 +199,7 @@ class Steps:
 
     @cached_property
     def nominal(self) -> Recurrence:
-        """The trajectory under an idle follower."""
+        """The step of the trajectory under an idle follower."""
         p = self._equations.problem
         dynamics = dense_function([p.x, p.u, p.w, p.d], [p.rate])
 
@@ -204,7 +211,7 @@ class Steps:
 
     @cached_property
     def remainders(self) -> Batch:
-        """(y, u, d) -> half the range of each state's remainder."""
+        """The map from (y, u, d) to half the range of each state's remainder."""
         equations, p = self._equations, self._equations.problem
         local = equations.path.linearise(equations.y, p.u, p.d, equations.multipliers, EXACT)
         return Batch([equations.y, p.u, p.d], [self._layout.embed(local.r)])

@@ -1,4 +1,4 @@
-"""Steps of the estimate that may be much longer than the fastest mode.
+"""Steps that may be much longer than the fastest mode's time constant.
 
 The linear part of each equation is solved by a matrix exponential, and the rest is held at the
 middle of the step, which is of second order. The exponential comes from a short step that is
@@ -19,11 +19,12 @@ from ...tubes.taylor import EXACT
 from .steps import NODES, Recurrence, Steps
 
 _ORDER = 4
+"""The degree of the Taylor series for the exponential of the short step."""
 _FIRST, _MIDDLE, _LAST = 0, len(NODES) // 2, len(NODES) - 1
 
 
 def _short_exponential(Z: ca.MX) -> ca.MX:
-    """For a small matrix, by Horner's rule."""
+    """Return exp(Z) for a matrix of small norm, by Horner's rule."""
     identity = ca.DM.eye(Z.size1())
     E = identity + Z / _ORDER
     for k in reversed(range(1, _ORDER)):
@@ -33,7 +34,7 @@ def _short_exponential(Z: ca.MX) -> ca.MX:
 
 class StiffSteps(Steps):
     def __init__(self, equations: TubeEquations, doublings: int) -> None:
-        """A step over 2**doublings must be well below the shortest time constant."""
+        """A step's length divided by 2**doublings must be well below the least time constant."""
         super().__init__(equations)
         self._doublings, p = doublings, equations.problem
         rate = ca.substitute(p.rate, p.w, ca.SX.zeros(p.w.numel()))
@@ -42,7 +43,7 @@ class StiffSteps(Steps):
         self._linear = bool(ca.is_linear(rate, p.x))
 
     def _flow(self, Z: ca.MX, source: ca.MX | None) -> tuple[ca.MX, ca.MX | None]:
-        """exp(Z), and the integral over [0, 1] of the source as the moved states carry it."""
+        """Return exp(Z), and the integral over [0, 1] of `source` as the moved states carry it."""
         moved, length = self._layout.moved, 2.0**-self._doublings
         half = _short_exponential(Z * (length / 2))
         E = half @ half
@@ -60,10 +61,10 @@ class StiffSteps(Steps):
     def _centre(
         self, start: ca.MX, at: ca.MX, rate: ca.MX, h: ca.MX, signals: list[list[ca.MX]]
     ) -> ca.MX:
-        """Its exponential moves the centre from `start`, given the `rate` at a point mid-step.
+        """Return the matrix whose exponential moves the centre from `start` over one step.
 
-        `signals` are the inputs and data at the step's start, middle and end. A fast state
-        follows their drift, so that is carried by a clock.
+        `rate` is the rate at the point `at`, in mid-step. `signals` are the inputs and data at the
+        step's start, middle and end. A fast state follows their drift, so a clock carries that.
         """
         first, middle, last = signals
         J, drift = self._jacobian(at, *middle), self._rate(at, *last) - self._rate(at, *first)
@@ -75,7 +76,7 @@ class StiffSteps(Steps):
     def _recurrence(
         self, size: int, more: int, step: Callable[[ca.MX, ca.MX, ca.MX, list[list[ca.MX]]], ca.MX]
     ) -> Recurrence:
-        """`step` takes y, the `more` varied numbers, the fixed ones, and (u, d) at each node."""
+        """Wrap `step`, a function of y, `more` varied numbers, the fixed ones and each (u, d)."""
         p, count = self._equations.problem, len(NODES)
         inputs, data = p.u.numel(), p.d.numel()
         y, varied = ca.MX.sym("y", size), ca.MX.sym("varied", count * inputs + more)
@@ -93,7 +94,7 @@ class StiffSteps(Steps):
         signals: list[list[ca.MX]],
         predict: bool,
     ) -> ca.MX:
-        """Half a step finds the middle, about which the whole step is linearised."""
+        """Take a step, linearised about the middle that half a step finds if `predict` is set."""
         middle = advance(y, h / 2, signals[: _MIDDLE + 1]) if predict else y
         return advance(middle, h, [signals[node] for node in (_FIRST, _MIDDLE, _LAST)])
 

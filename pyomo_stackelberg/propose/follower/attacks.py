@@ -1,4 +1,4 @@
-"""The replies that do most harm to one strategy, for the leader to design against."""
+"""Finds the replies that do most harm to one strategy, for the leader to design against."""
 
 from __future__ import annotations
 
@@ -11,23 +11,27 @@ import numpy as np
 from ...problem import Array, Condition, Piecewise, Problem
 from ..evidence import Reply
 from ..evidence.plays import Play
-from ..grid import SAMPLES
+from ..grid import SAMPLES, inside
 from .replies import ReplyProblem, varied_replies
 
 _MOST_CORNERS = 16
+"""The corners of the follower's box are all tried if there are at most this many."""
 _RANDOM_REPLIES = 10
-"""So many take the place of the corners where there are too many of those."""
+"""Otherwise this many varied replies take their place."""
 _NEAR = 0.1
 """A scaled limit is watched if it comes this close, plus the follower's range in it."""
 _NEW = 1e-4
 """A reply is new if it does more harm than the known ones by this share of the follower's range."""
 _NOISE = 1e-7
+"""The harm must also grow by this much, so that integration error makes no reply new."""
 _PAYOFF_PEAKS = 2
-"""From so many of the worst corners the payoff is climbed."""
+"""The payoff is maximised from this many of the worst plays, since it may have several peaks."""
+_LARGEST = 1e6
+"""Values are clipped to this, so that an infinite one leaves the ranges defined."""
 
 
 def corners(problem: Problem) -> Iterator[Reply]:
-    """The constant replies at the corners of the follower's box, or else some varied ones."""
+    """Yield the constant replies at the corners of the follower's box, or else varied ones."""
     constants, size = problem.v.numel(), problem.v.numel() + problem.w.numel()
     if 2**size > _MOST_CORNERS:
         yield from islice(varied_replies(problem), _RANDOM_REPLIES)
@@ -47,11 +51,11 @@ class Attack:
     spread: float
     """The range of the payoff over the legal replies that were tried."""
     spreads: dict[Condition, Array]
-    """The same for each limit that comes close, by element."""
+    """The range of each limit that comes close, by element."""
 
 
 class _Tally:
-    """The plays that were tried, and each one's values of a condition at the samples."""
+    """The plays that were tried, sorted into the legal ones and the others."""
 
     def __init__(self, replies: ReplyProblem, known: Sequence[Play]) -> None:
         self._replies, self._known, self.legal = replies, known, list(known)
@@ -63,18 +67,18 @@ class _Tally:
             (self.others if illegal else self.legal).append(play)
 
     def values(self, condition: Condition, plays: Sequence[Play]) -> tuple[Array, Array]:
-        """The times by element, and the values by play and element."""
+        """Return the sample times by element, and the condition's values by play and element."""
         grid = self._replies.grid
-        times, within = grid.times(SAMPLES), grid.times(SAMPLES.clip(1e-6, 1 - 1e-6))
+        times, within = grid.times(SAMPLES), grid.times(inside(SAMPLES))
         if condition.when == "end":
             times = within = np.ones((1, 1))
         values = [
             self._simulator.values(p, condition, times.ravel(), within.ravel()) for p in plays
         ]
-        return times, np.reshape(values, (len(plays), *times.shape)).clip(-1e6, 1e6)
+        return times, np.reshape(values, (len(plays), *times.shape)).clip(-_LARGEST, _LARGEST)
 
     def climb(self, condition: Condition, peaks: int) -> None:
-        """Adds the local maxima near the worst plays so far."""
+        """Add the local maxima of `condition` that are reached from the `peaks` worst plays."""
         plays = [*self.legal, *self.others]
         times, values = self.values(condition, plays)
         for index in np.argsort(-values.max((1, 2)), kind="stable")[:peaks]:
@@ -83,7 +87,7 @@ class _Tally:
                 self.legal.append(play)
 
     def worse(self, condition: Condition, floor: float) -> Play | None:
-        """The worst legal play, if it is above `floor` and new."""
+        """Return the worst legal play if it exceeds both `floor` and the known plays, or None."""
         values = self.values(condition, self.legal)[1]
         tops = values.max((1, 2))
         known = max(tops[: len(self._known)].max(), floor)
@@ -92,7 +96,10 @@ class _Tally:
 
 
 def attack(replies: ReplyProblem, strategy: Piecewise, known: Sequence[Reply]) -> Attack | None:
-    """`known` replies are legal. None if the trajectory of one of them diverges."""
+    """Search for replies that do more harm than the `known` ones, which must be legal.
+
+    Return None if the trajectory of a known reply diverges.
+    """
     context = replies.context
     rough = not context.problem.rules
     plays = [play for reply in known if (play := replies.play(strategy, reply, rough))]

@@ -15,6 +15,9 @@ from ..evidence import Certifier
 from ..evidence.plays import Simulator
 from .headings import Headings
 
+_CONVEXITY_TIMES, _FLAT = 17, 1e-9
+"""A rule counts as convex if at this many times no curvature is further below zero than this."""
+
 
 class FollowerContext:
     """The scaled game, with its certifier, its simulators, the solver and the deadline."""
@@ -28,7 +31,7 @@ class FollowerContext:
 
     @property
     def rough(self) -> Simulator:
-        """It stops at the same narrow features as the accurate one."""
+        """The quick simulator. It stops at the same narrow features as the accurate one."""
         self._rough.breaks = self.certifier.simulator.breaks
         return self._rough
 
@@ -41,13 +44,13 @@ class FollowerContext:
         return bool(affine) and all(map(self._is_convex, p.rules))
 
     def _is_convex(self, rule: Condition) -> bool:
-        """Whether a rule is known to be convex in all that the follower can change."""
+        """Return whether a rule is known to be convex in all that the follower can change."""
         p = self.problem
         unknowns = ca.vertcat(self.equations.layout.z, p.w, p.v)
         hessian = ca.hessian(ca.densify(rule.expression), unknowns)[0]
         if ca.depends_on(ca.densify(hessian), ca.vertcat(p.x, p.u, p.w, p.v)):
             return False
-        (values,) = Batch([p.d], [hessian])(p.data(np.linspace(0, 1, 17)))
+        (values,) = Batch([p.d], [hessian])(p.data(np.linspace(0, 1, _CONVEXITY_TIMES)))
         return (
-            not values.size or np.linalg.eigvalsh(values.reshape(-1, *hessian.shape)).min() > -1e-9
+            not values.size or np.linalg.eigvalsh(values.reshape(-1, *hessian.shape)).min() > -_FLAT
         )

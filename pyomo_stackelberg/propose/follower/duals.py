@@ -23,18 +23,26 @@ from .headings import Heading, HeadingObjective
 
 _BARRIER = 2e-5
 """IPOPT stops at this barrier parameter per element, which keeps alpha off zero."""
+_FIRST_BARRIER, _ITERATIONS = 1e-2, 150
+"""IPOPT starts at this barrier parameter, and gives up early, since sweeps can do without duals."""
 _LARGEST_BETA = 1e3
-"""Per unit of time in an element. It prices a slack, so the problem is never infeasible."""
+"""The price of a rule's slack, which caps its multiplier and keeps the problem feasible."""
+_STRAINED = 1e-7
+"""A slack above this is more than the barrier leaves, so the follower could not keep its rule."""
+_LEAST_DUAL = 1e-14
+"""The duals are raised to this, since the tube equations divide by them."""
 
 
 class FollowerDuals:
+    """The follower's averaged problem on one grid, for headings on the payoff or `conditions`."""
+
     @building()
     def __init__(
         self,
         equations: TubeEquations,
         grid: Grid,
         solver: Solver,
-        focused_on: Sequence[Condition],
+        conditions: Sequence[Condition],
         sharpness: float = 1.0,
     ) -> None:
         p = equations.problem
@@ -75,14 +83,20 @@ class FollowerDuals:
             for rule in equations.final_rules
         ]
         self._final_rows = self._halved(closing, 0)
-        self._objective = HeadingObjective(model, p, states, focused_on)
+        self._objective = HeadingObjective(model, p, states, conditions)
         objective = _LARGEST_BETA * sum(model.model.slack.values()) - self._objective.expression
         barrier = _BARRIER / sharpness / grid.elements
         model.minimise(
-            objective, solver, mu_target=barrier, mu_init=1e-2, tol=barrier / 10, max_iter=150
+            objective,
+            solver,
+            mu_target=barrier,
+            mu_init=_FIRST_BARRIER,
+            tol=barrier / 10,
+            max_iter=_ITERATIONS,
         )
 
     def _halved(self, expressions: list[Any], hard: int) -> list[Any]:
+        """Add a row for half of each expression, with a slack on all but the first `hard`."""
         relief = [0] * hard + [self._model.model.slack.add() for _ in expressions[hard:]]
         return [
             self._model.at_most_zero(value / 2 - slack)
@@ -92,7 +106,10 @@ class FollowerDuals:
     def solve(
         self, strategy: Piecewise, heading: Heading, width: float, states: Array, deadline: Deadline
     ) -> Multipliers | None:
-        """`width` is about how far the follower can move the target; `states` start the solve."""
+        """Return the duals for maximising `heading` as multipliers, or None if IPOPT fails.
+
+        `width` estimates how far the follower can move that objective. IPOPT starts at `states`.
+        """
         grid, equations = self._grid, self._equations
         assign(self._u, grid.values(strategy, grid.nodes))
         assign(self._final_u, strategy(1.0))
@@ -101,7 +118,7 @@ class FollowerDuals:
         self._objective.set(heading, 1 / width)
         outcome = self._model.solve(deadline)
         slack = max((each.value for each in self._model.model.slack.values()), default=0)
-        self.strained = not outcome.acceptable or slack > 1e-7
+        self.strained = not outcome.acceptable or slack > _STRAINED
         if not outcome.acceptable:
             return None
         path = outcome.multipliers([row for rows in self._path_rows for row in rows])
@@ -125,8 +142,9 @@ class FollowerDuals:
 
 
 def _with_remainders(duals: Array, stage: Stage) -> Array:
+    """Return the duals, followed by their mean size as the multiplier of each remainder."""
     multipliers = np.full(
         (*duals.shape[:-1], stage.slots.size), np.abs(duals).mean() if duals.size else 1.0
     )
-    multipliers[..., : duals.shape[-1]] = np.maximum(duals, 1e-14)
+    multipliers[..., : duals.shape[-1]] = np.maximum(duals, _LEAST_DUAL)
     return multipliers

@@ -13,11 +13,11 @@ from ..meshes import SHORTEST, divided, with_points
 from .context import FollowerContext
 
 _MOST_PARTS = 16
-"""Costs on a coarse mesh are too rough to say where a finer split belongs."""
+"""An element is split into at most this many, as its cost is too rough a guide for more."""
 
 
 def graded(mesh: Array, costs: Array, extra: int) -> Array:
-    """With up to `extra` more elements, placed so that the costs fall most.
+    """Return the mesh with up to `extra` more elements, placed so that the costs fall most.
 
     Splitting an element into k divides its cost by k squared.
     """
@@ -31,7 +31,7 @@ def graded(mesh: Array, costs: Array, extra: int) -> Array:
 
 
 def reply_costs(context: FollowerContext, mesh: Array, plan: TubePlan, response: Play) -> Array:
-    """About what a response loses on each element of its `mesh`, at the prices in `plan`.
+    """Estimate what a response loses on each element of its `mesh`, at the prices in `plan`.
 
     An input's multiplier is the size of its switching function, so it prices a misplaced switch.
     A response that rides a rule also sags between the points at which it touches.
@@ -47,7 +47,7 @@ def reply_costs(context: FollowerContext, mesh: Array, plan: TubePlan, response:
 def multiplier_costs(
     context: FollowerContext, mesh: Array, plan: TubePlan, response: Play
 ) -> Array:
-    """About what a tube loses on each element by multipliers that are constant there.
+    """Estimate what a tube loses on each element by multipliers that are constant there.
 
     A constant multiplier of an input costs the variance of the best one's root. Where the
     response switches or touches a rule within an element, the tube also pays for unused room.
@@ -61,14 +61,14 @@ def multiplier_costs(
 
 
 def _input_multipliers(context: FollowerContext, grid: Grid, plan: TubePlan) -> Array:
-    """By element, those of the inputs' intervals and of the rules that read inputs."""
+    """Return, by element, the multipliers of the inputs' intervals and of the rules on inputs."""
     path = context.equations.path
     of_inputs = np.append(np.ones(path.slots.inputs), path.reads_inputs)
     return plan.forward(grid.middles)[:, np.flatnonzero(of_inputs)]
 
 
 def _unused_room(context: FollowerContext, grid: Grid, plan: TubePlan, response: Play) -> Array:
-    """By element, the room that the response leaves in its bounds and rules, times its price."""
+    """Return, by element, the room that the response leaves in its constraints times its price."""
     p, path = context.problem, context.equations.path
     signals = response.states, response.strategy, response.reply.inputs, p.data
     points = grid.elements * len(grid.nodes)

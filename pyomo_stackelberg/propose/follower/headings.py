@@ -1,4 +1,4 @@
-"""The objective of the follower's problems: a quadratic at a time of our choice."""
+"""The objectives of the follower's problems: quadratic models of a condition at one time."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from ..collocation import Collocation, assign, weighted_sum
 
 @dataclass(frozen=True, eq=False)
 class Heading:
-    """Maximise gradient'(x - point) + (x - point)' hessian (x - point) / 2 at `time`."""
+    """The objective gradient'(x - point) + (x - point)' hessian (x - point) / 2 + by_input'w.
+
+    It is maximised at the position `local` in `element`.
+    """
 
     element: int
     local: float
@@ -27,7 +30,7 @@ class Heading:
 
 
 class Headings:
-    """Turns a condition into headings."""
+    """Expands one condition into headings."""
 
     def __init__(self, problem: Problem, condition: Condition) -> None:
         p, expression = problem, ca.densify(condition.expression)
@@ -38,7 +41,10 @@ class Headings:
     def heading(
         self, element: int, local: float, concave: bool, x: Array, *others: Array
     ) -> Heading:
-        """With `concave`, the convex part is linearised, so that one peak remains."""
+        """Return the condition's expansion about `x` and the `others`, which are u, w and d.
+
+        With `concave`, the convex part is linearised, so that only one peak remains.
+        """
         gradient, hessian, by_input = map(np.nan_to_num, call(self._derivatives, x, *others))
         if concave:
             curvatures, axes = np.linalg.eigh(hessian)
@@ -47,35 +53,38 @@ class Headings:
 
 
 class HeadingObjective:
-    """A heading as a Pyomo expression, with parameters only for what some condition needs."""
+    """A heading as a Pyomo expression, with parameters only for the states that can matter."""
 
     def __init__(
         self,
         collocation: Collocation,
         problem: Problem,
         states: Array,
-        focused_on: Sequence[Condition],
+        conditions: Sequence[Condition],
     ) -> None:
         self._grid = grid = collocation.grid
-        targets = ca.vertcat(problem.payoff, *(limit.expression for limit in focused_on))
-        slopes = ca.jacobian(targets, problem.x)
+        functions = ca.vertcat(problem.payoff, *(limit.expression for limit in conditions))
+        slopes = ca.jacobian(functions, problem.x)
         self._read = sorted(set(slopes.sparsity().get_col()))
         self._bent = sorted(set(ca.jacobian_sparsity(slopes, problem.x).get_col()) & {*self._read})
         z: Any = states[-1, -1, self._read]
         self._weights = None
-        if any(limit.when == "path" for limit in focused_on):
-            self._weights = collocation.parameters("aim_weight", grid.elements, len(grid.supports))
-            z = collocation.variables("aim_state", len(self._read))
+        if any(limit.when == "path" for limit in conditions):
+            self._weights = collocation.parameters(
+                "heading_weight", grid.elements, len(grid.supports)
+            )
+            z = collocation.variables("heading_state", len(self._read))
             for variable, state in zip(z, self._read, strict=True):
                 value = weighted_sum(self._weights.flat, states[:, :, state].flat)
                 collocation.model.rows.add(variable == value)
-        self._slope = collocation.parameters("aim_slope", len(self._read))
-        self._bend = collocation.parameters("aim_bend", len(self._bent), len(self._bent))
+        self._slope = collocation.parameters("heading_slope", len(self._read))
+        self._bend = collocation.parameters("heading_bend", len(self._bent), len(self._bent))
         bent = [z[self._read.index(state)] for state in self._bent]
         squares = (left * right / 2 for left in bent for right in bent)
         self.expression = weighted_sum(self._slope, z) + weighted_sum(self._bend.flat, squares)
 
     def set(self, heading: Heading | None, factor: float = 1.0) -> None:
+        """Make the expression `factor` times the heading, or zero if there is none."""
         if heading is None:
             assign(self._slope, 0.0)
             assign(self._bend, 0.0)

@@ -1,4 +1,4 @@
-"""Searching for legal replies: the best response, a witness, or a counterexample."""
+"""Searches for legal replies: the best response, a witness, or a counterexample."""
 
 from __future__ import annotations
 
@@ -15,24 +15,35 @@ from ..collocation import Collocation, assign, building
 from ..evidence import Breach, Reply
 from ..evidence.plays import Play
 from ..grid import SAMPLES, Grid
-from ..rows import ElasticRows, Margins, Trajectory
+from ..rows import WIDENING, ElasticRows, Margins, Trajectory
 from ..translate import Translation
 from .context import FollowerContext
 from .headings import Heading, HeadingObjective
 
 _MARGIN = 1e-6
+"""A reply first keeps this share of each rule's slack, so that it is legal between the samples."""
 _ATTEMPTS = 6
+"""The problem is solved at most this many times, with ever wider margins."""
 _STARTS = 4
+"""A problem that is not convex is solved from this many further starts."""
 _SMALL_LOSS = 0.05
-"""The share of the gap, or for the worst reply of the range, that may go to make a reply legal."""
+"""Making a reply legal may cost this share of the gap, or of the range if it seeks a low payoff."""
 _SMALL_SHARE = 3e-4
-"""A blend with this much of a legal reply is as good as solving again. It triples each attempt."""
+"""A blend with this share of a legal reply is as good as solving again. It triples each attempt."""
+_SHARE_MARGIN = 1.5
+"""A blend takes this many times the share of the legal reply that convex rules would need."""
+_INFEASIBLE = 1e-4
+"""A rule whose slack exceeds its margin by this cannot be kept, so wider margins would not help."""
+_NEARLY_EXTREME = 0.9
+"""The extreme starts stop this far towards the bounds, since IPOPT needs an interior point."""
+_TINY = 1e-12
+"""This guards a division by zero."""
 
 
 def varied_replies(problem: Problem) -> Iterator[Reply]:
-    """An endless, fixed sequence of starts: both extremes, then random steps."""
+    """Yield an endless, fixed sequence of starts: both extremes, and then random steps."""
     p, random = problem, np.random.default_rng(0)
-    for sign in (0.9, -0.9):
+    for sign in (_NEARLY_EXTREME, -_NEARLY_EXTREME):
         yield Reply(np.full(p.v.numel(), sign), Piecewise.constant(np.full(p.w.numel(), sign)))
     while True:
         steps = Piecewise.steps(np.linspace(0, 1, 4), random.uniform(-1, 1, (3, p.w.numel())))
@@ -60,15 +71,14 @@ class ReplyProblem:
         }
         self._objective = HeadingObjective(model, p, trajectory.states, p.limits)
         self._by_input = model.parameters("by_input", *trajectory.inputs.shape)
-        (self._greed,) = model.parameters("greed", 1)
+        (self._payoff_weight,) = model.parameters("payoff_weight", 1)
         (payoff,) = Translation([p.x, p.u], p.payoff)(trajectory.states[-1, -1], self._u[-1, -1])
-        gain = self._greed * payoff + self._objective.expression
+        gain = self._payoff_weight * payoff + self._objective.expression
         gain += sum((self._by_input * trajectory.inputs).flat)
         price = sum(rows.price for rows in self._rules.values())
         model.minimise(
             price - gain,
             context.solver,
-            tol=1e-8,
             mu_strategy="adaptive",
             nlp_scaling_method="none",
         )
@@ -78,24 +88,24 @@ class ReplyProblem:
         strategy: Piecewise,
         start: Reply,
         heading: Heading | None = None,
-        greed: float = 1.0,
+        payoff_weight: float = 1.0,
         legal: Play | None = None,
         ceiling: float = math.inf,
         proved: bool = False,
         rough: bool = False,
     ) -> Play | None:
-        """A legal reply that maximises `heading`, or else `greed` times the payoff.
+        """Return a legal reply that maximises `heading`, or else the weighted payoff, or None.
 
         A reply that breaks a rule between the samples is pulled towards `legal`, or found again
         with wider margins. `ceiling` is a bound on the payoff, and says how much loss matters.
-        Legality is simulated, unless it must be `proved`. If the play may be `rough`, so is its
-        simulation.
+        Legality is simulated, unless it must be `proved`. With `rough`, a game without rules is
+        simulated only roughly.
         """
         context, grid, trajectory = self.context, self.grid, self._trajectory
         simulator, rules = context.certifier.simulator, context.problem.rules
         assign(self._u, grid.values(strategy, self._locals))
         self._objective.set(heading)
-        self._greed.value = 0.0 if heading else greed
+        self._payoff_weight.value = 0.0 if heading else payoff_weight
         assign(self._by_input, 0.0)
         if heading:
             assign(self._by_input[heading.element], heading.by_input)
@@ -117,16 +127,17 @@ class ReplyProblem:
             breaches = simulator.breaches(play, rules)
             if not breaches and (accepted := accept(play)):
                 return accepted
-            # A failed proof is slow, and a second one is not for want of room.
+            # Proofs are slow, and if a second one fails then wider margins are not the cure.
             refusals += not breaches
             if refusals > bool(rules):
                 break
             if any(
-                rows.shortfall(margins[rule].max()) > 1e-4 for rule, rows in self._rules.items()
+                rows.shortfall(margins[rule].max()) > _INFEASIBLE
+                for rule, rows in self._rules.items()
             ):
                 break
             if legal and breaches and (share := self._share(breaches, legal)) <= 1:
-                enough = share <= (_SMALL_LOSS if greed < 0 else _SMALL_SHARE * 3**attempt)
+                enough = share <= (_SMALL_LOSS if payoff_weight < 0 else _SMALL_SHARE * 3**attempt)
                 if math.isfinite(ceiling):
                     reached, safe = map(simulator.payoff_of, (play, legal))
                     enough |= share * (reached - safe) <= _SMALL_LOSS * (ceiling - reached)
@@ -135,15 +146,15 @@ class ReplyProblem:
                 if blend and (accepted := accept(blend)):
                     return accepted
             for breach in breaches or self._unseen_breaches():
-                margins.widen(breach, 1.25 + attempt / 2)
+                margins.widen(breach, WIDENING + attempt / 2)
         return None
 
     def pushing(
         self, condition: Condition, play: Play, time: float, legal: Play, proved: bool = False
     ) -> Play | None:
-        """A legal reply near a play, which pushes a limit at this time, or the payoff.
+        """Return a legal reply near `play` that maximises the payoff, or a limit at `time`.
 
-        The new play is rough, unless it is `proved`.
+        The new play is rough, unless it is `proved`. The result is None if no legal one is found.
         """
         context, grid, heading = self.context, self.grid, None
         if condition is not context.payoff:
@@ -157,7 +168,7 @@ class ReplyProblem:
         )
 
     def _proved(self, play: Play) -> Play | None:
-        """The play, or that of its rounding, if the checker proves it legal."""
+        """Return the play, or that of its rounding, if the checker proves it legal."""
         context, strategy = self.context, play.strategy
         reply = context.certifier.legal(strategy, play.reply, context.deadline)
         if reply is None:
@@ -165,7 +176,7 @@ class ReplyProblem:
         return play if reply is play.reply else self.play(strategy, reply)
 
     def _unseen_breaches(self) -> list[Breach]:
-        """The most that the simulation forgives, everywhere. The checker forgives less."""
+        """Return the largest breaches that the simulation forgives, though the checker may not."""
         simulator, times = self.context.certifier.simulator, self.grid.middles
         return [
             Breach(rule, times, np.full(len(times), simulator.allowance(rule)))
@@ -173,15 +184,15 @@ class ReplyProblem:
         ]
 
     def _share(self, breaches: Sequence[Breach], legal: Play) -> float:
-        """How much of `legal` makes a blend legal, if the rules are convex."""
+        """Return the share of `legal` that makes a blend legal, if the rules are convex."""
         simulator, share = self.context.certifier.simulator, 0.0
         for breach in breaches:
-            room = np.maximum(-simulator.values(legal, breach.condition, breach.times), 1e-12)
-            share = max(share, 1.5 * float((breach.values / room).max()))
+            room = np.maximum(-simulator.values(legal, breach.condition, breach.times), _TINY)
+            share = max(share, _SHARE_MARGIN * float((breach.values / room).max()))
         return share
 
     def _blend(self, play: Play, legal: Play, share: float) -> Play | None:
-        """None unless it is legal."""
+        """Return the play of the blend with this `share` of `legal`, or None if it is illegal."""
         simulator, middles = self.context.certifier.simulator, self.grid.middles
         inputs = (1 - share) * play.reply.inputs(middles) + share * legal.reply.inputs(middles)
         constants = (1 - share) * play.reply.constants + share * legal.reply.constants
@@ -190,11 +201,11 @@ class ReplyProblem:
         return blend if blend and not simulator.breaches(blend, simulator.problem.rules) else None
 
     def attempt(self) -> Reply:
-        """The last reply that was tried, legal or not."""
+        """Return the last reply that was tried, legal or not."""
         return self._trajectory.reply()
 
     def play(self, strategy: Piecewise, reply: Reply, rough: bool = False) -> Play | None:
-        """None if the trajectory diverges."""
+        """Simulate a reply, and return None if its trajectory diverges."""
         simulator = self.context.rough if rough else self.context.certifier.simulator
         try:
             return simulator.play(strategy, reply, self.context.deadline)
@@ -202,19 +213,23 @@ class ReplyProblem:
             return None
 
     def witness(self, strategy: Piecewise, start: Reply) -> Play | None:
-        """A legal reply that stays well clear of the rules."""
+        """Return a legal reply that stays well clear of the rules, or None if none is found."""
         others = islice(
             varied_replies(self.context.problem), 0 if self.context.convex_follower else _STARTS
         )
         return next(
-            filter(None, (self.search(strategy, each, greed=0) for each in (start, *others))), None
+            filter(
+                None, (self.search(strategy, each, payoff_weight=0) for each in (start, *others))
+            ),
+            None,
         )
 
     def best(self, witness: Play, earlier: Reply | None, suspects: Sequence[Reply] = ()) -> Play:
-        """The proved reply with the greatest payoff, from several starts unless one is enough.
+        """Return the proved reply with the greatest payoff that is found.
 
-        One is enough in a convex problem, or if there is an `earlier` best response. The worst
-        of some `suspects`, which an earlier search from several starts has found, counts as such.
+        One start is enough in a convex problem, or if there is an `earlier` best response. The
+        worst of the `suspects`, which come from an earlier search, takes the witness's place as a
+        start. It too is enough if the follower has only constants.
         """
         context, p = self.context, self.context.problem
         convex = context.convex_follower and ca.is_linear(p.payoff, context.equations.layout.z)
@@ -239,11 +254,11 @@ class ReplyProblem:
         return max(witness, proved or witness, key=payoff_of)
 
     def improved(self, play: Play, witness: Play, ceiling: float = math.inf) -> Play | None:
-        """The optimum near a play, which may come from a coarser mesh. It is proved legal."""
+        """Return the proved optimum near a play, which may come from a coarser mesh, or None."""
         return self.search(play.strategy, play.reply, legal=witness, ceiling=ceiling, proved=True)
 
     def least(self, witness: Play, response: Play) -> Play:
-        """A legal reply with a low payoff, found from the opposite of the best `response`."""
+        """Return a legal reply with a low payoff, found from the opposite of `response`."""
         opposite = Reply(-response.reply.constants, response.reply.inputs.affine(-1.0))
-        play = self.search(witness.strategy, opposite, greed=-1.0, legal=witness)
+        play = self.search(witness.strategy, opposite, payoff_weight=-1.0, legal=witness)
         return min(witness, play or witness, key=self.context.certifier.simulator.payoff_of)

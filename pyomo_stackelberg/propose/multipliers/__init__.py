@@ -1,1 +1,1 @@
-"""The multipliers that make the tubes of one strategy tight."""
+"""Chooses the multipliers that make the tubes of one strategy tight."""

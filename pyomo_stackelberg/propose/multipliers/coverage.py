@@ -1,4 +1,4 @@
-"""Tubes on demand: more where a limit is close, and none that the others make needless."""
+"""Adds tubes where a limit is close to binding, and drops those that others make needless."""
 
 from __future__ import annotations
 
@@ -12,25 +12,28 @@ from ..estimates.estimator import Estimator
 from ..grid import SAMPLES
 from ..rows import sample_mask
 from ..workspace import Discretisation
-from .tight_tubes import TightTube, tight_tube
+from .tight_tubes import FAR, TightTube, tight_tube
 
 NEAR = 5e-3
-"""A limit this close may come to bind, so its bound should be tight."""
+"""A scaled limit this close may come to bind, so its bound should be tight."""
 _BROKEN = 0.02
-"""Beyond this a limit fails plainly, and more tubes would only repeat that."""
-_FAR = 0.1
+"""A bound above this fails plainly, and more tubes would only repeat that."""
 _AS_GOOD = 1e-5
+"""A tube is dropped if no bound rises by more than this without it."""
 _TUBES_WHEN_BROKEN = 3
+"""At most this many tubes are spent on times at which a limit fails plainly."""
 _REACH = 4
-"""The samples on either side that one tube is taken to cover where a limit binds."""
+"""Where a limit binds, one tube is taken to cover this many samples on either side."""
 _MISSED = 1e-4
-"""If a given strategy's own tube for a sample is this far out, no other tube will prove it."""
+"""If a fixed strategy's bound exceeds this on the sample's own tube, no tube will prove it."""
 _LONG_ARC = 20
-"""In samples."""
+"""A limit that is close at more samples than this first gets one tube for all of them."""
 _FREE_TUBES = {True: 8, False: 2}
-"""So many tubes of a limit need no gain to show, in a linear game and in another."""
+"""This many tubes for one limit need show no gain, by whether the game is linear."""
 _WORTH_A_TUBE = 0.01
 """The next must lower the back-off by this share, and each further one by half as much again."""
+_STRETCHES = 6
+"""After a tube that fails or gains little, one in this many samples is skipped on each side."""
 
 
 class Coverage:
@@ -46,31 +49,30 @@ class Coverage:
         self.rows = np.flatnonzero(sample_mask(workspace.problem, discretisation.grid, limit))
         self._goal = -margins[self.rows // len(SAMPLES)] - NEAR * movable
         self.bounds: dict[TightTube, Array] = {}
-        """Infinite where an earlier tube had left nothing to gain."""
+        """Each tube's bounds. They are infinite where an earlier tube had left nothing to gain."""
 
     def least(self, without: TightTube | None = None) -> Array:
-        others = [bounds for tight, bounds in self.bounds.items() if tight is not without]
+        """Return the least bound at each sample, over all tubes but `without`."""
+        others = [bounds for tube, bounds in self.bounds.items() if tube is not without]
         return np.min([np.full(len(self.rows), np.inf), *others], axis=0)
 
-    def add(self, tight: TightTube) -> None:
-        bounds, estimate = np.full(len(self.rows), np.inf), tight.estimate
-        (unsettled,) = np.nonzero(self.least() > -_FAR)
+    def add(self, tube: TightTube) -> None:
+        bounds, estimate = np.full(len(self.rows), np.inf), tube.estimate
+        (unsettled,) = np.nonzero(self.least() > -FAR)
         if len(unsettled) and not (self._support_bound.certain and self.bounds):
             at_end = self._limit.when == "end"
             sections = estimate.end if at_end else estimate.sections.take(self.rows[unsettled])
-            bounds[unsettled] = self._support_bound.excess(sections, -_FAR)
-        if total := tight.totals.get(self._limit):
+            bounds[unsettled] = self._support_bound.excess(sections, -FAR)
+        if total := tube.totals.get(self._limit):
             bounds = np.fmin(bounds, total.value)
-        self.bounds[tight] = bounds
+        self.bounds[tube] = bounds
 
-    def tighten(self, estimator: Estimator, tight_tubes: list[TightTube]) -> None:
-        """Aim tubes at the worst times, until what remains is real or harmless."""
+    def tighten(self, estimator: Estimator, tubes: list[TightTube]) -> None:
+        """Append tubes that are tight at the worst times, until no more of them would help."""
         limit, rows, broken = self._limit, self.rows, 0
-        pending = np.full(
-            len(rows), not (self._support_bound.certain or limit in tight_tubes[0].totals)
-        )
+        pending = np.full(len(rows), not (self._support_bound.certain or limit in tubes[0].totals))
         if pending.any():
-            self._cover_arc(estimator, tight_tubes)
+            self._cover_arc(estimator, tubes)
         while broken < (_TUBES_WHEN_BROKEN if self._movable else 1):
             before = self.least()
             excess = np.where(pending, before - self._goal, 0)
@@ -78,64 +80,65 @@ class Coverage:
                 return
             worst = int(excess.argmax())
             row = int(rows[worst])
-            own = [tight for tight in reversed(tight_tubes[1:]) if tight.condition is limit]
-            nearest = min(own, key=lambda tight: abs(tight.row - row), default=tight_tubes[0])
-            aimed = tight_tube(
+            own = [tube for tube in reversed(tubes[1:]) if tube.condition is limit]
+            nearest = min(own, key=lambda tube: abs(tube.row - row), default=tubes[0])
+            new = tight_tube(
                 self._discretisation, estimator, limit, row, nearest.estimate.multipliers
             )
-            self._adopt(aimed, tight_tubes)
+            self._adopt(new, tubes)
             bound, reach = self.least()[worst], _REACH
             if bound > (_BROKEN if self._movable else _MISSED):
-                broken, reach = broken + 1, len(rows) // 6
+                broken, reach = broken + 1, len(rows) // _STRETCHES
             elif bound <= self._goal[worst]:
                 reach = 0
             elif (
-                aimed
-                and aimed in self.bounds
-                and before[worst] - bound < self._least_gain(aimed, len(own))
+                new
+                and new in self.bounds
+                and before[worst] - bound < self._least_gain(new, len(own))
             ):
-                del self.bounds[tight_tubes.pop()]
-                reach = len(rows) // 6
+                del self.bounds[tubes.pop()]
+                reach = len(rows) // _STRETCHES
             pending[np.abs(rows - row) <= reach] = False
 
-    def _adopt(self, aimed: TightTube | None, tight_tubes: list[TightTube]) -> None:
-        if aimed and aimed.estimate.strength == 1:
-            tight_tubes.append(aimed)
-            self.add(aimed)
+    def _adopt(self, new: TightTube | None, tubes: list[TightTube]) -> None:
+        if new and new.estimate.strength == 1:
+            tubes.append(new)
+            self.add(new)
 
-    def _cover_arc(self, estimator: Estimator, tight_tubes: list[TightTube]) -> None:
-        """Where a limit is close for long, one tube for all that time may leave little to gain."""
+    def _cover_arc(self, estimator: Estimator, tubes: list[TightTube]) -> None:
+        """Add one tube for the whole time in which the limit is close, if that time is long."""
         discretisation, close = self._discretisation, self.rows[self.least() > self._goal]
-        served = any(tight.condition is self._limit for tight in tight_tubes)
+        served = any(tube.condition is self._limit for tube in tubes)
         if len(close) > _LONG_ARC and not (served or discretisation.workspace.has_duals):
             row, times = int(close[len(close) // 2]), discretisation.sample_times[close]
-            given, blur = tight_tubes[0].estimate.multipliers, float(np.ptp(times)) / 2
-            self._adopt(
-                tight_tube(discretisation, estimator, self._limit, row, given, blur), tight_tubes
-            )
+            given, blur = tubes[0].estimate.multipliers, float(np.ptp(times)) / 2
+            self._adopt(tight_tube(discretisation, estimator, self._limit, row, given, blur), tubes)
 
-    def _least_gain(self, aimed: TightTube, count: int) -> float:
-        """What a further tube must gain to be worth its proof, if there are `count` already."""
+    def _least_gain(self, new: TightTube, count: int) -> float:
+        """Return what a new tube must gain to be worth its proof, beside `count` earlier ones."""
         extra = count - _FREE_TUBES[self._discretisation.workspace.equations.exact]
         if extra < 0 or not self._movable:
             return -np.inf
-        section = aimed.estimate.sections.take([aimed.row])
+        section = new.estimate.sections.take([new.row])
         thin = replace(section, y=np.column_stack([section.y[:, :-1], [0.0]]), W=None)
         back_off = float(self._support_bound.bound(section)[0] - self._support_bound.bound(thin)[0])
         return _WORTH_A_TUBE * abs(back_off) * 1.5**extra
 
     def enough(self) -> Array:
-        """The bounds that would serve as well as the present ones."""
+        """Return the highest bounds that would serve as well as the present ones."""
         return np.maximum(self.least() + _AS_GOOD, self._goal - NEAR)
 
 
-def needed(tight_tubes: Sequence[TightTube], coverages: Sequence[Coverage]) -> list[TightTube]:
-    """Drops tubes, the oldest first, while every limit stays as well served. The first stays."""
-    kept, levels = list(tight_tubes), [coverage.enough() for coverage in coverages]
-    for tight in tight_tubes[1:]:
+def needed(tubes: Sequence[TightTube], coverages: Sequence[Coverage]) -> list[TightTube]:
+    """Return the tubes that some limit needs, and always the first.
+
+    The oldest are dropped first.
+    """
+    kept, levels = list(tubes), [coverage.enough() for coverage in coverages]
+    for tube in tubes[1:]:
         pairs = zip(coverages, levels, strict=True)
-        if all((coverage.least(without=tight) <= level).all() for coverage, level in pairs):
-            kept.remove(tight)
+        if all((coverage.least(without=tube) <= level).all() for coverage, level in pairs):
+            kept.remove(tube)
             for coverage in coverages:
-                coverage.bounds.pop(tight, None)
+                coverage.bounds.pop(tube, None)
     return kept

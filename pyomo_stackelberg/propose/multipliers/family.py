@@ -1,4 +1,4 @@
-"""Estimating the worst cases of one strategy, with more tubes wherever a limit is close."""
+"""Estimates the worst cases of one strategy, with more tubes wherever a limit is close."""
 
 from __future__ import annotations
 
@@ -17,18 +17,23 @@ from ..workspace import Discretisation
 from .coverage import Coverage, needed
 from .tight_tubes import TightTube, payoff_tube
 
+_LARGEST_EXCESS = 1e6
+"""An infinite bound counts as this, so that strategies can still be compared."""
+
 
 @dataclass(frozen=True, eq=False)
 class TubeFamily:
+    """The tubes of one strategy, and the bounds that they give on the payoff and the limits."""
+
     discretisation: Discretisation
     estimator: Estimator
     tight_tubes: Sequence[TightTube]
-    """The first is the payoff's."""
+    """The first of these is the payoff's tube."""
     value: float
     bounds: dict[Condition, Array]
-    """For each limit, by sample. It is -inf where the limit has no row."""
+    """Each limit's bound by sample. It is -inf where the limit has no row."""
     owners: dict[Condition, Array]
-    """The target that gives each bound."""
+    """The index of the tube that gives each of those bounds."""
 
     @property
     def strength(self) -> float:
@@ -41,22 +46,25 @@ class TubeFamily:
     def _plans(self) -> tuple[TubePlan, ...]:
         return tuple(map(self._plan_of, self.tight_tubes))
 
-    def _plan_of(self, tight: TightTube) -> TubePlan:
+    def _plan_of(self, tube: TightTube) -> TubePlan:
         hurry = self.discretisation.workspace.hurry
-        plan = tight.estimate.multipliers.plan(self.discretisation.stepper.mesh)
-        totals = tuple(total.sharpest(hurry) for total in tight.totals.values())
+        plan = tube.estimate.multipliers.plan(self.discretisation.stepper.mesh)
+        totals = tuple(total.sharpest(hurry) for total in tube.totals.values())
         return replace(plan, totals=totals) if totals else plan
 
     def excess(self, margins: Margins) -> float:
-        """By how much the limits miss their margins, beyond the margins that they start with."""
+        """Return by how much the limits miss their margins, forgiving half of the initial ones."""
         excesses = (
             (bounds + np.repeat(margins[limit], len(SAMPLES))).max() - margins.initial[limit] / 2
             for limit, bounds in self.bounds.items()
         )
-        return float(sum(np.clip(each, 0, 1e6) for each in excesses))
+        return float(sum(np.clip(each, 0, _LARGEST_EXCESS) for each in excesses))
 
     def nominal(self, condition: Condition, states: Array | None = None) -> Array:
-        """The condition at each sample under an idle follower, if the leader's step models that."""
+        """Return the condition at each sample under an idle follower.
+
+        It is zero if the leader's step leaves out the dynamics.
+        """
         if not self.discretisation.workspace.steps_need_dynamics:
             return np.zeros(len(self.estimator.u))
         p, estimator = self.discretisation.workspace.problem, self.estimator
@@ -66,8 +74,13 @@ class TubeFamily:
             estimator.nominal if states is None else states, estimator.u, w, v, estimator.d
         )[0][:, 0]
 
+    @np.errstate(invalid="ignore")
     def back_off_slope(self, condition: Condition, row: int) -> tuple[Array, Array]:
-        """How the bound's lead over `nominal` changes with the inputs at the steps and the row."""
+        """Return the back-off's gradient in the inputs at the steps, and in those at `row`.
+
+        The back-off is the bound less `nominal`. An entry is NaN where both of those have an
+        infinite slope.
+        """
         workspace, estimator = self.discretisation.workspace, self.estimator
         owner = self.owners[condition][row] if condition in self.owners else 0
         estimate, support_bound = (
@@ -99,7 +112,10 @@ def tube_family(
     *,
     movable: bool,
 ) -> TubeFamily | None:
-    """None if no tube lasts, however weak its remainder."""
+    """Return the tubes of `strategy`, or None if no tube lasts even at a small strength.
+
+    They start from the `inherited` ones. For `movable`, see `Coverage`.
+    """
     workspace, estimator = discretisation.workspace, Estimator(discretisation.stepper, strategy)
     problem, last = workspace.problem, len(discretisation.sample_times) - 1
     first = payoff_tube(
@@ -108,15 +124,15 @@ def tube_family(
     if first is None:
         return None
     tight_tubes = [first]
-    for tight in inherited[1:]:
-        if estimate := estimator.estimate(tight.estimate.multipliers, first.estimate.strength):
-            tight_tubes.append(TightTube(tight.condition, tight.row, estimate))
+    for tube in inherited[1:]:
+        if estimate := estimator.estimate(tube.estimate.multipliers, first.estimate.strength):
+            tight_tubes.append(TightTube(tube.condition, tube.row, estimate))
     coverages = {
         limit: Coverage(discretisation, limit, margins[limit], movable) for limit in problem.limits
     }
     for limit, coverage in coverages.items():
-        for tight in sorted(tight_tubes, key=lambda tight: tight.condition is not limit):
-            coverage.add(tight)
+        for tube in sorted(tight_tubes, key=lambda tube: tube.condition is not limit):
+            coverage.add(tube)
         if first.estimate.strength == 1:
             coverage.tighten(estimator, tight_tubes)
     tight_tubes = needed(tight_tubes, list(coverages.values()))
@@ -124,8 +140,8 @@ def tube_family(
     for limit, coverage in coverages.items():
         bounds[limit], owners[limit] = np.full(last + 1, -np.inf), np.zeros(last + 1, int)
         bounds[limit][coverage.rows] = coverage.least()
-        places = np.array([tight_tubes.index(tight) for tight in coverage.bounds])
+        places = np.array([tight_tubes.index(tube) for tube in coverage.bounds])
         owners[limit][coverage.rows] = places[np.argmin(list(coverage.bounds.values()), axis=0)]
     return TubeFamily(
-        discretisation, estimator, tight_tubes, first.bound_on(workspace), bounds, owners
+        discretisation, estimator, tight_tubes, first.payoff_bound(workspace), bounds, owners
     )

@@ -16,7 +16,9 @@ from ...problem import Array
 from ..estimates.estimator import Estimator, Seeds, TubeEstimate
 
 _RANGE = 7.0
-"""How far the logarithm of a multiplier may move."""
+"""The logarithm of a multiplier may move this far, so that the line search stays in range."""
+_OPTIONS = {"ftol": 1e-9, "gtol": 1e-9, "maxcor": 20}
+"""The tolerances of L-BFGS are small, since a short step at a kink is no reason to stop."""
 
 
 def polish(
@@ -57,7 +59,7 @@ def polish(
         return first + 1, np.zeros(len(logs))  # makes the line search step back
 
     if np.isfinite(first) and len(start):
-        options = {"maxfun": evaluations, "ftol": 1e-9, "gtol": 1e-9, "maxcor": 20}
+        options = {"maxfun": evaluations, **_OPTIONS}
         bounds = [(-_RANGE, _RANGE)] * len(start)
         minimize(
             evaluate,

@@ -19,10 +19,23 @@ from ...deadline import Deadline
 from ...problem import Array
 
 _ITERATIONS = 60
-_GAP = 2e-6
-"""Relative to the size of the objective."""
+_GAP, _LOOSE_GAP = 2e-5, 2e-3
+"""Relative to the objective's size, the iteration stops at the former error.
+
+If it ends earlier, its point is still used within the latter.
+"""
+_INFEASIBILITY = 1e3
+"""A residual in the matrix inequality counts this many times in that error."""
+_UNBOUNDED = 1e12
+"""Multipliers this large are taken to grow without bound."""
+_TO_BOUNDARY = 0.95
+"""A step goes at most this share of the way to the boundary of the cone."""
+_LEAST_CENTRING = 0.02
+"""A step asks for no less than this share of the present gap, to stay near the central path."""
 _RELIEF = 1e-8
 """The constraints are eased by this, so that two halves of an equality leave an interior."""
+_RANK = 1e-13
+"""An eigenvalue below this share of the largest is rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,23 +49,28 @@ class Squares:
         return self.rows.T @ (self.weights[:, None] * self.rows)
 
     def shortest(self) -> Squares:
-        """The same form, with orthonormal rows."""
+        """Return the same form, with orthonormal rows."""
         basis, triangle = np.linalg.qr(self.rows.T)
         weights, axes = np.linalg.eigh(Squares(triangle.T, self.weights).matrix())
-        kept = np.abs(weights) > 1e-13 * np.abs(weights).max(initial=0)
+        kept = np.abs(weights) > _RANK * np.abs(weights).max(initial=0)
         return Squares((basis @ axes[:, kept]).T, weights[kept])
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
+    """The best multipliers, and the second moments of the worst vectors."""
+
     multipliers: Array
     moments: Array
 
 
-def _reach(root: Array, direction: Array, values: Array, change: Array) -> float:
-    """How far a matrix with this inverse Cholesky factor, and some values, stay positive."""
+def _step_length(root: Array, direction: Array, values: Array, change: Array) -> float:
+    """Return the step, at most 1, that keeps `values` and a matrix positive.
+
+    `root` is the inverse of that matrix's Cholesky factor.
+    """
     fall = max(-np.linalg.eigvalsh(root @ direction @ root.T)[0], (-change / values).max(initial=0))
-    return 1 / max(fall / 0.95, 1)
+    return 1 / max(fall / _TO_BOUNDARY, 1)
 
 
 class _Path:
@@ -86,35 +104,38 @@ class _Path:
         return schur + np.diag(np.append(self.slack / self.m[:-1], 0))
 
     def advance(self) -> float:
-        """One step. It returns how far from optimal the point was before."""
+        """Take one step, and return how far from optimal the point was before it."""
         X, S, slack, m = self.X, self.S, self.slack, self.m[:-1]
         roots = [np.linalg.inv(np.linalg.cholesky(each)) for each in (X, S)]
         inverse, missed = roots[1].T @ roots[1], self._sum(self.m) - self._objective - S
         unmet = self._traces(X) + np.append(slack, 0) - self._goal
         gap, schur = float((X * S).sum() + slack @ m), self._schur(inverse)
-        base, aim, aims = X @ missed @ inverse, np.zeros_like(X), np.zeros_like(m)
+        base, centred, centred_slack = X @ missed @ inverse, np.zeros_like(X), np.zeros_like(m)
         for corrected in (False, True):
-            right = self._traces(aim - base) + np.append(aims, 0) - self._goal
+            right = self._traces(centred - base) + np.append(centred_slack, 0) - self._goal
             dm = np.linalg.solve(schur, right)
             dS = self._sum(dm) + missed
-            dX = aim - X - X @ dS @ inverse
-            dX, dslack = (dX + dX.T) / 2, aims - slack - slack / m * dm[:-1]
-            primal, dual = _reach(roots[0], dX, slack, dslack), _reach(roots[1], dS, m, dm[:-1])
+            dX = centred - X - X @ dS @ inverse
+            dX, dslack = (dX + dX.T) / 2, centred_slack - slack - slack / m * dm[:-1]
+            primal, dual = (
+                _step_length(roots[0], dX, slack, dslack),
+                _step_length(roots[1], dS, m, dm[:-1]),
+            )
             if not corrected:
                 hoped = ((X + primal * dX) * (S + dual * dS)).sum()
                 hoped += (slack + primal * dslack) @ (m + dual * dm[:-1])
-                centre = max((hoped / gap) ** 2, 0.02) * gap / (len(X) + len(m))
-                aim = centre * inverse - dX @ dS @ inverse
-                aims = (centre - dslack * dm[:-1]) / m
+                centre = max((hoped / gap) ** 2, _LEAST_CENTRING) * gap / (len(X) + len(m))
+                centred = centre * inverse - dX @ dS @ inverse
+                centred_slack = (centre - dslack * dm[:-1]) / m
         self.X, self.slack = X + primal * dX, slack + primal * dslack
         self.m, self.S = self.m + dual * dm, S + dual * dS
-        return max(gap, np.abs(unmet).max(), 1e3 * np.abs(missed).max())
+        return max(gap, np.abs(unmet).max(), _INFEASIBILITY * np.abs(missed).max())
 
 
 def best_multipliers(
     objective: Array, constraints: Sequence[Squares], deadline: Deadline
 ) -> Optimum | None:
-    """None if there are none, as where no vector keeps the constraints."""
+    """Return the optimum, or None if none is found, as when no vector keeps the constraints."""
     objective = objective.copy()
     objective[-1, -1] = 0
     unit = np.abs(np.linalg.eigvalsh(objective)).max()
@@ -128,11 +149,11 @@ def best_multipliers(
     try:
         for _ in range(_ITERATIONS):
             deadline.check()
-            if not (error := path.advance()) > 10 * _GAP or path.m.max() > 1e12:
+            if not (error := path.advance()) > _GAP or path.m.max() > _UNBOUNDED:
                 break
     except np.linalg.LinAlgError:
         pass  # rounding ends the path, usually when it is close enough
-    if not error < 1e3 * _GAP:
+    if not error < _LOOSE_GAP:
         return None
     multipliers = np.zeros(len(forms))
     multipliers[used] = path.m[:-1] * unit / units[used]

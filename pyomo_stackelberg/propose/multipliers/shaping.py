@@ -1,4 +1,4 @@
-"""Choosing the multipliers that shape a tube, by sweeps of its adjoint.
+"""Chooses the multipliers that shape a tube, by sweeps of its adjoint.
 
 A multiplier m adds a / m to a bound through Sigma and b m through rho, so sqrt(a / b) is its
 best value while the others stay put. The adjoint gives a and b for all of them at once. It also
@@ -20,15 +20,34 @@ from ..estimates.estimator import Estimator, Gradient, Multipliers, Seeds, TubeE
 _ROUNDNESS = 1e-6
 """A little weight on the tube's overall size keeps every multiplier off zero."""
 _SWEEPS = 12
-_WEAKEST = 1e-7
+"""At most this many sweeps shape one tube."""
 _SETTLED = 2e-4
+"""Sweeps stop when one changes the score by less than this share of the tube's size."""
+_MOST_RATIO = 1e3
+"""One sweep changes a multiplier by at most the root of this, since the others change too."""
+_SHORTENING, _SHORTEST_STEP = 2.5, 0.02
+"""A sweep that fails divides the step by the former, and sweeps stop at steps below the latter."""
+
+_WEAKENING, _WEAKEST = 8, 1e-7
+"""The strength of a tube that diverges is divided by the former, until it is below the latter."""
+_FIRST_GROWTH, _LEAST_GROWTH = 4.0, 1.02
+"""It is then raised by a factor that starts at the former, and is given up below the latter."""
+_CAUTION = 0.6
+"""After a tube diverges, that factor is taken to this power."""
 _HOPE = 12
-"""A tube is given up if so many more steps of the present size would not make it last."""
+"""The tube is also given up if this many more such increases would not reach strength 1."""
+_ATTEMPTS = {True: 60, False: 3}
+"""The strength is raised at most this many times, by whether the search persists."""
+
+_LEAST_FACTOR, _NO_SIZE, _NO_AREA = 1e-20, 1e-18, 1e-30
+"""Sigma's trace and rho are at least the first. Below the others, each or their product is zero."""
+_TINY = 1e-200
+"""This guards a division by zero."""
 
 
 @dataclass(frozen=True, eq=False)
 class Focus:
-    """A weighted sum of support bounds at some samples, or else the overall size of the tube."""
+    """What a tube should minimise: weighted support bounds at some samples, or else its size."""
 
     support_bound: SupportBound | None
     rows: Array
@@ -48,9 +67,10 @@ class Focus:
         )
 
     def seeds(self, estimate: TubeEstimate, equations: TubeEquations) -> Seeds:
+        """Return the derivatives of `score` with respect to the estimate's sections."""
         layout, (trace, rho) = equations.layout, _size_factors(estimate, equations)
         share = (1 if self.support_bound is None else _ROUNDNESS) / (2 * len(rho))
-        weight = np.where(rho * trace > 1e-30, share / np.sqrt(rho * trace), 0)
+        weight = np.where(rho * trace > _NO_AREA, share / np.sqrt(rho * trace), 0)
         by_y = np.zeros_like(estimate.sections.y)
         by_y[:, layout.variances] = (weight * rho)[:, None]
         by_y[:, -1] = weight * trace
@@ -66,20 +86,25 @@ OVERALL_SIZE = Focus(None, np.zeros(0, int), np.zeros(0))
 
 
 def _size_factors(estimate: TubeEstimate, equations: TubeEquations) -> tuple[Array, Array]:
+    """Return Sigma's trace and rho at each sample. Their product is the tube's squared size."""
     y = estimate.sections.y
-    return np.maximum(y[:, equations.layout.variances].sum(1), 1e-20), np.maximum(y[:, -1], 1e-20)
+    return np.maximum(y[:, equations.layout.variances].sum(1), _LEAST_FACTOR), np.maximum(
+        y[:, -1], _LEAST_FACTOR
+    )
 
 
 def _rebalanced(stage: Stage, values: Array, slope: Array, spending: Array, step: float) -> Array:
+    """Balance a stage's multipliers, except those of the rules that read states."""
     adjustable = np.ones(stage.slots.size, bool)
     adjustable[stage.slots.beta] = np.logical_not(stage.reads_states)
     return _balanced(values, slope, np.where(adjustable, spending, 0), step)
 
 
 def _balanced(values: Array, slope: Array, spending: Array, step: float) -> Array:
-    usable = (spending > 1e-200) & np.isfinite(slope)
+    """Move the logarithm of each multiplier the share `step` of the way to its best value."""
+    usable = (spending > _TINY) & np.isfinite(slope)
     ratio = np.where(usable, 1 - slope / np.where(usable, spending, 1), 1)
-    return values * np.clip(ratio, 1e-3, 1e3) ** (step / 2)
+    return values * np.clip(ratio, 1 / _MOST_RATIO, _MOST_RATIO) ** (step / 2)
 
 
 def _stepped(
@@ -99,9 +124,9 @@ def _stepped(
 
 
 def _normalised(estimate: TubeEstimate, equations: TubeEquations) -> Multipliers:
-    """Rho ends no larger than Sigma's typical size, and is far from the integrator's noise."""
+    """Rescale the multipliers so that rho ends near Sigma's trace, far from numerical noise."""
     trace, rho = _size_factors(estimate, equations)
-    if trace.max() < 1e-18 or rho.max() < 1e-18:
+    if trace.max() < _NO_SIZE or rho.max() < _NO_SIZE:
         return estimate.multipliers
     return estimate.multipliers.times(float(np.sqrt(trace[-1] / rho.max())))
 
@@ -109,6 +134,7 @@ def _normalised(estimate: TubeEstimate, equations: TubeEquations) -> Multipliers
 def sweep(
     estimator: Estimator, focus: Focus, estimate: TubeEstimate, sweeps: int, deadline: Deadline
 ) -> TubeEstimate:
+    """Return the estimate after up to `sweeps` sweeps, keeping only those that lower its score."""
     equations = estimator.stepper.equations
     score, step, gradient = focus.score(estimate, equations), 1.0, None
     width = OVERALL_SIZE.score(estimate, equations)
@@ -123,28 +149,32 @@ def sweep(
             estimate, score, gradient, step = trial, score - gain, None, min(1.0, 2 * step)
             width = min(width, OVERALL_SIZE.score(estimate, equations))
         else:
-            step /= 2.5
-        if abs(gain) < _SETTLED * width or step < 0.02:
+            step /= _SHORTENING
+        if abs(gain) < _SETTLED * width or step < _SHORTEST_STEP:
             break
     return estimate
 
 
-def make_last(
+def _make_last(
     estimator: Estimator, multipliers: Multipliers, attempts: int, deadline: Deadline
 ) -> TubeEstimate | None:
-    """A tube at full strength, or else at the greatest strength that could be reached."""
+    """Return a tube at the greatest strength that continuation reaches, or None if all diverge."""
     equations, strength = estimator.stepper.equations, 1.0
     while (estimate := estimator.estimate(multipliers, strength)) is None:
-        strength /= 8
+        strength /= _WEAKENING
         if strength < _WEAKEST or equations.exact:
             return None
-    growth = 4.0
+    growth = _FIRST_GROWTH
     for _ in range(attempts):
-        if estimate.strength == 1 or growth < 1.02 or estimate.strength * growth**_HOPE < 1:
+        if (
+            estimate.strength == 1
+            or growth < _LEAST_GROWTH
+            or estimate.strength * growth**_HOPE < 1
+        ):
             break
         estimate = sweep(estimator, OVERALL_SIZE, estimate, 3, deadline)
         stronger = estimator.estimate(estimate.multipliers, min(1.0, growth * estimate.strength))
-        estimate, growth = (stronger, growth) if stronger else (estimate, growth**0.6)
+        estimate, growth = (stronger, growth) if stronger else (estimate, growth**_CAUTION)
     return estimate
 
 
@@ -155,8 +185,12 @@ def shape(
     deadline: Deadline,
     persist: bool = True,
 ) -> TubeEstimate | None:
-    """Without `persist`, a tube that diverges gets only a few attempts at making it last."""
-    estimate = make_last(estimator, multipliers, 60 if persist else 3, deadline)
+    """Return a tube that is tight for `focus`, starting from `multipliers`, or None.
+
+    Its strength is below 1 if no tube could be made to last. Without `persist`, only a few attempts
+    are made at that.
+    """
+    estimate = _make_last(estimator, multipliers, _ATTEMPTS[persist], deadline)
     if estimate is None or estimate.strength < 1:
         return estimate
     equations = estimator.stepper.equations

@@ -1,4 +1,4 @@
-"""A tube that is tight for one function at one time."""
+"""Finds a tube that is tight for one function at one time."""
 
 from __future__ import annotations
 
@@ -20,17 +20,35 @@ from .shaping import OVERALL_SIZE, Focus, shape, sweep
 from .totals import Condensed, Total
 
 _POLISHES = 100
+"""Polishing a tube takes at most this many evaluations, which bounds its cost."""
 _BLENDS, _SHARES = 4, (0.6, 0.45, 0.3, 0.2, 0.1, 0.03)
-"""So many duals are blended in turn, each with the best of these shares."""
+"""Up to this many duals are blended in turn, each with the best of these shares."""
 _CRUDE = 2e-3
-_FAR = 0.1
+"""If sweeps improve on the duals by more than this, the scheme that gave them was too crude."""
 _NEIGHBOURS = np.array([0, -1, -0.5, 0.5, 1])
+"""A tube is also weighed at these offsets from its time, in units of the blur."""
 _NEIGHBOUR_WEIGHTS = np.array([1, 0.002, 0.005, 0.005, 0.002])
 """A little weight on nearby times keeps the tube useful there."""
+_BLUR = 1.5
+"""The default blur is this many lengths of an element."""
+FAR = 0.1
+"""A scaled limit with this much room is far from binding, so its bound need not be tight."""
+_LINEARISED = 1e-9
+"""At this strength the remainders vanish, so that the tube is that of the linearised game."""
+_LEAST_WIDTH = 1e-9
+"""The duals' objective is divided by the tube's width, so a thinner tube gets no duals."""
+_LEAST_LOOKAHEAD = 1e-3
+"""A backward tube is worth its proof if later rules are priced at this share of the width."""
+_BOX_DISCOUNT = 100
+"""The price that IPOPT's barrier leaves on the inputs' box is also tried this many times lower."""
+_LEAST_GAIN = 1e-4
+"""A polished tube is worth another proof if it gains this share of its size."""
 
 
 @dataclass(frozen=True, eq=False)
 class TightTube:
+    """An estimated tube that is tight for one condition at one sample."""
+
     condition: Condition
     row: int
     """The sample at which the tube is tight."""
@@ -40,8 +58,8 @@ class TightTube:
     totals: Mapping[Condition, Total] = field(default_factory=dict)
     """Bounds on conditions with integrals, with this tube as their host."""
 
-    def bound_on(self, workspace: Workspace) -> float:
-        """The payoff's, if this is the first target."""
+    def payoff_bound(self, workspace: Workspace) -> float:
+        """Return this tube's bound on the payoff, from its total if it has one."""
         total = self.totals.get(workspace.payoff)
         support_bound = workspace.certifier.support_bound(workspace.payoff)
         return total.value if total else float(support_bound.bound(self.estimate.end)[0])
@@ -50,6 +68,7 @@ class TightTube:
 def focus_on(
     discretisation: Discretisation, condition: Condition, row: int, blur: float | None = None
 ) -> Focus:
+    """Return what a tube must minimise to be tight for `condition` around sample `row`."""
     support_bound = discretisation.workspace.certifier.support_bound(condition)
     if support_bound.certain:
         return OVERALL_SIZE
@@ -57,7 +76,7 @@ def focus_on(
         return Focus(support_bound, np.array([row]), np.ones(1), at_end=True)
     weights = _NEIGHBOUR_WEIGHTS if blur is None else _NEIGHBOUR_WEIGHTS**0.25
     if blur is None:
-        blur = 1.5 * discretisation.grid.lengths[row // len(SAMPLES)]
+        blur = _BLUR * discretisation.grid.lengths[row // len(SAMPLES)]
     times = discretisation.sample_times[row] + blur * _NEIGHBOURS
     rows = np.abs(discretisation.sample_times[:, None] - times).argmin(0)
     return Focus(support_bound, np.where(times == times[0], row, rows), weights)
@@ -70,7 +89,7 @@ def heading_for(
     estimate: TubeEstimate,
     concave: bool = True,
 ) -> Heading:
-    """Towards the worst point of the tube estimate."""
+    """Return the objective that sends the follower towards the estimate's worst point."""
     section = estimate.end if condition.when == "end" else estimate.sections.take([row])
     workspace, (element, sample) = discretisation.workspace, divmod(row, len(SAMPLES))
     support_bound = workspace.certifier.support_bound(condition)
@@ -89,14 +108,15 @@ def _from_duals(
     row: int,
     known: TubeEstimate | None,
 ) -> Multipliers | None:
+    """Return the duals of the follower's problem for `condition` at `row`, or None."""
     workspace, layout = discretisation.workspace, discretisation.workspace.equations.layout
-    plain = estimator.estimate(discretisation.stepper.neutral, strength=1e-9)
+    plain = estimator.estimate(discretisation.stepper.neutral, strength=_LINEARISED)
     if plain is None:
         return None
     heading = heading_for(discretisation, condition, row, known or plain)
     direction, Q = heading.gradient[layout.moved], layout.ellipsoids(plain.sections.y[row])[1]
     width = np.sqrt(abs(direction @ Q @ direction)) + np.abs(heading.hessian).max() * np.trace(Q)
-    if not width > 1e-9:
+    if not width > _LEAST_WIDTH:
         return None
     states = discretisation.at_supports(estimator.nominal)
     duals = discretisation.duals.solve(
@@ -110,7 +130,7 @@ def _from_duals(
     forward = duals.forward.copy()
     typical = duals.forward[: heading.element + 1, slots.alpha].mean(0)
     forward[later, slots.alpha] = np.maximum(forward[later, slots.alpha], typical)
-    looks_ahead = ahead + duals.final.sum() > 1e-3 * width
+    looks_ahead = ahead + duals.final.sum() > _LEAST_LOOKAHEAD * width
     return replace(duals, forward=forward, backward=duals.backward if looks_ahead else None)
 
 
@@ -126,7 +146,10 @@ def _is_linear(equations: TubeEquations, support_bound: SupportBound | None) -> 
 def _if_optimal(
     estimator: Estimator, focus: Focus, duals: Multipliers, deadline: Deadline
 ) -> TubeEstimate | None:
-    """In a linear game the duals cannot be bettered, unless the scheme that gave them is crude."""
+    """Return the tube of the duals if no multipliers are better, and else None.
+
+    That is so in a linear game, unless the scheme that gave the duals is crude.
+    """
     equations = estimator.stepper.equations
     plain = estimator.estimate(duals) if _is_linear(equations, focus.support_bound) else None
     if plain is None or (focus.at_end and estimator.stepper.resolved):
@@ -145,7 +168,11 @@ def tight_tube(
     inherited: Multipliers | None,
     blur: float | None = None,
 ) -> TightTube | None:
-    """The best tube that can be found, starting also from `inherited`. None if all diverge."""
+    """Return the tightest tube for `condition` at sample `row`, or None if all diverge.
+
+    The search starts from the `inherited` multipliers too. The tube is also useful within `blur` of
+    the sample's time.
+    """
     workspace, equations = discretisation.workspace, discretisation.workspace.equations
     focus, deadline = focus_on(discretisation, condition, row, blur), workspace.deadline
     candidates: list[TubeEstimate | None] = []
@@ -173,26 +200,26 @@ def tight_tube(
     )
 
 
-def _with_totals(discretisation: Discretisation, tight: TightTube) -> TightTube:
-    """For those conditions that the tube alone bounds worse, unless they are far from binding."""
-    workspace, estimate, totals = discretisation.workspace, tight.estimate, {}
+def _with_totals(discretisation: Discretisation, tube: TightTube) -> TightTube:
+    """Add a total for each condition that is close to binding and gains from one."""
+    workspace, estimate, totals = discretisation.workspace, tube.estimate, {}
     for condition in (
         (workspace.payoff, *workspace.problem.limits) if estimate.strength == 1 else ()
     ):
         if relaxed := workspace.relaxed(condition):
             sections = estimate.end if condition.when == "end" else estimate.sections
             plain = workspace.certifier.support_bound(condition).bound(sections).max()
-            if condition is workspace.payoff or plain > -_FAR:
+            if condition is workspace.payoff or plain > -FAR:
                 model = Condensed(relaxed, discretisation.grid, workspace.modes.fastest, estimate)
                 if (total := model.solve(workspace.deadline)) and total.value < plain:
                     totals[condition] = total
-    return replace(tight, totals=totals)
+    return replace(tube, totals=totals)
 
 
 def payoff_tube(
     discretisation: Discretisation, estimator: Estimator, inherited: Multipliers | None
 ) -> TightTube | None:
-    """The payoff's tube, with the totals that it hosts."""
+    """Return the payoff's tube with the totals that it hosts, or None if all tubes diverge."""
     workspace, last = discretisation.workspace, len(discretisation.sample_times) - 1
     relaxed = workspace.relaxed(workspace.payoff)
     # Where any host will do, sweeps could only spread its multipliers too far to be integrated.
@@ -201,17 +228,20 @@ def payoff_tube(
         and relaxed.exact
         and (estimate := estimator.estimate(discretisation.stepper.neutral))
     ):
-        tight = _with_totals(discretisation, TightTube(workspace.payoff, last, estimate))
-        if workspace.payoff in tight.totals:
-            return tight
-    aimed = tight_tube(discretisation, estimator, workspace.payoff, last, inherited)
-    return aimed and _with_totals(discretisation, aimed)
+        tube = _with_totals(discretisation, TightTube(workspace.payoff, last, estimate))
+        if workspace.payoff in tube.totals:
+            return tube
+    found = tight_tube(discretisation, estimator, workspace.payoff, last, inherited)
+    return found and _with_totals(discretisation, found)
 
 
 def _blended(
-    discretisation: Discretisation, estimator: Estimator, tight: TightTube, focus: Focus
+    discretisation: Discretisation, estimator: Estimator, tube: TightTube, focus: Focus
 ) -> TubeEstimate:
-    """Where several replies are equally bad, the best multipliers lie between the duals of each."""
+    """Return the best of the tube and some blends of duals.
+
+    Where several replies are equally bad, the best multipliers lie between the duals of each.
+    """
     workspace, blend = discretisation.workspace, None
     curved = focus.support_bound and not focus.support_bound.majorant.affine
 
@@ -220,8 +250,8 @@ def _blended(
         return min(lasting, key=lambda each: focus.score(each, workspace.equations), default=None)
 
     for _ in range(_BLENDS if curved and workspace.has_duals else 0):
-        last = blend or tight.estimate
-        if not (duals := _from_duals(discretisation, estimator, tight.condition, tight.row, last)):
+        last = blend or tube.estimate
+        if not (duals := _from_duals(discretisation, estimator, tube.condition, tube.row, last)):
             break
         tried = [last.multipliers.towards(duals, share) for share in _SHARES] if blend else [duals]
         if (blend := best_of(blend, *map(estimator.estimate, tried))) is last:
@@ -230,34 +260,36 @@ def _blended(
     if blend and any(path.reads_inputs):
         # IPOPT's barrier leaves a price on the inputs' box, even where a rule binds in its place.
         forward = blend.multipliers.forward.copy()
-        forward[:, path.slots.alpha] /= 100
+        forward[:, path.slots.alpha] /= _BOX_DISCOUNT
         loosened = estimator.estimate(replace(blend.multipliers, forward=forward))
-    return best_of(tight.estimate, blend, loosened) or tight.estimate
+    return best_of(tube.estimate, blend, loosened) or tube.estimate
 
 
 def polished(
-    discretisation: Discretisation, estimator: Estimator, tight: TightTube
+    discretisation: Discretisation, estimator: Estimator, tube: TightTube
 ) -> TubeEstimate | None:
-    """A tighter tube for the payoff, where duals and sweeps are not already the best there is."""
+    """Return a tighter tube for the payoff than duals and sweeps gave, or None if none is found."""
     equations, focus = (
         discretisation.workspace.equations,
-        focus_on(discretisation, tight.condition, tight.row),
+        focus_on(discretisation, tube.condition, tube.row),
     )
-    if focus.support_bound is None or tight.estimate.strength < 1 or tight.optimal:
+    if focus.support_bound is None or tube.estimate.strength < 1 or tube.optimal:
         return None
-    if total := tight.totals.get(tight.condition):
+    if total := tube.totals.get(tube.condition):
         # A total that needs no host got a round one. Where one reply is worst, a tube can beat it.
-        aimed = total.model.relaxed.exact and tight_tube(
-            discretisation, estimator, tight.condition, tight.row, None
+        rival = total.model.relaxed.exact and tight_tube(
+            discretisation, estimator, tube.condition, tube.row, None
         )
-        better = aimed and focus.score(aimed.estimate, equations) < total.value
-        return aimed.estimate if aimed and better else None
+        better = rival and focus.score(rival.estimate, equations) < total.value
+        return rival.estimate if rival and better else None
 
     def objective(estimate: TubeEstimate) -> tuple[float, Seeds]:
         return focus.score(estimate, equations), focus.seeds(estimate, equations)
 
     parts, deadline = ["start", "forward", "final", "budgets"], discretisation.workspace.deadline
-    start = _blended(discretisation, estimator, tight, focus)
+    start = _blended(discretisation, estimator, tube, focus)
     estimate = polish(estimator, start, parts, objective, _POLISHES, deadline)
-    gain = focus.score(tight.estimate, equations) - focus.score(estimate, equations)
-    return estimate if gain > 1e-4 * min(OVERALL_SIZE.score(estimate, equations), 1) else None
+    gain = focus.score(tube.estimate, equations) - focus.score(estimate, equations)
+    return (
+        estimate if gain > _LEAST_GAIN * min(OVERALL_SIZE.score(estimate, equations), 1) else None
+    )

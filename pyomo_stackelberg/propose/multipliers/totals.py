@@ -25,17 +25,27 @@ from ..grid import SAMPLES, Grid
 from .semidefinite import Optimum, Squares, best_multipliers
 
 _ORDER = 3
-"""Of the collocation, and of the inputs on a piece."""
+"""The number of collocation nodes on a cell, and of an input's coefficients on a piece."""
 _FEW, _MANY = 128, 320
-"""About so many unknowns serve the search, and the certificate."""
+"""The programme has about the former many unknowns in the search, and the latter for the proof."""
 _FEWEST_PIECES = 6
+"""However many inputs there are, the multipliers may have this many pieces."""
 _MOST_CELLS = 800
+"""Collocation takes about this many cells at most, which bounds the cost in a stiff game."""
 _EASING = 2e-5
 """The best multipliers leave the Riccati equation on the point of escaping, so they are raised."""
+_LEAST_SPENT = 1e-2
+"""The easing is a share of what the multipliers add, or else of this share of the objective."""
+_TURN = 1.5
+"""Up to `_MOST_CELLS`, a cell is at most this many time constants long."""
+_DIVERGED = 1e50
+"""A relaxed game in which a state is this sensitive to an unknown gets no total."""
+_RANK = 1e-9
+"""Second moments below this share of the largest are left out of the slopes."""
 
 
 def _squares(vectors: Array, forms: Array, weights: Array) -> Squares:
-    """The weighted sum over some points of a form in each point's own vector."""
+    """Return the weighted sum, over some points, of a form in each point's own vector."""
     (used,) = np.nonzero(forms.any((0, 1)))
     values, axes = np.linalg.eigh(forms[:, used[:, None], used])
     rows = axes.swapaxes(1, 2) @ vectors[:, used]
@@ -56,7 +66,7 @@ class Condensed:
     ) -> None:
         self.relaxed, self._elements, self._given = relaxed, grid.elements, (grid, speed, host)
         most = max(unknowns // (_ORDER * max(relaxed.path.channels, 1)), _FEWEST_PIECES)
-        wanted = max(speed * grid.lengths.max() / 1.5, np.clip(most // grid.elements, 2, 4))
+        wanted = max(speed * grid.lengths.max() / _TURN, np.clip(most // grid.elements, 2, 4))
         parts = int(np.ceil(min(wanted, _MOST_CELLS / grid.elements)))
         mesh = np.append(grid.times(np.arange(parts) / parts), 1.0)
         self._cells = cells = Grid(mesh, ncp=_ORDER)
@@ -96,6 +106,7 @@ class Condensed:
         self.defined = all(np.isfinite(each).all() for each in (*self._maps, *self._forms))
 
     def finer(self) -> Condensed | None:
+        """Return the same game with more pieces, or None if it would have no more."""
         finer = Condensed(self.relaxed, *self._given, _MANY)
         return finer if len(finer.breaks) > len(self.breaks) else None
 
@@ -155,7 +166,7 @@ class Condensed:
         return vectors
 
     def _balls(self, index: int) -> list[int]:
-        """Which forms of a stage bound its inputs and its remainders."""
+        """Return the indices of a stage's forms that bound its inputs and its remainders."""
         stage, count = self._stages[index].stage, self._forms[index].shape[1]
         return [*range(len(stage.inputs)), *range(count - len(stage.dynamics.curved), count)]
 
@@ -172,7 +183,7 @@ class Condensed:
         return [k for k in range(self._forms[1].shape[1]) if k not in self._integrands.values()]
 
     def _terms(self) -> list[Squares]:
-        """Those of the end, of which the first is the condition's, of the start, and the rest."""
+        """Return the forms of the end, the start and the path. The condition's comes first."""
         (first, middle, last), (opening, path, closing) = self._vectors, self._forms
         terms = [_squares(last, form[None], np.ones(1)) for form in closing[0]]
         for term, k in self._integrands.items():
@@ -184,16 +195,17 @@ class Condensed:
         return terms
 
     def _parts(self, multipliers: Array) -> tuple[Array, Array, Array]:
-        """Those of the start, of the path by piece, and of the end with the condition's."""
+        """Split multipliers into the start's, the path's by piece, and the end's with a first 1."""
         edges = np.cumsum([self._forms[2].shape[1], self._forms[0].shape[1]])
         final, start, path = np.split(np.append(1, multipliers), edges)
         return start, path.reshape(len(self.breaks) - 1, len(self._local)), final
 
     def solve(self, deadline: Deadline) -> Total | None:
-        if not (self.defined and all(np.abs(each).max() < 1e50 for each in self._vectors)):
+        """Return the best total, or None if the relaxed game gives no bound."""
+        if not (self.defined and all(np.abs(each).max() < _DIVERGED for each in self._vectors)):
             return None
-        target, *terms = self._terms()
-        objective = -target.matrix()
+        own, *terms = self._terms()
+        objective = -own.matrix()
         best = best_multipliers(objective, terms, deadline)
         if best is None:
             return None
@@ -214,7 +226,7 @@ class Condensed:
         return Total((value - relaxed.offset) / relaxed.unit, plan, self, best)
 
     def _eased(self, multipliers: Array, terms: list[Squares], objective: Array) -> Array:
-        """Collocation is least accurate where a multiplier is small, so those gain most."""
+        """Raise the multipliers a little, and the small ones most, as they are least accurate."""
         start, path, _ = self._parts(np.arange(len(terms)))
         balls = [self._local.index(k) for k in self._balls(1)]
         places = np.append(start[self._balls(0)], path[:, balls]).astype(int)
@@ -222,20 +234,20 @@ class Condensed:
             np.ones(len(self._balls(0))), np.repeat(np.diff(self.breaks), len(balls))
         )
         sizes = np.array([-(terms[k].weights @ terms[k].rows[:, -1] ** 2) for k in places])
-        spent = max(multipliers[places] @ sizes, 1e-2 * np.abs(objective[:-1]).sum(1).max())
+        spent = max(multipliers[places] @ sizes, _LEAST_SPENT * np.abs(objective[:-1]).sum(1).max())
         eased = multipliers * (1 + _EASING)
         eased[places] += _EASING * spent * shares / shares.sum() / sizes
         return eased
 
     def slopes(self, best: Optimum) -> tuple[Array, Array]:
-        """Of the bound in the host's y and in u, by sample, from the envelope theorem."""
+        """Return the bound's slopes in the host's y and u by sample, by the envelope theorem."""
         n, (start, local, final) = len(self.relaxed.ledger.steered), self._parts(best.multipliers)
         path = np.zeros(self._forms[1].shape[:2])
         path[:, self._local] = local[self._piece]
         path[:, list(self._integrands.values())] = final[list(self._integrands)]
         weights = start[None], path * self._weights[:, None], final[None]
         squares, axes = np.linalg.eigh(best.moments)
-        factor = (axes * np.sqrt(squares.clip(0)))[:, squares > 1e-9 * squares[-1]]
+        factor = (axes * np.sqrt(squares.clip(0)))[:, squares > _RANK * squares[-1]]
         vectors = [each @ factor for each in self._vectors]
         _, pulls, closing = (
             2 * np.einsum("pk,pkij->pij", m, forms[:, :, :n]) @ own
@@ -265,8 +277,10 @@ class Condensed:
 
 @dataclass(frozen=True, eq=False)
 class Total:
+    """The estimated bound on one condition with integrals, and the multipliers that give it."""
+
     value: float
-    """About the bound that the checker will prove, in the search's units."""
+    """An estimate of the bound that the checker will prove, in the search's units."""
     plan: TotalPlan
     model: Condensed
     best: Optimum
@@ -276,7 +290,7 @@ class Total:
         return self.model.slopes(self.best)
 
     def sharpest(self, deadline: Deadline) -> TotalPlan:
-        """On more pieces, if that is better and there is time."""
+        """Return a plan on more pieces if that is better and there is time, and else this one."""
         with suppress(OutOfTime):
             finer = self.model.finer()
             if (other := finer and finer.solve(deadline)) and other.value < self.value:

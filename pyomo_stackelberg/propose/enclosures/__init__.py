@@ -1,4 +1,4 @@
-"""Cuts and cells for one strategy, where its tubes leave a gap or do not last."""
+"""Guides the cuts and cells for one strategy, where its tubes leave a gap or do not last."""
 
 from .extremes import Extremes
 from .plan import Plan, plan_of

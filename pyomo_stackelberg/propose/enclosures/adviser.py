@@ -16,14 +16,15 @@ from ...certify.cells.support import Recursion
 from ...problem import Array, Piecewise
 from ..evidence import Reply
 from . import optimum, slopes
-from .programme import Programme
+from .optimum import Programme
 from .workbench import Workbench
 
 _OUTSIDE = 1.02
 """The relaxation's worst trajectory may leave the boxes by this factor before they are priced."""
 _CUTTING_SPLITS = 2
-"""So many of the latest splits of a state serve as cuts. The boxes remember the others."""
+"""This many of the latest splits of a state serve as cuts. The boxes remember the others."""
 _TANGENTS = 400
+"""A concave function enters a linear programme as the least of this many tangents."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +32,14 @@ class Anchor:
     """Where the worst reply is expected. Slopes are chosen to be exact there."""
 
     states: Array
-    """By node."""
+    """The expected states, by node."""
     inputs: Array | None = None
-    """By step."""
+    """The follower's expected inputs, by step."""
 
 
 class Adviser:
+    """The checker's `Guide` for one pass over one cell. It keeps its guesses for `Losses`."""
+
     def __init__(self, bench: Workbench, cell: Cell, anchor: Anchor | None) -> None:
         self._bench, self.fitter, self.cell, self._anchor = bench, bench.fitter, cell, anchor
         self._system, self._game = cell.steps.system, cell.steps.system.game
@@ -56,7 +59,7 @@ class Adviser:
     def slopes(
         self, rows: Rows, centre: list[Value], widths: Array, nodes: Array, on: Recursion | None
     ) -> Array:
-        """A secant where the function is convex, and else a tangent where it is likely to peak."""
+        """Return a secant's slopes where the function is convex, else those at its likely peak."""
         fitter, middle = self.fitter(rows), slopes.numbers(centre, len(widths), 1)
         fitted = fitter.fit(middle, widths)[0][:, 0, 0]
         if not (self._anchor and rows.terms and self.cell.boxes):
@@ -77,7 +80,7 @@ class Adviser:
     def _peaks_within_boxes(
         self, recursion: Recursion, nodes: Array, slopes: Array, bends: Array, guess: Array
     ) -> Array:
-        """Those of the trajectory that is worst on the worst span, by many tangents at once."""
+        """Return the states of the trajectory within the boxes that is worst on the worst span."""
         assert self.cell.boxes is not None
         cell, widths = self.cell, self.cell.boxes.at_nodes
         span = int(cell.tops[nodes].argmax()) if len(nodes) > 1 else 0
@@ -116,14 +119,14 @@ class Adviser:
 
     @property
     def states(self) -> Array:
-        """Of the relaxation's worst trajectory, by node."""
+        """The states of the relaxation's worst trajectory, by node."""
         assert self.found is not None and self.cell.boxes is not None
         centre = self.cell.boxes.centre.ends
         return np.asarray(centre + self.found.path[:, : centre.shape[1]])
 
     @property
     def reply(self) -> Reply:
-        """The one that the relaxation takes for the worst. It need not be legal."""
+        """The reply that is worst in the relaxation. It need not be legal."""
         assert self.found is not None
         game, system, bounds = self._game, self._system, self.cell.bounds
         values = np.zeros((len(self.found.later), game.variables.numel()))

@@ -1,4 +1,4 @@
-"""Where to split a cell: across whatever its bound loses most to."""
+"""Chooses where to split a cell: across whatever loosens its bound most."""
 
 from __future__ import annotations
 
@@ -19,15 +19,17 @@ from .adviser import Adviser
 _CONSTANT_SHARE = 0.25
 """A constant that causes this share of the loss is split before any state."""
 _MIDDLE = 0.6
-"""A state is split within this share of its width."""
+"""A state is split within this share of its width from the middle, so that both halves shrink."""
 _NEARBY = 0.08
-"""About the share of the steps that a split is felt on."""
+"""A split is taken to narrow the boxes on this share of the steps around it."""
 _BROKEN = 0.02
 """A rule that fails by this share of its curvature over the box decides the split."""
+_TINY = 1e-300
+"""This guards a division by zero."""
 
 
 def constant_shares(adviser: Adviser, M: Array, boxes: Boxes) -> Array:
-    """About what share of each width is due to each constant, by node, state and constant."""
+    """Estimate the share of each width that each constant causes, by node, state and constant."""
     steps, bounds = adviser.cell.steps, adviser.cell.bounds
     game, n = steps.system.game, boxes.low.shape[1]
     ends, points = np.array([bounds[each] for each in game.v]), slopes.numbers(steps.at_start, 1, 1)
@@ -53,11 +55,11 @@ class _Secant(NamedTuple):
     gaps: Array
     curvature: Array
     shares: Array
-    """Of the curvature, by state."""
+    """Each state's share of the curvature."""
 
 
 class Losses:
-    """Of one pass, which `adviser` guided."""
+    """What the bound of one pass loses to the widths of its boxes. `adviser` guided that pass."""
 
     def __init__(self, adviser: Adviser) -> None:
         assert adviser.cell.boxes is not None and adviser.found is not None
@@ -68,7 +70,7 @@ class Losses:
     def _secant(self, rows: Rows, majorant: Majorant, spans: Array, end: int) -> _Secant:
         adviser, nodes = self._adviser, majorant.nodes[spans, end]
         fitter, points = adviser.fitter(rows), self._points[nodes]
-        curvature = fitter.fit(points, self._widths[nodes])[1][:, 0] + 1e-300
+        curvature = fitter.fit(points, self._widths[nodes])[1][:, 0] + _TINY
         points[:, 0, rows.states] = adviser.states[nodes]
         values, z = fitter.value(points[:, 0])[0][:, 0], self._found.path[nodes, : len(rows.states)]
         gaps = (majorant.slopes[spans] * z).sum(1) + majorant.offsets[spans, end] - values
@@ -82,7 +84,7 @@ class Losses:
 
     @cached_property
     def _of_rules(self) -> tuple[Array, Array]:
-        """The loss, and by how much each state's curvature lets a rule be broken."""
+        """The loss to the rules' majorants, and how far they let a rule fail, by node and state."""
         adviser, system = self._adviser, self._steps.system
         losses, broken = np.zeros((2, *self._widths.shape))
         rules = [rule for rule in system.state_rules if len(self._steps.nodes_of(rule))]
@@ -99,7 +101,7 @@ class Losses:
 
     @cached_property
     def by_state(self) -> Array:
-        """About what the bound would gain if each box at each node had no width."""
+        """An estimate of what the bound would gain if each box at each node had no width."""
         adviser, cell = self._adviser, self._adviser.cell
         assert cell.target is not None
         # A box that holds the worst trajectory back is itself loose by the earlier remainders.
@@ -120,7 +122,7 @@ class Losses:
         return bool(self._of_rules[1].any())
 
     def left_in(self, boxes: Boxes) -> float:
-        """The share of the loss that remains on these narrower boxes."""
+        """Return the share of the loss that remains on these narrower boxes."""
         squares = np.minimum(boxes.at_nodes / self._widths, 1) ** 2
         shares = [
             (each * squares).sum() / each.sum()
@@ -130,7 +132,7 @@ class Losses:
         return float(min(shares, default=1))
 
     def of_window(self, cell: Cell) -> float:
-        """By how much the cut is weakened, since it has to serve all watched spans."""
+        """Return by how much the cut is weakened by having to serve all watched spans."""
         adviser = self._adviser
         target, spans = adviser.target, cell.watched[self._spans]
         if spans.sum() < 2:
@@ -150,13 +152,14 @@ class Losses:
         return nodes if len(self._adviser.cell.watched) > 1 else np.zeros(1, int)
 
     def time_split(self, cell: Cell) -> Split:
+        """Split the watched spans at their widest gap, or else in the middle."""
         spans = np.flatnonzero(cell.watched)
         gaps = np.diff(spans)
         after = int(gaps.argmax()) + 1 if gaps.max() > 1 else len(spans) // 2
         return Split("time", 0, 0, float(spans[after]))
 
     def split(self, cell: Cell) -> Split:
-        """`cell` is the outcome of the pass."""
+        """Choose a split of a constant or a state for `cell`, which is the outcome of the pass."""
         assert cell.boxes is not None
         game, losses, broken = self._steps.system.game, self.by_state, self._of_rules[1]
         losses = broken if broken.any() and not self._is_minor(cell) else losses
@@ -173,7 +176,10 @@ class Losses:
         return Split("state", state, node, float(value))
 
     def _felt(self, losses: Array, boxes: Boxes) -> Array:
-        """A split narrows the boxes nearby too, though less where its own is already narrow."""
+        """Return the loss that a split of each box would reach, in it and in the boxes nearby.
+
+        A split does less for a neighbour that is wider than its own box.
+        """
         offsets = np.arange(len(losses))
         nearness = np.exp(-np.abs(offsets[:, None] - offsets) / (_NEARBY * len(losses)))
         widths = boxes.at_nodes
@@ -181,6 +187,6 @@ class Losses:
         return np.asarray((nearness[:, :, None] * shares * losses).sum(1))
 
     def _is_minor(self, cell: Cell) -> bool:
-        """Whether the dynamics lose so much that a broken rule can wait."""
+        """Return whether the dynamics lose so much that a broken rule can wait."""
         excess = cell.tops[cell.watched].max() - cell.level
         return bool(self.by_state.sum() - self._of_rules[0].sum() > excess)

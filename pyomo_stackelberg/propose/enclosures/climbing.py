@@ -1,4 +1,4 @@
-"""Branch and bound on one target: cut the cell with the worst bound, or split it."""
+"""Branch and bound on one function: it cuts the cell with the worst bound, or splits it."""
 
 from __future__ import annotations
 
@@ -22,18 +22,22 @@ from .workbench import Workbench
 logger = logging.getLogger(__name__)
 
 ONE_SPAN = np.ones(1, bool)
-"""All that there is to watch of a target at one node."""
+"""The mask of watched spans for a function that is bounded at a single node."""
 _SHRINKING = 0.8
 """A cell is cut again while a cut leaves less than this share of its loss."""
 _EXPLAINED = 0.3
 """A split cannot help where the loss is less than this share of what has to be gained."""
 _FIRST_REVIEW, _STALLED = 2.0, 0.9
-"""Progress is reviewed after this effort, and whenever that has doubled. It has stalled if this
-share of the excess is left."""
+"""Progress is reviewed after the former effort, and again whenever the effort has doubled.
+
+It has stalled if the latter share of the excess is left.
+"""
 
 
 @dataclass(eq=False)
 class _Leaf:
+    """A cell of the tree. It is stuck if neither a cut nor a split can lower its bound."""
+
     cell: Cell
     anchor: Anchor
     stuck: bool = False
@@ -44,7 +48,7 @@ class _Leaf:
 
 
 def _advance(bench: Workbench, leaf: _Leaf, goal: Goal, hints: Hints) -> list[_Leaf]:
-    """One pass over a cell, and its halves if that did too little."""
+    """Return the cell after one more cut, or its two halves if the cut gained too little."""
     bench.spend(costs.of_pass(leaf.cell.steps))
     adviser = Adviser(bench, leaf.cell, leaf.anchor)
     try:
@@ -81,7 +85,10 @@ def climb(
     goal: Goal,
     hints: Hints = NO_HINTS,
 ) -> Summit:
-    """Bounds the target on the `watched` spans. Its worst replies are expected `near` this one."""
+    """Bound `target` on the `watched` spans, until `goal` is met or the effort is spent.
+
+    The worst replies are expected `near` the given play.
+    """
     anchor = Anchor(bench.path(near)(cover.breaks))
     leaves = [_Leaf(cell.aimed(target, watched), anchor) for cell in cover.cells]
     began, review, earlier = bench.spent, _FIRST_REVIEW, math.inf

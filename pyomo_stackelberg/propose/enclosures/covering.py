@@ -1,4 +1,4 @@
-"""A first enclosure of all legal replies, in as many cells of the constants as it takes."""
+"""Finds a first enclosure of all legal replies, and splits the constants' range as needed."""
 
 from __future__ import annotations
 
@@ -22,18 +22,23 @@ from .plan import Hints
 from .workbench import Workbench
 
 _BUBBLES = 4
+"""The first host's centre has this many coefficients on each step, beside its two ends."""
 _TRIES = 14
+"""A cell's host is grown at most this many times."""
 _GROWTH = 0.08, 0.12
-"""A host exceeds the last try by this share, and by that much more at the final time."""
+"""A host exceeds the last try by the former share, and by the latter more at the final time."""
 _RUNAWAY = 3.0
 """Widths that grow by this factor in a try, and faster than in the one before, will not settle."""
 _DEEPEST = 12
+"""The cover is given up if a cell still fails after this many splits."""
 _THINNEST = 1e-12
-"""The first host's width, relative to each state."""
+"""The first host's width is this share of each state."""
 _FED = 0.2
 """A split helps only if the constants cause this share of the remainder."""
 _NARROW = 1.1
 """A cell this near to the widths of its linearisation has little to gain from a split."""
+_LEAST_WIDTH, _TINY = 1e-60, 1e-300
+"""These keep a width and a loss off zero, since both are divided by."""
 
 
 def _first_host(path: Callable[[Array], Array], breaks: Array, floor: Array) -> Boxes:
@@ -57,19 +62,19 @@ def _grown(boxes: Boxes, floor: Array) -> Boxes:
 class _Trial(NamedTuple):
     enclosed: Cell | None
     split: Split | None
-    """One that may help."""
+    """A split that may help."""
     excess: float = np.inf
-    """The widths over those of the linearisation."""
+    """The ratio of the host's widths to those of the linearisation."""
 
 
 def _tried(bench: Workbench, cell: Cell) -> _Trial:
-    """Hosts grow from the trajectory of the cell's middle until one holds its own enclosure."""
+    """Grow a host from the trajectory of the cell's middle, until it holds its own enclosure."""
     game, bounds = cell.steps.system.game, cell.bounds
     try:
         path = bench.idle(np.array([sum(bounds[each]) / 2 for each in game.v]))
     except Diverged:  # that reply need not be legal
         return _Trial(None, None)
-    floor = _THINNEST * np.abs(path(cell.steps.breaks)) + 1e-60
+    floor = _THINNEST * np.abs(path(cell.steps.breaks)) + _LEAST_WIDTH
     host, split, last = _first_host(path, cell.steps.breaks, floor), None, np.inf
     linear = host
     for attempt in range(_TRIES):
@@ -97,18 +102,21 @@ def _ratio(boxes: Boxes, others: Boxes) -> float:
 
 
 def _widest(adviser: Adviser, M: Array, boxes: Boxes) -> Split | None:
-    """Across the constant that feeds the remainder most, unless they all feed it little."""
+    """Return a split of the constant that feeds the remainder most, or None if all feed little."""
     steps, n = adviser.cell.steps, boxes.low.shape[1]
     adviser.dynamics(steps.on_steps(boxes), boxes.on_steps)
     feeds = np.diff(steps.breaks)[:, None, None] * adviser.remainders[:, :n]
-    losses = np.nan_to_num(feeds / boxes.at_nodes.max(0)[:, None]).sum(1) + 1e-300
+    losses = np.nan_to_num(feeds / boxes.at_nodes.max(0)[:, None]).sum(1) + _TINY
     scores = (losses[:, :, None] * constant_shares(adviser, M, boxes)[1:]).sum((0, 1))
     helps = scores.sum() > _FED * losses.sum()
     return constant_split(adviser.cell, int(scores.argmax())) if helps else None
 
 
 def cover(bench: Workbench, steps: Steps, hints: Hints) -> Cover | None:
-    """`hints` are splits that are made without trying the cell whole."""
+    """Return cells that hold every legal reply, or None if none are found.
+
+    The splits in `hints` are made without first trying the whole cell.
+    """
     pending, cells = [Cell(steps)], []
     while pending:
         cell = pending.pop()
@@ -123,7 +131,7 @@ def cover(bench: Workbench, steps: Steps, hints: Hints) -> Cover | None:
 
 
 def narrowed(bench: Workbench, found: Cover) -> Cover:
-    """With more cells, until each is nearly as narrow as its linearisation."""
+    """Split the cover's cells further, until each is nearly as narrow as its linearisation."""
     pending, cells = deque(found.cells), []
     while pending and not bench.exhausted:
         cell = pending.popleft()

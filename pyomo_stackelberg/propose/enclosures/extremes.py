@@ -1,4 +1,4 @@
-"""How far a variable can range at one time, by cuts and cells for each side."""
+"""Bounds the range of a variable at one time, by cuts and cells for each side."""
 
 from __future__ import annotations
 
@@ -24,12 +24,14 @@ from .plan import NO_HINTS, Plan, hints_from
 from .workbench import Workbench
 
 _EFFORT = 4.0
-"""For the first enclosure, unless the result shows that there is one, and again for each side."""
+"""The effort for each side in each round, and for a first enclosure if the result has none."""
 _NARROWED = 0.6
 """Bounds that shrink to this share of their width call for another round, with a finer goal."""
 
 
 class Extremes:
+    """Bounds the ranges of variables under the strategy of one result."""
+
     def __init__(
         self, certifier: Certifier, near: Play, plan: Plan | None, known: Cover | None
     ) -> None:
@@ -37,17 +39,22 @@ class Extremes:
         self._certifier, self._near, self._plan = certifier, near, plan
         self._known = self._latest = known
 
+    @cached_property
+    def _shared_bench(self) -> Workbench:
+        return Workbench(self._certifier, self._near.strategy, _EFFORT, UNLIMITED)
+
     def _bench(self, effort: float) -> Workbench:
-        return Workbench(self._certifier, self._near.strategy, effort, UNLIMITED)
+        self._shared_bench.restart(effort)
+        return self._shared_bench
 
     @cached_property
     def narrow_cover(self) -> Cover | None:
-        """For all times at once. That of the result need only last."""
+        """A cover that is narrow at all times, whereas the result's own only had to last."""
         with np.errstate(all="ignore"):
             return self._known and narrowed(self._bench(_EFFORT), self._known)
 
     def _cover(self, time: float) -> Cover | None:
-        """With a node at this time."""
+        """Return a cover that has a node at this time, or None if none is found."""
         if not (self._latest and time in self._latest.breaks):
             plan, bench = self._plan, self._bench(np.inf if self._plan else _EFFORT)
             mesh = plan.mesh if plan else mesh_for(bench, [self._near], 1)
@@ -61,9 +68,10 @@ class Extremes:
     def tops(
         self, sides: Sequence[Condition], scaled: Condition, time: float, share: float
     ) -> Array:
-        """Above a variable's negative and above itself, to about this share of its range.
+        """Return upper bounds on the `sides`, which are a variable's negative and the variable.
 
-        Those are the `sides`. `scaled` is the variable as a function of the search's variables.
+        They are tight to about this `share` of its range. `scaled` is the variable as a function of
+        the search's variables.
         """
         tops, simulator = np.full(2, np.inf), self._certifier.simulator
         best, width = [self._near] * 2, np.inf

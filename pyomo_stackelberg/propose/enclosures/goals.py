@@ -1,4 +1,4 @@
-"""What a branch and bound has to reach, and the replies that it turns up on the way."""
+"""The levels that a branch and bound has to reach, and the replies that it finds on the way."""
 
 from __future__ import annotations
 
@@ -17,41 +17,49 @@ from .adviser import Adviser
 from .workbench import Workbench
 
 Polish = Callable[[Play, float], Play | None]
-"""A legal reply near a play, which pushes the target at a time."""
+"""Finds a legal reply near a play that maximises the bounded function at a time."""
 
-_HOPES, _ENOUGH = (0.1, 0.3, 0.6), 0.95
-"""The shares of the tolerance that are aimed at in turn. Only the last hope is worth splits."""
+_SHARES, _ENOUGH = (0.1, 0.3, 0.6), 0.95
+"""Cuts try for each of these shares of the tolerance in turn, and splits only for the last."""
 _PATIENCE = 0.25
-"""The share of the effort after which `_ENOUGH` will do."""
+"""After this share of the effort, the share `_ENOUGH` of the tolerance will do."""
 _BETTER = 0.05
-"""The share of the tolerance that a reply must gain to count."""
+"""A reply counts as better if it gains this share of the tolerance."""
 _POLISHES = 4
-"""Each takes a solve by IPOPT."""
+"""At most this many replies are made legal for one goal, since each takes a solve by IPOPT."""
 
 
 @dataclass
 class Goal:
+    """A fixed level below which a bound is to be brought."""
+
     level: float
     """Only replies above this matter. It may rise."""
     may_give_up: ClassVar[bool] = False
-    """A level that was reached once is pursued however slow the progress."""
+    """Whether slow progress ends the work. A level that a stored result reached is pursued."""
 
     def concede(self) -> bool:
-        """Whether the level rises, now that cuts alone do not reach it."""
+        """Raise the level now that cuts alone do not reach it, and return whether it rose."""
         return False
 
     def offer(self, adviser: Adviser, promise: float) -> bool:
-        """Whether the relaxation's worst reply, which may reach `promise`, raises the level."""
+        """Try the relaxation's worst reply, and return whether that raised the level.
+
+        `promise` estimates the value that the reply reaches.
+        """
         return False
 
 
 class _Searching(Goal):
+    """A goal that also tries the relaxation's worst replies on the true game."""
+
     may_give_up = True
 
     def __init__(self, bench: Workbench, polish: Polish | None) -> None:
         self._bench, self._polish, self._polishes = bench, polish, _POLISHES
 
     def _legal(self, adviser: Adviser) -> Play | None:
+        """Return the play of the relaxation's worst reply, or of a legal one near it, or None."""
         bench, simulator = self._bench, self._bench.certifier.simulator
         with suppress(Diverged):
             play, rules = bench.play(adviser.reply), simulator.problem.rules
@@ -66,7 +74,7 @@ class _Searching(Goal):
 
 
 class Gap(_Searching):
-    """To within `tolerance` of the best reply. `reached` is a reply's value of the target."""
+    """The goal of coming within `tolerance` of the best reply, whose value `reached` gives."""
 
     def __init__(
         self,
@@ -77,7 +85,7 @@ class Gap(_Searching):
         polish: Polish | None = None,
     ) -> None:
         super().__init__(bench, polish)
-        self._reached, self._tolerance, self._share = reached, tolerance, _HOPES[0]
+        self._reached, self._tolerance, self._share = reached, tolerance, _SHARES[0]
         self._impatient = bench.spent + _PATIENCE * (bench.effort - bench.spent)
         self._adopt(best)
 
@@ -86,12 +94,12 @@ class Gap(_Searching):
         self.level = self.value + self._share * self._tolerance
 
     def concede(self) -> bool:
-        hoped = self._share
-        self._share = next((each for each in _HOPES if each > hoped), hoped)
+        before = self._share
+        self._share = next((each for each in _SHARES if each > before), before)
         if self._bench.spent > self._impatient:
             self._share = _ENOUGH
         self.level = self.value + self._share * self._tolerance
-        return hoped < self._share
+        return before < self._share
 
     def offer(self, adviser: Adviser, promise: float) -> bool:
         play = self._legal(adviser) if promise > self.level else None
@@ -110,12 +118,13 @@ class Refuted(Exception):
 
 
 class Limit(_Searching):
+    """The goal of proving a limit. Its `offer` raises `Refuted` if a legal reply breaks it."""
+
     def __init__(self, bench: Workbench, scaled: Condition, level: float, polish: Polish) -> None:
         super().__init__(bench, polish)
         self._scaled, self.level = scaled, level
 
     def offer(self, adviser: Adviser, promise: float) -> bool:
-        """Raises `Refuted`."""
         certifier = self._bench.certifier
         if promise > self.level and (play := self._legal(adviser)):
             suspects = certifier.simulator.breaches(play, [self._scaled])

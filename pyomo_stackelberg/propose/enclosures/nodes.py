@@ -1,4 +1,4 @@
-"""The mesh of the relaxations: steps that are short for the dynamics along some trajectories."""
+"""Chooses the mesh of the relaxations, with steps that are short for the dynamics."""
 
 from __future__ import annotations
 
@@ -14,19 +14,26 @@ from . import slopes
 from .workbench import Workbench
 
 _TURN = {True: 0.1, False: 0.3}
-"""A step's length in time constants, with and without inputs of the follower's that vary in time.
+"""A step's length in time constants, by whether the follower has inputs that vary in time.
 
-Such inputs are followed to second order in it, and all else to high order.
+Such inputs are followed only to second order in that length, and all else to high order.
 """
 _FEWEST = 48
+"""The mesh has at least this many steps, however slow the dynamics are."""
 _LONGEST_TURN = 0.6
+"""No step is longer than this many time constants, even if the mesh then grows too large."""
 MOST_ENTRIES = 5000
-"""Of nodes times states. The work of a pass grows with its square."""
+"""Nodes times states should not exceed this, since the work of a pass grows with its square."""
+_OVERSIZE = 1.3
+"""A mesh may exceed that by this factor, after which the game gets no cells."""
+_ROUND_UP = 0.3
+"""This is added to a count of steps before rounding, to favour short steps."""
 _PROBES = 200
+"""The speed of the dynamics is sampled on at least this many spans."""
 
 
 def mesh_for(bench: Workbench, plays: Sequence[Play], fineness: float) -> Array | None:
-    """None if the game is too stiff or too large for any."""
+    """Return a mesh that suits these plays, or None if the game is too stiff or too large."""
     system, known, problem = bench.system, bench.known, bench.checker.game.problem
     windows = [np.ravel(each.windows or ()) for each in problem.limits + problem.rules]
     points, fitter = (
@@ -48,8 +55,8 @@ def mesh_for(bench: Workbench, plays: Sequence[Play], fineness: float) -> Array 
     density = np.maximum(density, speed / _LONGEST_TURN)
     counted = np.append(0, np.cumsum(density * lengths))
     marks = np.interp(exact, probes.breaks, counted)
-    counts = np.maximum(np.rint(np.diff(marks) + 0.3), 1).astype(int)
-    if counts.sum() > 1.3 * most:
+    counts = np.maximum(np.rint(np.diff(marks) + _ROUND_UP), 1).astype(int)
+    if counts.sum() > _OVERSIZE * most:
         return None
     inner = [
         np.linspace(a, b, n + 1)[1:-1] for a, b, n in zip(marks, marks[1:], counts, strict=False)

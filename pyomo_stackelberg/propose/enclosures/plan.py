@@ -14,7 +14,7 @@ from ...problem import Array, Condition
 from ...problem.description import windows_of
 
 Hints = Callable[[Cell], Split | None]
-"""How a cell was split before, if it was."""
+"""Gives the split that a cell had in an earlier proof, if it had one."""
 
 
 class Branch(NamedTuple):
@@ -27,13 +27,15 @@ class Branch(NamedTuple):
 
 
 Tree = Mapping[str, Branch]
-"""By the way to the cell that is split: 0 for each lower side, and 1 for each upper one."""
+"""The splits, each under the way to its cell: 0 for each lower side, and 1 for each upper one."""
 
 
 @dataclass(frozen=True, eq=False)
 class Claim:
+    """A bound that was proved in cells, and the splits that proved it."""
+
     limit: int | None
-    """Its place among the leader's constraints, or None for the payoff."""
+    """The place among the leader's constraints of what is bounded, or None for the payoff."""
     level: float
     times: Array
     """For a path constraint, the spans of time in which it is at most `level`."""
@@ -42,6 +44,8 @@ class Claim:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """The mesh, the splits of the first enclosure, and the claims that were proved on it."""
+
     mesh: Array
     cover: Tree
     claims: Sequence[Claim]
@@ -71,7 +75,7 @@ def _claim_of(summit: Summit, limits: Sequence[Condition]) -> Claim | None:
 
 
 def plan_of(enclosure: Enclosure | None) -> Plan | None:
-    """None if it has no cells."""
+    """Return the plan that proves an enclosure's cells again, or None if it has no cells."""
     if not (enclosure and enclosure.cover):
         return None
     limits, cover = enclosure.checker.game.problem.limits, enclosure.cover

@@ -1,4 +1,4 @@
-"""From a certificate that falls short to a better one, by cuts and cells."""
+"""Improves a certificate that falls short, by cuts and cells on ever finer meshes."""
 
 from __future__ import annotations
 
@@ -27,21 +27,26 @@ from .workbench import Workbench
 logger = logging.getLogger(__name__)
 
 Polisher = Callable[[Condition, Play, float], Play | None]
-"""A legal reply near a play, which pushes a scaled condition at a time."""
+"""Finds a legal reply near a play that maximises a scaled condition at a time."""
 
 _FINENESS = (1, 2, 4, 8)
+"""The meshes are tried in turn with these multiples of the first one's steps."""
 _FEWEST_PASSES = 8
-"""A mesh on which the effort does not cover so many passes gains nothing."""
+"""A mesh gains nothing if the effort does not cover this many passes on it."""
 _FINER = 1.2
 """A mesh that is not finer by this factor has met the limit on its size."""
 _STALLED = 0.8
-"""A finer mesh that leaves this share of a miss is the last."""
+"""No finer mesh is tried after one that leaves this share of a bound's earlier excess."""
 _ROUNDING = 1e-7
 """A scaled bound below this may be only that of a game that starts on a limit."""
+_INSTANTS = (0.01, 0.5, 0.99)
+"""The tubes' bound on a limit is sampled at these shares of each step."""
 
 
 @dataclass(frozen=True, eq=False)
 class Refined:
+    """The outcome on one mesh: a certificate, the best response, and any counterexample."""
+
     certificate: Certificate
     response: Play
     counterexample: Play | None = None
@@ -52,14 +57,14 @@ def target_of(steps: Steps, condition: Condition) -> Target:
 
 
 def _watched(certificate: Certificate, outcome: Outcome, steps: Steps, unit: float) -> Array:
-    """The spans on which the certificate does not seem to prove a limit."""
+    """Return the mask of the spans on which the certificate does not seem to prove a limit."""
     limit, enclosure, cells = outcome.condition, certificate.enclosure, steps.cells
     if limit.when != "path":
         return ONE_SPAN
     assert enclosure is not None
-    instants = Cells.at(np.concatenate([cells.inside(share) for share in (0.01, 0.5, 0.99)]))
-    failing = (enclosure.top(limit, instants, enclosure.kept) > _ROUNDING * unit).reshape(3, -1)
-    watched = np.asarray(failing.any(0))
+    instants = Cells.at(np.concatenate([cells.inside(share) for share in _INSTANTS]))
+    failing = enclosure.top(limit, instants, enclosure.kept) > _ROUNDING * unit
+    watched = np.asarray(failing.reshape(len(_INSTANTS), -1).any(0))
     watched[np.searchsorted(steps.breaks[1:-1], outcome.times, side="right")] = True
     # Neighbours may fail between those instants. The first is left to the tubes, since cells
     # cannot prove a limit that the game starts on.
@@ -69,7 +74,7 @@ def _watched(certificate: Certificate, outcome: Outcome, steps: Steps, unit: flo
 
 
 class _Attempt:
-    """On one mesh."""
+    """The branch and bound for each open limit and for the payoff, on one mesh."""
 
     def __init__(
         self, bench: Workbench, given: Certificate, found: Cover, polish: Polisher
@@ -77,7 +82,7 @@ class _Attempt:
         self._bench, self._cover, self._polish, self._given = bench, found, polish, given
         self._summits: list[Summit] = []
         self.misses: dict[Condition, float] = {}
-        """By how much each bound stays above what was asked."""
+        """The amount by which each bound stays above its goal, where it does."""
 
     def _certificate(self) -> Certificate:
         bench, proposal = self._bench, self._given.proposal
@@ -89,7 +94,7 @@ class _Attempt:
         return float(self._summits[-1].tops[watched].max(initial=-np.inf))
 
     def _climb_limits(self, certificate: Certificate, response: Play) -> None:
-        """Raises `Refuted`."""
+        """Bound each limit that the certificate does not prove, or raise `Refuted`."""
         bench = self._bench
         assert certificate.proof is not None
         limits = zip(certificate.proof.limits, bench.certifier.problem.limits, strict=True)
@@ -103,7 +108,7 @@ class _Attempt:
                 self._note(limit, self._climb(limit, watched, response, goal) - goal.level)
 
     def _climb_payoff(self, value: float, response: Play, tolerance: float) -> Play:
-        """Returns the best response."""
+        """Narrow the gap, and return the best response that is proved legal."""
         bench, payoff = self._bench, self._bench.checker.payoff
         polish = partial(self._polish, bench.certifier.simulator.payoff)
         gap = Gap(bench, bench.payoff_of, response, tolerance, polish)
@@ -142,7 +147,7 @@ def refine(
     tolerance: Callable[[], float],
     polish: Polisher,
 ) -> Iterator[Refined]:
-    """One for each mesh, until the gap is within `tolerance` and each limit is decided.
+    """Yield the outcome on each mesh, until each limit is decided and the gap is in `tolerance`.
 
     The tolerance may take a solve, so it is asked for only once the limits hold.
     """

@@ -1,4 +1,4 @@
-"""Proving the cells of a stored result again."""
+"""Proves the cells of a stored result again."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from .refining import target_of
 from .workbench import Workbench
 
 _EFFORT = 200.0
-"""Well above what any solve spends, since a replay starts without the solve's guesses."""
+"""This is well above what any solve spends, since a replay starts without the solve's guesses."""
 
 
 def _summit(bench: Workbench, found: Cover, claim: Claim, near: Reply) -> Summit:
@@ -37,7 +37,7 @@ def _summit(bench: Workbench, found: Cover, claim: Claim, near: Reply) -> Summit
 def replay(
     certifier: Certifier, strategy: Piecewise, plan: Plan, near: Reply
 ) -> tuple[Cover | None, list[Summit]]:
-    """As much of the plan as can be proved. The worst replies are expected `near` this one."""
+    """Prove as much of the plan as can be. The worst replies are expected `near` the given one."""
     with suppress(Diverged, Unproved):
         bench = Workbench(certifier, strategy, _EFFORT, UNLIMITED)
         if len(plan.mesh) * bench.system.size > 2 * MOST_ENTRIES:

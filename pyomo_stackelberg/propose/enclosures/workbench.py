@@ -16,27 +16,34 @@ from . import costs
 from .slopes import Fitter
 
 Path = Callable[[Array], Array]
-"""From times to the moved states, in the user's units."""
+"""A map from times to the moved states, in the user's units."""
 _SLOW_MACHINE = 3.0
-"""The most seconds that a unit of effort is expected to take."""
+"""A unit of effort is expected to take at most this many seconds."""
+_HURRY = 0.8
+"""Work stops after this share of the time, so that the certificate can still be put together."""
 
 
 class Workbench:
+    """The relaxed game under one strategy, and the account of the effort spent on it."""
+
     def __init__(
         self, certifier: Certifier, strategy: Piecewise, effort: float, deadline: Deadline
     ) -> None:
-        """Raises `Unproved` for a game that has no relaxation."""
+        """Raise `Unproved` if the game has no relaxation."""
         self.certifier, self.strategy, self.deadline = certifier, strategy, deadline
         self.checker, self.known = certifier.known(strategy, deadline)
         self.system = System(self.checker.game)
         self.fitter = cache(partial(Fitter, self.checker.game))
-        self._hurry = deadline.share(0.8)
-        """When to stop, so that there is time to put the certificate together."""
+        self._hurry = deadline.share(_HURRY)
         self.effort, self.spent = effort, 0.0
-        """In the unit of `costs`."""
+        """Both are in the unit of `costs`."""
+
+    def restart(self, effort: float) -> None:
+        """Begin a new task with this much effort."""
+        self.effort, self.spent = effort, 0.0
 
     def spend(self, cost: float) -> None:
-        """Before the work. It cannot be interrupted, so it is not begun without time for it."""
+        """Charge for work that is about to begin, or raise `OutOfTime` if it would not finish."""
         self.deadline.check(_SLOW_MACHINE * cost - 1)
         self.spent += cost
 
@@ -45,7 +52,7 @@ class Workbench:
         return self.spent >= self.effort or self._hurry.passed
 
     def play(self, reply: Reply) -> Play:
-        """Raises `Diverged`."""
+        """Simulate a reply, or raise `Diverged`."""
         self.spend(costs.PLAY)
         return self.certifier.simulator.play(self.strategy, reply, self.deadline)
 
@@ -54,7 +61,7 @@ class Workbench:
         return self.certifier.legal(self.strategy, play.reply, self.deadline) is play.reply
 
     def payoff_of(self, play: Play) -> float:
-        """In the user's units."""
+        """Return the simulated payoff, in the user's units."""
         scaling = self.certifier.scaling
         return scaling.payoff_offset + scaling.payoff_unit * self.certifier.simulator.payoff_of(
             play
@@ -66,5 +73,6 @@ class Workbench:
         return states.__call__
 
     def idle(self, constants: Array) -> Path:
+        """Return the trajectory with these constants, and the follower's inputs idle."""
         inputs = Piecewise.constant(np.zeros(len(self.checker.game.w)))
         return self.path(self.play(Reply(constants, inputs)))

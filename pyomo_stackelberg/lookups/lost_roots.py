@@ -22,17 +22,19 @@ from ..propose.evidence import Certifier, Reply
 
 _DEPTH = 12
 _MOST_CELLS = 2_000
+"""Halving stops at this depth or this many cells, and the earliest cell left counts as lost."""
 
 Until = Callable[[ca.SX], float]
-"""From an expression to the last time at which all its roots are known to be the model's."""
+"""Maps an expression to the last time at which all its roots are known to be the model's."""
 
 
 def always(_: ca.SX) -> float:
+    """Return the end of the horizon: a certificate has followed every root to there."""
     return 1.0
 
 
 def _by_roots(problem: Problem, until: Callable[[int], float]) -> Until:
-    """`until` takes a root's place among the checker's."""
+    """Extend `until`, which takes the index of one root, to expressions that hold several."""
     p, own = problem, cache(until)
     symbols, blocks = ca.vertcat(p.x, p.u, p.w, p.v, p.d), cache(p.algebraic_roots)
 
@@ -47,6 +49,7 @@ def _by_roots(problem: Problem, until: Callable[[int], float]) -> Until:
 
 @np.errstate(all="ignore")
 def _enclosed_until(top: Callable[[Cells], Array], breaks: Array) -> float:
+    """Return the time up to which the bound `top` is finite, found by halving cells."""
     cells = Cells.between(breaks)
     for depth in range(_DEPTH + 1):
         cells = cells[~np.isfinite(top(cells))]
@@ -62,7 +65,7 @@ def _enclosed_until(top: Callable[[Cells], Array], breaks: Array) -> float:
 
 
 def in_enclosure(problem: Problem, enclosure: Enclosure) -> Until:
-    """For all legal replies."""
+    """Return how long the roots are followed under all legal replies."""
     checker, cover = enclosure.checker, enclosure.cover
 
     def top(root: Condition, cells: Cells) -> Array:
@@ -77,14 +80,13 @@ def in_enclosure(problem: Problem, enclosure: Enclosure) -> Until:
 
 
 def along_reply(certifier: Certifier, strategy: Piecewise, reply: Reply | None) -> Until:
-    """Without a reply, for what the follower cannot move."""
+    """Return how long the roots are followed under `reply`, or if None in the unmoved states."""
 
     @np.errstate(all="ignore")
     def until(place: int) -> float:
         with suppress(Diverged, Unproved):
-            prover = certifier._prover(strategy)
-            known = certifier._witness(prover, reply).play if reply else prover.known
-            ceiling = prover.checker.ceiling(prover.checker.roots[place])
+            checker, known = certifier.enclosed_play(strategy, reply)
+            ceiling = checker.ceiling(checker.roots[place])
             return _enclosed_until(lambda cells: ceiling.along(known, cells).top, known.breaks)
         return 0.0
 

@@ -248,6 +248,12 @@ class Certifier:
         return prover.checker, prover.known
 
     @np.errstate(all="ignore")
+    def enclosed_play(self, strategy: Piecewise, reply: Reply | None) -> tuple[Checker, Known]:
+        """Return what `known` does, but with all states enclosed along `reply` if there is one."""
+        prover = self._prover(strategy)
+        return prover.checker, self._witness(prover, reply).play if reply else prover.known
+
+    @np.errstate(all="ignore")
     def enclosure(
         self, strategy: Piecewise, plans: Iterable[TubePlan], cover: Cover | None = None
     ) -> Enclosure | None:

@@ -1,4 +1,8 @@
-"""Stackelberg differential games with state constraints, for Pyomo."""
+"""Stackelberg differential games with state constraints, for Pyomo.
+
+Declare the players of a pyomo.dae model with `Game`, and pass that to `solve`. Start with
+`help(solve)`: the other examples use the `m`, `game` and `result` of the example there.
+"""
 
 from .certify import Status
 from .errors import FileFormatError, ModelError

@@ -68,7 +68,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--compare", action="store_true", help="solve by both methods, and show them side by side")
     add("--feedback", action="store_true", help="design a feedback law on all states")
     add("--measure", action="append", metavar="NAME", help="or on this variable; may be repeated")
-    add("--gap-tolerance", type=float, metavar="GAP", help="refine the mesh until the gap is this")
+    add("--gap-tolerance", type=float, metavar="GAP", help="work on until the gap is at most this")
     add("--time-limit", type=float, metavar="SECONDS", help="stop with the best result so far")
     add("--solver", help="idaes, path, casadi, or the path of an IPOPT executable")
     add("--plot", metavar="FILE", help="draw the result, as .png, .pdf or .svg")
@@ -101,7 +101,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _collect_less() -> None:
-    """Looking for cycles among Pyomo's many objects slows a short run, also at its exit."""
+    """Collect garbage less often: scanning Pyomo's many objects slows a short run and its exit."""
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 
@@ -137,7 +137,7 @@ def _solve(arguments: argparse.Namespace) -> Result:
 
 
 def _compare(game: Game, options: Any) -> Result:
-    """Prints a table of both methods' results, and returns the better one."""
+    """Print a table of both methods' results, and return the better one."""
     first = solve(game, **options | {"method": "alternating"})
     second = solve(game, **options | {"method": "simultaneous", "warm_start": first})
     print(display.side_by_side({"alternating": first, "problem (26)": second}), end="\n\n")
@@ -151,7 +151,7 @@ def _verify(arguments: argparse.Namespace) -> Result:
 
 
 def _writable(name: str) -> Path:
-    """Checked before the solve, so that its work is not lost."""
+    """Return the absolute path, if it can be written. Failing later would waste the solve."""
     path = Path(name).expanduser().absolute()
     if path.is_dir() or name.endswith(("/", os.sep)):
         raise _BadInput(f"Cannot write {name!r}: it is a folder.")
@@ -192,6 +192,7 @@ class _Elapsed(logging.Formatter):
 
 @contextmanager
 def _progress() -> Iterator[None]:
+    """Show the package's log on standard error."""
     logger, handler = logging.getLogger("pyomo_stackelberg"), logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Elapsed())
     level = logger.level
@@ -206,7 +207,7 @@ def _progress() -> Iterator[None]:
 
 @contextmanager
 def _stdout_to_stderr() -> Iterator[None]:
-    """The descriptor is moved too, because C libraries and child processes write to it directly."""
+    """Redirect standard output, and its descriptor too, to which C libraries write directly."""
     sys.stdout.flush()
     original = os.dup(1)
     os.dup2(2, 1)

@@ -6,4 +6,4 @@ class ModelError(ValueError):
 
 
 class FileFormatError(ValueError):
-    """A file is not a result that this release can open."""
+    """A file is not a result that this release can open: it is damaged, foreign or newer."""

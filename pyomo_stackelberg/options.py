@@ -13,11 +13,14 @@ from .propose.grid import RADAU, SCHEMES
 
 METHODS = ("auto", "alternating", "simultaneous")
 MOST_ELEMENTS = 5000
+MOST_STARTS = 100
 MOST_POINTS = 10
 """Pyomo's collocation weights lose accuracy above this."""
 
 
 class OptionArguments(TypedDict, total=False):
+    """The options as keyword arguments, for type checkers. `solve` documents each."""
+
     nfe: int | None
     ncp: int
     scheme: str
@@ -38,6 +41,8 @@ class OptionArguments(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Options:
+    """The options with their defaults. None leaves the choice to the search."""
+
     nfe: int | None = None
     ncp: int = 3
     scheme: str = RADAU
@@ -57,6 +62,7 @@ class Options:
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:
+        """Check the keyword arguments of a call. None stands for the default."""
         known = [each.name for each in fields(cls)]
         for name in given:
             if name not in known:
@@ -78,7 +84,7 @@ class Options:
             "nfe": MOST_ELEMENTS,
             "leader_pieces": MOST_ELEMENTS,
             "ncp": MOST_POINTS,
-            "starts": 100,
+            "starts": MOST_STARTS,
         }
         for name, most in counts.items():
             value = getattr(self, name)

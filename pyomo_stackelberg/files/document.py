@@ -22,7 +22,7 @@ FORMAT = 2
 
 
 def digest(document: Document) -> str:
-    """Of the content alone: spacing, the order of keys and the spelling of numbers do not count."""
+    """Hash the content. Spacing, the order of keys and the spelling of numbers do not count."""
     content = {key: value for key, value in document.items() if key != "digest"}
     canonical = json.dumps(
         json.loads(json.dumps(content), parse_int=float), sort_keys=True, separators=(",", ":")
@@ -31,6 +31,7 @@ def digest(document: Document) -> str:
 
 
 def sealed(content: Document) -> Document:
+    """Return the content with the kind, the format number and the digest added."""
     document = {"kind": KIND, "format": FORMAT, **content}
     return {**document, "digest": digest(document)}
 
@@ -44,7 +45,7 @@ def write_document(document: Document, path: FilePath) -> None:
 
 
 def write_atomically(path: FilePath, text: str) -> None:
-    """If this fails, a file that was there is left as it was."""
+    """Write a file in one step, so that a failure leaves the one that was there as it was."""
     target, content = Path(path), text.encode()
     if target.exists() and not target.is_file():  # a pipe or a device must not be replaced
         target.write_bytes(content)
@@ -66,7 +67,7 @@ def write_atomically(path: FilePath, text: str) -> None:
 
 
 def read_document(path: FilePath) -> Document:
-    """The parsed file, if it is a result in a format that this release knows."""
+    """Parse a result file. Raises FileFormatError unless its format is one that is known."""
     content = Path(path).read_bytes()
     try:
         return _checked(_parsed(content))
@@ -89,7 +90,7 @@ def _whole(token: str) -> int:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> Document:
-    """Parsers disagree on which of two values counts, so a reader could be shown another claim."""
+    """Refuse a repeated key: parsers disagree on which value counts, so it could hide a claim."""
     members = dict(pairs)
     if len(members) < len(pairs):
         ((key, _),) = Counter(key for key, _ in pairs).most_common(1)

@@ -20,7 +20,7 @@ _NOT_FINITE = ("inf", "-inf", "nan")
 
 
 def write_numbers(values: ArrayLike) -> Any:
-    """A number, or an array as nested lists."""
+    """Convert a number, or an array to nested lists."""
     array = np.asarray(np.asarray(values, float) + 0.0)  # other JSON writers drop the sign of -0.0
     special = ~np.isfinite(array)
     if not special.any():
@@ -105,7 +105,7 @@ class Field:
         return float(self.value)
 
     def array(self, *shape: int | None) -> Array:
-        """None in `shape` stands for any length."""
+        """Read an array of this shape, in which None stands for any length."""
         leaves = [self.value]
         for _ in shape:
             if any(type(row) is not list or len(row) != len(leaves[0]) for row in leaves):
@@ -122,14 +122,14 @@ class Field:
         return array
 
     def finite(self, *shape: int | None, least: float = -math.inf) -> Array:
-        """An `array` of numbers that are finite, and above `least`."""
+        """Read an `array` of numbers that are finite, and above `least`."""
         array = self.array(*shape)
         if not (np.isfinite(array) & (array > least)).all():
             self.refuse("must hold only finite numbers" + " that are positive" * (least == 0))
         return array
 
     def times(self) -> Array:
-        """Scaled times that cover the horizon."""
+        """Read scaled times that rise from 0 to 1."""
         times = self.array(None)
         if len(times) < 2 or not (
             (np.diff([0, *times[1:-1], 1]) > 0).all()

@@ -11,7 +11,7 @@ from .tape import Expressions, read_data_error, write_steps
 
 
 def write_glossary(glossary: Glossary) -> Document:
-    """Without the parts that are empty."""
+    """Write the parts of the glossary that are not empty."""
     parts = {
         "units": dict(glossary.units),
         "time_unit": glossary.time_unit,

@@ -91,14 +91,14 @@ def _read_follower(tape: Expressions, field: Field, symbols: ca.SX) -> FollowerI
     return FollowerInputs(symbols, field["names"].names(), lower, upper)
 
 
-def _read_conditions(tape: Expressions, field: Field, marked: bool) -> tuple[Condition, ...]:
+def _read_conditions(tape: Expressions, field: Field, format_2: bool) -> tuple[Condition, ...]:
     return tuple(
         Condition(
             name=entry["name"].text(),
             expression=tape.scalar(entry["expression"]),
             when=entry["when"].choice(("start", "path", "end")),
             equality=entry["equality"].flag(),
-            windows=entry["windows"].optional(_read_windows) if marked else None,
+            windows=entry["windows"].optional(_read_windows) if format_2 else None,
         )
         for entry in field.entries()
     )
@@ -136,8 +136,8 @@ def read_problem(field: Field) -> Problem:
     )
     blocks = list(map(read_block, field["implicit"].entries())) if "implicit" in field.value else []
     expressions = Expressions(field["tape"], ca.vertcat(x, u, w, v, d), blocks)
-    marked = "assumptions" in field.value
-    error = field["data_error"].optional(partial(read_data_error, data=data)) if marked else None
+    format_2 = "assumptions" in field.value
+    error = field["data_error"].optional(partial(read_data_error, data=data)) if format_2 else None
     problem = Problem(
         horizon=(begin, end),
         knots=field["knots"].times(),
@@ -153,13 +153,13 @@ def read_problem(field: Field) -> Problem:
         start=expressions.vector(field["start"], len(states)),
         payoff=expressions.scalar(field["payoff"]),
         sense=field["sense"].whole(range(-1, 2)),
-        limits=_read_conditions(expressions, field["limits"], marked),
-        rules=_read_conditions(expressions, field["rules"], marked),
+        limits=_read_conditions(expressions, field["limits"], format_2),
+        rules=_read_conditions(expressions, field["rules"], format_2),
         outputs={
             entry["name"].text(): expressions.scalar(entry["expression"])
             for entry in field["outputs"].entries()
         },
-        assumptions=field["assumptions"].names() if marked else (),
+        assumptions=field["assumptions"].names() if format_2 else (),
         data_error=error,
         feedback=read_feedback(field["feedback"]) if "feedback" in field.value else None,
     )
@@ -173,7 +173,7 @@ def read_problem(field: Field) -> Problem:
         own, n = field["invariants"], len(states)
         parts = expressions.vector(own["written_rate"], n), own["projection"].finite(n, n)
         problem = replace(problem, invariants=Invariants(*parts))
-    if marked:
+    if format_2:
         return problem
     limits, rules = (
         tuple(replace(each, windows=_windows_of_format_1(problem, each)) for each in conditions)
@@ -185,7 +185,7 @@ def read_problem(field: Field) -> Problem:
 def _windows_of_format_1(
     problem: Problem, condition: Condition
 ) -> tuple[tuple[float, float], ...] | None:
-    """There a condition is the constant -1 on the pieces of the data where it does not apply."""
+    """Recover the windows of a condition, which format 1 set to -1 where it does not apply."""
     data = problem.data
     used = sorted(set(ca.jacobian_sparsity(condition.expression, problem.d).get_col()))
     if condition.when != "path" or not used:

@@ -90,7 +90,7 @@ def read_record(document: Document) -> Record:
 
 
 def _refuse_undefined(field: Field, record: Record) -> None:
-    """A failed search may leave NaN behind, but never in a strategy that has a reply."""
+    """Refuse NaN in a strategy that has a reply. Only a failed search may leave NaN behind."""
     if record.proposal and (record.response or record.status is Status.CERTIFIED):
         finite = np.isfinite(record.proposal.strategy.coefficients).all((0, 1))
         for name in np.array(record.problem.leader.names)[~finite]:
@@ -178,7 +178,7 @@ def _write_plan(plan: TubePlan) -> Document:
 
 
 def _write_integrals(plan: TubePlan) -> Document:
-    """A tube that makes no use of integrals has neither key."""
+    """Write the keys `budgets` and `totals`, each only if the tube uses it."""
     totals = [
         {
             "limit": total.limit,

@@ -13,7 +13,7 @@ from .fields import Document, write_numbers
 
 
 def _backward_forms(cut: Cut, times: Array) -> Array:
-    """Matrices W, such that (x, 1)' W (x, 1) <= 0 inside the tube, up to their rounding."""
+    """Return a matrix W for each time, with (x, 1)' W (x, 1) <= 0 in the tube, up to rounding."""
     cells, size = Cells.at(times), len(cut.known.game.x)
     forms = cut.form.on(cells).mean.copy()
     forms[:, -1, -1] -= cut.level.on(cells).range.high
@@ -31,7 +31,7 @@ def write_strategy(problem: Problem, strategy: Piecewise) -> Document:
 
 
 def write_tubes(enclosure: Enclosure, mesh: Array) -> Document | None:
-    """The first, if any lasts."""
+    """Write the objective's tube at the times `mesh`, or return None if it diverged."""
     if not enclosure.tubes:
         return None
     tube = enclosure.tubes[0]

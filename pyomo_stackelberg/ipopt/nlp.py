@@ -30,11 +30,31 @@ class _Backend(Protocol):
 
 
 class Nlp:
-    """A model with at most one objective, ready to be solved.
+    """A model that is handed to IPOPT once, and solved any number of times.
 
-    `parameters` are variables, fixed or not, whose current value is a constant in each solve.
-    Between solves, change only them and the other variables' values and bounds. Any other change
-    (a row, a mutable Param, what is fixed and to what) needs a new `Nlp`.
+    Between solves, change only the `parameters` and the other variables' values and bounds. Any
+    other change (a row, a mutable Param, what is fixed and to what) needs a new `Nlp`.
+
+    Args:
+        model: A model with at most one objective.
+        route: The IPOPT to run, from `find_ipopt`.
+        parameters: Variables, fixed or not, whose current value is a constant in each solve.
+        options: IPOPT's own options.
+        tee: Whether to show IPOPT's log.
+        deadline: The time limit of the package's own search. Handing over a large model is slow,
+            and raises `OutOfTime` once that has passed.
+
+    Raises:
+        SolverError: IPOPT cannot take this model or these options.
+
+    Examples:
+        >>> fit = pyo.ConcreteModel()
+        >>> fit.x, fit.goal = pyo.Var(), pyo.Var()
+        >>> fit.cost = pyo.Objective(expr=(fit.x - fit.goal) ** 2)
+        >>> nlp = ps.ipopt.Nlp(fit, ps.ipopt.find_ipopt(), parameters=[fit.goal])
+        >>> fit.goal.value = 3
+        >>> nlp.solve().converged, round(fit.x.value, 6)
+        (True, 3.0)
     """
 
     def __init__(
@@ -47,7 +67,6 @@ class Nlp:
         tee: bool = False,
         deadline: Deadline = UNLIMITED,
     ) -> None:
-        """Taking a large model is slow, and raises `OutOfTime` once `deadline` has passed."""
         _refuse_unknown_components(model)
         self.route = route
         self._parameters = list(parameters)
@@ -70,8 +89,15 @@ class Nlp:
     def solve(self, deadline: float | None = None) -> Outcome:
         """Solve from the variables' current values, and leave the last iterate in them.
 
-        `deadline` is a time on `time.monotonic()`. Failing to converge gives an Outcome;
-        a solver that cannot run raises SolverError.
+        Args:
+            deadline: A time on `time.monotonic()`, at which IPOPT is stopped.
+
+        Returns:
+            How the solve ended. A failure to converge is reported here, and is not raised.
+
+        Raises:
+            SolverError: IPOPT cannot run.
+            ValueError: A parameter has no finite value.
         """
         for parameter in self._parameters:
             if parameter.value is None or not math.isfinite(parameter.value):

@@ -70,8 +70,22 @@ def path_route() -> Route | None:
 def find_ipopt(solver: str | os.PathLike[str] | None = None) -> Route:
     """Choose an IPOPT: `solver`, else the IDAES binary, else `ipopt` on PATH, else CasADi's.
 
-    `solver` is "idaes", "path", "casadi", "ipopt" (the first of the two executables), a command
-    name or a path. One that was asked for must work; one that was merely found is passed over.
+    One that was asked for must work. One that was merely found and does not work is passed over.
+
+    Args:
+        solver: "idaes", "path", "casadi", "ipopt" for the first of the two executables, a command
+            name, or a path.
+
+    Returns:
+        The choice, to pass to `Nlp`. As text, it says which IPOPT it is.
+
+    Raises:
+        SolverError: The IPOPT that `solver` names is missing or does not run.
+        TypeError: `solver` is neither a name nor a path.
+
+    Examples:
+        >>> print(ps.ipopt.find_ipopt("casadi"))
+        IPOPT inside CasADi
     """
     if solver is None:
         return _first_working_executable() or Route("casadi")

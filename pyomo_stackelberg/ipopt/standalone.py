@@ -35,12 +35,32 @@ def solve_nlp(
     time_limit: float | None = None,
     tee: bool = False,
 ) -> SolverResults:
-    """Solve a Pyomo model with the IPOPT that `find_ipopt(solver)` chooses.
+    """Solve any Pyomo model with this package's IPOPT.
 
-    The last iterate is loaded into the variables, and its duals into the Suffix `model.dual` if
-    there is one. Check the result with `pyomo.environ.check_optimal_termination`, which is false
-    for IPOPT's "acceptable level". `time_limit` is in seconds. `solver_options` override those in
-    the dictionary `model.ipopt_options`, which a model from `transcribe` has.
+    The last iterate is loaded into the variables even if IPOPT did not converge, and its duals
+    into the Suffix `model.dual` if there is one.
+
+    Args:
+        model: A model with at most one objective, and no integers or undiscretised derivatives.
+        solver: Which IPOPT runs, as for `find_ipopt`.
+        solver_options: IPOPT's own options. They override those in the dictionary
+            `model.ipopt_options`, which a model from `transcribe` has.
+        time_limit: Seconds, after which IPOPT is stopped.
+        tee: Whether to show IPOPT's log.
+
+    Returns:
+        Pyomo's results. Check them with `pyomo.environ.check_optimal_termination`, which is false
+        for IPOPT's "acceptable level".
+
+    Raises:
+        SolverError: IPOPT is missing, or cannot take this model or these options.
+
+    Examples:
+        >>> fit = pyo.ConcreteModel()
+        >>> fit.x = pyo.Var()
+        >>> fit.cost = pyo.Objective(expr=(fit.x - 2) ** 2)
+        >>> pyo.check_optimal_termination(ps.solve_nlp(fit)), round(fit.x.value, 6)
+        (True, 2.0)
     """
     started, deadline = time.monotonic(), Deadline.after(time_limit)
     _refuse_what_is_not_an_nlp(model)

@@ -12,7 +12,7 @@ from ..problem import Array, Condition
 
 @np.errstate(all="ignore")
 def top_on_box(enclosure: Enclosure, condition: Condition, cells: Cells) -> Array:
-    """Over the box around the states, and the follower's own."""
+    """Bound `condition` from above on each cell, over boxes around the states and the replies."""
     game, tubes, cover = enclosure.checker.game, enclosure.tubes, enclosure.cover
     box = ranges(enclosure.known.on(cells))
     hull = cover.hull(cells) if cover else tubes[0].host(cells, game.moved).box()

@@ -13,7 +13,19 @@ from ..problem import Array
 
 @dataclass(frozen=True, eq=False)
 class Ellipsoid:
-    """The set {center + sqrt(shape) z : |z| <= 1}. The shape may be singular."""
+    """The set {center + sqrt(shape) z : |z| <= 1}.
+
+    Attributes:
+        center: A vector. In a result, its entries are in the order of `game.states`.
+        shape: A positive semidefinite matrix, which may be singular.
+
+    Raises:
+        ValueError: The sizes of `center` and `shape` do not agree.
+
+    Examples:
+        >>> ps.Ellipsoid([0, 0], [[4, 0], [0, 1]]).center
+        array([0., 0.])
+    """
 
     center: Array
     shape: Array
@@ -37,15 +49,41 @@ class Ellipsoid:
         return vectors
 
     def support(self, direction: ArrayLike) -> Any:
-        """The largest `direction @ x` over the set. Rows of an array are taken one by one."""
+        """Evaluate the support function: the largest `direction @ x` over the set.
+
+        Args:
+            direction: A vector, or an array with one in each row.
+
+        Returns:
+            A number, or an array with one for each row.
+
+        Raises:
+            ValueError: A vector has the wrong length.
+
+        Examples:
+            >>> ps.Ellipsoid([0, 0], [[4, 0], [0, 1]]).support([1, 0])
+            2.0
+        """
         c = self._vectors(direction)
         value = c @ self.center + np.sqrt(np.maximum(((c @ self.shape) * c).sum(-1), 0))
         return float(value) if c.ndim == 1 else value
 
     def contains(self, point: ArrayLike, tolerance: float = 1e-6) -> Any:
-        """Whether a point, or each row of an array, is within `tolerance` of the set.
+        """Test whether a point lies in the set.
 
-        The tolerance is relative to the set's extent in each state.
+        Args:
+            point: A vector, or an array with one in each row.
+            tolerance: How far outside it may lie, relative to the set's extent in each state.
+
+        Returns:
+            True or False, or an array with one for each row.
+
+        Raises:
+            ValueError: A vector has the wrong length.
+
+        Examples:
+            >>> ps.Ellipsoid([0, 0], [[4, 0], [0, 1]]).contains([[2, 0], [0, 2]]).tolist()
+            [True, False]
         """
         offset = self._vectors(point) - self.center
         extent = np.sqrt(np.maximum(self.shape.diagonal(), 0)) + 1e-9 * np.abs(self.center) + 1e-100

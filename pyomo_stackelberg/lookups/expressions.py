@@ -21,9 +21,9 @@ from .moments import just_after
 def along(
     problem: Problem, name: str, variable: Callable[[str, Array], Array]
 ) -> Callable[[Array], Array]:
-    """A function of scaled times.
+    """Return the Expression `name` along one trajectory, as a function of scaled times.
 
-    `variable` gives the values of a variable by its name, at scaled times.
+    `variable(name, times)` gives the values of a variable on that trajectory.
     """
     named, (begin, end) = problem.glossary.expressions[name], problem.horizon
     formula = cache(lambda own: Batch([own.symbols], [own.value]))
@@ -50,7 +50,7 @@ def along(
 
 
 def with_output(problem: Problem, name: str) -> Problem:
-    """The game with an Expression among its outputs. Raises KeyError if it cannot be one."""
+    """Return the game with an Expression among its outputs. Raises KeyError if it cannot be one."""
     own = problem.glossary.expressions[name]
     values = [_variable(problem, name, *each) for each in own.variables]
     symbols = own.symbols.elements()
@@ -63,7 +63,7 @@ def with_output(problem: Problem, name: str) -> Problem:
 
 
 def is_final(problem: Problem, name: str) -> bool:
-    """Whether it reads the states at the end. Raises KeyError if it also varies in time."""
+    """Whether `name` reads the final states. Raises KeyError if it also varies in time."""
     p, own = problem, problem.glossary.expressions.get(name)
     if own is None:
         return name in p.final_outputs
@@ -83,7 +83,7 @@ def is_final(problem: Problem, name: str) -> bool:
 
 
 def moments_of(problem: Problem, name: str) -> Array:
-    """The times at which a variable or an Expression jumps, or has a value of its own."""
+    """Return the times at which a variable or an Expression jumps, or has a value of its own."""
     if (own := problem.glossary.expressions.get(name)) is None:
         return problem.moments.times_of(name)
     present = (problem.moments.times_of(each) for each, time in own.variables if time is None)
@@ -91,7 +91,7 @@ def moments_of(problem: Problem, name: str) -> Array:
 
 
 def output_at(problem: Problem, name: str, moment: float) -> ca.SX:
-    """A variable or an Expression at one of its moments, from (x, u, w, v, d)."""
+    """Return a variable or an Expression at one of those times, in terms of (x, u, w, v, d)."""
     if (own := problem.glossary.expressions.get(name)) is None:
         return problem.moments.output(name, moment)
     own = own.moments.get(moment, own)
@@ -106,6 +106,11 @@ def output_at(problem: Problem, name: str, moment: float) -> ca.SX:
 def _variable(
     problem: Problem, subject: str, name: str, time: float | None, moment: float | None = None
 ) -> ca.SX:
+    """Return the variable `name` as the Expression `subject` reads it, in the game's symbols.
+
+    `time` is the fixed time at which it is read, or None for the present. Raises KeyError if the
+    tubes cannot bound it.
+    """
     p, carried = problem, f"{name} (constant)"
     moment = 0.0 if time == p.horizon[0] else moment
     if moment is not None and (odd := p.moments.output(name, moment)) is not None:

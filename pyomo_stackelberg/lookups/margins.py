@@ -10,15 +10,19 @@ from ..read.constraint_names import constraint_names
 
 
 class Margin(NamedTuple):
-    """`worst` is a proved bound on by how much a constraint fails; below zero, it has room."""
+    """What is proved of one constraint, in its own units.
+
+    Attributes:
+        worst: A bound on by how much it fails. Below zero, it has room.
+        allowance: By how much it was allowed to fail, at the time when it is worst.
+    """
 
     worst: float
     allowance: float
-    """By how much it was allowed to fail, at the time when it is worst."""
 
 
 def margins_of(proof: Proof | None) -> dict[str, Margin]:
-    """The two halves of an equality share a name, and the worse one stands for both."""
+    """Return the margins by name. Of the two halves of an equality, the worse stands for both."""
     margins: dict[str, Margin] = {}
     for outcome in (*proof.limits, *proof.witness.rules, *proof.inputs) if proof else ():
         name, margin = outcome.condition.name, Margin(outcome.worst, outcome.allowance)
@@ -27,7 +31,7 @@ def margins_of(proof: Proof | None) -> dict[str, Margin]:
 
 
 class Margins(Mapping[Any, Margin]):
-    """By name. A Constraint or a Var also serves as a key, and gives the worst of its parts."""
+    """The margins by name. A Constraint or a Var is also a key, for the worst of its parts."""
 
     def __init__(self, margins: Mapping[str, Margin]) -> None:
         self._margins = margins

@@ -18,13 +18,16 @@ def just_after(times: Array) -> Array:
 
 
 def blur_of(problem: Problem) -> float:
-    """How far the time of a jump may have been moved to a round number, in [0, 1]."""
+    """Return how far, in scaled time, a jump may have been moved to a round number."""
     begin, end = problem.horizon
     return 5e-13 * max(1, max(abs(begin), abs(end)) / (end - begin))
 
 
 class AtMoments:
-    """One variable, from `arguments` in the user's units. What needs more than those is NaN."""
+    """Evaluates one variable at its instants, from `arguments` in the user's units.
+
+    A value that needs more than those arguments is NaN.
+    """
 
     def __init__(self, problem: Problem, name: str, arguments: list[ca.SX]) -> None:
         self._problem, self._name, self._arguments = problem, name, arguments
@@ -41,10 +44,14 @@ class AtMoments:
         return Batch(inputs, [value if is_known else ca.SX(math.nan)])
 
     def concerns(self, times: Array) -> bool:
+        """Whether any of these times is one of the variable's instants."""
         return bool((places_of(times, self._times) >= 0).any())
 
     def corrected(self, values: Array, times: Array, *arguments: Array) -> Array:
-        """`values` are those just after each time. Each argument has a row for each time."""
+        """Return `values`, which hold just after each time, with those at the instants replaced.
+
+        Each argument has a row for each time.
+        """
         if not self.concerns(times):
             return values
         p, values = self._problem, values.copy()

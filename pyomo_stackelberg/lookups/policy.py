@@ -18,13 +18,17 @@ from .trajectory import Frame
 
 
 class Law:
-    """One variable, called as `law(t, x)`. At a jump it is as a `Signal` is."""
+    """One variable as a function of time and state. At a jump it behaves as a `Signal` does.
+
+    Attributes:
+        name: The variable's name.
+        breaks: The times between which it is smooth.
+    """
 
     def __init__(self, name: str, frame: Frame, inputs: Piecewise, followed: Until) -> None:
         p = frame.original
         self.name, self._frame, self._signals = name, frame, (inputs, p.data)
         self.breaks = p.user_time(np.union1d(inputs.breaks, p.knots))
-        """The times between which it is smooth."""
         self._reads_states = bool(ca.depends_on(p.outputs[name], p.x))
         self._evaluate = Batch([p.x[: p.user_states], p.u, p.d], [p.outputs[name]])
         states = p.x[: p.user_states * self._reads_states]
@@ -32,7 +36,19 @@ class Law:
         self._moments = AtMoments(p, name, [states, p.u])
 
     def __call__(self, t: ArrayLike, x: ArrayLike | None = None) -> Any:
-        """`x` has the states in the order of `game.states` on its last axis."""
+        """Evaluate the law. Arrays of times and of states are broadcast against each other.
+
+        Args:
+            t: A time or an array of times.
+            x: The states in the order of `game.states`, on the last axis. It may be left out if the
+                law reads no state.
+
+        Returns:
+            A number, or an array of the broadcast shape.
+
+        Raises:
+            ValueError: A time lies outside the horizon, or `x` is missing or has the wrong length.
+        """
         count = self._frame.original.user_states
         states = np.asarray(x if self._reads_states else np.zeros(count), float)
         if (x is None and self._reads_states) or np.atleast_1d(states).shape[-1] != count:
@@ -58,12 +74,19 @@ class Law:
 
 
 class Policy(Mapping[Any, Law]):
-    """What the leader does in any state. `ps.evaluate` takes it as it is."""
+    """A mapping from the leader's variables to their `Law`. `evaluate` takes it as a strategy.
+
+    Any variable that the time and the states define is a key too. Others raise KeyError.
+
+    Examples:
+        >>> round(result.policy[m.u](0.5, [0.1]), 3)
+        -0.5
+    """
 
     def __init__(self, frame: Frame, scaled: Piecewise) -> None:
         self._frame, self.problem = frame, frame.original
         self.inputs = frame.certifier.user_strategy(scaled)
-        """The leader's inputs as they were proved. For a steered one, that is its feedforward."""
+        """The leader's inputs as they were proved. Under feedback, these are the feedforwards."""
         self._laws: dict[str, Law] = {}
         self._followed = frame.followed(scaled)
 

@@ -37,17 +37,25 @@ logger = logging.getLogger(__name__)
 _BAND_TIMES = (0.125, 0.3, 0.475, 0.65, 0.825, 1.0)
 """A band has tubes that are tight at these times."""
 PICTURE_TIMES = (0.6, 1.0)
-"""These take a third as long, and widen a band by about 2%."""
+"""Plots use these times instead, which take a third as long and widen a band by about 2%."""
 _BAND_STATES = 12
 """With more moved states, a band comes from one round tube rather than from tubes of its own."""
 _PAD = 1e-9
 """What is reported is widened by this share, so that it also holds simulated trajectories."""
+_ELLIPSOID_PADS = 100
+"""An ellipsoid is widened by this many times `_PAD`."""
 _SHARES = {False: 1e-2, True: 1e-3}
-"""Of a variable's range: what cells aim at for one time, without and with `gap_tolerance`."""
+"""Cells bound a variable to this share of its range, without and with `gap_tolerance`."""
 _GRID = np.linspace(0, 1, 9)
 
 
 class Reach:
+    """Bounds the states under one strategy. Times are scaled, and values are in the user's units.
+
+    The certificate's own enclosure is `given`, or else is proved again from the record. Further
+    tubes are aimed at what is asked for, and proved before they are used.
+    """
+
     def __init__(
         self, frame: Frame, proposal: Proposal, record: Record, given: Enclosure | None
     ) -> None:
@@ -63,7 +71,7 @@ class Reach:
 
     @cached_property
     def own(self) -> list[Enclosure]:
-        """That of the certificate. There is none if neither a tube nor the cells last."""
+        """The certificate's enclosure in a list, which is empty if its tubes and cells diverge."""
         if self._given:
             return [self._given]
         cover, proposal = None, self._proposal
@@ -75,7 +83,7 @@ class Reach:
 
     @property
     def has_tubes(self) -> bool:
-        """If the certificate's own diverge, so will those that are aimed elsewhere."""
+        """Whether the certificate's tubes last. If not, tubes aimed elsewhere will diverge too."""
         return bool(self.own[0].tubes)
 
     @cached_property
@@ -101,12 +109,13 @@ class Reach:
         return always if frame.certified else in_enclosure(frame.original, self.own[0])
 
     def _make_sides(self, name: str, as_written: bool = False) -> list[Condition]:
-        """Conditions whose bounds are the variable's negative and the variable itself."""
+        """Return two conditions, whose values are the variable's negative and the variable."""
         output = self._frame.output(name)
         expression = output if as_written else self._frame.original.projected(output)
         return [Condition(name, sign * expression) for sign in (-1, 1)]
 
     def _unit(self, name: str) -> float:
+        """Return the variable's largest slope in the scaled states and follower inputs, or 1."""
         p, expression = self._frame.problem, self._frame.variable(name).expression
         slopes = Batch([p.x, p.u, p.w, p.d], [ca.gradient(expression, ca.vertcat(p.x, p.w))])
         x, w = (np.zeros((1, each.numel())) for each in (p.x, p.w))
@@ -114,13 +123,13 @@ class Reach:
         return float(np.nan_to_num(np.abs(slope).max(), posinf=0)) or 1.0
 
     def _make_scaled_sides(self, name: str) -> list[Condition]:
-        """The same for the search, with slopes of order one."""
+        """Return the two sides in the search's units, with slopes of order one."""
         expression = self._frame.variable(name).expression / self._unit(name)
         return [Condition(name, sign * expression) for sign in (-1, 1)]
 
     @cached_property
     def _extents(self) -> Array:
-        """About how large each state has been by the next of the times `_GRID`, in its units."""
+        """About the largest size of each state up to each time of `_GRID`, in scaled units."""
         centres, shapes = self._sections(_GRID, self.own[0].cover)
         extents = np.abs(centres) + np.sqrt(shapes.diagonal(axis1=1, axis2=2))
         return np.fmin(np.maximum.accumulate(extents, axis=0) / self._frame.scaling.state_unit, 1)
@@ -129,7 +138,7 @@ class Reach:
         return _PAD * self._extents[np.searchsorted(_GRID[:-1], times, side="right")]
 
     def _aimed(self, name: str, times: Array, mesh: Array, blur: float) -> list[list[Enclosure]]:
-        """For the lower bound, and for the upper one."""
+        """Return enclosures that are tight at `times`, for the lower and for the upper bound."""
         sides = self._scaled_sides(name)
         if not (times.any() and self.has_tubes) or self._certifier.support_bound(sides[0]).certain:
             return [[], []]
@@ -140,6 +149,7 @@ class Reach:
             return [[], []]
 
     def _band(self, name: str, aims: tuple[float, ...]) -> list[list[Enclosure]]:
+        """Return the enclosures for the lower and for the upper edge of a band."""
         if self._certifier.equations.layout.nz > _BAND_STATES:
             return [self._round + self._in_cells] * 2
         return [
@@ -150,6 +160,7 @@ class Reach:
     def bounds(
         self, name: str, times: Array, aims: tuple[float, ...] = _BAND_TIMES
     ) -> tuple[Array, Array]:
+        """Return (low, high) at `times`. A band is tight at the times `aims`."""
         if not times.size:
             return times.copy(), times.copy()
         self._sides(name)  # Raises KeyError for what has no bounds.
@@ -159,7 +170,7 @@ class Reach:
         band, flat = self.band(name, aims) if times.ndim else None, times.ravel()
         moments, blur = moments_of(self._frame.original, name), blur_of(self._frame.original)
         places = places_of(flat, moments, blur)
-        # The tubes take the later side only of a break that a time has reached.
+        # A time just short of a break is moved onto it, so that the tubes take its later side.
         breaks = self.own[0].known.breaks
         reached = np.maximum(flat, np.append(breaks, 0)[places_of(flat, breaks)])
         tops = np.empty((2, times.size))
@@ -167,7 +178,7 @@ class Reach:
             own = name if place < 0 else self._frame.at_moment(name, float(moments[place]))
             chosen = reached[places == place] if times.ndim else np.array(reached[0])
             tops[:, places == place] = self._tops(own, chosen, band)
-        # Beside a jump by rounding alone, a time may be on either side of it.
+        # A time that misses a jump only by rounding may be on either side, so both are bounded.
         if (beside := (places >= 0) & (flat != np.append(moments, 0)[places])).any():
             for shift in (-2 * blur, 2 * blur):
                 side = self._tops(name, (flat[beside] + shift).clip(0, 1), band or [[], []])
@@ -178,7 +189,10 @@ class Reach:
         return 0 - low, high
 
     def _tops(self, name: str, times: Array, extra: list[list[Enclosure]] | None) -> Array:
-        """By side and time. Without `extra` enclosures, new ones are aimed at the one time."""
+        """Return upper bounds on the variable's negative and on the variable, by time.
+
+        If `extra` gives no enclosures for the two sides, new ones are aimed at the one time.
+        """
         sides, instants = self._sides(name), Cells.at(times.ravel())
         p, output = self._frame.original, self._frame.output(name)
         lost = instants.low > self._until(output)
@@ -207,14 +221,14 @@ class Reach:
         return np.where(lost, np.inf, tops)
 
     def _cells_may_help(self, name: str) -> bool:
-        """In a linear game that had no need of them, a tube that is aimed at a state is exact."""
+        """Whether to try cells. In a linear game that needed none, an aimed tube is exact."""
         certifier = self._certifier
         loose = self._record.cells or not certifier.equations.exact
         certain = certifier.support_bound(self._scaled_sides(name)[0]).certain
         return bool(loose and self._record.response and not certain)
 
     def _sections(self, times: Array, cover: Cover | None) -> tuple[Array, Array]:
-        """Of the first tube or of the cells, whichever has the smaller volume at each time."""
+        """Return centres and shapes from the first tube or the cells, whichever is smaller."""
         found = [forward_sections(tube, times) for tube in self.own[0].tubes[:1]]
         found += [cover_sections(cover, times)] if cover else []
         centres, shapes = map(np.array, zip(*found, strict=True))
@@ -223,10 +237,11 @@ class Reach:
         return centres[best], shapes[best]
 
     def _shown(self, times: Array, centres: Array, shapes: Array) -> list[Ellipsoid]:
+        """Return padded ellipsoids over the user's own states."""
         if invariants := self._frame.original.invariants:
             P = invariants.projection
             centres, shapes = centres @ P.T, P @ shapes @ P.T
-        pads = 100 * self._pads(times) * self._frame.scaling.state_unit
+        pads = _ELLIPSOID_PADS * self._pads(times) * self._frame.scaling.state_unit
         shapes = shapes + pads[:, :, None] ** 2 * np.eye(pads.shape[1])
         shown = slice(self._frame.problem.user_states)
         return [Ellipsoid(c[shown], Q[shown, shown]) for c, Q in zip(centres, shapes, strict=True)]

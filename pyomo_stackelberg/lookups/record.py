@@ -19,7 +19,7 @@ from .margins import Margin
 @dataclass(frozen=True, eq=False)
 class Record:
     problem: Problem
-    """In the user's units. The proposal and the replies are in those of `scaling`."""
+    """The game in the user's units. The proposal and the replies are in those of `scaling`."""
     scaling: Scaling
     status: Status
     message: str
@@ -36,12 +36,12 @@ class Record:
     timings: Mapping[str, float]
     provenance: Mapping[str, str]
     strategy: Piecewise | None = None
-    """The proposal's in the user's units, as it was proved. Format 1 has only the scaled one."""
+    """The proved strategy, in the user's units. Format 1 has only the scaled one."""
     margins: Mapping[str, Margin] = field(default_factory=dict)
     tolerances: Mapping[str, float] = field(default_factory=dict)
     """The allowances that the user chose."""
     assumptions: tuple[str, ...] = ()
-    """Those that are not the game's own."""
+    """What the proof takes on trust, besides the assumptions of `problem`."""
     features: Array = field(default_factory=lambda: np.zeros(0))
     """Times at which integrators stop, so as not to step over something narrow."""
     cells: Plan | None = None
@@ -49,23 +49,24 @@ class Record:
 
     @property
     def headline(self) -> str:
-        """The status in a few words, for the first line of a summary or a picture."""
+        """The status in a few words, for the title of a summary or a picture."""
         certified = self.status is Status.CERTIFIED
         return "certified" if certified else f"not certified: {self.status.value}"
 
 
 def user_value(problem: Problem, payoff: float) -> float:
-    """A payoff as the user's objective. Without one, it is 0 or infinite."""
+    """Convert a payoff to the user's objective. Without an objective, it is 0 or infinite."""
     if not problem.sense:
         return 0.0 if payoff < float("inf") else payoff
     return float(problem.sense * payoff)
 
 
 def certifier_for(record: Record) -> Certifier:
+    """Return a certifier for the stored game, which checks the strategy exactly as stored."""
     certifier = Certifier(record.problem, record.scaling, record.tolerances)
     certifier.simulator.breaks = record.features
     if record.proposal and record.strategy:
         scaled, given = record.proposal.strategy, record.strategy
-        if certifier.agree(given, scaled, record.scaling.input_unit):  # or else a file was edited
+        if certifier.agree(given, scaled, record.scaling.input_unit):  # else the file was edited
             certifier.adopt(given, scaled)
     return certifier

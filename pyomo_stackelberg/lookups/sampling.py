@@ -17,12 +17,16 @@ from ..propose.evidence.plays import Play, Simulator
 from ..propose.evidence.scan import POINTS, ceiling, cell_times, cells
 
 _BATCH_STATES = 400
+"""Replies are integrated together, as one system of up to this many states."""
 _ROUNDS = 6
+"""A reply that is still not legal after this many attempts is replaced by the witness."""
+_ACCURACY = 1e-11
+"""The integrator's tolerance. Samples must stay inside bounds that are padded by only 1e-9."""
 _LOCAL = cell_times(*cells(np.array([0.0, 1.0])))[0]
 
 
 def _draw(random: np.random.Generator, count: int, mesh: Array, inputs: int) -> Array:
-    """Slow waves, some of them clipped into bang-bang: those reach the edge of the tube."""
+    """Draw slow waves, some of them clipped into bang-bang, which reach the edge of the tube."""
     middles = (mesh[1:] + mesh[:-1]) / 2
     waves = np.cos(np.pi * np.arange(6)[:, None] * middles)
     weights = random.normal(size=(count, inputs, 6)) / (1 + np.arange(6)) ** random.uniform(
@@ -52,7 +56,7 @@ class Sampler:
         rate = dense_function([p.x, p.u, p.w, p.d], [p.rate])
         rates = [rate(x[:, k], p.u, w[:, k], p.d) for k in range(self._batch)]
         together = dense_function([ca.vec(x), p.u, ca.vec(w), p.d], [ca.vertcat(*rates)])
-        self._flow = Flow(together, 1e-11)
+        self._flow = Flow(together, _ACCURACY)
 
     def sample(self, seed: int | None) -> list[Play]:
         p, random, count = self._simulator.problem, np.random.default_rng(seed), self._count
@@ -77,7 +81,11 @@ class Sampler:
         return [plays.get(k, self._witness) for k in range(count)]
 
     def _simulate(self, w: Array, v: Array) -> tuple[dict[int, Play], Array]:
-        """The legal plays, and the share of each reply that convex rules would let stand."""
+        """Simulate a batch, and return its legal plays by position, and a share for each reply.
+
+        If the rules are convex, the reply becomes legal at that share of its distance from the
+        witness.
+        """
         simulator, p, count = self._simulator, self._simulator.problem, self._batch
         strategy, n = self._witness.strategy, p.x.numel()
         inputs = Piecewise.steps(self._mesh, w.transpose(1, 0, 2).reshape(w.shape[1], -1))
@@ -102,7 +110,7 @@ class Sampler:
     def _rule_values(
         self, path: Piecewise, inputs: Piecewise, v: Array
     ) -> Iterator[tuple[Condition, Array, Array]]:
-        """For each rule, its values by reply and time, and the witness's by time."""
+        """Yield each rule with its values by reply and time, and the witness's values by time."""
         simulator, p, count = self._simulator, self._simulator.problem, self._batch
         if not p.rules:
             return

@@ -28,10 +28,13 @@ from .moments import AtMoments, just_after
 from .record import user_value
 
 _LISTED = 20
+"""An error lists all names if there are at most this many, and otherwise the nearest."""
+_ROUNDING = 1e-9
+"""By this share a time may lie outside the horizon, and a constant may vary."""
 
 
 class Frame:
-    """A scaled problem, and the way from it to the user's names, times and units."""
+    """Translates between the scaled problem and the user's names, times and units."""
 
     def __init__(self, certifier: Certifier, certified: bool = False) -> None:
         self.certified = certified
@@ -51,11 +54,11 @@ class Frame:
         self.user_reply = Batch([p.w, p.v, p.d], inputs)
 
     def followed(self, strategy: Piecewise, reply: Reply | None = None) -> Until:
-        """A certificate has followed every root to the end."""
+        """Return how long the roots of implicit equations are followed under `reply`."""
         return always if self.certified else along_reply(self.certifier, strategy, reply)
 
     def at_moment(self, name: str, moment: float) -> str:
-        """A name under which `variable` and `output` give what it is at that instant."""
+        """Return a key under which `variable` and `output` give `name` at that instant."""
         key = f"{name} at the moment {moment!r}"
         if key not in self._at_moments:
             self._at_moments[key] = output_at(self.original, name, moment)
@@ -71,7 +74,7 @@ class Frame:
         return Condition(name, self.scaling.apply(problem).outputs[name])
 
     def output(self, name: str) -> ca.SX:
-        """A variable, or an Expression without data of its own, in the user's units."""
+        """Return a variable, or an Expression without data of its own, in the user's units."""
         p = self.original
         if name in self._at_moments:
             return self._at_moments[name]
@@ -80,6 +83,7 @@ class Frame:
         return (p if name in p.outputs else with_output(p, name)).outputs[name]
 
     def name(self, key: Any) -> str:
+        """Return the name of a Var, a slice or an Expression. Raises KeyError if it is unknown."""
         name, glossary = name_of(key), self.original.glossary
         if name in self._expressions:
             return name
@@ -96,17 +100,26 @@ class Frame:
         raise KeyError(f"{name} is not a variable of this game. {listed}")
 
     def times(self, user_times: ArrayLike) -> Array:
+        """Scale the user's times to [0, 1]. Raises ValueError if one is outside the horizon."""
         begin, end = self.problem.horizon
         times = (np.asarray(user_times, float) - begin) / (end - begin)
-        if not ((times >= -1e-9) & (times <= 1 + 1e-9)).all():
+        if not ((times >= -_ROUNDING) & (times <= 1 + _ROUNDING)).all():
             raise ValueError(f"Time must lie in the horizon [{begin:g}, {end:g}].")
         return times.clip(0, 1)
 
 
 class Signal:
-    """One variable over time. Call it with a time or an array.
+    """One variable as a function of time.
 
     At a jump an input takes the new value, and a defined or held one what its rows give there.
+
+    Attributes:
+        name: The variable's name.
+        breaks: The times between which it is smooth.
+
+    Examples:
+        >>> result.response[m.x]([0.5, 1]).round(3).tolist()
+        [0.25, 0.5]
     """
 
     def __init__(
@@ -119,20 +132,34 @@ class Signal:
     ) -> None:
         self.name = name
         self.breaks = frame.problem.user_time(breaks)
-        """The times between which it is smooth."""
         self.series, self.horizon = series, frame.problem.horizon
-        """A leader's input as it was proved, so that `evaluate` can take it over exactly."""
+        """`series` is a leader's input as it was proved, which `evaluate` takes over exactly."""
         self._frame, self._evaluate = frame, evaluate
 
     def __call__(self, t: ArrayLike) -> Any:
+        """Evaluate the variable.
+
+        Args:
+            t: A time or an array of times.
+
+        Returns:
+            A number, or an array of the shape of `t`.
+
+        Raises:
+            ValueError: A time lies outside the horizon.
+        """
         times = self._frame.times(t)
         values = self._evaluate(times.ravel()).reshape(times.shape)
         return values if times.ndim else float(values)
 
     def __float__(self) -> float:
-        """The value of a variable that is constant in time."""
+        """Return the value of a variable that is constant in time.
+
+        Raises:
+            TypeError: The variable varies in time.
+        """
         values = self(np.union1d(self.breaks, (self.breaks[1:] + self.breaks[:-1]) / 2))
-        if np.ptp(values) > 1e-9 * np.abs(values).max():
+        if np.ptp(values) > _ROUNDING * np.abs(values).max():
             raise TypeError(f"{self.name} varies in time. Call it with a time.")
         return float(values[0])
 
@@ -141,9 +168,14 @@ class Signal:
 
 
 class Strategy(Mapping[Any, Signal]):
-    """The leader's inputs. `ps.evaluate` takes it as it is.
+    """A mapping from the leader's variables to their `Signal`. `evaluate` takes it as a strategy.
 
-    An input that feedback steers is given along the trajectory under an idle follower.
+    Any variable that the leader alone sets is a key too. Others raise KeyError. An input that
+    feedback steers is given along the trajectory under an idle follower.
+
+    Examples:
+        >>> list(result.strategy), round(result.strategy[m.u](0.5), 3)
+        (['u'], -0.5)
     """
 
     def __init__(self, frame: Frame, scaled: Piecewise) -> None:
@@ -195,7 +227,14 @@ class Strategy(Mapping[Any, Signal]):
 
 
 class Trajectory(Mapping[Any, Signal]):
-    """A legal reply of the follower: every input, state and defined variable along it."""
+    """A legal reply of the follower, as a mapping from variables to their `Signal` along it.
+
+    Every input, state, defined variable and named Expression is a key. Others raise KeyError.
+
+    Examples:
+        >>> round(result.response[m.w](0.5), 3), round(result.response.value, 3)
+        (1.0, 0.5)
+    """
 
     def __init__(self, frame: Frame, play: Play) -> None:
         self._frame, self._play = frame, play
@@ -203,7 +242,7 @@ class Trajectory(Mapping[Any, Signal]):
 
     @cached_property
     def value(self) -> float:
-        """The objective along it. A best response's is a lower estimate of the worst case."""
+        """The objective along this reply. The true worst case is at least as bad."""
         frame, play, p = self._frame, self._play, self._frame.original
         x = frame.scaling.state_offset + frame.scaling.state_unit * play.states([1.0])
         u = frame.certifier.user_strategy(play.strategy)([1.0])
@@ -242,7 +281,21 @@ class Trajectory(Mapping[Any, Signal]):
         return moments.corrected(values, times, x, u, *frame.user_reply(w, v, d))
 
     def states(self, t: ArrayLike) -> Array:
-        """The states in the order of `game.states`, on a last axis."""
+        """Evaluate all states.
+
+        Args:
+            t: A time or an array of times.
+
+        Returns:
+            An array whose last axis holds the states, in the order of `game.states`.
+
+        Raises:
+            ValueError: A time lies outside the horizon.
+
+        Examples:
+            >>> result.response.states([0, 0.5, 1]).shape
+            (3, 1)
+        """
         frame = self._frame
         scaled = self._play.states(frame.times(t))
         return (frame.scaling.state_offset + frame.scaling.state_unit * scaled)[

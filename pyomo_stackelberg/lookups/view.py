@@ -31,21 +31,26 @@ logger = logging.getLogger(__name__)
 
 
 class ResultView:
-    """A strategy, and what the certificate says of it. It does not change when the model does."""
+    """All of a `Result` but its plots and its file, which are built on these look-ups.
+
+    A solve hands over its `certifier` and its proved `enclosure`. Without them, as after loading,
+    they are made again from the record when a look-up needs them.
+    """
 
     def __init__(
         self, record: Record, certifier: Certifier | None = None, enclosure: Enclosure | None = None
     ) -> None:
-        """Results come from `solve`, `evaluate`, `load` and `verify`."""
         self._record, self._certifier, self._enclosure = record, certifier, enclosure
         self._extended: dict[str, ResultView] = {}
 
     @property
     def status(self) -> Status:
+        """How the solve ended."""
         return self._record.status
 
     @property
     def certified(self) -> bool:
+        """Whether the guarantee was proved. This is also the truth value of the result."""
         return self.status is Status.CERTIFIED
 
     def __bool__(self) -> bool:
@@ -53,63 +58,78 @@ class ResultView:
 
     @property
     def message(self) -> str:
-        """What failed and when, and what to try."""
+        """The verdict in words. After a failure it says what failed and when, and what to try."""
         return self._record.message
 
     @property
     def value(self) -> float:
-        """The guaranteed worst case. If not certified, it is inf, or -inf when maximising."""
+        """The guaranteed worst case of the objective, or 0 if the game has no objective.
+
+        If the result is not certified, it is inf, or -inf when maximising.
+        """
         return self._record.value
 
     @property
     def gap(self) -> float:
-        """The distance from `value` to the best response. The true worst case lies between."""
+        """The distance from `value` to `response.value`, or inf if the result is not certified.
+
+        The true worst case of this strategy lies between those two.
+        """
         return (
             abs(self.value - self.response.value) if self.certified and self.response else math.inf
         )
 
     @property
     def margins(self) -> Margins:
-        """For each constraint by name, `(worst, allowance)` in its own units.
+        """The pair `(worst, allowance)` for each constraint, in the constraint's own units.
 
         `worst` is a proved bound on by how much it fails: over all legal replies for one of the
         leader's, and along one legal reply for one of the follower's. Below zero, it has room.
+        `allowance` is by how much it was allowed to fail. The keys are names. A Constraint, or a
+        Var for its bounds, also serves as a key, and gives the worst of its parts.
+
+        Examples:
+            >>> result.margins[m.wall].worst < 0
+            True
         """
         return Margins(self._record.margins)
 
     @property
     def assumptions(self) -> tuple[str, ...]:
-        """What the proof takes on trust, such as data that could only be sampled."""
+        """Sentences on what the proof takes on trust, such as sampled data. Empty if nothing."""
         return self._record.problem.assumptions + self._record.assumptions
 
     @property
     def method(self) -> str:
-        """The method whose strategy and tubes these are."""
+        """The method that found the strategy and its tubes, such as "alternating"."""
         return self._record.method
 
     @property
     def converged(self) -> bool:
-        """Whether IPOPT converged in that method. The guarantee does not depend on it."""
+        """Whether IPOPT converged in that method, and no time limit cut it short.
+
+        The guarantee does not depend on it.
+        """
         return self._record.converged
 
     @property
     def solver(self) -> str:
-        """Which IPOPT ran."""
+        """A description of the IPOPT that ran."""
         return self._record.solver
 
     @property
     def timings(self) -> Mapping[str, float]:
-        """Seconds by stage, and in "total"."""
+        """The seconds that each stage took, and the whole time under "total"."""
         return dict(self._record.timings)
 
     @property
     def mesh(self) -> Array:
-        """The ends of the finite elements."""
+        """The ends of the finite elements, as times."""
         return self._record.problem.user_time(self._record.mesh)
 
     @property
     def state_names(self) -> tuple[str, ...]:
-        """In the order of `game.states`."""
+        """The names of the states, in the order of `game.states`."""
         return self._record.problem.state_names[: self._record.problem.user_states]
 
     @cached_property
@@ -124,14 +144,25 @@ class ResultView:
 
     @cached_property
     def strategy(self) -> Strategy:
+        """The leader's inputs as functions of time: `strategy[variable](t)`.
+
+        With feedback, they are the inputs under an idle follower, and the guarantee is for
+        `policy`.
+
+        Raises:
+            ValueError: The solve ended before it had a strategy.
+        """
         return Strategy(self._frame, self._proposal.strategy)
 
     @cached_property
     def policy(self) -> Policy:
-        """`policy[variable](t, x)`, with x in the order of `game.states`.
+        """The leader's inputs as functions of time and state: `policy[variable](t, x)`.
 
-        With feedback, the guarantee holds for this law and not for `strategy`. Without, it is
+        With feedback, the guarantee holds for this law and not for `strategy`. Without, it equals
         `strategy`, and ignores x.
+
+        Raises:
+            ValueError: The solve ended before it had a strategy.
         """
         return Policy(self._frame, self._proposal.strategy)
 
@@ -146,12 +177,12 @@ class ResultView:
 
     @cached_property
     def response(self) -> Trajectory | None:
-        """The best legal reply that was found, or None if none was."""
+        """The legal reply that was found to be worst for the leader, or None if none was found."""
         return self._trajectory(self._record.response)
 
     @cached_property
     def counterexample(self) -> Trajectory | None:
-        """A legal reply that breaks one of the leader's constraints, if one was found."""
+        """A reply that is proved to be legal and to break a leader's constraint, or None."""
         return self._trajectory(self._record.counterexample)
 
     @cached_property
@@ -162,7 +193,11 @@ class ResultView:
         return reach
 
     def _holding(self, name: str) -> ResultView:
-        """Itself, unless `name` is an Expression with data of its own. The tubes need those too."""
+        """Return a view that can bound `name`.
+
+        That is this one, unless `name` is an Expression with data of its own, which must first be
+        added to the game.
+        """
         problem = self._record.problem
         own = problem.glossary.expressions.get(name)
         if own is None or not own.data.size:
@@ -178,7 +213,28 @@ class ResultView:
         return self._extended[name]
 
     def bounds(self, variable: Any, t: ArrayLike) -> tuple[Any, Any]:
-        """(low, high) over all legal replies: tight for one time, a band for an array of times."""
+        """Bound a variable over all legal replies to this strategy.
+
+        The bounds are proved. They are widened by up to 1e-9 of the states' size, so that they also
+        hold trajectories that you simulate.
+
+        Args:
+            variable: A Var, a slice such as `m.x[1, :]`, a named Expression, or the name of one.
+            t: A time or an array of times. For one time, new tubes and cells make the bounds tight.
+                An array gives a band, which may be wider.
+
+        Returns:
+            `(low, high)`, as numbers or as arrays of the shape of `t`. A side that cannot be
+            proved is infinite.
+
+        Raises:
+            KeyError: The variable is not in the game, or has no bounds. The message says why.
+            ValueError: A time lies outside the horizon, or the result has no tube.
+
+        Examples:
+            >>> [round(side, 3) for side in result.bounds(m.x, 1)]
+            [-1.5, 0.5]
+        """
         times, name = self._frame.times(t), self._frame.name(variable)
         low, high = self._holding(name)._reach.bounds(name, times)
         margins, rules = self._record.margins, self._record.problem.rules
@@ -194,22 +250,67 @@ class ResultView:
         return self._frame.times(t)[None]
 
     def forward(self, t: float) -> Ellipsoid:
-        """Holds every state that a legal reply can reach. It may be wide: `bounds` is tight.
+        """Enclose all states that legal replies can reach at one time.
 
-        It is a section of the objective's tube, or else lies around the cells if that is smaller.
+        This is a section of the objective's tube, or an ellipsoid around the cells if that is
+        smaller. It may be wide in directions that the objective ignores, where `bounds` is tight.
+        It is widened by up to 1e-7 of the states' size.
+
+        Args:
+            t: A time in the horizon.
+
+        Returns:
+            An ellipsoid over the states, in the order of `game.states`.
+
+        Raises:
+            TypeError: `t` is an array.
+            ValueError: `t` lies outside the horizon, or the result has no tube.
+
+        Examples:
+            >>> result.forward(0.5).contains(result.response.states(0.5))
+            True
         """
         return self._reach.forward(self._instant(t))[0]
 
     def backward(self, t: float) -> Ellipsoid:
-        """Holds the states from which the follower can keep its constraints until the end.
+        """Enclose the states from which the follower can keep its constraints until the end.
 
-        Where that set is unbounded, or the game is nonlinear, it holds the part of it that the
-        follower can also reach.
+        Where that set is unbounded, or the game is nonlinear, only the part of it that the follower
+        can also reach is enclosed.
+
+        Args:
+            t: A time in the horizon.
+
+        Returns:
+            An ellipsoid over the states, in the order of `game.states`.
+
+        Raises:
+            TypeError: `t` is an array.
+            ValueError: `t` lies outside the horizon, or the result has no tube.
+
+        Examples:
+            >>> result.backward(0.5).contains(result.response.states(0.5))
+            True
         """
         return self._reach.backward(self._instant(t))[0]
 
     def sample(self, n: int, seed: int | None = 0) -> list[Trajectory]:
-        """Random legal replies. They favour the extremes, and follow no set distribution."""
+        """Simulate random legal replies. They favour the extremes, and follow no set distribution.
+
+        Args:
+            n: The number of replies.
+            seed: The seed of the random numbers, or None for new ones in each call.
+
+        Returns:
+            A list of `n` trajectories.
+
+        Raises:
+            ValueError: `n` is not a whole number from 0 up, or no legal reply is known.
+
+        Examples:
+            >>> all(reply.value <= result.value for reply in result.sample(5))
+            True
+        """
         if not isinstance(n, Integral) or n < 0:
             raise ValueError(f"n must be a whole number that is not negative, not {n!r}.")
         if self._record.response is None:

@@ -31,7 +31,7 @@ def plot(result: ResultView, states: Any, phase: Any, samples: int) -> Figure:
 
 
 def _names(result: ResultView, keys: Any) -> list[str]:
-    """A key may cover several variables, as an indexed Var does."""
+    """Return the names for `keys`. One key may cover several variables, as an indexed Var does."""
     listed = keys if isinstance(keys, Sequence) and not isinstance(keys, str) else [keys]
     names = dict.fromkeys(name for key in listed for name in names_of(key))
     if not names:

@@ -19,12 +19,12 @@ _TIMES = np.linspace(0.03, 0.97, 9)
 
 
 def _within(condition: Condition, times: Array) -> Array:
-    """The end of a window takes its data from inside."""
+    """Return times that select the pieces of the data, from inside at the end of a window."""
     return np.where(condition.applies(np.nextafter(times, 2)), times, np.nextafter(times, -1))
 
 
 class Boundaries:
-    """Variables are given by their position in (x, u, w)."""
+    """Finds the edges of constraints. Variables are given by their position in (x, u, w)."""
 
     def __init__(self, problem: Problem, strategy: Piecewise, scaling: Scaling) -> None:
         """The leader's constants take their values from `strategy`."""
@@ -33,15 +33,16 @@ class Boundaries:
         self._constants = set(problem.x.numel() + np.flatnonzero(problem.leader.constant))
 
     def reads(self, expression: ca.SX) -> set[int]:
+        """Return the variables in an expression, but for the leader's constants."""
         return set(ca.jacobian_sparsity(expression, self._symbols).get_col()) - self._constants
 
     def position(self, expression: ca.SX | None) -> int | None:
-        """Of a variable that is one of the symbols."""
+        """Return the position of an expression that is a plain variable, or else None."""
         plain = expression is not None and expression.is_symbolic()
         return next(iter(self.reads(expression)), None) if plain else None
 
     def _line(self, function: ca.SX, output: ca.SX, times: Array, within: Array) -> Array | None:
-        """The slope and the offset at each time, if the function is a line in the output.
+        """Return the slope and offset of `function` in `output` by time, or None if not affine.
 
         That is judged at a few points near the start, which is enough for a picture.
         """
@@ -78,6 +79,7 @@ class Boundaries:
         return {side: np.where(sides == side, edge, np.nan) for side in (-1, 1) if side in sides}
 
     def only_on(self, conditions: Sequence[Condition], variables: set[int]) -> list[Condition]:
+        """Return the path and end conditions that read some of these variables, and no others."""
         return [
             condition
             for condition in conditions
@@ -88,7 +90,7 @@ class Boundaries:
         return condition.windows is not None or ca.depends_on(condition.expression, self._problem.d)
 
     def values(self, condition: Condition, times: Array, variables: dict[int, Array]) -> Array:
-        """The arrays are broadcast against each other. NaN where the condition does not apply."""
+        """Evaluate a condition on broadcast arrays, with NaN where it does not apply."""
         p = self._problem
         times, *columns = np.broadcast_arrays(times, *variables.values())
         flat, free = times.ravel(), ca.vertcat(*(self._symbols[k] for k in variables))
@@ -105,7 +107,7 @@ class Boundaries:
     def edges(
         self, condition: Condition, output: ca.SX, times: Array, view: tuple[float, float]
     ) -> dict[int, Array]:
-        """The lower (-1) and upper (1) bound nearest to the view at each time, or NaN.
+        """Return the lower (-1) and upper (1) bound nearest to the view at each time, or NaN.
 
         There is none unless the condition is on this variable alone, and linear in a defined one.
         """

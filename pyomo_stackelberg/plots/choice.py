@@ -9,16 +9,17 @@ import numpy as np
 from ..problem import Array, Condition
 from .scene import Scene
 
-_MOST = 8
+_MOST_PANELS = 8
 _FEW_STATES = 4
 """A game with no more states than this shows them all."""
 _CLOSE = 0.1
 """A constraint is close if its least room is at most this share of what it moves by."""
 _STILL = 1e-9
+"""A quantity that moves by less than this share of its size counts as constant."""
 
 
 def telling_variables(scene: Scene) -> list[str]:
-    """Those of a broken limit, of the objective and of the close constraints, in that priority."""
+    """Choose the variables of a broken limit, then of the objective, then of close constraints."""
     p = scene.problem
     states = list(p.state_names[: p.user_states])
     payoff = Condition("the objective", p.payoff, "end")
@@ -30,7 +31,7 @@ def telling_variables(scene: Scene) -> list[str]:
     if len(states) <= _FEW_STATES or not chosen:
         others = [name for name in states if not any(scene.is_alike(name, each) for each in chosen)]
         chosen += [name for name in others if _moves(scene, name)] or ([] if chosen else states)
-    chosen = chosen[:_MOST]
+    chosen = chosen[:_MOST_PANELS]
     return sorted(chosen, key=states.index) if set(chosen) <= set(states) else chosen
 
 
@@ -45,13 +46,14 @@ def _failing(scene: Scene) -> Iterator[Condition]:
 
 
 def _close(scene: Scene) -> list[Condition]:
-    """The closest first."""
+    """Return the constraints that the sampled replies come close to, the closest first."""
     p = scene.problem
     rooms = {each: _room(scene, each) for each in p.limits + p.rules if each.when != "start"}
     return sorted((each for each, room in rooms.items() if room <= _CLOSE), key=rooms.__getitem__)
 
 
 def _room(scene: Scene, condition: Condition) -> float:
+    """Return the least room that the probes leave a constraint, as a share of its movement."""
     values = scene.along_probes(condition.expression)
     if not values.size or not _varies(values):
         return np.inf

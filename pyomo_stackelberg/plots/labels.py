@@ -10,7 +10,7 @@ _PART = re.compile(r"(?:\[(?:'[^']*'|[^\]])*\]|[^.])+")
 """One step of a dotted name. Its indices may hold dots too."""
 _FACTOR = re.compile(r"([*/]?)([A-Za-z_]+|1)(?:\*\*(\d+))?")
 _DERIVED = {(1, 2, -3): "W", (1, 2, -2): "J", (1, -1, -2): "Pa", (1, 1, -2): "N"}
-"""By the powers of kg, m and s, to which IDAES reduces them."""
+"""Derived units by their powers of kg, m and s, to which IDAES reduces them."""
 _RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -19,7 +19,7 @@ def _without_time(part: str) -> str:
 
 
 def short_names(names: Iterable[str]) -> dict[str, str]:
-    """Each without its place for time, and without the blocks that its namesakes are in too."""
+    """Shorten each name by its place for time, and by the blocks that its namesakes are in too."""
     parts = {name: [_without_time(each) for each in _PART.findall(name)] for name in names}
     namesakes: dict[str, list[str]] = defaultdict(list)
     for name, own in parts.items():
@@ -35,7 +35,7 @@ def short_names(names: Iterable[str]) -> dict[str, str]:
 
 
 def short_units(text: str) -> str:
-    """From Pyomo's `kg*m**2/mol/s**2` to `J/mol`. Any other form is left as it is."""
+    """Shorten units such as Pyomo's `kg*m**2/mol/s**2` to `J/mol`. Other forms are left alone."""
     if not text or _FACTOR.sub("", text):
         return text
     powers = {

@@ -19,10 +19,10 @@ from .scene import Scene, around, extent
 from .style import PLAIN, add_legend, padded, style, tidy, titled_figure
 
 _MOST_INPUTS = 4
-"""Panels for each player."""
+"""Each player gets at most this many panels."""
 _HEIGHT, _INPUT_HEIGHT = 2.7, 1.5
 _LETTERS = 10
-"""Of a label, in an inch."""
+"""About this many letters of a label fit in an inch."""
 _TRANSIENT = 8
 """A start that would flatten the rest by more than this factor is left off the scale."""
 _NOTE: dict[str, Any] = {"fontsize": 8, "color": "#444444", "zorder": 9}
@@ -82,7 +82,7 @@ def _panel(scene: Scene, name: str) -> Callable[[Axes, Scene, str], None]:
 
 
 def _name(axes: Axes, scene: Scene, name: str, player: str, width: float | None) -> None:
-    """Above the panel, if its `width` is given."""
+    """Label a panel: above it if its `width` is given, and otherwise beside it."""
     label, unit = scene.label(name), scene.unit(name)
     owner = f"({player})" * bool(player)
     if width is None:
@@ -139,7 +139,7 @@ def _without_transient(
 def _widened(
     view: tuple[float, float], extras: Sequence[Array], reach: float, cut: bool = False
 ) -> tuple[float, float]:
-    """Takes in the values within `reach` heights. With `cut`, it also grows towards the others."""
+    """Widen a view to the values within `reach` heights, and with `cut` towards the others."""
     low, high = np.add(view, reach * (view[1] - view[0]) * np.array([-1, 1]))
     near = (
         each.clip(low, high) if cut else each[(each >= low) & (each <= high)] for each in extras
@@ -148,7 +148,7 @@ def _widened(
 
 
 def _draw_limits(axes: Axes, scene: Scene, name: str, view: tuple[float, float]) -> list[Array]:
-    """Draws the constraints on this variable alone, and returns their edges."""
+    """Draw the constraints on this variable alone, and return their edges."""
     p, output, drawn = scene.problem, scene.output(name), list[Array]()
     if output is None:
         return drawn
@@ -177,7 +177,7 @@ def _is_near(view: tuple[float, float], value: float) -> bool:
 
 
 def _mention_distant(axes: Axes, edges: Sequence[Array]) -> None:
-    """A limit that is off the scale is given as a number."""
+    """Write the limits that are off the scale as numbers."""
     low, high = axes.get_ylim()
     above = [np.nanmin(edge) for edge in edges if np.nanmin(edge) > high]
     below = [np.nanmax(edge) for edge in edges if np.nanmax(edge) < low]
@@ -188,7 +188,7 @@ def _mention_distant(axes: Axes, edges: Sequence[Array]) -> None:
 
 
 def _note(axes: Axes, text: str, vertical: str, horizontal: str) -> None:
-    """In a corner."""
+    """Write a text in a corner of the panel."""
     x, y = (0.01 if horizontal == "left" else 0.99), (0.01 if vertical == "bottom" else 0.99)
     axes.text(x, y, text, va=vertical, ha=horizontal, transform=axes.transAxes, **_NOTE)
 
@@ -218,7 +218,7 @@ def _follower_panel(axes: Axes, scene: Scene, name: str) -> None:
 
 
 def _with_bounds(view: tuple[float, float], bounds: Sequence[Array]) -> tuple[float, float]:
-    """Bounds such as 1e6 stand for "none", and would flatten an input. They are left out."""
+    """Widen a view to an input's bounds, unless they are as huge as a 1e6 that means "none"."""
     both = extent(np.array(view), *bounds)
     return both if np.ptp(both) <= 100 * max(np.ptp(view), *np.abs(view)) else view
 

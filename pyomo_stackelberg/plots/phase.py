@@ -23,7 +23,7 @@ _ANGLES = np.linspace(0, 2 * np.pi, 120, endpoint=False)
 _GRID = 160
 _LETTERS = 55
 _COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.8, 256)))
-"""Without the yellow end, which is faint on white."""
+"""The yellow end of the colour map is left out, since it is faint on white."""
 
 
 def plot_phase(scene: Scene, pair: Sequence[str]) -> Figure:
@@ -69,7 +69,7 @@ def _label(scene: Scene, name: str) -> str:
 
 
 def _linear_map(scene: Scene, row: int, pair: Sequence[str]) -> tuple[Array, Array] | None:
-    """The matrix and the offset at one time, if the pair is linear in the user's states."""
+    """Return the pair's matrix and offset in the states at one time, or None if not linear."""
     p, outputs = scene.problem, [scene.output(name) for name in pair]
     if any(each is None for each in outputs):
         return None
@@ -84,7 +84,7 @@ def _linear_map(scene: Scene, row: int, pair: Sequence[str]) -> tuple[Array, Arr
 
 
 def _section(scene: Scene, row: int, pair: Sequence[str], box: Array) -> Array:
-    """The corners of a polygon around the part of the box that is in every ellipsoid's shadow."""
+    """Return a polygon around the part of the box that lies in every ellipsoid's projection."""
     (left, right), (bottom, top) = box
     polygon = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
     sizes = np.ptp(box, axis=1)
@@ -100,7 +100,10 @@ def _section(scene: Scene, row: int, pair: Sequence[str], box: Array) -> Array:
 
 
 def _cut(polygon: Array, heights: Array) -> Array:
-    """The part of a convex polygon where a linear function, given at its corners, is at most 0."""
+    """Return the part of a convex polygon where a linear function is at most 0.
+
+    `heights` are the values of that function at the corners.
+    """
     corners = []
     for k in range(len(polygon)):
         if (heights[k - 1] > 0) != (heights[k] > 0):
@@ -114,7 +117,7 @@ def _cut(polygon: Array, heights: Array) -> Array:
 def _draw_boundaries(
     axes: Axes, scene: Scene, pair: Sequence[str], view: Array, windows: dict[float, Array]
 ) -> None:
-    """One that moves is drawn only in the window around each cross-section, in its colour."""
+    """Draw the constraints. One that moves is drawn around each cross-section, in its colour."""
     p, boundaries = scene.problem, scene.boundaries
     for role, conditions in (("leader's limit", p.limits), ("follower's constraint", p.rules)):
         for condition in conditions:
@@ -135,7 +138,7 @@ def _draw_boundaries(
 def _lines(
     axes: Axes, scene: Scene, condition: Condition, pair: Sequence[str], time: float, window: Array
 ) -> Iterator[Array]:
-    """A curve where the pair are states or inputs. Otherwise only bounds on one of them."""
+    """Yield a curve if the pair are states or inputs, and otherwise bounds on one of them."""
     boundaries, outputs = scene.boundaries, [scene.output(name) for name in pair]
     across, up = map(boundaries.position, outputs)
     if across is None or up is None:

@@ -22,19 +22,20 @@ from .labels import short_names, short_units
 
 _POINTS = 161
 _SETTLING = 0.05
+"""A fast transient at the start is taken to be over after this share of the horizon."""
 _PROBES = 6
 """At least so many replies are sampled to see what moves, however many are drawn."""
 _LISTED = 6
-"""Of one player's constants."""
+"""The title lists about this many of each player's constants."""
 
 
 def around(breaks: Array) -> Array:
-    """Scaled times that cover the horizon, and show each jump as a vertical line."""
+    """Return scaled times that cover the horizon, and show each jump as a vertical line."""
     return merge_breaks(np.linspace(0, 1, _POINTS), breaks + 1e-9, (breaks - 1e-9).clip(0))
 
 
 def extent(*arrays: Array, least: float = 0.0) -> tuple[float, float]:
-    """The range of the finite values, widened to `least` so that noise does not fill a panel."""
+    """Return the range of the finite values, widened to `least` so that noise fills no panel."""
     values = np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
     values = values[np.isfinite(values)]
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
@@ -43,7 +44,7 @@ def extent(*arrays: Array, least: float = 0.0) -> tuple[float, float]:
 
 
 class Scene:
-    """Variables and Expressions are given by name."""
+    """Computes what the panels of one result show. Variables and Expressions are given by name."""
 
     def __init__(self, result: ResultView, samples: int) -> None:
         record = result._record
@@ -68,7 +69,7 @@ class Scene:
 
     @cached_property
     def leader_inputs(self) -> list[str]:
-        """Those that vary in time, be it by pieces or by feedback."""
+        """The names of the leader's inputs that vary in time, be it by pieces or by feedback."""
         leader = self.problem.leader
         held = [name for name, *_ in leader.pieces.values()]
         timed = np.compress(~leader.constant, list(self.result.strategy)).tolist()
@@ -119,7 +120,7 @@ class Scene:
 
     @cached_property
     def _probed(self) -> list[Array]:
-        """(x, u, w, d) in the user's units, with a row for each probe and time."""
+        """The values of (x, u, w, d) in the user's units, with a row for each probe and time."""
         p, scaling, times, count = self.problem, self.scaling, self.scaled_times, len(self.probes)
         x = np.concatenate([each._play.states(times) for each in self.probes])
         w = [[each[name](self.times) for each in self.probes] for name in p.follower.names]
@@ -132,7 +133,7 @@ class Scene:
         ]
 
     def along_probes(self, expression: ca.SX) -> Array:
-        """By probe and time."""
+        """Evaluate an expression, with a row for each probe and a column for each time."""
         if not self.probes:
             return np.zeros((0, len(self.times)))
         p = self.problem
@@ -140,19 +141,19 @@ class Scene:
         return values.reshape(len(self.probes), -1)
 
     def paths(self, name: str) -> list[Array]:
-        """Those of the samples as one array, and then one for each of `replies`."""
+        """Return a variable's values: an array for all samples, then one for each of `replies`."""
         sampled = np.reshape(
             [each[name](self.times) for each in self.samples], (-1, len(self.times))
         )
         return [sampled, *(reply[name](self.times) for _, reply in self.replies)]
 
     def state(self, name: str) -> int | None:
-        """Its place among the user's states, if it is one."""
+        """Return a variable's place among the user's states, or None if it is not one."""
         names = self.result.state_names
         return names.index(name) if name in names else None
 
     def _output(self, name: str) -> ca.SX | None:
-        """In the game's own symbols, if it can be written in them."""
+        """Return a variable in the game's own symbols, or None if it cannot be written in them."""
         with suppress(KeyError):
             own = self.problem.glossary.expressions.get(name)
             if (own is None or not own.data.size) and not is_final(self.problem, name):
@@ -160,12 +161,13 @@ class Scene:
         return None
 
     def view(self, name: str, *arrays: Array) -> tuple[float, float]:
+        """Return the range of an axis that shows these values of a variable."""
         if (state := self.state(name)) is not None:
             return extent(*arrays, least=1e-4 * self.scaling.state_unit[state])
         return extent(*arrays, least=1e-6 * np.abs(extent(*arrays)).max() or 1.0)
 
     def band(self, name: str) -> Array:
-        """The lower and upper bound over all legal replies. It is NaN where there is none."""
+        """Return the lower and upper bound over all legal replies, with NaN where there is none."""
         band = np.full((2, len(self.times)), np.nan)
         if self.has_tube:
             with suppress(KeyError):  # It has trajectories all the same.
@@ -178,7 +180,10 @@ class Scene:
         return self.result._reach.backward(self.scaled_times)
 
     def backward_band(self, name: str) -> Array | None:
-        """Only in a linear game. In any other it is a loose part of the forward tube."""
+        """Return the extent of the backward tube in a state, or None if it is not to be drawn.
+
+        It is drawn only in a linear game. In any other it is a loose part of the forward tube.
+        """
         state, equations = self.state(name), self.result._frame.certifier.equations
         if not (
             self.has_backward_tube and equations.exact and state in self.problem.moved_states()
@@ -189,7 +194,7 @@ class Scene:
         return np.array([centre - radius, centre + radius])
 
     def ellipsoids(self, row: int, names: Sequence[str]) -> list[Ellipsoid]:
-        """Each holds every legal state at `times[row]`. Some are narrow in these variables."""
+        """Return ellipsoids around the legal states at `times[row]`, some aimed at `names`."""
         reach = self.result._reach
         found = [self._backward[row]] if self.has_backward_tube else []
         aimed = (
@@ -208,7 +213,7 @@ class Scene:
         return all(each is not None for each in outputs) and self.boundaries.is_affine(*outputs)
 
     def subjects(self, condition: Condition, written: Sequence[str] | None = None) -> list[str]:
-        """The Expression or the variables that it is written in, or else the states it reads."""
+        """Name the Expression or the variables in which a condition is written, or its states."""
         p = self.problem
         names = p.glossary.constraints.get(condition.name, ()) if written is None else written
         for name, own in p.glossary.expressions.items() if names else ():
@@ -239,7 +244,7 @@ class Scene:
         return self.problem.limits[self.result._frame.problem.limits.index(self._breach.condition)]
 
     def breach_point(self, name: str) -> tuple[float, float] | None:
-        """The time at which the counterexample is worst, and the variable's value there."""
+        """Return the time at which the counterexample is worst, and the variable's value there."""
         if self._breach is None or self.result.counterexample is None:
             return None
         time = float(self.problem.user_time(self._breach.worst[0]))
@@ -253,7 +258,7 @@ class Scene:
         return alike or name in self.subjects(self.broken)
 
     def constants(self) -> list[str]:
-        """A line of text for each player who has constants."""
+        """Return a line of text for each player who has constants."""
         leader, response = self.problem.leader, self.result.response
         values = zip(leader.names, self.strategy(0.0), leader.constant, strict=True)
         chosen = {

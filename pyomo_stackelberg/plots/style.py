@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from ..lookups import ResultView
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-"""For any text with a user's name in it."""
+"""Text that holds a user's name gets these settings, so that a $ is not read as mathematics."""
 _BELOW: Any = "outside lower center"
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -49,7 +49,7 @@ def style(role: str, **changes: Any) -> dict[str, Any]:
 
 
 class ResultFigure(Figure):
-    """Notebooks show a plain Figure only once pyplot has been used."""
+    """A Figure that notebooks always show. They show a plain one only once pyplot was used."""
 
     def _repr_png_(self) -> bytes:
         picture = io.BytesIO()
@@ -58,7 +58,7 @@ class ResultFigure(Figure):
 
 
 def titled_figure(result: ResultView, width: float, height: float, notes: Sequence[str]) -> Figure:
-    """`height` is that of the panels. The title gets room of its own."""
+    """Return an empty figure with the verdict as its title, and `height` left for the panels."""
     title = result._record.headline.capitalize()
     if result.certified and result._record.problem.sense:
         title += f": guaranteed value {result.value:.5g}"

@@ -40,6 +40,23 @@ class Game:
             The leader must ensure all others, but for those on the follower's variables alone.
         interpolation: How data that are given only at the time points run between them: "linear",
             or held at the "previous" or the "next" point's value. Without it they are refused.
+
+    Attributes:
+        model: The model that was given.
+
+    Raises:
+        ModelError: The model cannot be read as a game. The message names the component.
+        ValueError: `interpolation` is none of those words.
+
+    Examples:
+        `print(game)` shows what was read. Here the wall binds the follower, and not the leader.
+
+        >>> walled = ps.Game(m, leader=[m.u], follower=[m.w], follower_constraints=[m.wall])
+        >>> print(walled)
+        Stackelberg game from t = 0 to 1
+        ...
+        Follower must keep:
+          wall: linear, along the path
     """
 
     def __init__(
@@ -63,13 +80,13 @@ class Game:
         self.read()
 
     def read(self) -> Problem:
-        """The game that the model describes now."""
+        """Read the model as it is now, into the internal form that the search works on."""
         with MODEL_LOCK:
             inventory = take_inventory(self.model, self._interpolation)
             try:
                 problem = read_problem(inventory, *self._declared)
             finally:
-                # They may explain a refusal.
+                # Warnings are logged after a refusal too, since they may explain it.
                 for line in dict.fromkeys(inventory.warnings):
                     if line not in self._notes:
                         logger.warning("%s", line)
@@ -87,6 +104,7 @@ class Game:
             return tuple(map(self._key, self._state_families))
 
     def _key(self, family: Family) -> Any:
+        """Return the Var of a state, or a Reference to it if it has indices besides time."""
         if not family.rest and not family.route:
             return family.anchor
         if family.name not in self._references:

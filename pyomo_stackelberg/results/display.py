@@ -13,7 +13,7 @@ from ..problem.description import Feedback
 
 
 def summary(result: ResultView) -> dict[str, Any]:
-    """The main figures as plain values, for tables and scripts."""
+    """Return the main figures as plain values, for tables and scripts."""
     return {
         "certified": result.certified,
         "status": STATUS_NAMES[result.status],
@@ -30,7 +30,7 @@ def summary(result: ResultView) -> dict[str, Any]:
 
 
 def _allowances(result: ResultView) -> str:
-    """Those that a certified result needed."""
+    """Describe the allowances that a certified result needed."""
     return "; ".join(
         f"{name} may fail by {worst:.3g} of the {allowance:.3g} allowed"
         for name, (worst, allowance) in result._record.margins.items()
@@ -99,7 +99,7 @@ def as_html(result: ResultView) -> str:
 
 
 def side_by_side(results: dict[str, ResultView]) -> str:
-    """A table with a column for each result."""
+    """Return a table as text, with a column for each result under its key."""
 
     def column(title: str, result: ResultView) -> list[str]:
         figures = summary(result)

@@ -18,7 +18,18 @@ if TYPE_CHECKING:
 
 
 class Result(ResultView):
-    """A strategy, and what the certificate says of it. It does not change when the model does."""
+    """A strategy, and what the certificate says of it.
+
+    Results come from `solve`, `evaluate`, `load` and `verify`. They can be pickled, and do not
+    change when the model does. A look-up takes your own Var, a slice such as `m.x[1, :]`, or its
+    name. Trajectories, `bounds` and `plot` also take a named Expression.
+
+    Examples:
+        >>> result.status is ps.Status.CERTIFIED
+        True
+        >>> result.response.value <= result.value
+        True
+    """
 
     def plot(
         self,
@@ -34,17 +45,38 @@ class Result(ResultView):
                 from those that the objective and the close constraints use.
             phase: Two of them, to draw one against the other instead.
             samples: How many random legal replies are drawn.
+
+        Returns:
+            A matplotlib Figure. It needs no display, and a notebook shows it.
+
+        Raises:
+            KeyError: A variable is not in the game.
+            ValueError: Both `states` and `phase` are given, or `phase` is not two variables.
+
+        Examples:
+            >>> result.plot(states=[m.x], samples=5).savefig("cart.png")
         """
         from ..plots import plot  # matplotlib is slow to import
 
         return plot(self, states, phase, samples)
 
     def save(self, path: files.FilePath) -> None:
-        """Write a JSON file that `load` opens and `verify` checks."""
+        """Write a JSON file that `load` opens and `verify` checks.
+
+        Args:
+            path: The file to write. One that exists is replaced in one step.
+
+        Raises:
+            OSError: The file cannot be written. One that was there is left as it was.
+
+        Examples:
+            >>> result.save("cart.json")
+        """
         files.write_document(self._document, path)
 
     @cached_property
     def _document(self) -> Document:
+        """The content of the file, which is also what is pickled."""
         record, proposal = self._record, self._record.proposal
         enclosure = self._reach.own[0] if self.certified else self._enclosure
         strategy = proposal and self._frame.certifier.user_strategy(proposal.strategy)
@@ -76,7 +108,20 @@ def from_document(document: Document) -> Result:
 def load(path: files.FilePath) -> Result:
     """Open a saved result. It is taken at its word: `verify` checks it.
 
-    Raises `FileFormatError` for a file that is truncated, foreign, malformed or too new.
+    Args:
+        path: A file that `Result.save` wrote, in this release or an earlier one.
+
+    Returns:
+        A Result, which needs no model: names stand in for Vars.
+
+    Raises:
+        FileFormatError: The file is truncated, foreign, malformed or too new.
+        OSError: The file cannot be read.
+
+    Examples:
+        >>> result.save("cart.json")
+        >>> round(ps.load("cart.json").strategy["u"](0.5), 3)
+        -0.5
     """
     document = files.read_document(path)
     try:

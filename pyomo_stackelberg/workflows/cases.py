@@ -17,12 +17,19 @@ _ONE_AT_A_TIME = threading.Lock()
 
 @dataclass(frozen=True)
 class Failure:
-    """Stands in for the Result of a case that raised an error, or whose worker died."""
+    """Stands in for the Result of a case that raised an error, or whose worker died.
+
+    It is false, its `status` is `SOLVER_FAILED`, its `gap` is inf, and its `response` is None.
+
+    Attributes:
+        message: The kind of the error, and its text.
+        traceback: Where it was raised. It is empty if the worker died.
+        value: It is inf, or -inf in a sweep whose other games maximise.
+    """
 
     message: str
     traceback: str = ""
     value: float = float("inf")
-    """It is -inf in a sweep whose other games maximise."""
 
     certified = False
     status = Status.SOLVER_FAILED
@@ -39,14 +46,17 @@ class Failure:
 
 @dataclass(frozen=True)
 class Task:
-    """It is pickled already, so that every executor can carry a lambda or a notebook's function."""
+    """One case, pickled already, so that any executor can carry a lambda or a local function."""
 
     build_and_options: bytes
     case: bytes
 
 
 def run_task(task: Task, attempt: str = "") -> bytes:
-    """The pickled Result or Failure. Dask reuses equal calls, so `attempt` tells them apart."""
+    """Solve one case, and return the pickled Result or Failure.
+
+    Dask reuses the outcome of an equal call, so `attempt` makes a second run differ from the first.
+    """
     with _ONE_AT_A_TIME:
         try:
             build, options = pickle.loads(task.build_and_options)

@@ -14,11 +14,14 @@ from ..lookups.record import Record, user_value
 from ..problem import Array, Piecewise
 from ..propose.evidence import Certificate, Certifier, Proposal, Reply
 
-VALUE_SHARE = 1e-4
+_VALUE_SHARE = 1e-4
 """By this share of the follower's range, a stored value may be better than the proved one."""
 _VALUE_ROUNDING = 1e-8
+"""It may also be better by this share of the value itself."""
+_MARGIN_SHARE = 1e-3
+"""A stored margin may be better than the proved one by this share of its size."""
 _TUBE_SHARE = 2e-3
-"""The same for a stored tube, as a share of its width."""
+"""A stored tube may differ from the proved one by this share of its width."""
 
 
 def multipliers_fit(proposal: Proposal, certifier: Certifier) -> bool:
@@ -32,7 +35,7 @@ def multipliers_fit(proposal: Proposal, certifier: Certifier) -> bool:
 def _value_fits(
     stored: Record, certifier: Certifier, certificate: Certificate, exact: bool
 ) -> bool:
-    """Unless `exact`, a stored value may be as much worse as it likes."""
+    """Whether the stored value is the proved one. Unless `exact`, any worse value fits too."""
     assert certificate.proof is not None
     p, proposal, proved = certifier.original, certificate.proposal, certificate.proof.value
     better = proved - p.sense * stored.value if p.sense else abs(stored.value)
@@ -45,7 +48,7 @@ def _value_fits(
     payoffs = (
         certifier.payoff_of(proposal.strategy, each) for each in (proposal.witness, *extremes)
     )
-    return excess <= 0 or any(excess <= VALUE_SHARE * (proved - each) for each in payoffs)
+    return excess <= 0 or any(excess <= _VALUE_SHARE * (proved - each) for each in payoffs)
 
 
 def false_claims(
@@ -55,7 +58,7 @@ def false_claims(
     certificate: Certificate,
     input_unit: Array,
 ) -> Iterator[str]:
-    """What the file says that a passing certificate does not bear out.
+    """Yield a sentence for each claim in the file that a passing certificate does not bear out.
 
     `input_unit` is the game's own, since the file's could hide any difference.
     """
@@ -87,13 +90,17 @@ def false_claims(
 
 
 def _margins_hold(stored: Record, certifier: Certifier, certificate: Certificate) -> bool:
-    """Another machine may halve other cells, so a margin that differs is proved as it stands."""
+    """Whether the stored margins are true.
+
+    Another machine may halve other cells and find other margins, so one that is better than the
+    certificate's is proved as it stands.
+    """
     own = margins_of(certificate.proof)
     within = all(worst <= allowance for worst, allowance in stored.margins.values())
     if own.keys() != stored.margins.keys() or not within:
         return False
     claimed = {
-        name: worst + 1e-3 * abs(worst) + own[name].allowance
+        name: worst + _MARGIN_SHARE * abs(worst) + own[name].allowance
         for name, (worst, _) in stored.margins.items()
     }
     if all(own[name].worst <= worst for name, worst in claimed.items()):

@@ -19,15 +19,15 @@ from ..read.tracing.discs import ON_DISCS, Disc, as_disc
 
 _LEAST_POINTS, _POINTS_PER_PIECE = 1200, 18
 _TOLERANCE = 1e-8
-"""Relative to a quantity's range. Another machine may fit the data with other rounding."""
+"""Values may differ by this share of their range, as another machine fits with other rounding."""
 _OWN_TOLERANCE = 1e-10
-"""Relative to each number in an expression."""
+"""Each number in an expression may differ by this share of itself."""
 _MAX_NUMBERS = 10_000_000
-"""Held at once while a tape is replayed."""
+"""At most this many numbers are held in memory while a tape is replayed."""
 
 
 def _root(block: ImplicitBlock, *operands: Disc | float) -> list[Disc]:
-    """To first order in the radii. Two anchors on one branch give the same values."""
+    """Enclose the roots of a block to first order. Two anchors on one branch give equal values."""
     parts = zip(*map(as_disc, operands), strict=True)
     centres, radii = (np.column_stack(np.broadcast_arrays(*each)) for each in parts)
     symbols, errors = ca.SX.sym("operands", len(operands)), ca.SX.sym("radii", len(operands))
@@ -41,7 +41,7 @@ _ARITHMETIC: Arithmetic = {**ON_DISCS, "implicit": _root}
 
 
 class Comparison:
-    """Looks at every piece of either problem's data, and every window, however short.
+    """Compares expressions at points on every piece of the data and in every window.
 
     A third of the points are ordinary. At the others the variables are huge, tiny or zero, so that
     each term is the largest somewhere, however small its coefficient.
@@ -63,7 +63,7 @@ class Comparison:
         self._ordinary = (np.arange(len(widths)) % 3 == 0) & (widths > 1e-9)
 
     def differing(self, pairs: Sequence[tuple[str, Condition, Condition]]) -> list[str]:
-        """The labels of the pairs whose stored and fresh conditions differ."""
+        """Return the labels of the pairs whose stored and fresh conditions differ."""
         if not pairs:
             return []
         labels, *sides = zip(*pairs, strict=True)
@@ -72,12 +72,12 @@ class Comparison:
         return [labels[k] for k in np.flatnonzero(differs)]
 
     def _anywhere(self, sides: Sequence[Sequence[Condition]]) -> Array:
-        """Shows a change in any one number, relative to that number."""
+        """Flag the pairs in which any one number has changed, relative to that number."""
         was, now = (self._values(*each, True) for each in zip(self._problems, sides, strict=True))
         return (np.abs(was.centre - now.centre) > 2 * (was.radius + now.radius)).any(axis=0)
 
     def _ordinarily(self, sides: Sequence[Sequence[Condition]]) -> Array:
-        """Shows a change that is small beside the numbers, where they nearly cancel."""
+        """Flag the pairs with a change that is small beside numbers which nearly cancel."""
         was, now = (self._values(*each, False) for each in zip(self._problems, sides, strict=True))
         old, new = was.centre[self._ordinary], now.centre[self._ordinary]
         # Quartiles, because one point near a pole would hide differences at all the others.
@@ -87,7 +87,7 @@ class Comparison:
         return ~np.isclose(old, new, rtol=1e-10, atol=room, equal_nan=True).all(axis=0)
 
     def _values(self, problem: Problem, conditions: Sequence[Condition], loose: bool) -> Disc:
-        """By point and condition, with their errors. It is -1 where a condition does not apply.
+        """Return values with errors, by point and condition, and -1 where one does not apply.
 
         If `loose`, the expression's own numbers count as uncertain too, and not only the data.
         """
@@ -117,7 +117,7 @@ def _uncertain(number: float) -> Disc:
 
 
 def _spread_out(ordinary: Array) -> Array:
-    """Of each three rows, keeps one, scales one, and leaves one or two variables in the last."""
+    """Of each three points, keep one, scale one, and leave one or two variables in the last."""
     points, random = ordinary.copy(), np.random.default_rng(0)
     sizes = partial(random.uniform, -40, 40)
     whole, sparse = points[1::3], points[2::3]
@@ -131,7 +131,7 @@ def _spread_out(ordinary: Array) -> Array:
 
 
 def _data_errors(data: Piecewise, times: Array, shift: float) -> Array:
-    """How far the data may be from the user's function, with time itself off by `shift`."""
+    """Bound how far the data may be from the user's function, with time itself off by `shift`."""
     series = np.abs(np.moveaxis(data.coefficients, 1, 0))
     size, swing = series.sum(axis=0), series[1:].sum(axis=0)
     error = fit_error(series)

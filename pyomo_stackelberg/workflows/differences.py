@@ -17,7 +17,7 @@ _ROOM = 0.03
 
 
 def differences(stored: Problem, fresh: Problem, scaling: Scaling) -> list[str]:
-    """What differs. `scaling` belongs to `fresh`, and says where to compare them."""
+    """List what differs. `scaling` belongs to `fresh`, and says where to compare the two."""
     if layout := list(_in_layout(stored, fresh)):
         return layout
     found = [*_in_settings(stored, fresh, scaling), *_in_expressions(stored, fresh, scaling)]
@@ -25,7 +25,7 @@ def differences(stored: Problem, fresh: Problem, scaling: Scaling) -> list[str]:
 
 
 def _rebuilt_states(problem: Problem) -> list[str]:
-    """Each with the sum that is read in its place."""
+    """Describe each state by the sum that the invariants put in its place."""
     if problem.invariants is None:
         return []
     names, rows = problem.state_names, problem.invariants.projection
@@ -136,7 +136,7 @@ def _expressions(problem: Problem) -> list[tuple[str, ca.SX]]:
 
 
 def _points(problem: Problem, scaling: Scaling, times: Array) -> list[Array]:
-    """Values of (x, u, w, v). Many are near the start, where every function is defined."""
+    """Draw values of (x, u, w, v). Many are near the start, where every function is defined."""
     p, random = problem, np.random.default_rng(0)
     reach = random.choice([0.01, 0.3, 1.0], (len(times), 1))
     x, u, w, v = (

@@ -33,7 +33,7 @@ def _build_shipped(model: str) -> Game:
 
 
 def _run(path: Path) -> dict[str, Any]:
-    """Python itself cannot read UTF-16, which is what PowerShell's `>` writes."""
+    """Run a user's file. Python cannot read the UTF-16 that PowerShell's `>` writes."""
     source = path.read_bytes()
     if source.startswith(_WIDE_MARKS) or b"\0" in source[:2]:
         wide = "UTF-32" if b"\0\0" in (source[:2], source[2:4]) else "UTF-16"
@@ -42,7 +42,10 @@ def _run(path: Path) -> dict[str, Any]:
 
 
 def build_game(model: str) -> Game:
-    """Raises `ModelError` for all that goes wrong, with the line of the user's file if known."""
+    """Call the `build()` of a shipped model or of a file.
+
+    Any error in the file is raised as a `ModelError`, with its line if that is known.
+    """
     if model in shipped_models():
         return _build_shipped(model)
     path = Path(model).absolute()

@@ -20,14 +20,15 @@ _ENDINGS = {
     Status.SOLVER_FAILED: (SolverStatus.error, TerminationCondition.solverFailure),
 }
 _UNPROVEN = SolverStatus.warning, TerminationCondition.noSolution
-"""Not `infeasible`: a failed certificate does not show that no strategy exists."""
+"""This is not `infeasible`, since a failed certificate does not show that no strategy exists."""
 
 
 @SolverFactory.register("stackelberg", doc="Zero-sum Stackelberg differential games")
 class StackelbergSolver:
-    """`ps.solve` in the form of a Pyomo solver.
+    """`solve` in the form of a Pyomo solver, which `SolverFactory("stackelberg")` returns.
 
-    Keyword arguments are defaults for `solve`. As usual in Pyomo, `options` go to IPOPT.
+    Args:
+        **defaults: Default arguments for its `solve`. As usual in Pyomo, `options` go to IPOPT.
     """
 
     name = "stackelberg"
@@ -37,7 +38,7 @@ class StackelbergSolver:
         self._defaults = _with_usual_names(defaults)
 
     def available(self, exception_flag: bool = True) -> bool:
-        """Always, because CasADi brings an IPOPT."""
+        """Return True, because CasADi brings an IPOPT."""
         return True
 
     def license_is_valid(self) -> bool:
@@ -53,10 +54,27 @@ class StackelbergSolver:
         """There is nothing to release."""
 
     def solve(self, model: Any, **arguments: Any) -> SolverResults:
-        """Takes the arguments of `Game`, the options of `ps.solve`, and `load_solutions`.
+        """Solve the game on a model.
 
-        With `load_solutions`, the default, a certified strategy and the best response to it are
-        written into the model. The `ps.Result` is the attribute `result` of what is returned.
+        Args:
+            model: A pyomo.dae model.
+            **arguments: The arguments of `Game`, the options of `ps.solve`, and `load_solutions`.
+                Unless that is False, a certified strategy and the best response to it are written
+                into the model.
+
+        Returns:
+            Pyomo's results, with the `Result` as their attribute `result`. The termination
+            condition is `optimal` if that is certified.
+
+        Raises:
+            ModelError: The model cannot be read as a game. The other errors are those of
+                `ps.solve`.
+
+        Examples:
+            >>> solver = pyo.SolverFactory("stackelberg")
+            >>> results = solver.solve(m, leader=m.u, follower=m.w, load_solutions=False)
+            >>> round(results.problem.upper_bound, 3)
+            0.5
         """
         options = self._defaults | _with_usual_names(arguments)
         load_solutions = options.pop("load_solutions", True)
@@ -70,7 +88,7 @@ class StackelbergSolver:
 
 
 def _with_usual_names(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Pyomo's older interface has other names for two options."""
+    """Rename the two options that Pyomo's older interface spells differently."""
     renamed = dict(arguments)
     for old, new in (("timelimit", "time_limit"), ("options", "solver_options")):
         if (value := renamed.pop(old, None)) is not None:

@@ -39,7 +39,7 @@ except (KeyboardInterrupt, EOFError, BrokenPipeError):
 
 
 def serve(task_pipe: int, answer_pipe: int) -> None:
-    """A worker's life: it answers tasks until the pipe is closed."""
+    """Answer tasks until the pipe is closed. This is what a worker process runs."""
     # Stopping as on Ctrl-C also ends a running IPOPT and removes its files.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Each outcome is reported by the parent, where it does not break up the progress bar.
@@ -93,7 +93,7 @@ class LocalWorkers:
             return pickle.dumps(Failure(f"The worker died with exit code {process.returncode}."))
 
     def close(self) -> None:
-        """Ends every process, also in the middle of a task."""
+        """End every process, also in the middle of a task."""
         with self._lock:
             self._closed, processes = True, list(self._processes.values())
         self._threads.shutdown(wait=False, cancel_futures=True)

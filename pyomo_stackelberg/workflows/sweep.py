@@ -47,6 +47,22 @@ def sweep(
         progress: Whether to show a progress bar.
         workers: The number of local processes. The default is one for each core.
         **options: Those of `solve`, for every case.
+
+    Returns:
+        A sequence with an entry for each case, in order: its Result, or a Failure if it raised an
+        error or its worker died.
+
+    Raises:
+        TypeError: `build`, `cases` or `executor` is of the wrong kind, an option is unknown, or
+            `build` refers to something that cannot be pickled, such as a pyomo.dae model.
+        ValueError: `workers` or an option has a bad value.
+
+    Examples:
+        >>> from pyomo_stackelberg.models import pendulum
+        >>> cases = [{"disturbance": 0.01}, {"disturbance": 0.02}]
+        >>> study = ps.sweep(pendulum.build, cases, workers=1, progress=False, starts=1)
+        >>> study[0].value < study[1].value
+        True
     """
     import cloudpickle
     from tqdm.auto import tqdm
@@ -54,7 +70,13 @@ def sweep(
     _check(build, cases, workers)
     Options.of(options)
     executor, cases = _as_executor(executor), list(cases)
-    shared = cloudpickle.dumps((build, options))
+    try:
+        shared = cloudpickle.dumps((build, options))
+    except (TypeError, pickle.PicklingError) as error:
+        raise TypeError(
+            f"build and the options cannot be sent to the workers: {error}. If they refer to a "
+            "Pyomo model, make it inside build, and give its components by name."
+        ) from error
     tasks: dict[int, Task] = {}
     outcomes: dict[int, Result | Failure] = {}
     for index, case in enumerate(cases):
@@ -120,7 +142,7 @@ def _locally(tasks: Mapping[int, Task], count: int) -> Answers:
 
 
 def _elsewhere(tasks: Mapping[int, Task], executor: Executor, local_count: int) -> Answers:
-    """A dying worker also takes down cases that merely shared it, so those get a second run."""
+    """Run the tasks on the user's executor, and again those that were lost with a dying worker."""
 
     def submit(task: Task) -> Future[bytes]:
         return executor.submit(run_task, task, uuid.uuid4().hex)
@@ -143,7 +165,7 @@ def _elsewhere(tasks: Mapping[int, Task], executor: Executor, local_count: int) 
 
 
 def _with_worst_values(outcomes: list[Result | Failure]) -> list[Result | Failure]:
-    """A failed case must not look best where the games maximise."""
+    """Give failed cases the value -inf if the games maximise, so that they do not look best."""
     if {each._record.problem.sense for each in outcomes if isinstance(each, Result)} != {-1}:
         return outcomes
     return [

@@ -20,7 +20,13 @@ _COLUMNS = (
 
 
 class Sweep(Sequence[Result | Failure]):
-    """One entry for each case, in the order of `cases`."""
+    """The outcomes of `sweep`: a sequence with a Result or a Failure for each case, in order.
+
+    The examples use the `study` of the example in `sweep`.
+
+    Attributes:
+        cases: The cases, as they were given.
+    """
 
     def __init__(self, cases: Sequence[Any], outcomes: Sequence[Result | Failure]) -> None:
         self.cases, self._outcomes = tuple(cases), list(outcomes)
@@ -39,13 +45,33 @@ class Sweep(Sequence[Result | Failure]):
         return f"<Sweep of {len(self)} cases: {certified} certified, {failed} failed>"
 
     def to_rows(self) -> list[dict[str, Any]]:
-        """A dict for each case: its arguments, then its outcome. All have the same keys."""
+        """List the outcomes as plain values.
+
+        Returns:
+            A dict for each case. All have the same keys: the arguments, and then `certified`,
+            `status`, `value`, `best_response`, `gap`, `method`, `solver`, `seconds` and `message`.
+
+        Examples:
+            >>> [(row["disturbance"], row["status"]) for row in study.to_rows()]
+            [(0.01, 'certified'), (0.02, 'certified')]
+        """
         cases = [_arguments(case) for case in self.cases]
         names = dict.fromkeys(name for case in cases for name in case)
         return [names | case | _figures(outcome) for case, outcome in zip(cases, self, strict=True)]
 
     def to_frame(self) -> Any:
-        """The rows as a pandas DataFrame."""
+        """Tabulate the outcomes with pandas.
+
+        Returns:
+            A DataFrame of `to_rows()`.
+
+        Raises:
+            ImportError: pandas is not installed.
+
+        Examples:
+            >>> study.to_frame()["certified"].tolist()
+            [True, True]
+        """
         try:
             import pandas
         except ImportError:
@@ -53,7 +79,17 @@ class Sweep(Sequence[Result | Failure]):
         return pandas.DataFrame(self.to_rows())
 
     def to_csv(self, path: files.FilePath) -> None:
-        """Write the rows in UTF-8. Text that a spreadsheet would run as a formula gets a `'`."""
+        """Write `to_rows()` as CSV. Text that a spreadsheet would run as a formula gets a `'`.
+
+        Args:
+            path: The file to write, in UTF-8.
+
+        Raises:
+            OSError: The file cannot be written.
+
+        Examples:
+            >>> study.to_csv("study.csv")
+        """
         rows, text = self.to_rows(), io.StringIO()
         lines = [rows[0] if rows else _COLUMNS, *(row.values() for row in rows)]
         csv.writer(text).writerows(map(_cell, line) for line in lines)

@@ -38,11 +38,28 @@ class _Mismatch(Exception):
 
 
 def verify(game: Game, result: Result | files.FilePath) -> Result:
-    """Check a result, or the file at a path, against the game as it is now. IPOPT is not run.
+    """Check a stored result against the game as it is now, by running the certificate again.
 
-    The Result that is returned takes its value from a new certificate. It is certified only if that
-    passes and all that the stored result claims is true; otherwise its message gives the reason.
-    Raises `FileFormatError` if the file is not a result at all, is truncated, or is too new.
+    IPOPT is not run, and nothing in the stored result is trusted.
+
+    Args:
+        game: The game that the result is claimed to be for.
+        result: A Result, or the path of a saved one.
+
+    Returns:
+        A Result whose value comes from the new certificate. It is certified only if that passes
+        and all that the stored result claims is true. Otherwise its `message` gives the reason.
+
+    Raises:
+        FileFormatError: The file is not a result at all, is truncated, or is too new.
+        OSError: The file cannot be read.
+        ModelError: The model cannot be read as a game.
+        TypeError: `result` is neither a Result nor a path.
+
+    Examples:
+        >>> result.save("cart.json")
+        >>> ps.verify(game, "cart.json").certified
+        True
     """
     if isinstance(result, Result):
         document = result._document
@@ -64,7 +81,7 @@ def verify(game: Game, result: Result | files.FilePath) -> Result:
 
 
 def _blank_record(problem: Problem) -> Record:
-    """A mismatch that takes nothing from the file."""
+    """Return the record of a mismatch, which takes nothing from the file."""
     scaling = choose_scaling(problem)
     return Record(
         problem=problem,
@@ -86,14 +103,14 @@ def _blank_record(problem: Problem) -> Record:
 
 
 def _in_stored_form(stored: Record, blank: Record) -> Record:
-    """With invariants only if the result has them, since its multipliers are for those states."""
+    """Add invariants to the game if the result has them, as its multipliers then need them."""
     if stored.problem.invariants is None:
         return blank
     return _blank_record(with_invariants(blank.problem))
 
 
 def _under_stored_law(stored: Record, blank: Record) -> Record:
-    """With the game that was just read closed by the stored feedback, if there is any."""
+    """Close the loop of the game that was just read with the stored feedback, if there is any."""
     if (law := stored.problem.feedback) is None:
         return blank
     try:
@@ -105,7 +122,10 @@ def _under_stored_law(stored: Record, blank: Record) -> Record:
 
 
 def _for_this_game(stored: Record, blank: Record) -> Record:
-    """With the game as it was just read. The stored scaling only guides the candidates."""
+    """Put the game that was just read in the place of the stored one, or raise if they differ.
+
+    The stored scaling is kept, since it only guides the candidates.
+    """
     if found := differences(stored.problem, blank.problem, blank.scaling):
         more = len(found) - _NAMED_DIFFERENCES
         listed = ", ".join(found[:_NAMED_DIFFERENCES]) + (f", and {more} more" if more > 0 else "")
@@ -115,9 +135,10 @@ def _for_this_game(stored: Record, blank: Record) -> Record:
 
 
 def _format_1_tolerances(certificate: Certificate, stored: Record) -> dict[str, float]:
-    """For the equalities that are not met: format 1 held them to 1e-7 of a unit of its own.
+    """Return tolerances for the equalities that are not met, as format 1 granted them.
 
-    That unit may be absurd, so they get at most 1e-6 of the largest state under this strategy.
+    It held them to 1e-7 of a stored unit. That unit may be absurd, so they get at most 1e-6 of the
+    largest state under this strategy.
     """
     proof, game, scaling = certificate.proof, stored.problem, stored.scaling
     if proof is None:
@@ -138,6 +159,7 @@ def _format_1_tolerances(certificate: Certificate, stored: Record) -> dict[str, 
 
 
 def _checked(document: Document, blank: Record) -> Result:
+    """Certify the stored proposal on the game of `blank`. Raises _Mismatch for a false claim."""
     stored = read_record(document)
     blank = _under_stored_law(stored, _in_stored_form(stored, blank))
     stored = _for_this_game(stored, blank)

@@ -151,6 +151,7 @@ def test_no_cases_give_no_rows():
     [
         ({"nfee": 4}, "Did you mean 'nfe'"),
         ({"build": None}, "build must be"),
+        ({"build": drift().read}, "make it inside build"),
         ({"cases": {"push": [1, 2]}}, "cases must list"),
         ({"executor": 4}, "executor must be"),
         ({"workers": 0}, "workers must be"),

@@ -1,4 +1,4 @@
-"""The steps of reading in their order, and the Problem that they end in."""
+"""Runs the steps of reading in order, and assembles the Problem from their results."""
 
 from __future__ import annotations
 
@@ -47,6 +47,11 @@ def read_problem(
     follower: tuple[Any, ...],
     follower_constraints: tuple[Any, ...],
 ) -> Problem:
+    """Return the game that the model and the `Game`'s arguments describe.
+
+    The model's rules become rows, the rows become a draft in CasADi symbols, and the draft's
+    requirements become the players' boxes and conditions.
+    """
     leads = read_given(inventory, leader, "leader")
     follows = read_given(inventory, follower, "follower")
     find_holds(inventory, {*leads, *follows})
@@ -83,7 +88,7 @@ def read_problem(
 
 
 def _conditions(draft: Draft, inventory: Inventory) -> dict[bool, list[Condition]]:
-    """The follower's under True and the leader's under False."""
+    """Return the conditions: the follower's under the key True, and the leader's under False."""
     constants = identities([item for item in draft.leader + draft.follower if not item.timed])
     timing: list[When] = []
     for item in draft.requirements:
@@ -105,7 +110,11 @@ def _conditions(draft: Draft, inventory: Inventory) -> dict[bool, list[Condition
 
 
 def _carry_constants(draft: Draft, inventory: Inventory, later: list[ca.SX]) -> Substitution:
-    """Gives a state to each of the follower's constants that is needed after the start."""
+    """Add a state for each of the follower's constants that is needed after the start.
+
+    Returns the substitution of those states for the constants. `later` has the conditions that
+    apply after the start.
+    """
     timed_outputs = [value for name, value in draft.outputs.items() if name in inventory.variables]
     rates = [state.rate for state in draft.states]
     needed = symbols_in(column([*later, *rates, *timed_outputs, draft.payoff]))

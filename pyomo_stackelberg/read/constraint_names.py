@@ -1,4 +1,4 @@
-"""From the user's components to the names that their constraints have in a Problem."""
+"""Finds the names that the user's Constraints and bounds have in a Problem."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ _PARTS = re.compile(r"^(?:(?:lower|upper) bound of|fixed value of) | \((?:lower|
 
 
 def constraint_names(key: Any, names: Collection[str]) -> list[str]:
-    """Those of `names` that a name, a Constraint, a Var's bounds, or a slice of either stands for.
+    """Return those of `names` that `key` covers: a name, a Constraint, a Var, or a slice.
 
-    Raises `KeyError` if there are none.
+    A Var stands for its bounds. Raises `KeyError` if there are none.
     """
     if isinstance(key, str):
         if key in names:
@@ -45,7 +45,7 @@ def _allowance(value: Any) -> float:
 
 
 def read_tolerances(problem: Problem, tolerance: Any) -> dict[str, float]:
-    """The option `tolerance`, by the name of each constraint that it covers."""
+    """Return the allowance that the option `tolerance` gives to each constraint, by name."""
     names = dict.fromkeys(each.name for each in problem.limits + problem.rules)
     if tolerance is None:
         return {}

@@ -15,7 +15,7 @@ from .time.probing import MODEL_LOCK
 
 
 def load_values(game: Game, value_of: Callable[[str, Array], ArrayLike]) -> None:
-    """Sets each unfixed variable of the game at the model's own time points.
+    """Set each unfixed variable of the game at the model's own time points.
 
     `value_of(name, times)` gives an output or one of the follower's constants at the user's times.
     A constant is asked for at the final time, where one that the final state defines is right.

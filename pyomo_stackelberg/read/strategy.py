@@ -1,4 +1,4 @@
-"""A strategy that the user gives for the leader, as piecewise polynomials."""
+"""Converts a strategy that the user gives for the leader into piecewise polynomials."""
 
 from __future__ import annotations
 
@@ -21,9 +21,14 @@ from .model.players import as_items
 from .tracing.branches import Branches, Tracer
 from .tracing.stand_in import as_number, value_of
 
+_INSIDE = 1e-12
+"""This far inside a piece, on [0, 1], a time is in that piece however its ends were rounded."""
+_FLAT = 1e-14
+"""A series that varies by less than this share of its size is a constant with rounding errors."""
+
 
 def read_strategy(problem: Problem, strategy: Any) -> Piecewise:
-    """The leader's inputs in their order and the user's units, over the time [0, 1].
+    """Return the leader's inputs in their order and the user's units, over the time [0, 1].
 
     `strategy` is pairs or a mapping from variables to numbers or functions of the user's time.
     A function that has a `series` over [0, 1] and the game's `horizon` is taken over as it is.
@@ -46,7 +51,7 @@ def read_strategy(problem: Problem, strategy: Any) -> Piecewise:
 
 
 def strategy_assumptions(problem: Problem, strategy: Any) -> tuple[str, ...]:
-    """What `read_strategy` takes on trust, with a sentence for each input that it samples."""
+    """Return an assumption for each input that `read_strategy` can only sample."""
     values = _values_by_name(problem, strategy)
     return tuple(
         f"The strategy for {name} is a function that could only be sampled."
@@ -56,7 +61,7 @@ def strategy_assumptions(problem: Problem, strategy: Any) -> tuple[str, ...]:
 
 
 def _held_values(problem: Problem, values: dict[str, Any]) -> dict[str, Any]:
-    """With a number for each piece of a held input that was given as a whole."""
+    """Return `values` with a number added for each piece of a held input that it gives whole."""
     start, end = problem.horizon
     pieces, series, numbers = problem.leader.pieces, {}, {}
     for piece, (name, low, high) in pieces.items():
@@ -68,7 +73,7 @@ def _held_values(problem: Problem, values: dict[str, Any]) -> dict[str, Any]:
         if name not in series:
             series[name] = _fit(problem, {name: values[name]})
         first, last = series[name].piece_of(
-            (np.array([low, high]) - start) / (end - start) + [1e-12, -1e-12]
+            (np.array([low, high]) - start) / (end - start) + [_INSIDE, -_INSIDE]
         )
         own = series[name].coefficients[first : last + 1, :, 0]
         if not _is_constant(own):
@@ -81,13 +86,13 @@ def _held_values(problem: Problem, values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _is_constant(series: Array) -> bool:
-    """Of coefficients by piece and degree."""
+    """Return whether Chebyshev coefficients, by piece and degree, describe one constant."""
     varies = max(np.abs(series[:, 1:]).max(initial=0), np.ptp(series[:, 0]))
-    return bool(varies <= 1e-14 * np.abs(series).max())
+    return bool(varies <= _FLAT * np.abs(series).max())
 
 
 def read_variables(keys: Any, option: str) -> tuple[str, ...]:
-    """The names of the variables that an option lists."""
+    """Return the names of the variables in `keys`, which is the value of the named option."""
     try:
         names = [name for key in as_items(keys) for name in names_of(key)]
     except (TypeError, AttributeError) as error:
@@ -98,6 +103,7 @@ def read_variables(keys: Any, option: str) -> tuple[str, ...]:
 
 
 def _as_series(problem: Problem, name: str, value: Any) -> Piecewise | None:
+    """Return the value as an exact series, or None if it is a function that has to be fitted."""
     if not _is_function(value):
         return Piecewise.constant([_function(name, value)(problem.horizon[0])])
     series = getattr(value, "series", None)
@@ -175,6 +181,8 @@ def _pairs(strategy: Any) -> list[tuple[Any, Any]]:
 
 
 def _function(name: str, value: Any) -> Callable[[float], float]:
+    """Return the value as a function of time that raises `ModelError` unless it is finite."""
+
     def checked(time: float) -> float:
         when = f" at t = {value_of(time):.6g}" if _is_function(value) else ""
         try:

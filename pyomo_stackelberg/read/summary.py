@@ -1,4 +1,4 @@
-"""What was read, in words, so that a user can check it."""
+"""The text of `print(game)`, with which a user can check what was read."""
 
 from __future__ import annotations
 
@@ -70,6 +70,7 @@ def _states(problem: Problem, variables: ca.SX) -> Iterator[str]:
 
 
 def _roots(problem: Problem) -> Iterator[str]:
+    """Yield a line for each block of implicit equations, which names the root that it follows."""
     p = problem
     expressions = column([p.start, *p.outputs.values()])
     if not holds_implicit(expressions):

@@ -16,10 +16,13 @@ from ..forms.cancellation import ROUNDING
 from ..model.faults import for_each
 from ..tracing.discs import EPSILON
 
+_OVERSHOOT = 0.02
+"""The share of its range by which a function is guessed to exceed its samples."""
+
 
 @dataclass
 class Box:
-    """Each side is an upper bound: of the variable under +1, and of its negative under -1."""
+    """A variable's bounds: `sides[1]` bounds it from above, and `sides[-1]` its negative."""
 
     sides: dict[int, ca.SX] = field(default_factory=lambda: {1: ca.SX.inf(), -1: ca.SX.inf()})
 
@@ -36,12 +39,12 @@ class Box:
 
 
 def ceiling(samples: Array) -> float:
-    """A first guess at a number above a smooth function, from dense samples by piece."""
-    return float((samples.max(axis=1) + 0.02 * np.ptp(samples, axis=1)).max())
+    """Guess a number above a smooth function, from dense samples by piece."""
+    return float((samples.max(axis=1) + _OVERSHOOT * np.ptp(samples, axis=1)).max())
 
 
 def extract_boxes(draft: Draft) -> dict[Input, Box]:
-    """Moves each requirement that is a plain bound into its variable's box, where it fits."""
+    """Return each variable's box, and remove the requirements that the boxes imply."""
     inputs = {item.symbol.element_hash(): item for item in (*draft.leader, *draft.follower)}
     variables = inputs.keys() | identities(draft.states)
     found: dict[tuple[Input, int], dict[Requirement, ca.SX]] = {}
@@ -70,7 +73,7 @@ def extract_boxes(draft: Draft) -> dict[Input, Box]:
 def _tightest(
     draft: Draft, item: Input, bounds: dict[Requirement, ca.SX]
 ) -> tuple[ca.SX, list[Requirement]]:
-    """One side of a box, and the bounds that it implies."""
+    """Return one side of a box, and those of `bounds` that it implies."""
     expressions, data = list(bounds.values()), draft.data
     if all(bound.is_constant() for bound in expressions):
         return min(expressions, key=float), list(bounds)
@@ -95,7 +98,7 @@ def _tightest(
 
 
 def _excess(draft: Draft, box: Box, sign: int) -> tuple[Array, Array]:
-    """By piece: the largest width times `sign`, and the largest size of the sides."""
+    """Return by piece the largest value of `sign` times the width, and the sides' largest size."""
     width, sides = box.upper - box.lower, [box.lower, box.upper, -box.lower, -box.upper]
     if box.lower.is_constant() and box.upper.is_constant():
         return np.array([sign * float(width)]), np.array([max(map(float, sides))])
@@ -115,7 +118,7 @@ def _refuse_empty(draft: Draft, item: Input, box: Box) -> None:
 
 
 def pin_powerless(draft: Draft, boxes: dict[Input, Box]) -> None:
-    """Replaces each of the follower's variables whose bounds coincide by that value."""
+    """Replace each of the follower's variables whose bounds coincide by that value."""
     values = Substitution()
     for item in draft.follower:
         box = boxes[item]

@@ -14,10 +14,14 @@ from ...problem.piecewise import Array
 from ..tracing.discs import EPSILON
 
 SIGNS = (1, -1)
+_LEAST_CURVATURE = 1e-10
+"""A Hessian with unit diagonal and a smaller eigenvalue is not taken to bound an ellipsoid."""
+_WIDENING = 1e-9
+"""An estimate is widened by this share, to cover the rounding errors of computing it."""
 
 
 def estimate_reach(sides: Array, rows: Array) -> Array:
-    """Infinite where nothing limits it. It rests on a solver's tolerances."""
+    """Estimate the reach, up to a solver's tolerances. It is infinite where nothing limits it."""
     reach, faces = _within_ellipsoids(sides, rows, rounding=0.0)
     wanted = np.argwhere(np.isinf(reach))
     if not len(wanted) or not len(faces):
@@ -36,7 +40,7 @@ def estimate_reach(sides: Array, rows: Array) -> Array:
 
 
 def prove_reach(sides: Array, rows: Array, centre: Array, radius: Array) -> Array:
-    """A reach of the part of the set that lies in a box, which holds whatever the solver does."""
+    """Return a reach of the set's part within a box, which holds whatever the solver does."""
     reach, faces = _within_ellipsoids(sides, rows, rounding=4 * EPSILON)
     local = np.minimum((reach - np.outer(centre, SIGNS)) / radius[:, None], 1.0)
     if not len(faces):
@@ -56,7 +60,7 @@ def prove_reach(sides: Array, rows: Array, centre: Array, radius: Array) -> Arra
 
 
 def variation(series: Array, error: Array, centre: Array, radius: Array) -> Array:
-    """How far each row strays from its first coefficient within a box.
+    """Return how far each row strays from its first Chebyshev coefficient within a box.
 
     `series` holds Chebyshev coefficients by degree, row and entry, each entry off by `error`.
     """
@@ -76,7 +80,7 @@ def variation(series: Array, error: Array, centre: Array, radius: Array) -> Arra
 
 
 def _within_ellipsoids(sides: Array, rows: Array, rounding: float) -> tuple[Array, Array]:
-    """The reach that the curved rows leave, and the flat rows."""
+    """Return the reach that the quadratic rows leave, and the linear rows."""
     reach, count = sides.copy(), len(sides)
     curved = rows[:, 1 + count :].any(axis=1)
     for row in rows[curved]:
@@ -88,6 +92,7 @@ def _within_ellipsoids(sides: Array, rows: Array, rounding: float) -> tuple[Arra
 def _clip_to_ellipsoid(
     reach: Array, value: float, gradient: Array, hessian: Array, rounding: float
 ) -> None:
+    """Tighten `reach` in place to a row's ellipsoid, if the row is strictly convex."""
     hessian = hessian.reshape(len(gradient), -1)
     held = np.flatnonzero(hessian.any(axis=0) | (gradient != 0))
     hessian, gradient = hessian[np.ix_(held, held)], gradient[held]
@@ -95,7 +100,7 @@ def _clip_to_ellipsoid(
         return
     sizes = np.outer(*[np.sqrt(np.diag(hessian))] * 2)
     least = np.linalg.eigvalsh(hessian / sizes)[0]
-    if least < 1e-10:
+    if least < _LEAST_CURVATURE:
         return
     inverse = np.linalg.inv(hessian / sizes) / sizes
     centre = -inverse @ gradient
@@ -118,4 +123,4 @@ def _maximise(direction: Array, matrix: Array, limits: Array, bounds: Array) -> 
 
 
 def _widened(bound: Array) -> Array:
-    return bound + 1e-9 * np.abs(bound)
+    return bound + _WIDENING * np.abs(bound)

@@ -12,7 +12,10 @@ from ..equations.symbolic import column, symbols_in
 
 
 def limit_held_values(draft: Draft, names: Collection[str]) -> None:
-    """So a bound on the input becomes the box of each piece. `names` are those of the pieces."""
+    """Split each such limit by piece, so that a bound on the input bounds each held value.
+
+    `names` are the names of the pieces.
+    """
     inputs = draft.leader + draft.follower
     held = identities([item for item in inputs if item.choice.name in names])
     constants = identities([item for item in inputs if not item.timed])
@@ -25,6 +28,7 @@ def limit_held_values(draft: Draft, names: Collection[str]) -> None:
 
 
 def _by_piece(draft: Draft, item: Requirement, constants: set[int]) -> list[Requirement] | None:
+    """Return a requirement for each distinct piece, or None unless it is stepwise constant."""
     symbols, series = draft.data.select(item.expression)
     is_stepwise = not series.degree and not draft.data.errors(symbols, series.breaks).any()
     if not is_stepwise or not symbols_in(item.expression) <= constants | symbols_in(symbols):

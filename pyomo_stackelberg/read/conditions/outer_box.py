@@ -20,13 +20,19 @@ from .boxes import Box, ceiling
 from .convex_sets import SIGNS, estimate_reach, prove_reach, variation
 
 _CELLS = 8
-"""To begin with, for each piece of the data."""
+"""Each piece of the data is first split into this many cells of time."""
 _MAX_CELLS, _SHORTEST_CELL = 4_000, 1e-13
+"""Where the cells would be more or shorter than this, the side counts as unbounded."""
 _MARGIN = 0.02
+"""A trial box gets this share of the set's width as room. A bound may use a quarter of that."""
+_TRIAL_RADIUS, _OFF_WALLS = 0.55, 0.99
+"""The first trial box's radius in widths of the estimate, and the share of it the set may fill."""
+_LEAST_RADIUS = 1e-9
+"""Relative to the centre, so that rounding does not close the box around a single point."""
 
 
 def close_boxes(draft: Draft, boxes: dict[Input, Box]) -> None:
-    """Bounds each open side by a number. The constraints that imply it stay rules."""
+    """Bound each open side by a number. The constraints that imply it remain conditions."""
     inputs = draft.follower
     is_open = np.array([[boxes[item].is_open(sign) for sign in SIGNS] for item in inputs])
     if not is_open.any():
@@ -51,7 +57,7 @@ def close_boxes(draft: Draft, boxes: dict[Input, Box]) -> None:
 
 
 def _unpack(numbers: Array, count: int) -> tuple[Array, Array]:
-    """The sides and the rows, from the last axis."""
+    """Split the last axis into the boxes' sides and the quadratic rows."""
     front, rows = numbers.shape[:-1], (numbers.shape[-1] - 2 * count) // (1 + count + count**2)
     return (
         numbers[..., : 2 * count].reshape(*front, count, 2),
@@ -60,7 +66,7 @@ def _unpack(numbers: Array, count: int) -> tuple[Array, Array]:
 
 
 def _estimate(draft: Draft, numbers: ca.SX) -> Array:
-    """A reach over all times, from samples."""
+    """Estimate a reach over all times, from samples."""
     count, samples = len(draft.follower), draft.data.sample(numbers)
     distinct, which = np.unique(samples.reshape(-1, samples.shape[-1]), axis=0, return_inverse=True)
     reaches = np.array([estimate_reach(*_unpack(each, count)) for each in distinct])
@@ -70,7 +76,7 @@ def _estimate(draft: Draft, numbers: ca.SX) -> Array:
 
 
 def _prove(draft: Draft, numbers: ca.SX, reach: Array, is_open: Array) -> Array:
-    """Widens a reach until it holds between the samples too, on whole cells of time."""
+    """Widen a reach until it holds on whole cells of time. A side that fails is infinite."""
     data = draft.data.select(numbers)[1]
     low, high = split(data.breaks[:-1], data.breaks[1:], _CELLS if data.degree else 1)
     while len(low):
@@ -96,7 +102,7 @@ def _prove(draft: Draft, numbers: ca.SX, reach: Array, is_open: Array) -> Array:
 
 
 def _on_cell(series: Array, error: Array, width: Array) -> tuple[Array, Array]:
-    """An estimate of the reach in the middle of a cell, and a bound on it throughout.
+    """Return an estimate of the reach in the middle of a cell, and a bound on it throughout.
 
     Within a trial box the rows are loosened by all that they vary. If what is left keeps off the
     walls of that box then, being convex, the set has no part outside it.
@@ -111,19 +117,19 @@ def _on_cell(series: Array, error: Array, width: Array) -> tuple[Array, Array]:
         if not np.isfinite(bound).all():
             break
         centre = (bound[:, 0] - bound[:, 1]) / 2
-        radius = 0.55 * 2**attempt * np.abs(bound.sum(axis=1))
-        radius += _MARGIN * np.abs(width) + 1e-9 * np.abs(centre)
+        radius = _TRIAL_RADIUS * 2**attempt * np.abs(bound.sum(axis=1))
+        radius += _MARGIN * np.abs(width) + _LEAST_RADIUS * np.abs(centre)
         radius[radius == 0] = 1.0
         loosened = rows[0].copy()
         loosened[:, 0] -= variation(rows, row_errors, centre, radius)
         bound = prove_reach(sides, loosened, centre, radius)
-        if (bound < np.outer(centre, SIGNS) + 0.99 * radius[:, None]).all():
+        if (bound < np.outer(centre, SIGNS) + _OFF_WALLS * radius[:, None]).all():
             return middle, bound
     return middle, unknown
 
 
 def _quadratic_rows(draft: Draft) -> Iterator[ca.SX]:
-    """The value, gradient and Hessian at zero of each quadratic rule on the inputs alone."""
+    """Yield the value, gradient and Hessian at zero of each quadratic row on the follower alone."""
     symbols = column(item.symbol for item in draft.follower)
     others = identities(draft.leader) | identities(draft.states)
     for item in draft.requirements:

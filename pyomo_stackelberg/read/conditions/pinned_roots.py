@@ -16,6 +16,7 @@ from ..equations.symbolic import column, symbols_in
 from .boxes import Box
 
 _CELLS = 1024
+"""The players' choices are split into about this many cells, to enclose the roots tightly."""
 
 
 @np.errstate(all="ignore")
@@ -38,7 +39,7 @@ def check_pinned_roots(draft: Draft, boxes: dict[Input, Box]) -> None:
 
 
 def _grid(boxes: list[Box]) -> list[Interval]:
-    """Cells that cover the product of the boxes, as one interval array for each."""
+    """Return cells that cover the product of the boxes, as one interval array for each box."""
     count = int(_CELLS ** (1 / max(len(boxes), 1)))
     edges = [np.linspace(float(box.lower), float(box.upper), count + 1) for box in boxes]
     places = np.indices((count,) * len(boxes))

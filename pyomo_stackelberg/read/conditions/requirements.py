@@ -20,7 +20,7 @@ _LOOSEN = "Make it an inequality with a tolerance, or a term of the objective."
 
 
 def assign_owners(draft: Draft) -> None:
-    """What limits the follower's variables alone is the follower's, declared or not."""
+    """Give the follower each requirement on its variables alone, whether declared or not."""
     followers = identities(draft.follower)
     variables = followers | identities(draft.leader) | identities(draft.states)
     for item in draft.requirements:
@@ -29,7 +29,7 @@ def assign_owners(draft: Draft) -> None:
 
 
 def split_equalities(draft: Draft) -> None:
-    """Drops the equalities that always hold, and turns each of the others into two halves."""
+    """Drop the equalities that always hold, and turn each other into two inequalities."""
     requirements = []
     for item in draft.requirements:
         if not item.equality:
@@ -45,7 +45,7 @@ def split_equalities(draft: Draft) -> None:
 
 
 def drop_settled(draft: Draft) -> None:
-    """Removes the requirements that hold no variable, after checking that they are met.
+    """Remove the requirements that hold no variable, after checking that they are met.
 
     Only the checker can enclose the root of an implicit equation, so those that hold one stay.
     """
@@ -72,6 +72,7 @@ def drop_settled(draft: Draft) -> None:
 
 
 def check_start(draft: Draft) -> None:
+    """Refuse an initial state that is not finite, or that clearly breaks a path constraint."""
     start = Substitution()
     for state in draft.states:
         start.define(state.symbol, state.start)
@@ -95,7 +96,10 @@ def check_start(draft: Draft) -> None:
 
 
 def check_equalities(draft: Draft) -> None:
-    """No strategy meets an equality against every reply, unless the follower cannot move it."""
+    """Refuse each equality that ties states along the path, or that the follower can move.
+
+    No strategy could meet such an equality against every reply.
+    """
     leaders, followers = identities(draft.leader), identities(draft.follower)
     states, moved = identities(draft.states), _moved_by_follower(draft)
 

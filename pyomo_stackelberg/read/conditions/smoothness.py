@@ -1,4 +1,4 @@
-"""Refusing absolute values that were not written as such."""
+"""Refuses an absolute value that is written as the root of a square."""
 
 from __future__ import annotations
 

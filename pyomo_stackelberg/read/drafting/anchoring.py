@@ -20,7 +20,10 @@ _PUSHES = (0.0, 0.01)
 
 
 def _initial_value(member: Any, push: float) -> float:
-    """Its own value within its bounds. Without one, their middle, or else what is nearest to 0."""
+    """Return a variable's value within its bounds, moved inside by `push` if it is on one.
+
+    Without a value, it is the middle of the bounds, or else what is nearest to 0.
+    """
     lower, upper = (None, None) if member is None else member.bounds
     low, high = -math.inf if lower is None else lower, math.inf if upper is None else upper
     value = getattr(member, "value", None)
@@ -33,7 +36,7 @@ def _initial_value(member: Any, push: float) -> float:
 
 
 def anchor_roots(draft: Draft, branches: Branches, constants: Callable[[ca.SX], ca.SX]) -> None:
-    """Gives numbers to the anchors in the draft. `constants` defines initial values and scalars."""
+    """Give numbers to the draft's anchors. `constants` substitutes initial values and scalars."""
     if not branches.known:
         return
     anchors = _Anchoring(draft, branches, constants).run()
@@ -70,7 +73,7 @@ class _Anchoring:
         return self._anchors
 
     def _at_start(self, branch: Branch, push: float) -> ca.SX:
-        """The coefficients, and then a guess at the root."""
+        """Return the block's coefficients at the start, followed by a guess at its root."""
         draft, members, inputs = self._draft, self._branches.members, Substitution()
         for item in draft.leader + draft.follower:
             inputs.define(item.symbol, _initial_value(members.get(item.choice.variable), push))
@@ -80,7 +83,7 @@ class _Anchoring:
         return ca.densify(self._anchors(inputs(draft.data.at(self._starts(parts), 0.0))))
 
     def _anchor(self, branch: Branch) -> bool:
-        """False if it has to wait for the anchor of another."""
+        """Anchor a branch and return True, or return False if it needs another's anchor first."""
         block, guesses = branch.block, []
         for push in _PUSHES:
             if ca.symvar(known := self._at_start(branch, push)):

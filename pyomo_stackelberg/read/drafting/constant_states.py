@@ -12,7 +12,7 @@ from .draft import Draft
 
 
 def put_in_constant_states(draft: Draft) -> None:
-    """They remain states, but nothing else reads them."""
+    """Substitute the value of each such state. It remains a state, but nothing reads it."""
     moving = list(draft.states)
     while still := [s for s in moving if s.start.is_constant() and ca.cse(s.rate).is_zero()]:
         values = Substitution()

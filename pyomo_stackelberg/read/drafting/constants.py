@@ -22,7 +22,7 @@ from .start_equations import StartEquations
 def define_constants(
     inventory: Inventory, dynamics: Dynamics, draft: Draft, equalities: dict[Equation, Requirement]
 ) -> None:
-    """Solves for the initial values and scalars that no player chooses, and substitutes them.
+    """Solve for the initial values and scalars that no player chooses, and substitute them.
 
     The equalities that hold no later state are solved first. The others may then define scalars,
     such as a final cost. An equality that was used is no longer a requirement.
@@ -76,7 +76,7 @@ def define_constants(
 def _is_simulation(
     inventory: Inventory, draft: Draft, open_starts: ca.SX, unused: Iterable[Equation]
 ) -> bool:
-    """Whether nothing could choose the open initial values, or says anything about them.
+    """Return whether nothing could choose the open initial values, and no row speaks of them.
 
     An objective, a player, an unused equality such as a terminal condition, or a limit on an open
     initial value each suggests that the value is an unknown, and what it holds a guess.
@@ -91,7 +91,7 @@ def _is_simulation(
 def _take_assigned_starts(
     inventory: Inventory, dynamics: Dynamics, draft: Draft, missing: list[str], values: Substitution
 ) -> list[str]:
-    """Starts the states from their assigned values, as `dae.Simulator` does, if all have one.
+    """Start the states from their assigned values, as `dae.Simulator` does, if all have one.
 
     Returns the initial values that are still missing, which are all or none. A value on a Var that
     was declared with `initialize=` may be the solver's guess, and does not count.
@@ -132,6 +132,7 @@ def _no_initial_condition(
 def _refuse_late_scalars(
     inventory: Inventory, draft: Draft, late: dict[str, ca.SX], values: Substitution
 ) -> None:
+    """Refuse a scalar that a later state defines and that is used along the path."""
     along = [state.rate for state in draft.states]
     along += [item.expression for item in draft.requirements if item.on_path]
     along += [value for name, value in draft.outputs.items() if name in inventory.variables]

@@ -21,10 +21,10 @@ class State:
     name: str
     symbol: ca.SX
     rate: ca.SX
-    """With respect to the user's time."""
+    """The derivative with respect to the user's time."""
     start: ca.SX
     cause: str = ""
-    """What it comes from, to say if the states are too many."""
+    """What the state comes from, which a refusal of too many states names."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,17 +39,18 @@ class Input:
 
 @dataclass(eq=False)
 class Requirement:
-    """`expression <= 0`, or `expression == 0`."""
+    """A constraint `expression <= 0` or `expression == 0`, before it becomes a Condition."""
 
     name: str
     expression: ca.SX
     allowance: ca.SX
-    """The rounding error of the expression, which numbers put into it would hide."""
+    """The expression's rounding error, kept apart since substituting numbers would hide it."""
     on_path: bool
     followers: bool
+    """Whether the follower must keep it. Otherwise the leader must ensure it."""
     equality: bool = False
     keeps_owner: bool = False
-    """It comes from states or the leader's inputs, even if only the follower's are left in it."""
+    """Whether it keeps its owner even if substitution leaves only the follower's variables."""
     applies: Array | None = None
     """The pieces on which it holds, unless that is all of them. Elsewhere it is zero."""
     remedy: str = ""
@@ -81,20 +82,20 @@ class Draft:
     knots: set[float] = field(default_factory=set)
     assumptions: list[str] = field(default_factory=list)
     samples: dict[State, tuple[State, float]] = field(default_factory=dict)
-    """Each state that stands for another at a time inside the horizon, with that and the time."""
+    """Maps each added state that stores a state's value at an inner time to that state and time."""
     root_pins: list[RootPin] = field(default_factory=list)
     moments: list[dict[str, ca.SX]] = field(default_factory=list)
-    """Outputs for single instants. `moment_kinds` has the place here for each such time."""
+    """The outputs at single instants. `moment_kinds` maps each such time to its entry."""
     moment_kinds: dict[float, int] = field(default_factory=dict)
     earlier_data: set[int] = field(default_factory=set)
-    """The data in them that are taken from just before the instant."""
+    """The data symbols in `moments` that take their value from just before the instant."""
 
     def add_state(self, name: str, rate: ca.SX, start: ca.SX, cause: str = "") -> ca.SX:
         self.states.append(State(name, ca.SX.sym(name), rate, start, cause or component_of(name)))
         return self.states[-1].symbol
 
     def rewrite(self, change: Callable[[ca.SX], ca.SX]) -> None:
-        """Applies an elementwise change to all expressions at once."""
+        """Apply an elementwise change to all expressions at once."""
         changed = iter(ca.vertsplit(change(self.expressions())))
         for state in self.states:
             state.rate, state.start = next(changed), next(changed)
@@ -112,4 +113,5 @@ class Draft:
 
 
 def identities(items: list[Input] | list[State]) -> set[int]:
+    """Return the hashes of the items' symbols, as `symbols_in` gives them."""
     return symbols_in(column(item.symbol for item in items))

@@ -19,7 +19,9 @@ from .draft import Draft, Requirement, identities
 from .instants import Instants
 
 _BESIDE = 1e-13
+"""The shift in [0, 1] that selects the data on one side of a jump."""
 _STEPS = 500
+"""The most projections that are tried in search of inputs that meet the rows."""
 
 
 def input_requirements(
@@ -29,7 +31,10 @@ def input_requirements(
     draft: Draft,
     followers_rows: FollowerConstraints,
 ) -> list[Requirement]:
-    """What the rows ask of constants and states. `path` has the path rows that define nothing."""
+    """Return what such rows require of constants and states.
+
+    `path` has the path rows that define nothing.
+    """
     found: dict[tuple[str, str], Requirement] = {}
     for row in rows:
         if row.looser or row.time is None:
@@ -64,7 +69,11 @@ def input_requirements(
 def _at_best_input(
     row: Row, values: dict[Row, ca.SX], draft: Draft, followers_rows: FollowerConstraints
 ) -> dict[Row, ca.SX] | None:
-    """The rows that tie one input of the leader's to more, if one value of it suits them all."""
+    """Return the rows with the leader's one input at the end of its range that suits them all.
+
+    Only the rows that also hold states or constants are returned. Returns None if there is no such
+    value.
+    """
     timed = identities([item for item in draft.leader + draft.follower if item.timed])
     held = symbols_in(values[row]) & timed
     symbol = next((i.symbol for i in draft.leader if held == {i.symbol.element_hash()}), None)
@@ -97,7 +106,7 @@ def _at_best_input(
 def is_idle(
     row: Row, values: dict[Row, ca.SX], draft: Draft, followers_rows: FollowerConstraints
 ) -> bool:
-    """Whether one player's inputs can meet the row, and all that is tied to it at that time."""
+    """Return whether one player's inputs can meet the row and all rows tied to it at that time."""
     held = {other: symbols_in(value) for other, value in values.items()}
     own = identities([item for item in draft.follower if item.timed])
     if held[row] <= own:
@@ -116,7 +125,7 @@ def is_idle(
 
 
 def _can_be_met(sides: ca.SX) -> bool:
-    """Looks for a point at which all are at most zero, by Newton steps onto the furthest."""
+    """Return whether Newton steps onto the most violated side find a point where all are <= 0."""
     symbols = column(ca.symvar(sides))
     function = ca.Function("sides", [symbols], [sides, ca.jacobian(sides, symbols)])
     for start in (0.0, 1.0):

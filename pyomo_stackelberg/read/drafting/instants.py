@@ -22,6 +22,8 @@ class InputAtPointError(ModelError):
 
 
 class Instants:
+    """Evaluates rows at given times, and adds a state for each state used at an inner time."""
+
     def __init__(
         self, inventory: Inventory, dynamics: Dynamics, draft: Draft, rows: list[Row]
     ) -> None:
@@ -35,23 +37,24 @@ class Instants:
         self._stand_ins = self._find_stand_ins(rows)
         taken = {row for pairs in self._stand_ins.values() for row in pairs.values()}
         self.rows = [row for row in rows if row not in taken]
-        """Those that say something about the game, rather than define a variable for an instant."""
+        """The rows at points, without those that only replace a definition for an instant."""
 
     def expression(self, form: Form, name: str) -> ca.SX:
+        """Return a row at given times in terms of initial values, final states and constants."""
         return ca.SX(sum(form.summands(lambda ref: self._value(ref, name), float, ca)))
 
     def with_inputs(self, form: Form, name: str, time: float, shift: float = 0.0) -> ca.SX:
-        """A row at one time in the symbols of the path. `shift` picks a side of a jump."""
+        """Return a row at one time in the symbols of the path. `shift` picks a side of a jump."""
         plain = self._dynamics.expression(form.moved(time, NOW), name)
         return self.defined_at(plain, time, shift)
 
     def defined_at(self, plain: ca.SX, time: float, shift: float = 0.0) -> ca.SX:
-        """An expression with the definitions and the data of one time put in."""
+        """Return an expression with the definitions, data and pins of one time substituted."""
         value = self._dynamics.data.at(self._solution(time).values(plain), self.place(time) + shift)
         return self.with_pins(value, time)
 
     def pin(self, symbol: ca.SX, time: float, value: ca.SX | float) -> None:
-        """From now on an input has this value at this time."""
+        """Give an input this value at this time, in all rows that are evaluated later."""
         self._pins.setdefault(time, Substitution()).define(symbol, value)
 
     def with_pins(self, value: ca.SX, time: float) -> ca.SX:
@@ -65,26 +68,27 @@ class Instants:
         return symbol in self._pins.get(time, Substitution())
 
     def stand_ins_for(self, definition: Row) -> dict[float, Form]:
+        """Return the rows that replace a definition, by time."""
         return {t: self._stand_ins[t][definition].form for t in self.times_replaced(definition)}
 
     def path_row_at(self, row: Row, time: float) -> ca.SX:
-        """A path row as it is at the very time, in the symbols of the path."""
+        """Return a path row as it is at exactly this time, in the symbols of the path."""
         return self.with_inputs(row.at_jumps.get(time, row.form), row.name, time)
 
     def is_determined(self, value: ca.SX) -> bool:
-        """Whether states and constants alone give it."""
+        """Return whether an expression depends on states and constants alone."""
         unknowns = symbols_in(column(self._dynamics.unknowns.values()))
         return not symbols_in(value) & (self._timed | unknowns)
 
     def holds_at(self, row: Row, time: float) -> bool:
-        """Whether a path row holds at the very time, which may be one at which it jumps."""
+        """Return whether a path row holds at exactly this time, at which it may jump."""
         if time in row.gaps or time in row.sides:
             return time in row.at_jumps and time not in row.gaps
         piece = np.searchsorted(self._dynamics.data.breaks[1:-1], self.place(time))
         return row.applies is None or bool(row.applies[piece])
 
     def times_replaced(self, definition: Row) -> list[float]:
-        """The points at which another row stands in for it."""
+        """Return the points at which another row replaces a definition."""
         return [time for time, pairs in self._stand_ins.items() if definition in pairs]
 
     def holds_states(self, form: Form) -> bool:
@@ -98,7 +102,7 @@ class Instants:
         return symbols_in(column(map(dynamics.value, form.names() & dynamics.symbols.keys())))
 
     def _find_stand_ins(self, rows: list[Row]) -> dict[float, dict[Row, Row]]:
-        """The rows that take the place of a defining equation at a point, such as `dx[0] == 0`.
+        """Return, by time, the row that replaces each definition there, such as `dx[0] == 0`.
 
         They change neither the states nor anything at another time.
         """
@@ -118,7 +122,7 @@ class Instants:
         return found
 
     def _refuse_isolated_values(self, found: dict[float, dict[Row, Row]]) -> None:
-        """A rule like `table.get(t, 0)` has values at the points that no interval shares."""
+        """Refuse a rule like `table.get(t, 0)`, whose values at the points no interval shares."""
         start, end = self._inventory.horizon
         for time, pairs in found.items():
             for equation, row in pairs.items():
@@ -178,7 +182,7 @@ class Instants:
         return self.with_states(value, ref.time)
 
     def _is_skipped(self, ref: Ref) -> bool:
-        """Whether a definition behind it leaves out this time, so that either side may be meant."""
+        """Return whether a definition of the variable skips this time, so that it is ambiguous."""
         if not 0 < self.place(ref.time) < 1:
             return False
         behind = self._dynamics.definitions_behind(Form(linear={ref: 1.0}))
@@ -186,7 +190,7 @@ class Instants:
         return not all(self.holds_at(row, ref.time) for row in behind)
 
     def with_states(self, value: ca.SX, time: float) -> ca.SX:
-        """An expression in the symbols of the path, with the states of one time put in."""
+        """Return an expression of the path with the states of one time substituted."""
         states, used = Substitution(), symbols_in(value)
         for state in self._states.values():
             if state.symbol.element_hash() in used:
@@ -194,6 +198,7 @@ class Instants:
         return states(value)
 
     def place(self, time: float) -> float:
+        """Return the user's time as a share of the horizon."""
         start, end = self._inventory.horizon
         return (time - start) / (end - start)
 

@@ -1,4 +1,4 @@
-"""Limits on defined variables, at an instant that neither side of it speaks for.
+"""Limits on defined variables at a jump, where the limits on its two sides do not cover them.
 
 A limit is proved on closed pieces of time. That covers a jump only if, at its very time, the limit
 and all the definitions that it uses are as on one and the same side.
@@ -25,7 +25,7 @@ def add_jump_requirements(
     draft: Draft,
     followers_rows: FollowerConstraints,
 ) -> None:
-    """`path` has the path rows that define nothing."""
+    """Add a requirement for each such jump. `path` has the path rows that define nothing."""
     for row in path:
         for time in _uncovered_times(row, dynamics, instants):
             name = f"{row.name} at t = {time:g}"
@@ -55,7 +55,7 @@ def add_jump_requirements(
 def add_phase_agreements(
     path: list[Row], dynamics: Dynamics, instants: Instants, draft: Draft
 ) -> None:
-    """Where two phases both hold at their boundary, one defines and the other is a condition."""
+    """Require two phases that both hold at their boundary to agree there."""
     remedy = "Let only one of them hold at that time, as with t < T in one and t >= T in the other."
     for time, names, form in (shared for row in path for shared in row.shared):
         name = f"agreement of {names} at t = {time:g}"

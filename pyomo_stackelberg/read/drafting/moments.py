@@ -1,4 +1,4 @@
-"""What each variable is at the very time of a jump, of a pin, or of a row that stands in."""
+"""The variables' values at exactly the time of a jump, a pin or a replaced definition."""
 
 from __future__ import annotations
 
@@ -29,6 +29,7 @@ Changes = dict[Row, Form | int]
 
 
 def add_moments(dynamics: Dynamics, instants: Instants, draft: Draft) -> None:
+    """Record in the draft the outputs that differ at each such time."""
     changes: dict[float, Changes] = defaultdict(dict)
     for row in dynamics.equations:
         for time, form in _differences(row, instants).items():
@@ -47,6 +48,7 @@ def add_moments(dynamics: Dynamics, instants: Instants, draft: Draft) -> None:
 
 
 def _differences(row: Row, instants: Instants) -> dict[float, Form | int]:
+    """Return the times at which a definition differs from one side, as entries of `Changes`."""
     odd = row.odd_values | {time: (form, row.sides[time]) for time, form in row.at_jumps.items()}
     jumps = {t: max(sides) if sides else form for t, (form, sides) in odd.items() if sides != SIDES}
     return {**jumps, **instants.stand_ins_for(row)}
@@ -57,6 +59,7 @@ class _Definer:
         self._dynamics, self._draft, self._earlier = dynamics, draft, Substitution()
 
     def outputs(self, changes: Changes, time: float, instants: Instants) -> dict[str, ca.SX]:
+        """Return the variables that the changes or pins affect at a time, with their values."""
         dynamics = self._dynamics
         symbols = dynamics.symbols
         pinned = {n for n, symbol in symbols.items() if instants.is_pinned(symbol, time)}
@@ -77,7 +80,7 @@ class _Definer:
         )
 
     def _following(self, names: set[str]) -> list[str]:
-        """These and all that are defined through them, in the model's order."""
+        """Return these variables and all that are defined through them, in the model's order."""
         dynamics = self._dynamics
         rows = [(row.form.names(), dynamics.defined_by(row)) for row in dynamics.equations]
         while more := {name for read, own in rows if read & names for name in own} - names:
@@ -85,7 +88,7 @@ class _Definer:
         return [name for name in dynamics.symbols if name in names]
 
     def _equation(self, row: Row, form: Form | int, time: float) -> Equation:
-        """Under the row's own name, so that an implicit one keeps its branch."""
+        """Return a row as it is at an instant. It keeps its name, and so its root's branch."""
         dynamics, data = self._dynamics, self._draft.data
         if isinstance(form, Form):
             return Equation(row.name, dynamics.expression(form.moved(time, NOW), row.name))
@@ -99,7 +102,7 @@ class _Definer:
 
 
 def forget_where_used(draft: Draft, symbols: Iterable[ca.SX]) -> None:
-    """Makes unknown what holds any of these symbols."""
+    """Replace these symbols by NaN in the outputs at single instants."""
     unknown = Substitution()
     for symbol in symbols:
         unknown.define(symbol, math.nan)
@@ -107,6 +110,7 @@ def forget_where_used(draft: Draft, symbols: Iterable[ca.SX]) -> None:
 
 
 def finished_moments(draft: Draft, problem: Problem) -> Moments:
+    """Return the outputs at single instants in the problem's symbols, with their data."""
     if not draft.moments:
         return Moments()
     p, times = problem, np.array(list(draft.moment_kinds))

@@ -30,7 +30,10 @@ def pin_inputs(
     path: list[Row],
     followers_rows: FollowerConstraints,
 ) -> None:
-    """Takes the pinning rows out of the instants. `path` has the path rows that define nothing."""
+    """Pin the inputs, and remove the rows that pin them from `instants.rows`.
+
+    `path` has the path rows that define nothing.
+    """
     inputs = {i.symbol.element_hash(): i for i in draft.leader + draft.follower if i.timed}
     times = {r: time for r in instants.rows if (time := _only_time(r, inventory)) is not None}
     pinned: dict[Input, list[float]] = defaultdict(list)
@@ -69,7 +72,7 @@ def pin_inputs(
 def _tied_input(
     row: Row, time: float, inventory: Inventory, instants: Instants, draft: Draft
 ) -> Input | None:
-    """The leader's input, if the row ties it alone to states or constants, as `dx[T] == 0` may.
+    """Return the leader's input that the row ties to states or constants, as `dx[T] == 0` may.
 
     Its value at that instant is then one more constant of the leader's. But it must not come to
     choose a start or a scalar that the user has left open.
@@ -96,6 +99,7 @@ def _only_time(row: Row, inventory: Inventory) -> float | None:
 def _next_pins(
     rows: dict[Row, float], instants: Instants, inputs: dict[int, Input]
 ) -> list[tuple[Row, Input, float]]:
+    """Return each row that now gives a single input a number, with that input and number."""
     pins = []
     for row, time in rows.items():
         value = instants.with_inputs(row.form, row.name, time)
@@ -109,7 +113,7 @@ def _next_pins(
 
 
 def _refuse_intervals(pinned: dict[Input, list[float]], inventory: Inventory) -> None:
-    """Pins at neighbouring points come from a loop, which means the time between them too."""
+    """Refuse pins at neighbouring points. They come from a loop, which means an interval."""
     for item, times in pinned.items():
         name = item.choice.name
         points = inventory.variables[name].points
@@ -129,7 +133,7 @@ def _require_at(
     draft: Draft,
     followers_rows: FollowerConstraints,
 ) -> None:
-    """The rows along the path hold at that instant too, with the pinned values."""
+    """Require the path rows at the time of a pin too, with the pinned values."""
     values = {row: instants.with_pins(value, time) for row, value in unpinned.items()}
     followers = identities(draft.follower)
     for row, value in values.items():

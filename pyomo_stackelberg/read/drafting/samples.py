@@ -23,7 +23,7 @@ _FEW = 8
 _CLOSEST = 1e-6
 """Between closer samples, the rounding of time would show in the weights."""
 _SEVERAL = -1.0
-"""In place of the time of a step that holds states at several times."""
+"""Stands for the time of a step that holds states at several times."""
 
 Shape = tuple[tuple[Any, ...], ...]
 """The steps of one term, with ("datum", k) for its numbers."""
@@ -32,7 +32,7 @@ Terms = dict[float, tuple[float, list[float]]]
 
 
 def resolve_samples(draft: Draft, span: float) -> None:
-    """Gives a rate to each sampled state that is still needed. `span` is the horizon's length."""
+    """Give a rate to each sampled state that is still needed. `span` is the horizon's length."""
     if len(draft.samples) > _FEW:
         _Summer(draft, span).run()
         _drop_unneeded(draft)
@@ -41,7 +41,11 @@ def resolve_samples(draft: Draft, span: float) -> None:
 
 
 def _drop_unneeded(draft: Draft) -> None:
-    """A residual Var at each sample would keep them all, so it goes unreported instead."""
+    """Remove the sampled states that neither the payoff nor a requirement uses.
+
+    A few are kept for the outputs that hold them. If there are many, as with a residual Var for
+    each sample, those outputs are dropped.
+    """
     needed = symbols_in(column([draft.payoff, *(item.expression for item in draft.requirements)]))
     idle = {
         c.symbol.element_hash(): c for c in draft.samples if c.symbol.element_hash() not in needed
@@ -60,6 +64,8 @@ def _drop_unneeded(draft: Draft) -> None:
 
 
 class _Summer:
+    """Replaces each long sum over sample times by one added state."""
+
     def __init__(self, draft: Draft, span: float) -> None:
         self._draft, self._span = draft, span
         self._states = [state for state in draft.states if state not in draft.samples]
@@ -104,7 +110,7 @@ class _Summer:
         return self._sources.get(self._symbols[index].element_hash())
 
     def _is_inner_sum(self, place: int) -> bool:
-        """Whether a step is only a part of a longer sum."""
+        """Return whether a step is only a part of a longer sum."""
         return _is_sum(self._tape.steps[place]) and self._uses[place] == 1
 
     def _summands(self, root: int) -> list[tuple[float, int]]:
@@ -120,7 +126,10 @@ class _Summer:
         return found
 
     def _summed(self, root: int, values: list[Any]) -> ca.SX | None:
-        """The sum with one new state for its terms at single times, unless those are few."""
+        """Return a sum with one new state for its terms at single times.
+
+        Returns None if those terms are few, or their times too close together.
+        """
         groups: dict[tuple[Shape, int], Terms] = defaultdict(dict)
         rest, sampled = [], set()
         # The terms at the final time come last, and join only where they have earlier fellows.
@@ -147,6 +156,7 @@ class _Summer:
         return sum(rest, self._draft.add_state(name, rate, ca.SX(0)))
 
     def _shape(self, root: int) -> tuple[Shape, list[float]]:
+        """Return a term's steps with its numbers taken out, and those numbers."""
         steps, shape, numbers = self._tape.steps, list[tuple[Any, ...]](), list[float]()
         local: dict[int, int] = {}
         waiting = [root]
@@ -178,6 +188,7 @@ class _Summer:
         return tuple(shape), numbers
 
     def _rate(self, shape: Shape, terms: Terms, breaks: Array) -> ca.SX:
+        """Return the rate of a state that adds up the terms of one shape."""
         times, data = np.array(sorted(terms)), self._draft.data
         # Where a term has no sample it has no weight, and keeps numbers that suit its domain.
         nearest = times[np.searchsorted(times, breaks[1:]).clip(max=len(times) - 1)]

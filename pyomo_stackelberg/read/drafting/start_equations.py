@@ -25,7 +25,7 @@ class StartEquations:
         self._inventory, self._draft, self._branches = inventory, draft, branches
 
     def solve(self, equations: list[Equation], unknowns: dict[str, ca.SX]) -> Solution:
-        """Of one block that is not linear in its unknowns."""
+        """Solve one block of equations that is not linear in its unknowns."""
         residuals = column(equation.residual for equation in equations)
         lifting = _Lifting(self._inventory, unknowns)
         lifted = lifting.run(residuals)
@@ -44,6 +44,7 @@ class StartEquations:
     def _together(
         self, equations: list[Equation], rows: list[ca.SX], lifting: _Lifting
     ) -> Solution:
+        """Solve the equations together with those of the roots that they hold."""
         own = {Equation(each.name, row): each for each, row in zip(equations, rows, strict=True)}
         solution = solve([*lifting.equations, *own], lifting.unknowns, self._draft.data, self.solve)
         defined = all(symbol in solution.values for symbol in lifting.unknowns.values())

@@ -9,19 +9,22 @@ import numpy as np
 
 from ...errors import ModelError
 from ...problem.piecewise import Array
-from ..equations.symbolic import column, symbols_in
+from ..equations.symbolic import TINY, column, symbols_in
 
 _ACCURACY = 1e-12
 """The last Newton step may be this large, relative to the root's size."""
 _POLISHING_STEPS = 8
+"""Newton's method converges quadratically near a regular root, so a few steps reach rounding."""
+_MAX_CONDITION = 1e10
+"""A balanced Jacobian with a larger condition number counts as singular."""
 
 
 def start_root(
     guesses: Mapping[str, float | None], subject: str, residuals: ca.SX, unknowns: dict[str, ca.SX]
 ) -> tuple[Array, str] | None:
-    """The root that the user's values lead to, and a sentence that says so.
+    """Return the root that the user's values lead to, and an assumption that says so.
 
-    None if the equations also hold a player's choice, on which the root would depend.
+    Returns None if the equations also hold a player's choice, on which the root would depend.
     """
     symbols = column(unknowns.values())
     if not symbols_in(residuals) <= symbols_in(symbols):
@@ -49,6 +52,7 @@ def _evaluate(function: ca.Function, point: Array) -> tuple[Array, Array]:
 
 
 def _approached(function: ca.Function, guess: Array) -> Array:
+    """Return a point near a root, found by least squares from the guess."""
     # SciPy takes half a second to import, and few models need it here.
     from scipy.optimize import least_squares
 
@@ -68,7 +72,7 @@ def _approached(function: ca.Function, guess: Array) -> Array:
 
 
 def _polished(function: ca.Function, point: Array) -> Array | None:
-    """The root to rounding, if Newton's method converges to one with a regular Jacobian."""
+    """Return the root to rounding, or None unless Newton's method finds a regular one."""
     for _ in range(_POLISHING_STEPS):
         residuals, jacobian = _evaluate(function, point)
         if not np.isfinite(residuals).all() or not _is_regular(jacobian):
@@ -83,14 +87,16 @@ def _polished(function: ca.Function, point: Array) -> Array | None:
 
 
 def _balanced(jacobian: Array) -> tuple[Array, Array, Array]:
-    """The matrix with rows and columns of size one, and the factors that were taken out."""
-    rows = np.abs(jacobian).max(axis=1, keepdims=True) + 1e-300
-    columns = np.abs(jacobian / rows).max(axis=0, keepdims=True) + 1e-300
+    """Return the matrix with rows and columns of size one, and the factors taken out."""
+    rows = np.abs(jacobian).max(axis=1, keepdims=True) + TINY
+    columns = np.abs(jacobian / rows).max(axis=0, keepdims=True) + TINY
     return jacobian / rows / columns, rows, columns
 
 
 def _is_regular(jacobian: Array) -> bool:
-    return bool(np.isfinite(jacobian).all() and np.linalg.cond(_balanced(jacobian)[0]) < 1e10)
+    return bool(
+        np.isfinite(jacobian).all() and np.linalg.cond(_balanced(jacobian)[0]) < _MAX_CONDITION
+    )
 
 
 def _inverse(jacobian: Array) -> Array:

@@ -1,4 +1,4 @@
-"""From rows to states, a payoff and requirements, with every defined variable put in."""
+"""Turns rows into states, a payoff and requirements, with every defined variable substituted."""
 
 from __future__ import annotations
 
@@ -72,6 +72,7 @@ def make_draft(
 def _path_requirements(
     row: Row, dynamics: Dynamics, draft: Draft, followers: bool, start: float
 ) -> list[Requirement]:
+    """Return a path row's requirement, and the bound that it gives a player's initial value."""
     values = dynamics.solution.values
     plain = dynamics.expression(row.form, row.name)
     allowance = values(rounding_allowance(plain))
@@ -105,7 +106,7 @@ def _bounds_start(row: Row, item: Input) -> bool:
 
 
 def _keeps_owner(row: Row, instants: Instants, dynamics: Dynamics, draft: Draft) -> bool:
-    """Whether a row at a point limits a rate, or is the first of a limit on states over time."""
+    """Return whether a row at a point limits a rate, or belongs to a path limit on states."""
     if row.equality or any(_bounds_start(row, item) for item in draft.follower):
         return False
     on_rate = bool(row.form.names() & dynamics.rates)
@@ -119,6 +120,7 @@ def _add_point_requirements(
     followers_rows: FollowerConstraints,
     path: list[Row],
 ) -> dict[Equation, Requirement]:
+    """Add the rows at points to the draft, and return the equalities among them."""
     equalities = {}
     on_inputs = []
 

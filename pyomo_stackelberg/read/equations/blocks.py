@@ -9,14 +9,14 @@ Row = TypeVar("Row")
 
 
 def first_blocks(unknowns_of: Mapping[Row, set[str]]) -> list[tuple[list[Row], list[str]]]:
-    """The smallest groups of equations that hold no more unknowns than they can determine.
+    """Return the smallest groups of equations that can be solved first, with their unknowns.
 
     Where a group has more equations than unknowns, those that it can spare come last.
     """
     rows = [row for row, held in unknowns_of.items() if held]
     if not rows:
         return []
-    # They take a while to import, and most models have no loop.
+    # These take a while to import, and most models have no loop.
     import networkx
     from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
     from pyomo.contrib.incidence_analysis.triangularize import get_scc_of_projection

@@ -21,6 +21,8 @@ from .symbolic import Substitution, column, symbols_with
 
 @dataclass(frozen=True, eq=False)
 class Branch:
+    """A block of implicit equations, and the symbols of the point that selects its root."""
+
     block: ImplicitBlock
     coefficients: ca.SX
     anchor: ca.SX
@@ -29,7 +31,7 @@ class Branch:
 
 
 class Branches:
-    """All of one game. A block that is solved again, as for one instant, keeps its branch."""
+    """The branches of one game. A block that is solved again, as at an instant, keeps its own."""
 
     def __init__(self, members: Mapping[str, Any]) -> None:
         """`members` has the model's variable at the start, for the name of each unknown."""
@@ -39,7 +41,7 @@ class Branches:
     def solve(
         self, equations: list[Equation], unknowns: dict[str, ca.SX], at_start: bool = True
     ) -> Solution:
-        """By the first of the equations, as many as there are unknowns."""
+        """Define the unknowns as a root of the first equations, as many as there are unknowns."""
         rows = {equation: equation.residual for equation in equations[: len(unknowns)]}
         solution = Solution(defines={equation: set(unknowns) for equation in rows})
         kept, eliminated = dict(unknowns), list[tuple[ca.SX, ca.SX]]()
@@ -69,7 +71,11 @@ class Branches:
 
 
 def _eliminate(rows: dict[Equation, ca.SX], symbol: ca.SX) -> ca.SX | None:
-    """Removes a row in which the unknown has a constant factor, which cannot come to be zero."""
+    """Solve a row in which the unknown has a constant factor, and substitute it in the others.
+
+    Returns the unknown's value, or None if there is no such row. Any other factor could become
+    zero.
+    """
     for equation, row in rows.items():
         slope = ca.densify(written_out(ca.jacobian(row, symbol)))
         if slope.is_constant() and not slope.is_zero():
@@ -84,7 +90,10 @@ def _eliminate(rows: dict[Equation, ca.SX], symbol: ca.SX) -> ca.SX | None:
 
 
 def _separated(residuals: ca.SX, unknowns: ca.SX) -> tuple[ca.Function, ca.SX]:
-    """As a function of (z, p), where p stands for the largest parts that hold no unknown."""
+    """Return the residuals as a function of (z, p), and the expressions that p stands for.
+
+    z are the unknowns, and p the largest subexpressions that hold none of them.
+    """
     symbols = symbols_with(unknowns, residuals)
     tape = Tape.record(symbols, residuals)
     moves = tape.moved_by(unknowns.numel())

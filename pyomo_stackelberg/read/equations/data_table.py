@@ -20,7 +20,10 @@ from .symbolic import column, symbols_in
 
 
 class DataTable:
-    """Series that share their breaks, and exact ones with breaks of their own."""
+    """Gives each number that varies in time a symbol, and keeps its series and its error.
+
+    Fitted series share `breaks`. Exact ones, which reading adds, have breaks of their own.
+    """
 
     def __init__(self, breaks: Array) -> None:
         self.breaks = breaks
@@ -29,12 +32,12 @@ class DataTable:
         self._by_shape: dict[bytes, list[tuple[ca.SX, Datum]]] = {}
 
     def number(self, datum: Any) -> Any:
-        """A float if the number is constant, or else a multiple of a symbol."""
+        """Return a float if the number is constant, or else a multiple of a symbol."""
         if not isinstance(datum, Datum):
             return datum
         series, levels = datum.series, datum.series[:, 0]
         if not series[:, 1:].any() and np.ptp(levels) <= 8 * EPSILON * np.abs(levels).max():
-            # All that varies is then in the error, so it cannot be told whether another is alike.
+            # Any variation is hidden in the error, so it cannot share a symbol with another.
             return self._add_datum(datum) if datum.error.any() else float(np.median(levels))
         peak = np.abs(series).argmax()
         shape = (np.round(series / series.flat[peak], 13) + 0.0).tobytes()
@@ -42,9 +45,9 @@ class DataTable:
         for symbol, own in self._by_shape.setdefault(shape, []):
             ratio = float(series.flat[peak] / own.series.flat[peak])
             ratio = round(ratio) if abs(abs(ratio) - 1) < 8 * EPSILON else ratio
-            # Piece by piece, since two series may differ only where both are small.
+            # They are compared piece by piece, since they may differ only where both are small.
             gaps = np.abs(series - ratio * own.series)
-            # What shares a symbol may cancel, so neither may hide much more than the other.
+            # Data that share a symbol may cancel, so their errors must be alike too.
             alike = np.abs(datum.error - abs(ratio) * own.error) <= 16 * allowed[:, 0] + 1e-290
             if (gaps <= allowed).all() and alike.all():
                 error = self._errors[symbol.element_hash()]
@@ -58,7 +61,7 @@ class DataTable:
         return self._add(Piecewise(self.breaks, datum.series[:, :, None]), datum.error.copy())
 
     def until(self, place: float) -> ca.SX:
-        """One before this time, and zero after it."""
+        """Return a datum that is one before this place in [0, 1], and zero after it."""
         return self.steps(np.array([0.0, place, 1.0]), np.array([1.0, 0.0]))
 
     def steps(self, breaks: Array, levels: Array) -> ca.SX:
@@ -69,7 +72,7 @@ class DataTable:
         )
 
     def exact(self, series: Piecewise) -> ca.SX:
-        """A symbol for a series that was not fitted, and has breaks of its own."""
+        """Return a symbol for a series that was not fitted, and so has no error."""
         return self._add(series, np.zeros(len(series.breaks) - 1))
 
     def _add(self, series: Piecewise, error: Array) -> ca.SX:
@@ -79,7 +82,7 @@ class DataTable:
         return symbol
 
     def covers(self, expression: ca.SX) -> bool:
-        """Whether the expression holds nothing but data."""
+        """Return whether the expression holds no symbol but data."""
         return symbols_in(expression) <= self._entries.keys()
 
     def _used(self, expression: ca.SX) -> list[tuple[ca.SX, Piecewise]]:
@@ -87,7 +90,7 @@ class DataTable:
         return [entry for key, entry in self._entries.items() if key in used]
 
     def at(self, expression: ca.SX, place: float) -> ca.SX:
-        """The expression with the data of one time put in."""
+        """Return the expression with the data's values at a place in [0, 1] substituted."""
         used = self._used(expression)
         if not used:
             return expression
@@ -95,7 +98,7 @@ class DataTable:
         return ca.substitute(expression, column(s for s, _ in used), ca.SX(values))
 
     def sample(self, expression: ca.SX) -> Array:
-        """Values of a column of data by piece, time and row. Each piece's ends are included."""
+        """Return values of a column of data by piece, time and row, with each piece's ends."""
         symbols, series = self.select(expression)
         low, high = series.breaks[:-1, None], series.breaks[1:, None]
         count = min(16 * series.degree, 96) + 1
@@ -105,7 +108,7 @@ class DataTable:
         return function(data.T).full().T.reshape(*places.shape, -1)
 
     def select(self, expression: ca.SX) -> tuple[ca.SX, Piecewise]:
-        """The symbols that an expression uses, and their values."""
+        """Return the data symbols that an expression uses, and their series."""
         used = self._used(expression)
         if not used:
             return column([]), Piecewise.constant([])
@@ -115,7 +118,7 @@ class DataTable:
         return column(s for s, _ in used), kept
 
     def errors(self, symbols: ca.SX, breaks: Array) -> Array:
-        """By piece and symbol, how far the values that `select` gave may be from the user's."""
+        """Return how far the series of `select` may be from the user's, by piece and symbol."""
         errors = np.zeros((len(breaks) - 1, symbols.numel()))
         for place, key in enumerate(symbol.element_hash() for symbol in symbols.elements()):
             series, own = self._entries[key][1], self._errors[key]
@@ -123,7 +126,10 @@ class DataTable:
         return errors
 
     def maxima(self, expressions: ca.SX) -> Array:
-        """Of a column of data by piece and row, between the samples too, up to rounding."""
+        """Return the maxima of a column of data by piece and row, also between samples.
+
+        They are exact up to rounding.
+        """
         symbols, series = self.select(expressions)
         if not series.degree:
             return self.sample(expressions)[:, 0]
@@ -131,7 +137,10 @@ class DataTable:
         return np.column_stack([maxima(formula, series.breaks) for formula in formulas])
 
     def expand(self, expressions: ca.SX, low: Array, high: Array) -> tuple[Array, Array]:
-        """A column of data on cells within pieces: series by cell, degree and row, and errors."""
+        """Expand a column of data on cells, each of which lies within one piece.
+
+        Returns the Chebyshev coefficients by cell, degree and row, and the errors by cell and row.
+        """
         symbols, data = self.select(expressions)
         series = np.zeros((len(low), NODES, expressions.numel()))
         errors = np.zeros((len(low), expressions.numel()))
@@ -145,7 +154,7 @@ class DataTable:
         return series, errors
 
     def fit_errors(self, expression: ca.SX, pieces_of: ca.SX) -> Array:
-        """How far the errors of the fit may move an expression, on the pieces of a column."""
+        """Estimate how far the fit's errors move an expression, on the pieces of `pieces_of`."""
         symbols, series = self.select(pieces_of)
         if not series.degree:
             return np.zeros(len(series.breaks) - 1)
@@ -155,7 +164,7 @@ class DataTable:
 
 
 def _value_at(series: Piecewise, place: float) -> float:
-    """Zero if it is within the error of the fit from that."""
+    """Return the series' value, or zero if it is within the error of the fit from zero."""
     own = series.coefficients[series.piece_of(place)]
     if not own[1:].any():
         return float(own[0, 0]) + 0.0
@@ -164,6 +173,7 @@ def _value_at(series: Piecewise, place: float) -> float:
 
 
 def _formula(expression: ca.SX, symbols: ca.SX, data: Piecewise) -> Formula:
+    """Return the expression as a function of time that can be enclosed on complex discs."""
     tape = Tape.record(symbols, expression)
     used = {step[1] for step in tape.steps if step[0] == "input"}
 

@@ -62,16 +62,18 @@ class Dynamics:
         self._check_all_defined(rows)
 
     def solve_with(self, replacements: dict[Row, Equation]) -> Solution:
+        """Solve the equalities again with some of them replaced, as they are at one instant."""
         equations = list((self.equations | replacements).values())
         roots = partial(self.branches.solve, at_start=not replacements)
         return solve(equations, self.unknowns, self.data, roots)
 
     def defined_by(self, row: Row) -> set[str]:
+        """Return the variables that the row was solved for, which may be none."""
         equation = self.equations.get(row)
         return self.solution.defines.get(equation, set()) if equation else set()
 
     def definitions_behind(self, form: Form) -> set[Row]:
-        """The rows that define its variables, those that define theirs, and so on."""
+        """Return the rows that define the form's variables, directly or through others."""
         found: set[Row] = set()
         names = form.names()
         while more := {row for name in names for row in self.definitions.get(name, ())} - found:
@@ -80,7 +82,7 @@ class Dynamics:
         return found
 
     def expression(self, form: Form, name: str) -> ca.SX:
-        """A path row's form in symbols, defined variables included."""
+        """Return a path row's form in symbols, without substituting the defined variables."""
 
         def variable(ref: Ref) -> ca.SX:
             if ref.time in (None, NOW):
@@ -95,6 +97,7 @@ class Dynamics:
         return ca.SX(sum(form.summands(variable, self.data.number, ca)))
 
     def value(self, name: str) -> ca.SX:
+        """Return a variable in terms of states, inputs, constants and data."""
         return self.solution.values(self.symbols[name])
 
     def _check_all_defined(self, rows: Rows) -> None:
@@ -129,7 +132,7 @@ class Dynamics:
 
 
 def _start_members(inventory: Inventory) -> dict[str, Any]:
-    """Each variable at the start, under its own name and under that of its initial value."""
+    """Return each variable's member at the start, by its name and by that of its initial value."""
     start, members = inventory.points[0], dict(inventory.scalars)
     for name, family in inventory.variables.items():
         members[name] = members[inventory.label(name, start)] = family.members.get(start)
@@ -144,6 +147,7 @@ def _no_ode(inventory: Inventory, states: list[str]) -> ModelError:
 
 
 def undefined(inventory: Inventory, names: list[str]) -> ModelError:
+    """Return the refusal of variables that nothing determines."""
     neither = "neither a state, nor a player's, nor defined by an equality, nor fixed."
     remedy = (
         f"Pass an input in leader= or follower=, as in `leader={player_list(inventory, names)}`, "
@@ -159,7 +163,7 @@ def _mentioned(rows: Rows, kinds: tuple[str, ...]) -> set[str]:
 
 
 def _find_states(inventory: Inventory, rows: Rows, choices: list[Choice]) -> list[str]:
-    """The variables whose derivative is used. One that is only declared makes no state."""
+    """Return the variables whose derivative is used. One that is only declared makes no state."""
     mentioned = _mentioned(rows, ("constraint", "bounds", "fix")) | {c.variable for c in choices}
     initial = {choice.variable for choice in choices if choice.kind == "initial"}
 
@@ -190,13 +194,13 @@ def _find_states(inventory: Inventory, rows: Rows, choices: list[Choice]) -> lis
 def _used_names(
     inventory: Inventory, rows: Rows, choices: list[Choice], states: list[str]
 ) -> set[str]:
-    """A variable that no row uses cannot change the game, whatever its bounds."""
+    """Return the variables that rows use. No other can change the game, whatever its bounds."""
     used = _mentioned(rows, ("constraint", "fix")) | {choice.variable for choice in choices}
     return used | {*states, *(inventory.derivatives[state] for state in states)}
 
 
 def _join_phases(path: list[Row], unknowns: set[str], inventory: Inventory) -> list[Row]:
-    """Adds up equalities that define the same variable on separate intervals."""
+    """Return the rows, with equalities that define one variable on separate intervals added up."""
     rates = unknowns & {*inventory.derivatives.values()}
 
     def subjects(row: Row) -> set[str]:

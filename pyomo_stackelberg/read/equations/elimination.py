@@ -15,7 +15,12 @@ from ...problem.tape import written_out
 from .blocks import first_blocks
 from .data_table import DataTable
 from .quotients import lost_factors, quotient
-from .symbolic import Substitution, column, symbols_in, without_roots
+from .symbolic import TINY, Substitution, column, symbols_in, without_roots
+
+_RANK_TOLERANCE = 1e-12
+"""A smaller singular value of a matrix with rows and columns of size one counts as zero."""
+_SINGULAR = 1e-13
+"""A determinant that falls to this share of its peak on a piece of time counts as zero."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +38,7 @@ class Solution:
 
 
 Roots = Callable[[list[Equation], dict[str, ca.SX]], Solution]
-"""Solves a block that is not linear for all of its unknowns, or else for none."""
+"""A function that solves a nonlinear block for all of its unknowns, or else for none."""
 
 
 def solve(
@@ -42,7 +47,7 @@ def solve(
     data: DataTable,
     roots: Roots | None = None,
 ) -> Solution:
-    """Solves for as many unknowns as the equations determine."""
+    """Solve for as many unknowns as the equations determine. `roots` takes nonlinear blocks."""
     return _Solver(equations, unknowns, data).run(roots)
 
 
@@ -80,7 +85,11 @@ class _Solver:
                 raise _unsolvable(*loops[0], "it is not linear in")
 
     def _solve_block(self, group: list[Equation], names: list[str], cancels: bool = False) -> bool:
-        """`u * y == 0` gives y only where u is not zero, so it waits unless it `cancels`."""
+        """Solve a block in closed form if it is linear, and return whether it was solved.
+
+        `u * y == 0` gives y only where u is not zero. Such a block waits for another definition,
+        unless `cancels` allows it, which adds an assumption.
+        """
         symbols = column(self._unknowns[name] for name in names)
         residuals = self._solution.values(column(equation.residual for equation in group))
         matrix = written_out(ca.jacobian(residuals, symbols))
@@ -106,6 +115,7 @@ class _Solver:
         return True
 
     def _take_root(self, group: list[Equation], names: list[str], roots: Roots) -> bool:
+        """Pass a nonlinear block to `roots`, and return whether it was solved."""
         own = {Equation(each.name, self._solution.values(each.residual)): each for each in group}
         unknowns = {name: self._unknowns[name] for name in names}
         found = roots(list(own), unknowns)
@@ -127,7 +137,7 @@ class _Solver:
     def _independent_rows(
         self, matrix: ca.SX, group: list[Equation], names: list[str]
     ) -> list[int]:
-        """As many rows as unknowns, whose matrix can be inverted."""
+        """Return as many rows as there are unknowns, whose matrix is regular, or else refuse."""
         if matrix.is_scalar() and matrix.is_constant() and not matrix.is_zero():
             return [0]
         generic = without_roots(matrix)
@@ -135,28 +145,29 @@ class _Solver:
         point = np.random.default_rng(0).uniform(0.2, 0.8, symbols.numel())
         typical = np.nan_to_num(ca.Function("matrix", [symbols], [generic])(point).full(), nan=1.0)
         for axis in (1, 0):
-            typical = typical / (np.abs(typical).max(axis=axis, keepdims=True) + 1e-300)
+            typical = typical / (np.abs(typical).max(axis=axis, keepdims=True) + TINY)
         rows: list[int] = []
         for row in range(len(group)):
-            if np.linalg.matrix_rank(typical[[*rows, row]], tol=1e-12) > len(rows):
+            if np.linalg.matrix_rank(typical[[*rows, row]], tol=_RANK_TOLERANCE) > len(rows):
                 rows.append(row)
         if len(rows) < len(names):
             raise _unsolvable(group, names, "it is singular in")
         if not matrix.is_constant() and self._data.covers(matrix):
             values = self._data.sample(ca.vec(matrix[rows, :]))
             sizes = np.linalg.det(values.reshape(*values.shape[:2], len(rows), len(rows)))
-            if (sizes * np.sign(sizes[:, :1]) <= 1e-13 * np.abs(sizes).max(1, keepdims=True)).any():
+            peaks = np.abs(sizes).max(1, keepdims=True)
+            if (sizes * np.sign(sizes[:, :1]) <= _SINGULAR * peaks).any():
                 raise _unsolvable(group, names, "at some times it is singular in")
         return rows
 
 
 def _hides_singularity(values: ca.SX, matrix: ca.SX) -> bool:
-    """Whether the solution stays finite where the equations leave it open."""
+    """Return whether the solution stays finite where the equations leave it open."""
     return bool(lost_factors(values, matrix) if matrix.is_scalar() else values.is_zero())
 
 
 def _inverse(matrix: Array) -> Array:
-    """Refined, since elimination alone gets small entries right only relative to large ones."""
+    """Invert with iterative refinement, without which small entries would be inaccurate."""
     inverse = np.linalg.inv(matrix)
     for _ in range(3):
         residual = np.eye(len(matrix)) - matrix.astype(np.longdouble) @ inverse

@@ -17,7 +17,7 @@ def refuse_higher_index(
     undefined: Sequence[ca.SX],
     named: list[str],
 ) -> None:
-    """Raises if equalities on states would have to be differentiated to define a variable.
+    """Refuse equalities on states that would have to be differentiated to define a variable.
 
     Args:
         ties: Each equality that defines nothing, as the names of the rows behind it and its value.

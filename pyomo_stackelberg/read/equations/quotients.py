@@ -8,6 +8,7 @@ from __future__ import annotations
 import casadi as ca
 
 _DEPTH = 30
+"""Two expressions are compared down to this depth. Deeper ones count as different."""
 
 
 def quotient(numerator: ca.SX, denominator: ca.SX) -> ca.SX:
@@ -22,7 +23,7 @@ def quotient(numerator: ca.SX, denominator: ca.SX) -> ca.SX:
 
 
 def lost_factors(value: ca.SX, denominator: ca.SX) -> list[ca.SX]:
-    """Those by which a quotient no longer divides, so that nothing proves them nonzero."""
+    """Return the denominator's factors that cancelled, so that nothing proves them nonzero."""
     divisors, seen, waiting = [], set(), [value]
     while waiting:
         node = waiting.pop()
@@ -46,7 +47,7 @@ def _factors(product: ca.SX) -> list[ca.SX]:
 
 
 def _cancel(numerator: ca.SX, factor: ca.SX) -> ca.SX | None:
-    """The quotient, if the factor cancels anywhere in it."""
+    """Return numerator / factor if the factor cancels in some term, or else None."""
     if ca.is_equal(numerator, factor, _DEPTH):
         return ca.SX(1)
     kinds = (ca.OP_NEG, ca.OP_TWICE, ca.OP_MUL, ca.OP_DIV, ca.OP_ADD, ca.OP_SUB)

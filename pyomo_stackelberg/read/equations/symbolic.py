@@ -1,4 +1,4 @@
-"""Small questions about CasADi expressions."""
+"""Helpers for CasADi expressions: their symbols, substitution, and tests for zero."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from ...problem.implicit import ImplicitBlock
 from ...problem.tape import SYMBOLIC, UNARY, Arithmetic, Tape, holds_implicit
 from ..forms.cancellation import ROUNDING, Algebra, cancels
 
+TINY = 1e-300
+"""Guards a division by a size that may be zero."""
 _OPERATIONS: Arithmetic = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow")},
     "div": operator.truediv,
@@ -28,12 +30,12 @@ def column(items: Iterable[Any]) -> ca.SX:
 
 
 def symbols_in(expression: ca.SX) -> set[int]:
-    """The identities of the symbols, which unlike the symbols can be compared."""
+    """Return the hashes of an expression's symbols, which unlike symbols can form a set."""
     return {symbol.element_hash() for symbol in ca.symvar(expression)}
 
 
 def symbols_with(first: ca.SX, expression: ca.SX) -> ca.SX:
-    """Some symbols, and then the expression's others."""
+    """Return a column of the symbols `first`, followed by the expression's other symbols."""
     own = symbols_in(first)
     return column(
         [first, *(each for each in ca.symvar(expression) if each.element_hash() not in own)]
@@ -41,7 +43,7 @@ def symbols_with(first: ca.SX, expression: ca.SX) -> ca.SX:
 
 
 def without_roots(matrix: ca.SX) -> ca.SX:
-    """With a new symbol for each root of an implicit equation."""
+    """Return the matrix with a new symbol in place of each root of an implicit equation."""
     if not holds_implicit(matrix):
         return matrix
     symbols = column(ca.symvar(matrix))
@@ -51,7 +53,7 @@ def without_roots(matrix: ca.SX) -> ca.SX:
 
 
 class Substitution:
-    """Values for symbols. Applying it costs only as much as the expression is large."""
+    """Replaces symbols by values, at a cost that grows only with the expression's size."""
 
     def __init__(self) -> None:
         self._values: dict[int, ca.SX] = {}
@@ -71,14 +73,14 @@ class Substitution:
 
 
 def rounding_allowance(expression: ca.SX) -> ca.SX:
-    """How far from zero rounding may take an expression, as an expression of the same symbols."""
+    """Return how far from zero rounding may take an expression, in the same symbols."""
     symbols = column(ca.symvar(expression))
     slopes = ca.fabs(ca.jacobian(expression, symbols))
     return ca.densify(ROUNDING * ca.mtimes(slopes, ca.fabs(symbols)))
 
 
 def cancels_out(expression: ca.SX) -> bool:
-    """Whether algebra shows the expression to be zero, up to the rounding of its numbers."""
+    """Return whether algebra shows the expression to be zero, up to its numbers' rounding."""
     symbols = column(ca.symvar(expression))
     tape = Tape.record(symbols, expression)
 
@@ -96,7 +98,7 @@ def cancels_out(expression: ca.SX) -> bool:
 
 
 def seems_zero(expression: ca.SX, allowance: ca.SX) -> bool:
-    """Whether the expression is zero whatever its symbols are, judged at random points.
+    """Return whether the expression is within `allowance` of zero at random points.
 
     Their sizes range so widely that each term is the largest at some. A function that is flat
     nearly everywhere would still hide, so the terms must also cancel with another in its place.

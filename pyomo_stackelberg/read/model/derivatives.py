@@ -12,7 +12,7 @@ from .inventory import Inventory
 
 
 def pair_derivatives(inventory: Inventory) -> dict[str, str]:
-    """Maps each variable's name to that of its derivative.
+    """Map each variable's name to that of its derivative.
 
     A DerivativeVar with `wrt=(t, t)` is paired with the first derivative, which must be declared.
     """
@@ -38,6 +38,7 @@ def pair_derivatives(inventory: Inventory) -> dict[str, str]:
 
 
 def _is_rate(inventory: Inventory, family: Family) -> bool:
+    """Return whether a variable is a derivative in time, rather than in another coordinate."""
     if not isinstance(family.anchor, DerivativeVar):
         return False
     in_time = set(map(inventory.is_time, family.anchor.get_continuousset_list()))

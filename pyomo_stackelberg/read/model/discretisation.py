@@ -1,4 +1,4 @@
-"""The rows that pyomo.dae added for time, which a game does without."""
+"""Recognises the rows that pyomo.dae added to discretise time, which the reader ignores."""
 
 from __future__ import annotations
 
@@ -16,10 +16,10 @@ def discretises_time(constraint: Any, locate: Locator, time_sets: list[Any]) -> 
         stem, found, _ = name.partition("_interpolation_constraints")
         if not found or not isinstance(block.component(stem), pyo.Var):
             return False
-        # Reduced collocation points of another coordinate tie values of one time.
+        # The rows that reduce the collocation points of another coordinate hold one time each.
         rows = (identify_variables(row.body) for row in constraint.values())
         return any(len({locate(each)[1] for each in row}) > 1 for row in rows)
-    # Not by its name alone, which a row of the user's may have as well.
+    # The name alone does not decide, since a row of the user's may be named alike.
     rule = getattr(getattr(constraint, "rule", None), "_fcn", None)
     if getattr(rule, "__module__", "") != "pyomo.dae.misc":
         return False

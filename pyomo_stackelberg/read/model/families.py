@@ -13,20 +13,21 @@ from .names import as_code
 
 @dataclass(eq=False)
 class Family:
-    """One variable, constraint or block through time."""
+    """The members of one variable, constraint or block that differ only in time."""
 
     name: str
     anchor: Any
     """The component that is indexed by time: the family's own, or a block above it."""
     position: int
+    """Where time stands in the anchor's flattened index."""
     time: Any
-    """The ContinuousSet there."""
+    """The ContinuousSet that indexes the anchor."""
     rest: tuple[Any, ...]
     """The anchor's index without time."""
     route: tuple[tuple[str, Any], ...] = ()
-    """The local names and indices that lead down from such a block."""
+    """If the anchor is a block, the local names and indices that lead from it to the member."""
     members: dict[float, Any] = field(default_factory=dict)
-    """What the model holds at its own time points."""
+    """The members that the model holds, by time."""
 
     @cached_property
     def points(self) -> list[float]:
@@ -38,7 +39,7 @@ class Family:
         return (*self.rest[: self.position], time, *self.rest[self.position :])
 
     def as_code(self, time: Any = slice(None)) -> str:
-        """Python for it at one time, or at all times."""
+        """Return Python code for the member at one time, or by default for all members."""
         if isinstance(time, slice) and not self.rest and not self.route:
             return as_code(self.anchor)
         steps = (f".{name}" + ("" if at is None else f"[{at!r}]") for name, at in self.route)
@@ -50,7 +51,7 @@ class Piece(NamedTuple):
 
     name: str
     member: Any
-    """Stands for the others. It is fixed if any of them is."""
+    """The member that stands for all of `members`. It is a fixed one, if any is fixed."""
     low: float
     high: float
     members: dict[float, Any]
@@ -64,7 +65,7 @@ class Hold(NamedTuple):
     assumption: str
 
     def piece_at(self, time: Any) -> Piece:
-        """By comparisons alone, so that time can be traced."""
+        """Return the piece that holds a time. It only compares, so that time can be traced."""
         place = min(bisect_left(self.pieces, time, key=attrgetter("high")), len(self.pieces) - 1)
         piece = self.pieces[place]
         return piece if piece.high in piece.members or time < piece.high else self.pieces[place + 1]
@@ -75,6 +76,7 @@ def is_fixed_throughout(family: Family) -> bool:
 
 
 def is_active(data: Any) -> bool:
+    """Return whether a member and all the blocks above it are active."""
     while data is not None:
         if not data.active:
             return False

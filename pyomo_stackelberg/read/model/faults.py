@@ -11,16 +11,16 @@ from ...errors import ModelError
 Item = TypeVar("Item")
 Made = TypeVar("Made")
 _SHOWN = 6
-"""Of the members of one component."""
+"""A message names at most this many members of one component."""
 
 
 def component_of(name: str) -> str:
-    """A member's name without its indices."""
+    """Return a member's name without its indices."""
     return re.sub(r"\[[^\]]*\]", "", name)
 
 
 def listed(names: Iterable[str]) -> str:
-    """Every component is named, but of a large one only the first members."""
+    """Join names with commas. Of a component with many members, only the first are named."""
     groups: dict[str, list[str]] = {}
     for name in dict.fromkeys(names):
         groups.setdefault(component_of(name), []).append(name)
@@ -33,7 +33,7 @@ def listed(names: Iterable[str]) -> str:
 
 
 class Fault(NamedTuple):
-    """What is said of one component and of several, with {} for their names."""
+    """The sentences of a refusal, for one component and for several. {} stands for the names."""
 
     one: str
     several: str
@@ -47,12 +47,12 @@ class Fault(NamedTuple):
 
 
 class Faults:
-    """Use `with faults:` around a step that adds them. They are raised together when it ends."""
+    """Collects faults during a step that is wrapped in `with faults:`, and raises them together."""
 
     def __init__(self) -> None:
         self._found: dict[Fault, dict[str, None]] = {}
         self.muted = False
-        """True during a trial run, whose needs are not the game's."""
+        """Whether faults are ignored, as in a trial run of a rule that the game does not use."""
 
     def add(self, fault: Fault, name: str) -> None:
         if not self.muted:
@@ -71,7 +71,7 @@ class Faults:
 def for_each(
     items: Iterable[Item], step: Callable[[Item], Made], name: Callable[[Item], str]
 ) -> list[Made]:
-    """Takes a step for every item, and only then raises the refusals: one for each component."""
+    """Return `step(item)` for each item, or else raise their refusals, one for each component."""
     made: list[Made] = []
     errors: dict[str, ModelError] = {}
     for item in items:

@@ -15,7 +15,10 @@ from .time_sets import find_time_sets, is_discretised
 
 
 class Inventory:
-    """Walks the model once, and refuses what no game can contain."""
+    """The model's variables, constraints and blocks by name, and notes on how they were read.
+
+    `take_inventory` fills it. Whatever is indexed by time is listed as a Family.
+    """
 
     def __init__(self, model: Any, interpolation: str | None = None) -> None:
         self.model, self.interpolation = model, interpolation
@@ -28,7 +31,7 @@ class Inventory:
         self.faults = Faults()
         self.variables: dict[str, Family] = {}
         self.scalars: dict[str, Any] = {}
-        """The variables that are not indexed by time."""
+        """The variables that are not indexed by time, and the free pieces of held inputs."""
         self.constraints: dict[str, Family] = {}
         self.blocks: dict[str, Family] = {}
         self.plain_constraints: list[Any] = []
@@ -37,14 +40,16 @@ class Inventory:
         self.anchors: list[Any] = []
         """Every component that is indexed by time, active or not, since a rule may use it."""
         self.lists: list[Any] = []
+        """The ConstraintLists, to which a rule must not add rows."""
         self.timeless: list[Any] = []
-        """All other components that a rule could assign to."""
+        """The components without a time index that a rule could assign to."""
         self.notes: list[str] = []
         """How parts of the model were read, where a user may expect otherwise."""
         self.warnings: list[str] = []
-        """The same for parts that have less effect on the game than they seem to."""
+        """Notes that are also logged, since the user may well have meant something else."""
         self.holds: dict[str, Hold] = {}
         self.interpolated: dict[str, None] = {}
+        """The names of the data that `interpolation` was applied to, in order."""
         self.on_subsets: list[Any] = []
         """The Constraints that are indexed by a set made from time, which only a hold may be."""
         self.coordinates: list[Any] = []
@@ -58,17 +63,17 @@ class Inventory:
 
     @property
     def own_points(self) -> list[float]:
-        """The time points that the user chose, rather than a discretisation."""
+        """The time points that the user chose, without those that a discretisation added."""
         chosen = (time for each in self.time_sets if not is_discretised(each) for time in each)
         return sorted({*self.horizon, *chosen})
 
     def is_total(self, expression: Any) -> bool:
-        """Whether a named expression is an Integral over time, rather than a sum over a grid."""
+        """Return whether a named expression is an Integral over time, not over a coordinate."""
         component = expression.parent_component()
         return isinstance(component, Integral) and self.is_time(component.get_continuousset())
 
     def add_hold(self, name: str, hold: Hold, rows: list[Any]) -> None:
-        """Its free pieces become scalars, in place of these rows."""
+        """Record that an input is held. Its free pieces become scalars, and replace `rows`."""
         self.holds[name] = hold
         self.scalars |= {each.name: each.member for each in hold.pieces if not each.member.fixed}
         gone = set(map(id, rows))
@@ -79,7 +84,7 @@ class Inventory:
         )
 
     def refuse_subsets_of_time(self) -> None:
-        """Call this once the holds are known."""
+        """Refuse each Constraint over a subset of time that has not turned out to be a hold."""
         left = {id(row.parent_component()) for row in self.plain_constraints}
         with self.faults:
             for component in self.on_subsets:
@@ -87,6 +92,7 @@ class Inventory:
                     self.note_subset(component)
 
     def note_subset(self, component: Any) -> None:
+        """Record the fault of a component that is indexed by a subset of the time points."""
         time = self.time.name
         fault = f"indexed by a set made from {time}, which holds only its present points."
         remedy = f"Index by {time} itself, and return Constraint.Skip where a rule does not apply."
@@ -94,11 +100,14 @@ class Inventory:
 
     @property
     def finite_elements(self) -> list[float]:
-        """The ends of the elements, if the user discretised the model."""
+        """The ends of the finite elements, or nothing if the user did not discretise time."""
         return list(self.time.get_finite_elements()) if self.discretised else []
 
     def is_playing(self, block: Any) -> bool:
-        """Variables may live anywhere, but rows count only in active parts of the given block."""
+        """Return whether a block is an active part of the game's model, so that its rows count.
+
+        Variables may live anywhere, also outside that model.
+        """
         while block is not None and block.active:
             if block is self.model:
                 return True
@@ -106,17 +115,18 @@ class Inventory:
         return False
 
     def grid_advice(self) -> str:
+        """Return the advice to coarsen the coordinates' grids, or "" if there are none."""
         grids = [f"{each.name} ({len(each)} points)" for each in self.coordinates]
         return f"Discretise {listed(grids)} more coarsely." if grids else ""
 
     def check_state_count(self, counts: Counter[str]) -> None:
-        """`counts` says how many states each cause gives."""
+        """Refuse too many states. `counts` has their number for each cause."""
         if counts.total() > MAX_STATES:
             remedy = "A tube has an equation for each pair of states, so have fewer of these."
             raise too_large(MAX_STATES, "states", counts, f"{remedy} {self.grid_advice()}".strip())
 
     def label(self, name: str, time: float | None) -> str:
-        """What the user calls a variable or constraint at one time."""
+        """Return the user's name for a variable or constraint at one time."""
         family = self.variables.get(name) or self.constraints.get(name)
         if family is None or time is None:
             return name

@@ -25,6 +25,7 @@ def as_tuple(index: Any) -> tuple[Any, ...]:
 
 
 def _time_index(component: Any, is_time: Callable[[Any], bool]) -> tuple[int, Any] | None:
+    """Return the position of time in a flattened index, with its set, or None if it has none."""
     subsets = list(component.index_set().subsets()) if component.is_indexed() else []
     places = [
         k for k, each in enumerate(subsets) if isinstance(each, ContinuousSet) and is_time(each)
@@ -50,7 +51,7 @@ def _subscript(parts: list[str]) -> str:
 
 
 def member_name(data: Any) -> str:
-    """Like `data.name`, which fails while the component's members are set aside."""
+    """Return `data.name`, which Pyomo cannot compute while a Probe has set the members aside."""
     component = data.parent_component()
     block = component.parent_block()
     prefix = "" if block is None or block.parent_block() is None else member_name(block) + "."
@@ -59,7 +60,7 @@ def member_name(data: Any) -> str:
 
 
 def as_code(component: Any, index: Any = None) -> str:
-    """Python for a member of a model `m`. A slice in the index is written as a colon."""
+    """Return Python code for a member of a model `m`. A slice is written as a colon."""
     block = component.parent_block()
     is_top = block is None or block.parent_block() is None
     prefix = "m" if is_top else member_code(block)
@@ -73,7 +74,7 @@ def member_code(data: Any) -> str:
 
 
 class Locator:
-    """Splits a component's member into a name and a time, remembering what it can."""
+    """Splits a component's member into a name and a time, and caches the names."""
 
     def __init__(self, time_sets: list[Any] | None = None) -> None:
         self._time_sets = time_sets
@@ -88,7 +89,7 @@ class Locator:
         return any(coordinate is each for each in self._time_sets)
 
     def time_index(self, component: Any) -> tuple[int, Any] | None:
-        """Where time stands in the component's flattened index, and its set, if it does."""
+        """Return the position of time in a flattened index and its set, or None without time."""
         return _time_index(component, self.is_time)
 
     def position(self, component: Any) -> int | None:
@@ -96,12 +97,12 @@ class Locator:
         return None if found is None else found[0]
 
     def __call__(self, data: Any) -> tuple[str, Any]:
-        """The time is None for a member that is not indexed by it."""
+        """Return a member's name without time, and its time, which is None if it has none."""
         component = data.parent_component()
         return self.entry(component, data._index if component.is_indexed() else None)
 
     def entry(self, component: Any, index: Any) -> tuple[str, Any]:
-        """The same for an index that need not have a member."""
+        """Return the name and time for an index, whether or not it has a member."""
         time, known = None, self._known.get(id(component))
         if known is None:
             block, prefix = component.parent_block(), ""
@@ -124,7 +125,7 @@ class Locator:
 
 
 def members_of(key: Any) -> list[Any]:
-    """The members of a component, slice or Reference; or the member itself."""
+    """Return the members of a component, slice or Reference. A member gives itself."""
     if isinstance(key, IndexedComponent_slice):
         return [member for item in key for member in members_of(item)]
     if isinstance(key, Component) and key.is_indexed():
@@ -135,7 +136,7 @@ def members_of(key: Any) -> list[Any]:
 
 
 def names_of(key: Any) -> list[str]:
-    """The name of each variable or Expression that a key covers."""
+    """Return the name of each variable or Expression that a key covers."""
     if isinstance(key, str):
         return [re.sub(r"\[:\]$", "", re.sub(r",\s+(?=(?:[^']*'[^']*')*[^']*$)", ",", key))]
     if isinstance(key, Var) and not key.is_constructed():
@@ -150,7 +151,7 @@ def names_of(key: Any) -> list[str]:
 
 
 def name_of(key: Any) -> str:
-    """The name under which a Var, slice, Reference, member or string stands in a Problem."""
+    """Return the name under which a Var, slice, Reference, member or string stands in a Problem."""
     names = names_of(key)
     if not names:
         raise KeyError("The key matches no variable. Check its indices.")

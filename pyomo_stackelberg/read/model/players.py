@@ -1,4 +1,4 @@
-"""What the user gave to each player."""
+"""Resolves the `leader` and `follower` arguments into what each player chooses."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ class Choice:
 
 
 def as_items(items: Any) -> tuple[Any, ...]:
-    """The entries of a list, or a single component in place of one."""
+    """Flatten nested lists into a tuple. A single component becomes a tuple of one."""
     if items is None:
         return ()
     single = (Component, ComponentData, IndexedComponent_slice, str)
@@ -52,6 +52,7 @@ def as_items(items: Any) -> tuple[Any, ...]:
 def checked_members(
     item: Any, argument: str, inventory: Inventory, types: tuple[type, ...]
 ) -> list[Any]:
+    """Return the members of one item of an argument, if they are the model's and of `types`."""
     wanted = "Vars" if types == (VarData,) else "Constraints or Vars"
     try:
         members = members_of(item)
@@ -73,13 +74,13 @@ def checked_members(
 
 
 Given = dict[str, dict[Any, Any]]
-"""By variable and time, the members that a player was given."""
+"""The members that a player was given, by the variable's name and by time."""
 
 
 def read_choices(
     inventory: Inventory, leads: Given, follows: Given
 ) -> tuple[list[Choice], list[Choice]]:
-    """Call this once the holds are known."""
+    """Return the leader's and the follower's choices. The holds must have been found before."""
     leader, follower = (
         _choices(inventory, leads, "leader"),
         _choices(inventory, follows, "follower"),
@@ -91,7 +92,7 @@ def read_choices(
 
 
 def _variables_of(item: Any, player: str, inventory: Inventory) -> list[Any]:
-    """The free variables of a Port or an IDAES state block. Any other item is returned as it is."""
+    """Return the free variables of a Port or an IDAES state block, or any other item as it is."""
     try:
         groups = members_of(item)
     except (TypeError, KeyError, IndexError, AttributeError):
@@ -167,7 +168,7 @@ def _choice(inventory: Inventory, name: str, members: dict[Any, Any], player: st
 
 
 def _unless_fixed(choice: Choice, fixed: bool, player: str) -> Choice | None:
-    """A fixed variable is a number, here as everywhere in Pyomo."""
+    """Return the choice, or warn and return None if it is fixed, which makes it a number."""
     if fixed:
         logger.warning(_FIXED, choice.name, player)
     return None if fixed else choice

@@ -1,4 +1,4 @@
-"""Profiles for `dae.Simulator`, which a Suffix holds beside the model's own values."""
+"""Finds Suffixes with input profiles for `dae.Simulator`, which the reader does not use."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from .inventory import Inventory
 
 
 def unread_profiles(inventory: Inventory) -> list[str]:
-    """Warns of each such Suffix, and returns the same sentences as assumptions."""
+    """Warn of each Suffix that holds profiles, and return the same sentences as assumptions."""
     lines = []
     for suffix in inventory.model.component_objects(pyo.Suffix, descend_into=True):
         names = [key.name for key, value in suffix.items() if isinstance(value, Mapping)]

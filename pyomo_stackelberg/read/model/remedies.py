@@ -10,14 +10,14 @@ from .names import as_code, member_code
 
 
 def _whole(inventory: Inventory, families: list[Family]) -> set[int]:
-    """The components that these families make up in full."""
+    """Return the ids of the components all of whose families are among `families`."""
     sizes = Counter(id(each.anchor) for each in inventory.variables.values() if not each.route)
     named = Counter(id(each.anchor) for each in families if not each.route)
     return {anchor for anchor, count in named.items() if count == sizes[anchor]}
 
 
 def fixing_line(inventory: Inventory, states: list[str]) -> str:
-    """Fixes these states at the start: to the values that they hold, where they hold any."""
+    """Return code that fixes these states at the start, to their values where they have any."""
     families, start = [inventory.variables[name] for name in states], inventory.points[0]
     whole, unset = _whole(inventory, families), dict[str, bool]()
     for family in families:
@@ -33,6 +33,7 @@ def fixing_line(inventory: Inventory, states: list[str]) -> str:
 
 
 def player_list(inventory: Inventory, names: list[str]) -> str:
+    """Return code for a list of these variables, to pass as a player."""
     families = [inventory.variables[name] for name in names if name in inventory.variables]
     whole = _whole(inventory, families)
     items = [

@@ -18,7 +18,7 @@ MAX_SAMPLES = 60_000
 
 
 def too_large(limit: int, what: str, counts: Counter[str], remedy: str) -> ModelError:
-    """`counts` says how many each cause gives."""
+    """Return the refusal for a limit. It names the three largest causes in `counts`."""
     causes = ", ".join(f"{count:,} from {cause}" for cause, count in counts.most_common(3))
     return ModelError(
         f"The model has more than {limit:,} {what}, which is the limit: {causes}. {remedy}"

@@ -21,7 +21,11 @@ def is_discretised(coordinate: Any) -> bool:
 
 
 def find_time_sets(model: Any) -> list[Any]:
-    """Those that are called t or time or are not discretised, and others over their horizon."""
+    """Return the ContinuousSets that are time.
+
+    These are the sets that are called t or time or are not discretised, and any other over the same
+    horizon that shares no component with them.
+    """
     sets = list(model.model().component_objects(ContinuousSet, descend_into=True))
     if not sets:
         raise ModelError(
@@ -36,7 +40,7 @@ def find_time_sets(model: Any) -> list[Any]:
 
 
 def doubtful_times(sets: list[Any]) -> Iterator[str]:
-    """Assumptions for those that are time only because they span the horizon."""
+    """Yield an assumption for each set that is read as time only because it spans the horizon."""
     for each in sets if len(sets) > 1 else ():
         if is_discretised(each) and not _is_named(each):
             yield (
@@ -50,7 +54,7 @@ def _is_named(coordinate: Any) -> bool:
 
 
 def _index_groups(block: Any, above: frozenset[int]) -> Iterator[frozenset[int]]:
-    """The ContinuousSets that index each component, or the blocks above it."""
+    """Yield, for each component, the ids of the ContinuousSets that index it or its blocks."""
     for component in block.component_objects(descend_into=False):
         if component.is_reference():
             continue
@@ -62,9 +66,11 @@ def _index_groups(block: Any, above: frozenset[int]) -> Iterator[frozenset[int]]
 
 
 def _among(sets: list[Any], groups: set[frozenset[int]]) -> list[Any]:
+    """Return those of several sets that are time. `groups` comes from `_index_groups`."""
     sets = [each for each in sets if any(id(each) in group for group in groups)] or sets[:1]
 
     def crossed(chosen: list[Any]) -> list[Any]:
+        """Return those of the chosen sets that index a component together with another."""
         pairs = [p for p in combinations(chosen, 2) if any({*map(id, p)} <= g for g in groups)]
         return [each for each in chosen if any(each is one for pair in pairs for one in pair)]
 

@@ -22,7 +22,7 @@ from .time_sets import is_discretised
 
 
 def take_inventory(model: Any, interpolation: str | None = None) -> Inventory:
-    """Returns the inventory of a model, or raises `ModelError` if it cannot be a game."""
+    """Return the inventory of a model, or raise `ModelError` if it cannot be a game."""
     _check_model(model)
     inventory = Inventory(model, interpolation)
     _Walk(inventory).run()
@@ -72,6 +72,11 @@ class _Walk:
         ]
 
     def _visit(self, block: Any, above: Family | None, route: tuple[Any, ...], time: Any) -> None:
+        """Add a block's components to the inventory.
+
+        Inside a Block that is indexed by time, `above` is that Block's family, `route` leads from
+        it to `block`, and `time` is its time.
+        """
         inventory = self._inventory
         playing = inventory.is_playing(block if above is None else above.anchor.parent_block())
         for component in block.component_objects(descend_into=False):
@@ -112,7 +117,7 @@ class _Walk:
                 inventory.lists.append(component)
 
     def _check_reference(self, reference: Any) -> None:
-        """Its members are read where they live, so they have to count there."""
+        """Refuse a Reference to rows outside the active model, since rows are read in place."""
         inventory = self._inventory
         if reference.ctype in (pyo.Constraint, pyo.Objective, pyo.Block) and reference.active:
             for member in reference.values():
@@ -123,6 +128,7 @@ class _Walk:
                     )
 
     def _check_index(self, component: Any, above: Family | None) -> None:
+        """Refuse an index that uses time in a way that cannot be read, or too many members."""
         inventory = self._inventory
         if component.is_indexed():
             subsets = component.index_set().subsets(expand_all_set_operators=True)
@@ -203,7 +209,7 @@ class _Walk:
         self._check_row_count()
 
     def _claim(self, name: str, bearer: Any) -> str:
-        """From here on a name stands for its bearer, so two with one name would be merged."""
+        """Return `name`, unless it already stands for another part, with which it would merge."""
         if self._bearers.setdefault(name, bearer) != bearer:
             raise ModelError(
                 f"Two parts of the model are both called {name}. Rename one, or index them by "

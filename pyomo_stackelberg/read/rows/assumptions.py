@@ -1,4 +1,4 @@
-"""What reading had to take on trust, as sentences that name the component."""
+"""Describes what tracing and fitting took on trust, in sentences that name the component."""
 
 from __future__ import annotations
 

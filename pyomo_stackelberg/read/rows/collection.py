@@ -32,7 +32,7 @@ from .unlisted import SIDES, add_unlisted_rows, parts_at
 
 @dataclass(eq=False)
 class Row:
-    """`form == 0` or `form <= 0`."""
+    """One equality `form == 0` or inequality `form <= 0`, along the path or at given times."""
 
     label: str
     component: str
@@ -41,7 +41,7 @@ class Row:
     part: str
     form: Form
     time: float | None = None
-    """Set on a row of one time that comes from something indexed by time."""
+    """The time of a row at a point, if it comes from a component that is indexed by time."""
     applies: Array | None = None
     """The pieces on which a path row holds, unless that is all of them."""
     gaps: set[float] = field(default_factory=set)
@@ -49,21 +49,21 @@ class Row:
     at_jumps: dict[float, Form] = field(default_factory=dict)
     """A path row as its rule gives it, at the times where it jumps."""
     sides: dict[float, frozenset[int]] = field(default_factory=dict)
-    """At those times, the sides on which it is the same. Empty if its rule gives no row."""
+    """The sides of each jump on which the row is as at the jump. Empty if it has no row there."""
     odd_values: Odd = field(default_factory=dict)
-    """For a fixed variable, whose value other rows hold, in place of `at_jumps` and `sides`."""
+    """Replaces `at_jumps` and `sides` for a fixed variable, whose values other rows hold."""
     shared: list[tuple[float, str, Form]] = field(default_factory=list)
     """Where two of its phases both hold: the time, their names, and the row that is not kept."""
     on_path: bool = False
-    """A row at a point whose rule also gives one just beside that point."""
+    """Whether this is a row at a point whose rule also gives one just beside that point."""
     looser: bool = False
-    """A row at a point that the path's row there implies."""
+    """Whether this is a row at a point that the path's row there implies."""
     at_change: bool = False
-    """A row at a point where some rule branches or jumps."""
+    """Whether this is a row at a point where some rule branches or jumps."""
     listed_in: str = ""
     """The component whose other rows may show that this one was made in a loop over time."""
     by_rule: bool = False
-    """A Constraint's rule chose to give it at its time, rather than a loop that added it."""
+    """Whether a rule gave the row at its time, rather than a loop or an edit."""
 
     @property
     def equality(self) -> bool:
@@ -71,7 +71,7 @@ class Row:
 
     @property
     def name(self) -> str:
-        """What messages call it."""
+        """The name of the row in messages and results."""
         if self.kind == "bounds":
             return f"{self.part} bound of {self.label}"
         if self.kind == "fix":
@@ -81,6 +81,8 @@ class Row:
 
 @dataclass
 class Rows:
+    """All rows of a model, with its objective and the pieces on which its data were fitted."""
+
     path: list[Row]
     point: list[Row]
     integrands: dict[str, Form]
@@ -90,11 +92,12 @@ class Rows:
     breaks: Array
     jumps: list[float]
     data_variables: set[str]
-    """Those that are fixed at all times. Other rows hold their values rather than their names."""
+    """The variables that are fixed at all times. Other rows hold their values, not their names."""
     assumptions: tuple[str, ...]
 
 
 def collect_rows(inventory: Inventory) -> Rows:
+    """Run every rule of the model over the horizon, and return the rows that they give."""
     probe = Probe(inventory)
     with inventory.faults, probe.open():
         evaluator = Evaluator(inventory, probe)
@@ -146,7 +149,11 @@ def _settle_jumps(
     instants: set[float],
     used: set[float],
 ) -> None:
-    """At the times that are `used`, a row may hold a variable whose definition jumps there."""
+    """Fill `at_jumps` and `sides` of a source's path rows, which are `own`.
+
+    Besides the source's own jumps this covers the times in `used`, at which a row at a point holds
+    a variable whose definition may jump there.
+    """
     if source not in paths.traces or source.kind == "fix" or not own:
         return
     start, end = evaluator.inventory.horizon
@@ -165,7 +172,7 @@ def _settle_jumps(
 
 
 def _refuse_empty_constraints(sources: list[Source], inventory: Inventory) -> None:
-    """Some of a Constraint's indices may be skipped at all times, but not all of them."""
+    """Refuse each Constraint that gives no row at any time for any of its indices."""
     families = [f for f in inventory.constraints.values() if not f.route]
     yielding = {source.name for source in sources if source.yields}
     used = {id(f.anchor) for f in families if f.members or f.name in yielding}
@@ -191,6 +198,8 @@ def _objective(evaluator: Evaluator) -> tuple[Form, str, int]:
 
 
 def _plain_rows(evaluator: Evaluator) -> Iterator[Row]:
+    """Yield the rows without a time index: Constraints, and the scalars' bounds and values."""
+
     def rows(name: str, kind: Kind, parts: Parts) -> list[Row]:
         return [Row(name, name, kind, p, form) for p, form in parts.items()]
 
@@ -217,6 +226,7 @@ def _plain_rows(evaluator: Evaluator) -> Iterator[Row]:
 
 
 def _fixed_rows(evaluator: Evaluator) -> Iterator[Row]:
+    """Yield an equality for each fixed member of a variable that is neither data nor held."""
     for name, family in evaluator.inventory.variables.items():
         for time, member in family.members.items():
             if (
@@ -229,7 +239,7 @@ def _fixed_rows(evaluator: Evaluator) -> Iterator[Row]:
 
 
 def _split(source: Source, paths: Paths, inventory: Inventory) -> tuple[list[Row], list[Row]]:
-    """The source's path rows, and those of its rows at points that the paths do not imply."""
+    """Return the source's path rows, and those of its rows at points that they do not imply."""
     own = paths.of[source]
     if own and source.objection:
         raise ModelError(source.objection)
@@ -261,7 +271,7 @@ def _split(source: Source, paths: Paths, inventory: Inventory) -> tuple[list[Row
 
 
 def hold_fixed_inputs(rows: Rows, inventory: Inventory, states: set[str]) -> None:
-    """Reads as data a variable that is fixed throughout and whose derivative goes unused."""
+    """Read as data each variable that is fixed throughout and whose derivative is not used."""
     for name, family in inventory.variables.items():
         if name in states or name in rows.data_variables or not is_fixed_throughout(family):
             continue

@@ -19,6 +19,7 @@ from ..time.evaluation import Evaluator
 
 
 def refuse_edited_values(evaluator: Evaluator) -> None:
+    """Refuse each such Param or Expression that differs from its rule at every point."""
     inventory = evaluator.inventory
     edits: Counter[str] = Counter()
     sizes: dict[str, int] = {}
@@ -40,6 +41,7 @@ def refuse_edited_values(evaluator: Evaluator) -> None:
 
 
 def _edited(evaluator: Evaluator, held: Any, rebuilt: Any) -> Iterator[str]:
+    """Yield the names of the values that differ between a held member and its rebuilt copy."""
     ours, theirs = _values(evaluator, held), _values(evaluator, rebuilt)
     for name in ours.keys() & theirs.keys():
         try:

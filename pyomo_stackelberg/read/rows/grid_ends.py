@@ -18,7 +18,10 @@ from .collection import Row, Rows
 
 
 def drop_rows_at_grid_ends(rows: Rows, inventory: Inventory, chosen: Collection[str]) -> None:
-    """`chosen` names the players' variables."""
+    """Remove each ODE that is the only row to hold a derivative in another coordinate.
+
+    `chosen` names the players' variables, which are never taken for such a derivative.
+    """
     slopes = {
         n for n, family in inventory.variables.items() if isinstance(family.anchor, DerivativeVar)
     }
@@ -51,6 +54,6 @@ def drop_rows_at_grid_ends(rows: Rows, inventory: Inventory, chosen: Collection[
 
 
 def _is_plain_summand(row: Row, name: str) -> bool:
-    """Then some value of it meets the row, whatever the others are."""
+    """Return whether the variable occurs only as a constant multiple, so it can meet the row."""
     count = sum(ref.name == name for ref in row.form.refs())
     return count == 1 and isinstance(row.form.linear.get(Ref(name, NOW)), float)

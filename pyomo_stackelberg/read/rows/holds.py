@@ -34,8 +34,10 @@ from ..tracing.stand_in import StandIn
 Tie = tuple[str, Any, Any]
 """A variable, and two times at which it is the same."""
 Rule = Callable[[Any], Any]
+_OFF_GRID = 0.382
+"""A share of an interval that is unlikely to be a time that a rule singles out."""
 _KNOWN_RULES = "pyomo.contrib.mpc."
-"""These look time up only among the sample times, where they give no row."""
+"""Rules from this package look time up only among the sample times, so their trace is complete."""
 
 
 class _OtherRowError(Exception):
@@ -44,19 +46,19 @@ class _OtherRowError(Exception):
 
 @dataclass
 class _Rows:
-    """Those of one Constraint that tie one variable."""
+    """The rows of one Constraint that tie one variable to itself at other times."""
 
     label: str
     ties: list[Tie] = field(default_factory=list)
     members: list[Any] = field(default_factory=list)
-    """Unless they are a family."""
+    """The Constraint's members, if it is not indexed by time itself."""
     component: Any = None
     rule: Rule | None = None
-    """Gives the row at any time."""
+    """A function that gives the row at any time, if there is one."""
 
 
 def find_holds(inventory: Inventory, given: Collection[str]) -> None:
-    """Turns the tying rows into `inventory.holds`. `given` names the players' variables."""
+    """Turn the tying rows into `inventory.holds`. `given` names the players' variables."""
     found: dict[str, list[_Rows]] = defaultdict(list)
     for rows in _candidates(inventory):
         names = {tie[0] for tie in rows.ties} or _tied_between_points(inventory, rows)
@@ -72,7 +74,11 @@ def find_holds(inventory: Inventory, given: Collection[str]) -> None:
 
 
 def hold_summed_inputs(inventory: Inventory, leaders: Collection[str]) -> None:
-    """A sum over all points gives the leader's input only there, so `interpolation` holds it."""
+    """Hold each input of the leader's that the objective sums over all points.
+
+    Such a sum gives the input values only at the points, so `interpolation` decides which of them
+    holds on each interval. Nothing is held unless it is "previous" or "next".
+    """
     side = inventory.interpolation
     if side not in ("previous", "next") or not inventory.objectives:
         return
@@ -92,6 +98,8 @@ def hold_summed_inputs(inventory: Inventory, leaders: Collection[str]) -> None:
 
 
 def _tie(inventory: Inventory, relation: Any, now: Any = None) -> Tie | None:
+    """Return the tie that a relation states, or None if it is any other row."""
+
     def resolve(leaf: Any) -> Ref:
         name, time = inventory.locate(leaf)
         return Ref(name, NOW if time is now is not None else time)
@@ -112,6 +120,7 @@ def _tie(inventory: Inventory, relation: Any, now: Any = None) -> Tie | None:
 
 
 def _candidates(inventory: Inventory) -> list[_Rows]:
+    """Return the groups of rows that may hold an input, because they consist of ties."""
     candidates = []
     for name, family in inventory.constraints.items():
         active = [member for member in family.members.values() if is_active(member)]
@@ -149,7 +158,10 @@ def _rule(component: Any, index: Callable[[Any], Any]) -> Rule | None:
 
 
 def _anchors(inventory: Inventory, probe: Probe, rule: Rule, time: Any) -> dict[Any, float]:
-    """The variable that the rule ties at a time, with the point. Empty if it gives no row."""
+    """Return the variable and the point to which the rule ties a time, as the key of a dict.
+
+    The dict is the form that `Branches` traces. It is empty if the rule gives no row.
+    """
     probe.move_to(time)
     relation = rule(time)
     if relation is pyo.Constraint.Skip:
@@ -164,11 +176,14 @@ def _anchors(inventory: Inventory, probe: Probe, rule: Rule, time: Any) -> dict[
 
 
 def _tied_between_points(inventory: Inventory, rows: _Rows) -> set[str]:
-    """For a Constraint without any row, as when every point is a sample time."""
+    """Return the variable that a rule ties between the first two points, if any.
+
+    This identifies a Constraint that has no row at all, because every point is a sample time.
+    """
     probe, (first, second) = Probe(inventory), inventory.points[:2]
     with probe.open(neighbours=True), suppress(Exception):
         if rows.rule is not None:
-            time = first + 0.382 * (second - first)
+            time = first + _OFF_GRID * (second - first)
             return {name for name, _ in _anchors(inventory, probe, rows.rule, time)}
     return set()
 
@@ -176,7 +191,10 @@ def _tied_between_points(inventory: Inventory, rows: _Rows) -> set[str]:
 def _trace_intervals(
     inventory: Inventory, family: Family, rows: _Rows
 ) -> tuple[dict[int, set[float]], bool] | None:
-    """For each interval the points that the rule ties it to, and whether that is certain."""
+    """Return the points to which the rule ties each interval, and whether that is certain.
+
+    Returns None if the rule cannot be run between the points.
+    """
     if rows.rule is None:
         return None
     probe, points = Probe(inventory), family.points
@@ -221,7 +239,10 @@ def _not_held(family: Family, label: str, time: float) -> ModelError:
 
 
 def _hold(inventory: Inventory, family: Family, groups: list[_Rows], chosen: bool) -> Hold | None:
-    """None if the rows tie single instants, as a periodic condition does."""
+    """Return the hold that the rows make, or None if they tie single instants.
+
+    A periodic condition is an example of the latter. `chosen` says whether a player has the input.
+    """
     points, label = family.points, " and ".join(rows.label for rows in groups)
     place = {time: k for k, time in enumerate(points)}
     runs = _runs(len(points), [(place[a], place[b]) for rows in groups for _, a, b in rows.ties])
@@ -248,7 +269,7 @@ def _hold(inventory: Inventory, family: Family, groups: list[_Rows], chosen: boo
 
 
 def _runs(count: int, pairs: list[tuple[int, int]]) -> list[int] | None:
-    """For each point the first that it is tied to, unless a tie jumps over an untied point."""
+    """Return for each point the first that it is tied to, or None if a tie skips a point."""
     parent = list(range(count))
 
     def root(k: int) -> int:
@@ -272,7 +293,11 @@ def _has_fixed(family: Family, runs: list[int], run: int) -> bool:
 
 
 def _by_side(inventory: Inventory, family: Family, runs: list[int], label: str) -> list[int]:
-    """The run of each interval. An end of the horizon that stands alone shows which side holds."""
+    """Return the run that each interval belongs to, where no rule says so.
+
+    An end of the horizon that is tied to nothing shows which side holds. Otherwise `interpolation`
+    does.
+    """
     alone = [k for k, run in enumerate(runs) if runs.count(run) == 1]
     if inside := [k for k in alone if 0 < k < len(runs) - 1]:
         raise _not_held(family, label, family.points[inside[0]])
@@ -286,6 +311,7 @@ def _by_side(inventory: Inventory, family: Family, runs: list[int], label: str) 
 
 
 def _pieces(family: Family, runs: list[int], between: list[int]) -> list[Piece]:
+    """Return a piece for each run, given the run of each point and of each interval."""
     points, pieces = family.points, []
     for run, group in groupby(range(len(points)), runs.__getitem__):
         own = list(group)

@@ -21,12 +21,13 @@ from .collection import Row, Rows
 
 
 def _covers_time(times: Collection[float], points: list[float]) -> bool:
+    """Return whether the times are all the points. Of five or more, the ends may be missing."""
     missing = set(points) - set(times)
     return not missing or (len(points) >= 5 and missing <= {points[0], points[-1]})
 
 
 def _points(names: Collection[str], inventory: Inventory) -> list[float]:
-    """Those that a loop over these variables would visit."""
+    """Return the time points that a loop over these variables would visit."""
     families = [inventory.variables[name] for name in names if name in inventory.variables]
     return min((family.points for family in families), key=len, default=inventory.points)
 
@@ -38,7 +39,7 @@ def _times(form: Form) -> set[Any]:
 def carry_over_loops(
     rows: Rows, inventory: Inventory, is_followers: Callable[[Row], bool]
 ) -> dict[Row, list[Row]]:
-    """Replaces each uniform loop by a path row, and returns the rows that each one replaced."""
+    """Replace each uniform loop by a path row, and return the rows that each one replaced."""
     groups: dict[Any, list[tuple[float, Row]]] = defaultdict(list)
     for row in rows.point:
         times = _times(row.form)
@@ -81,7 +82,7 @@ def carry_over_loops(
 
 
 def refuse_uneven_loops(rows: Rows, inventory: Inventory, chosen_starts: set[str]) -> None:
-    """Catches a loop whose rows change shape, as those of a turning half-plane do.
+    """Refuse a loop whose rows change shape, as those of a turning half-plane do.
 
     An inequality at the first point has no purpose unless a player chooses the value there.
     """
@@ -106,6 +107,7 @@ def _only_at_points(component: str, variables: str, inventory: Inventory) -> Mod
 
 
 def check_sums(rows: Rows, inventory: Inventory) -> None:
+    """Note each sum over all time points, or refuse it if these are just the horizon's ends."""
     named = [(f"The objective {rows.objective_name}", rows.objective)]
     for name, form in named + [(row.name, row.form) for row in rows.point]:
         for variables, times in _repeated_terms(form):
@@ -115,7 +117,7 @@ def check_sums(rows: Rows, inventory: Inventory) -> None:
 
 
 def _repeated_terms(form: Form) -> Iterator[tuple[frozenset[str], set[Any]]]:
-    """Each kind of summand in each sum: its variables, and the times that add it with one sign."""
+    """Yield for each kind of summand its variables, and the times that add it with one sign."""
     times: dict[Any, set[Any]] = defaultdict(set)
     for ref, number in form.linear.items():
         times[frozenset({ref.name}), None, number > 0].add(ref.time)

@@ -12,13 +12,16 @@ from ..time.source import Source
 from .unlisted import SIDES, parts_at
 
 Odd = dict[float, tuple[Form, frozenset[int]]]
-"""By time, the row and the sides on which it is the same."""
+"""For each such time, the row there and the sides on which the path's row equals it."""
 
 
 def odd_instants(
     evaluator: Evaluator, paths: Paths, source: Source, part: str, held: Mapping[float, Parts]
 ) -> Odd:
-    """`held` has what is known at points, so that their Blocks need not be built again."""
+    """Return the times at which a source's row differs from that on one side or on both.
+
+    `held` has the rows that are known at points, so that their Blocks need not be built again.
+    """
     start, end = evaluator.inventory.horizon
     times, found = {start, end}, {}
     if trace := paths.traces.get(source):

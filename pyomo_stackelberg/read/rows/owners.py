@@ -33,6 +33,7 @@ class FollowerConstraints:
                 self._touched.add(id(member.parent_component()))
 
     def holds(self, row: Row) -> bool:
+        """Return whether the row is the follower's, or refuse one that is so only in part."""
         inventory, times = self._inventory, self._times.get(row.component, set())
         family = inventory.constraints.get(row.component) or inventory.variables.get(row.component)
         if row.kind == "fix":
@@ -51,7 +52,7 @@ class FollowerConstraints:
         return False
 
     def check_alike(self, loops: dict[Row, list[Row]]) -> None:
-        """The rows of a loop over time become one row, so they must have one owner."""
+        """Refuse a loop over time whose rows have different owners, since they become one row."""
         for path_row, rows in loops.items():
             if len(set(map(self.holds, rows))) > 1:
                 raise _partly_declared(path_row)

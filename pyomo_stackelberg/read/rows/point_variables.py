@@ -12,7 +12,7 @@ from .collection import Rows
 
 
 def split_point_variables(rows: Rows, inventory: Inventory, chosen: Collection[str]) -> None:
-    """Makes a scalar of each member that is used. `chosen` names the players' variables."""
+    """Make a scalar of each member that is used. `chosen` names the players' variables."""
     # Bounds that are the same at all times can be moved to the points.
     along = [r.form for r in rows.path if r.kind != "bounds" or type(r.form.constant) is not float]
     timed = {name for form in (*along, *rows.integrands.values()) for name in form.names()}

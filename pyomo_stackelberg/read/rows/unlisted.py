@@ -19,7 +19,7 @@ _GUESSED_SLACK = 1e-6
 
 
 def add_unlisted_rows(evaluator: Evaluator, paths: Paths, source: Source) -> set[float]:
-    """Puts them among the rows that the model holds at its points.
+    """Add such rows to `source.at_points`, as if the model held them.
 
     Returns the times at which an ODE may differ. That moves no state, but a row may use its rate.
     """
@@ -51,7 +51,7 @@ def add_unlisted_rows(evaluator: Evaluator, paths: Paths, source: Source) -> set
 def parts_at(
     evaluator: Evaluator, source: Source, times: Iterable[float], used: Container[float]
 ) -> dict[float, Parts]:
-    """What the rule gives at times where data jump, since a fit cannot say which side holds."""
+    """Return the rule's rows at times where data jump, since a fit cannot say which side holds."""
     return {
         time: source.at_points[time]
         if time in source.at_points
@@ -63,7 +63,10 @@ def parts_at(
 def _instants(
     evaluator: Evaluator, paths: Paths, trace: Branches
 ) -> list[tuple[float, float | None]]:
-    """Each with the time at which the rule gives its rows, or None if that is only a guess."""
+    """Return the instants to examine, each with the time at which to call the rule.
+
+    That time is None if the rule's code merely mentions the instant.
+    """
     points = evaluator.inventory.points
     found: dict[float, float | None] = dict.fromkeys(trace.mentioned_times())
     for time in trace.instants():
@@ -80,6 +83,7 @@ def _instants(
 def _parts(
     evaluator: Evaluator, source: Source, inside: float, time: float, guessed: bool
 ) -> Parts:
+    """Return the rows that the rule gives at `inside`, with their variables placed at `time`."""
     evaluator.at_point(inside)
     with blaming(source.subject, inside):
         try:

@@ -1,1 +1,1 @@
-"""Searching for a strategy, multipliers and a witness. Nothing here is a guarantee."""
+"""Searches for a strategy, multipliers and a witness. Nothing here is a guarantee."""

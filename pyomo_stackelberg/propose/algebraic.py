@@ -1,4 +1,4 @@
-"""The root of implicit equations in a Pyomo model: variables of its own, and rows that fix them."""
+"""Adds the root of implicit equations to a Pyomo model, as variables and rows that fix them."""
 
 from __future__ import annotations
 
@@ -13,6 +13,9 @@ from pyomo.core.expr import identify_mutable_parameters, identify_variables
 
 from ..problem.implicit import ImplicitBlock
 from ..problem.tape import Arithmetic, Tape
+
+_LEAST_UNIT = 1e-3
+"""An unknown that starts near zero takes this share of its typical size as its unit."""
 
 
 @cache
@@ -33,7 +36,7 @@ def _present_value(expression: Any) -> float:
 
 
 def add_root(arithmetic: Arithmetic, block: ImplicitBlock, *operands: Any) -> list[Any]:
-    """The unknowns as expressions. They are added to the model that the operands belong to."""
+    """Add the block's unknowns to the model of the operands, and return them as expressions."""
     coefficients, p0, z0 = block.split(operands)
     start = np.array(block.estimate([*map(_present_value, coefficients), *p0, *z0]))
     leaf = next(_leaves(coefficients), None)
@@ -44,7 +47,7 @@ def add_root(arithmetic: Arithmetic, block: ImplicitBlock, *operands: Any) -> li
         model.algebraic, model.algebraic_rows = pyo.VarList(), pyo.ConstraintList()
     # Like the states, the variables and their rows are of order one.
     sizes = block.sizes(z0, p0)[1].full().ravel()
-    units = np.where(np.array(z0) != 0, np.fmax(np.abs(z0), 1e-3 * sizes), 1.0)
+    units = np.where(np.array(z0) != 0, np.fmax(np.abs(z0), _LEAST_UNIT * sizes), 1.0)
     row_units = np.abs(block.jacobian(z0, p0).full()) @ units
     unknowns = []
     for unit, value in zip(units.tolist(), np.where(np.isfinite(start), start, z0), strict=True):

@@ -1,4 +1,4 @@
-"""Building pyomo.dae models on a grid."""
+"""Builds pyomo.dae models on a grid."""
 
 from __future__ import annotations
 
@@ -18,10 +18,16 @@ from ..ipopt import Nlp, Outcome, Route
 from ..problem import Array
 from .grid import DIFFERENCES, LEGENDRE, Grid
 
+_DEFAULTS = {"bound_relax_factor": 0.0, "max_iter": 300, "tol": 1e-8}
+"""IPOPT's options, unless a problem or the user sets them.
+
+Relaxed bounds would let a slack go negative, and use up the margin that it protects.
+"""
+
 
 @dataclass(frozen=True)
 class Solver:
-    """Which IPOPT to run, and the user's wishes for it."""
+    """Which IPOPT to run, and the user's options for it."""
 
     route: Route
     options: Mapping[str, Any]
@@ -34,14 +40,7 @@ class Solver:
         deadline: Deadline = UNLIMITED,
         **options: Any,
     ) -> Nlp:
-        # Relaxed bounds would let a slack go negative, and eat the margin that it protects.
-        options = {
-            "bound_relax_factor": 0.0,
-            "max_iter": 300,
-            "tol": 1e-8,
-            **options,
-            **self.options,
-        }
+        options = {**_DEFAULTS, **options, **self.options}
         return Nlp(
             model,
             self.route,
@@ -54,7 +53,7 @@ class Solver:
 
 @contextmanager
 def building() -> Iterator[None]:
-    """A model's many small objects would set off the garbage collector again and again."""
+    """Pause the garbage collector, which a model's many small objects would keep setting off."""
     with PauseGC():
         yield
 
@@ -84,7 +83,7 @@ def weighted_sum(weights: Iterable[Any], terms: Iterable[Any]) -> Any:
 
 
 def combine(weights: Array, rows: Array) -> list[Any]:
-    """`weights @ rows`, for rows of Pyomo expressions."""
+    """Return `weights @ rows`, for rows of Pyomo expressions."""
     (used,) = np.nonzero(weights)
     if len(used) == 1 and weights[used[0]] == 1:
         return list(rows[used[0]])
@@ -128,7 +127,7 @@ class Collocation:
         self.node_supports = np.searchsorted(grid.supports, grid.nodes)
 
     def states(self, name: str) -> Array:
-        """Variables by element, support and state. Neighbouring elements share their ends."""
+        """Return the variables by element, support and state. Neighbours share their ends."""
         variable, times = self.model.component(name), list(self.model.t)
         table = (variable[i, t] for t in times for i in range(self._size))
         return as_array(table, len(times), self._size)[self._positions]
@@ -139,7 +138,7 @@ class Collocation:
         return as_array(self.model.component(name).values(), *shape)
 
     def parameters(self, name: str, *shape: int) -> Array:
-        """Numbers that may change from one solve to the next."""
+        """Add numbers that may change from one solve to the next."""
         array = self.variables(name, *shape)
         self._parameters.extend(array.flat)
         return array
@@ -155,7 +154,7 @@ class Collocation:
         rate: Callable[[int, int, Array], list[Any]],
         jumps: Array | None = None,
     ) -> Array:
-        """The dynamics, as rows by element, node and state.
+        """Impose the dynamics, and return their rows by element, node and state.
 
         `rate` takes the element, the node, and the states there. `jumps` are parameters by element
         and state. The next element starts that far from where the last one ended.

@@ -17,9 +17,11 @@ DIFFERENCES = ("BACKWARD", "FORWARD")
 SCHEMES = (RADAU, LEGENDRE, *DIFFERENCES)
 
 SAMPLES = np.linspace(0, 1, 5)
-"""Where in each element the search looks at path constraints."""
+"""The positions in each element at which the search looks at path constraints."""
 _INSIDE = 1e-6
 """A position this far inside its element is clearly on one side of a jump at the element's end."""
+_DECIMALS = 13
+"""Weights are rounded to this many decimals, so that those at a support are exactly 0 or 1."""
 
 
 def inside(local: ArrayLike) -> Array:
@@ -29,6 +31,8 @@ def inside(local: ArrayLike) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """A mesh of finite elements on [0, 1], with a discretisation scheme."""
+
     mesh: Array
     scheme: str = RADAU
     ncp: int = 3
@@ -46,20 +50,20 @@ class Grid:
         return self.times([0.5])[:, 0]
 
     def times(self, local: ArrayLike) -> Array:
-        """Indexed by element, and by position within it."""
+        """Return the times at these positions in [0, 1], by element and position."""
         return self.mesh[:-1, None] + self.lengths[:, None] * np.asarray(local)
 
     def values(self, signal: Piecewise, local: ArrayLike) -> Array:
-        """A signal at `times(local)`, seen from inside each element."""
+        """Return a signal at `times(local)`, as seen from inside each element."""
         return signal(self.times(local), self.times(inside(local)))
 
     def element_of(self, times: ArrayLike) -> Array:
-        """A mesh point belongs to the element that it ends."""
+        """Return the element of each time. A mesh point belongs to the element that it ends."""
         return np.searchsorted(self.mesh[1:-1], times, side="left")
 
     @cached_property
     def nodes(self) -> Array:
-        """Where in [0, 1] the scheme imposes the ODE."""
+        """The positions in [0, 1] at which the scheme imposes the ODE."""
         if self.scheme in DIFFERENCES:
             return np.array([float(self.scheme == "BACKWARD")])
         if self.scheme == LEGENDRE:
@@ -69,31 +73,31 @@ class Grid:
 
     @cached_property
     def weights(self) -> Array:
-        """The quadrature that goes with `nodes`."""
+        """The quadrature weights that go with `nodes`."""
         return np.linalg.inv(legvander(2 * self.nodes - 1, len(self.nodes) - 1))[0]
 
     @cached_property
     def supports(self) -> Array:
-        """Where in [0, 1] an element has values of the states."""
+        """The positions in [0, 1] at which an element has values of the states."""
         return np.unique([0.0, *self.nodes, 1.0])
 
     @cached_property
     def start_weights(self) -> tuple[Array, float]:
-        """Those of an element's first value in the slope at each node, and in its last value."""
+        """The weights of an element's first value in each node's slope, and in its last value."""
         points = self.supports if self.scheme != LEGENDRE else self.supports[:-1]
         first = Legendre.fit(points, points == 0, len(points) - 1)
         return first.deriv()(self.nodes), float(first(1.0))
 
     def path(self, values: Array) -> Piecewise:
-        """Through values by element, support and component."""
+        """Return the piecewise polynomial through values by element, support and component."""
         nodes = chebyshev_nodes(len(self.supports))
         return Piecewise.interpolate(self.mesh, self.interpolation(nodes) @ values)
 
     def interpolation(self, local: ArrayLike) -> Array:
-        """Weights on the values at `supports` that give the state at each of `local`."""
+        """Return weights on the values at `supports` that give the state at each of `local`."""
         degree = len(self.supports) - 1
         inverse = np.linalg.inv(legvander(2 * self.supports - 1, degree))
-        return np.round(legvander(2 * np.asarray(local, float) - 1, degree) @ inverse, 13)
+        return np.round(legvander(2 * np.asarray(local, float) - 1, degree) @ inverse, _DECIMALS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,13 +151,13 @@ class StrategyBasis:
         return np.clip(theta, self.lower, self.upper)
 
     def blend(self, times: ArrayLike, within: ArrayLike) -> tuple[Array, Array]:
-        """The knot before each time, and the share that the next knot has in the value."""
+        """Return the knot before each time, and the share that the next knot has in the value."""
         piece = np.searchsorted(self.breaks[1:-1], within, side="right")
         share = (times - self.breaks[piece]) / np.diff(self.breaks)[piece]
         return piece, share * self.linear
 
     def pull_back(self, times: Array, within: Array, by_input: Array) -> Array:
-        """A gradient with respect to the inputs at `times`, as one with respect to the vector."""
+        """Turn a gradient in the inputs at `times` into a gradient in the vector."""
         knot, share = self.blend(times, within)
         gradient = np.zeros(self.size)
         np.add.at(gradient, self.index[knot], (1 - share)[:, None] * by_input)

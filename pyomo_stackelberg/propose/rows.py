@@ -1,4 +1,4 @@
-"""Conditions imposed on a collocated trajectory, with a priced slack so that they always hold."""
+"""Imposes conditions on a collocated trajectory, with priced slacks that keep them feasible."""
 
 from __future__ import annotations
 
@@ -19,35 +19,38 @@ from .grid import SAMPLES, Grid
 from .translate import Translation
 
 LeaderAt = Callable[[int, float], Iterable[Any]]
-"""The leader's inputs in an element, at a position in [0, 1]."""
+"""Gives the leader's inputs in an element, at a position in [0, 1]."""
 
 SLACK_PRICE = 1e3
+"""The price of a unit of slack. It is far above the scaled payoff, so that slack comes last."""
 _EQUALITY_FIRST = 10
 """An equality is this many times dearer than a limit, whose margin it may have to use up."""
-
-
 IN_SIGHT = 0.05
 """A scaled limit that comes this close gets a row at every sample."""
 _FEW_ROWS = 200
-"""So do all limits, if they come to no more than this when multiplied by the elements."""
+"""All limits get those rows if their number times that of the elements is at most this."""
 WIDENING = 1.25
 """A margin grows by this multiple of a breach, since the next solution will differ a little."""
+_LEAST_WIDENING = 1e-7
+"""A margin grows by at least this, since IPOPT would not notice much less."""
+_SOLVER_ERROR = 1e-8
+"""A slack this small is within IPOPT's tolerance, and counts as zero."""
 
 
 def with_rows(limits: Sequence[Condition]) -> list[Condition]:
-    """Without those that the dynamics keep, or the second half of each equality."""
+    """Leave out the limits that always hold, and the second half of each equality."""
     halves = [limit for limit in limits if limit.equality][1::2]
     return [each for each in limits if not (each in halves or each.expression.is_constant())]
 
 
 def in_full(problem: Problem, grid: Grid, near: Collection[Condition]) -> set[Condition]:
-    """The limits that get a row at every sample. The others get one where each element ends."""
+    """Return the limits that get a row at every sample. Others get rows only at elements' ends."""
     few = len(with_rows(problem.limits)) * grid.elements <= _FEW_ROWS
     return set(problem.limits if few else near)
 
 
 def sample_mask(problem: Problem, grid: Grid, condition: Condition) -> Array:
-    """The samples, by element, at which a condition needs a row of its own."""
+    """Return the mask, by element and sample, of where a condition needs a row of its own."""
     mask = np.zeros((grid.elements, len(SAMPLES)), bool)
     if condition.when != "path":
         mask[(0, 0) if condition.when == "start" else (-1, -1)] = True
@@ -64,7 +67,7 @@ def sample_mask(problem: Problem, grid: Grid, condition: Condition) -> Array:
 
 
 class Margins:
-    """How far inside each condition the search stays, by element. It grows where checks fail."""
+    """How far inside each condition the search stays, by element."""
 
     def __init__(
         self, simulator: Simulator, grid: Grid, conditions: Sequence[Condition], size: float
@@ -81,17 +84,18 @@ class Margins:
         return self.by_condition[condition]
 
     def widen(self, breach: Breach, factor: float = WIDENING) -> None:
+        """Widen the margins on the elements where a breach was found, and on their neighbours."""
         margins = self[breach.condition]
         excess = np.zeros(len(margins))
         np.maximum.at(excess, self._grid.element_of(breach.times), np.minimum(breach.values, 1))
         # The peak tends to move a little when the solution does.
         padded = np.pad(excess, 1)
         excess = np.maximum(excess, np.maximum(padded[2:], padded[:-2]) / 2)
-        margins += factor * excess + 1e-7 * (excess > 0)
+        margins += factor * excess + _LEAST_WIDENING * (excess > 0)
 
 
 class ElasticRows:
-    """`condition + offset + shift <= slack` at the samples, with a slack for each element."""
+    """The rows `condition + offset + shift <= slack` at the samples, with a slack per element."""
 
     def __init__(
         self,
@@ -136,16 +140,17 @@ class ElasticRows:
         return SLACK_PRICE * (_EQUALITY_FIRST if self._whole else 1) * sum(self.slacks.tolist())
 
     def prices(self, outcome: Outcome) -> Array:
-        """What a unit of room is worth, by element."""
+        """Return what a unit of room in the condition is worth, by element."""
         sizes = np.abs(outcome.multipliers(self.rows))
         return np.bincount(self._elements, sizes, len(self.mask))
 
     def excess(self, margins: Array) -> float:
-        """By how much the condition itself fails, if the offsets hold these margins by element."""
+        """Return by how much the condition itself fails, if the offsets hold these margins."""
         return max(float((values_of(self.slacks) - margins[self._slack_elements]).max()), 0.0)
 
     def shortfall(self, forgiven: float) -> float:
-        return max(float(values_of(self.slacks).max()) - forgiven - 1e-8, 0.0)
+        """Return by how much the largest slack exceeds `forgiven`."""
+        return max(float(values_of(self.slacks).max()) - forgiven - _SOLVER_ERROR, 0.0)
 
 
 class Trajectory:
@@ -191,11 +196,11 @@ class Trajectory:
             assign(self._jumps, 0.0 if jumps is None else jumps)
 
     def costates(self, outcome: Outcome) -> Array:
-        """The multipliers of the dynamics, by element, node and state."""
+        """Return the multipliers of the dynamics, by element, node and state."""
         return outcome.multipliers(self._rows.ravel().tolist()).reshape(self._rows.shape)
 
     def weight(self, outcome: Outcome) -> float:
-        """How much the optimum depends on this copy of the dynamics."""
+        """Return how much the optimum depends on this copy of the dynamics."""
         return float(self._grid.lengths @ np.abs(self.costates(outcome)).sum((1, 2)))
 
     @cached_property
@@ -204,7 +209,7 @@ class Trajectory:
         return Batch([costate, p.x, p.u, p.w, p.d], [ca.jtimes(p.rate, p.u, costate, True)])
 
     def switching(self, outcome: Outcome, strategy: Piecewise) -> Array:
-        """This copy's share in the Lagrangian's slope by the leader's inputs at each node."""
+        """Return this copy's part of the Lagrangian's slope in the leader's inputs at each node."""
         p, grid = self._problem, self._grid
         steps = Piecewise.steps(grid.mesh, values_of(self.inputs))
         points = (grid.values(each, grid.nodes) for each in (self.path(), strategy, steps, p.data))
@@ -219,7 +224,7 @@ class Trajectory:
         return self._grid.path(values_of(self.states))
 
     def at(self, element: int, sample: int) -> tuple[Any, ...]:
-        """(x, u, w, v)."""
+        """Return (x, u, w, v) at one sample, as Pyomo expressions or numbers."""
         if (element, sample) not in self._samples:
             x = combine(self._interpolation[sample], self.states[element])
             u = self._leader(element, SAMPLES[sample])

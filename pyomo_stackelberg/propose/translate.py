@@ -1,4 +1,4 @@
-"""CasADi expressions as Pyomo expressions."""
+"""Translates CasADi expressions into Pyomo expressions."""
 
 from __future__ import annotations
 
@@ -15,6 +15,11 @@ from pyomo.core.base.expression import ScalarExpression
 from ..problem.tape import UNARY, Arithmetic, Tape, operands_of
 from .algebraic import add_root
 
+_SIGN_SMOOTHING = 1e-16
+"""Pyomo has no sign function, so it is smoothed within about the root of this around zero."""
+_WORTH_SHARING = 30
+"""A subexpression that is used twice gets a name if its tree has more nodes than this."""
+
 _PYOMO: Arithmetic = {
     **{name: getattr(pyo, name) for name in UNARY if hasattr(pyo, name)},
     "neg": operator.neg,
@@ -22,7 +27,7 @@ _PYOMO: Arithmetic = {
     "twice": lambda value: 2 * value,
     "inv": lambda value: 1 / value,
     "fabs": abs,
-    "sign": lambda value: value / pyo.sqrt(value**2 + 1e-16),
+    "sign": lambda value: value / pyo.sqrt(value**2 + _SIGN_SMOOTHING),
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,
@@ -31,7 +36,6 @@ _PYOMO: Arithmetic = {
     "constpow": operator.pow,
     "implicit": lambda *call: add_root(_PYOMO, *call),
 }
-_WORTH_SHARING = 30
 
 
 def _named(value: Any) -> Any:
@@ -52,7 +56,10 @@ class Translation:
         self._names = dict.fromkeys(self.shared_steps(_WORTH_SHARING), _named)
 
     def shared_steps(self, size: int) -> list[int]:
-        """The steps that are used twice and have a tree above `size`, with each other as leaves."""
+        """Return the steps that are used twice and whose trees have more than `size` nodes.
+
+        Within a tree, each such step counts as one node.
+        """
         operands = list(map(operands_of, self._tape.steps))
         uses = Counter(operand for each in operands for operand in each)
         uses.update(self._tape.results)
@@ -67,14 +74,14 @@ class Translation:
 
     @classmethod
     def of(cls, function: ca.Function) -> Translation:
-        """The first output of a function."""
+        """Translate the first output of a function."""
         inputs = function.sx_in()
         return cls(inputs, function.call(inputs)[0])
 
     def __call__(
         self, *arguments: Iterable[Any], hooks: Mapping[int, Callable[[Any], Any]] | None = None
     ) -> list[Any]:
-        """`hooks` replace the expressions of chosen steps."""
+        """Return the Pyomo expressions. `hooks` replace the expressions of chosen steps."""
         flat = [
             value
             for argument in arguments

@@ -1,4 +1,4 @@
-"""Multipliers for tubes that a user asks to see after the solve."""
+"""Finds multipliers for the tubes that a user asks to see after the solve."""
 
 from __future__ import annotations
 
@@ -22,8 +22,17 @@ from .multipliers.shaping import OVERALL_SIZE, shape
 from .multipliers.tight_tubes import tight_tube
 from .workspace import Discretisation, Workspace
 
+_POLISHES = 150
+"""The backward tube's volume is evaluated at most this many times."""
+_BALL_CURVATURE, _BALL_LEVEL = 1e-4, 1e-2
+"""A ball of scaled radius 10 is added to the backward tube's form, so that its volume is finite."""
+_LEAST_LEVEL, _TINY = 1e-12, 1e-300
+"""These keep the logarithms in that volume defined."""
+
 
 class Viewer:
+    """Finds further tubes for one strategy. `fallback` is a plan whose tube is known to last."""
+
     def __init__(
         self, certifier: Certifier, strategy: Piecewise, mesh: Array, fallback: TubePlan
     ) -> None:
@@ -47,7 +56,7 @@ class Viewer:
     def tight(
         self, conditions: Sequence[Condition], times: Array, mesh: Array, blur: float
     ) -> list[list[TubePlan]]:
-        """For each condition a tube at each time, also useful within `blur` of that time."""
+        """Return, for each condition, tubes that are tight within `blur` of each time."""
         discretisation, estimator, known = self._estimator(mesh, conditions)
         rows = np.abs(discretisation.sample_times[:, None] - times).argmin(0)
 
@@ -65,7 +74,7 @@ class Viewer:
         return [plans(condition) for condition in conditions]
 
     def round(self) -> TubePlan:
-        """A forward tube that favours no direction, with a backward tube of small volume."""
+        """Return a forward tube that favours no direction, with a backward tube of small volume."""
         equations = self._workspace.equations
         discretisation, estimator, known = self._estimator(self._mesh)
         estimate = shape(
@@ -80,23 +89,24 @@ class Viewer:
             )
             if (start := estimator.estimate(ones)) and start.W is not None:
                 given = polish(
-                    estimator, start, ["backward", "final"], _log_volume, 150, UNLIMITED
+                    estimator, start, ["backward", "final"], _log_volume, _POLISHES, UNLIMITED
                 ).multipliers
         return given.plan(discretisation.stepper.mesh)
 
 
 def _log_volume(estimate: TubeEstimate) -> tuple[float, Seeds]:
-    """Of the backward tube, closed off by a large ball where it is unbounded."""
+    """Return the backward tube's mean logarithmic volume, and the derivatives of that."""
     assert estimate.sections.W is not None
     W = unpack_numbers(estimate.sections.W)
     count, size = len(W), W.shape[1] - 1
-    P, p, r = W[:, :-1, :-1] + 1e-4 * np.eye(size), W[:, :-1, -1], W[:, -1, -1] - 1e-2
+    P = W[:, :-1, :-1] + _BALL_CURVATURE * np.eye(size)
+    p, r = W[:, :-1, -1], W[:, -1, -1] - _BALL_LEVEL
     spectrum, inverse = np.linalg.eigvalsh(P), np.linalg.pinv(P)
     centre = -(inverse @ p[..., None])[..., 0]
-    rho = np.maximum(-(centre * p).sum(1) - r, 1e-12)
+    rho = np.maximum(-(centre * p).sum(1) - r, _LEAST_LEVEL)
     point = np.column_stack([centre, np.ones(count)])
     by_W = -size * point[:, :, None] * point[:, None, :] / rho[:, None, None]
     by_W[:, :-1, :-1] -= inverse
-    volume = size * np.log(rho) - np.log(np.maximum(spectrum, 1e-300)).sum(1)
+    volume = size * np.log(rho) - np.log(np.maximum(spectrum, _TINY)).sum(1)
     seeds = Seeds(np.arange(count), np.zeros_like(estimate.sections.y), pack_gradient(by_W) / count)
     return float(volume.mean()), seeds

@@ -1,4 +1,4 @@
-"""What all parts of a search on one grid share. The costly parts are built when first needed."""
+"""What all parts of a search share. The costly parts are built when they are first needed."""
 
 from __future__ import annotations
 
@@ -23,14 +23,21 @@ from .follower.duals import FollowerDuals
 from .follower.replies import ReplyProblem
 from .grid import SAMPLES, Grid
 
+_HURRY = 0.6
+"""Improvements stop after this share of the time, so that the rest is left for the proof."""
+_FEW_ELEMENTS = 40
+"""Multipliers that need no duals take four values per element up to this many, and else two."""
+_LARGEST_GUESS = 1e3
+"""Scaled states are clipped to this as a start for IPOPT, since an estimate may have diverged."""
+
 
 class Workspace(FollowerContext):
-    """The parts that do not depend on the grid."""
+    """The parts of a search that do not depend on the grid."""
 
     def __init__(self, certifier: Certifier, solver: Solver, deadline: Deadline) -> None:
         super().__init__(certifier, solver, deadline)
-        self.hurry = deadline.share(0.6)
-        """When to stop improving, so that there is time to certify."""
+        self.hurry = deadline.share(_HURRY)
+        """The deadline for work that is only an improvement."""
         self.steps = cache(self._steps)
         self.modes = Modes.near_start(self.problem)
         self._discretisations: dict[tuple[bytes, str, int], Discretisation] = {}
@@ -42,18 +49,18 @@ class Workspace(FollowerContext):
         return StiffSteps(self.equations, doublings) if doublings else Steps(self.equations)
 
     def follow(self, strategy: Piecewise, paths: Sequence[Piecewise]) -> None:
-        """From now on, the modes are those along these trajectories."""
+        """Take the modes along these trajectories from now on."""
         self.modes = Modes.along(self.problem, strategy, paths)
 
     def on(self, grid: Grid) -> Discretisation:
-        """The same object for the same mesh and scheme, if that was the last one asked for."""
+        """Return the discretisation on `grid`. Only the last one is kept for reuse."""
         key = grid.mesh.tobytes(), grid.scheme, grid.ncp
         if key not in self._discretisations:
             self._discretisations = {key: Discretisation(self, grid)}
         return self._discretisations[key]
 
     def replies(self, mesh: Array) -> ReplyProblem:
-        """The follower's true problem. It is large, so only that of the last mesh is kept."""
+        """Return the follower's true problem on `mesh`. It is large, so only the last is kept."""
         if (key := mesh.tobytes()) not in self._replies:
             self._replies = {key: ReplyProblem(self, mesh)}
         return self._replies[key]
@@ -74,7 +81,7 @@ class Workspace(FollowerContext):
         return not (self.problem.rules_read_leader() or all(map(self.separable, conditions)))
 
     def _relaxed(self, condition: Condition) -> Relaxed | None:
-        """For the payoff or a limit, if integrals have a say in it."""
+        """Return the relaxed game for the payoff or a limit, or None if it needs no total."""
         limit = None if condition is self.payoff else self.problem.limits.index(condition)
         ledger = (
             None
@@ -86,7 +93,7 @@ class Workspace(FollowerContext):
 
     @contextmanager
     def hurried(self) -> Iterator[None]:
-        """Ends work that is only an improvement, silently, once it is time to certify."""
+        """End the enclosed work silently once it is time to certify."""
         final, self.deadline = self.deadline, self.hurry
         try:
             with suppress(OutOfTime):
@@ -96,17 +103,20 @@ class Workspace(FollowerContext):
 
     @cached_property
     def steps_need_dynamics(self) -> bool:
-        """In a linear game without limits, the follower's duals are all that the leader needs."""
+        """Whether the leader's step needs a copy of the dynamics.
+
+        In a linear game without limits, the follower's duals are all that it needs.
+        """
         return not (self.linear and self.has_duals and not self.problem.limits)
 
     @cached_property
     def has_duals(self) -> bool:
-        """Whether any rule has a say in the tubes."""
+        """Whether any rule affects the tubes, so that their multipliers come from duals."""
         path, start = self.equations.path, self.equations.start
         return self.equations.looks_ahead or any(path.reads_inputs + start.reads_inputs)
 
     def _separable(self, condition: Condition) -> bool:
-        """Whether its bound is its value under an idle follower, plus what no strategy changes."""
+        """Return whether the condition's back-off is the same under every strategy."""
         p, z = self.problem, self.equations.layout.z
         if self.certifier.support_bound(condition).certain:
             return True
@@ -125,7 +135,7 @@ class Workspace(FollowerContext):
 
 
 class Discretisation:
-    """A workspace on one grid."""
+    """The parts of a search that belong to one grid."""
 
     def __init__(
         self,
@@ -134,7 +144,7 @@ class Discretisation:
         conditions: Sequence[Condition] = (),
         sharpness: float = 1.0,
     ) -> None:
-        """`conditions` are what tubes will be made tight for, if not the leader's limits.
+        """Tubes will be made tight for `conditions`, which are the leader's limits by default.
 
         `sharpness` divides the barrier at which the duals stop, and so what it adds to a bound.
         """
@@ -151,7 +161,7 @@ class Discretisation:
     def stepper(self) -> Stepper:
         workspace, grid = self.workspace, self.grid
         # Multipliers that need no NLP are cheap, so they get a finer mesh than the grid's.
-        parts = 1 if workspace.has_duals else 4 if grid.elements <= 40 else 2
+        parts = 1 if workspace.has_duals else 4 if grid.elements <= _FEW_ELEMENTS else 2
         return Stepper(workspace.equations, workspace.steps, grid, workspace.modes.fastest, parts)
 
     @cached_property
@@ -160,7 +170,7 @@ class Discretisation:
         return FollowerDuals(equations, self.grid, solver, self._conditions, self._sharpness)
 
     def at_supports(self, by_sample: Array) -> Array:
-        """Rough values at the scheme's own points, to start IPOPT from."""
+        """Interpolate values by sample at the scheme's own points, as a start for IPOPT."""
         weights = [np.interp(self.grid.supports, SAMPLES, unit) for unit in np.eye(len(SAMPLES))]
-        values = np.nan_to_num(by_sample).clip(-1e3, 1e3)
+        values = np.nan_to_num(by_sample).clip(-_LARGEST_GUESS, _LARGEST_GUESS)
         return np.transpose(weights) @ values.reshape(self.grid.elements, len(SAMPLES), -1)

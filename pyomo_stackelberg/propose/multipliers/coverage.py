@@ -30,8 +30,8 @@ _LONG_ARC = 20
 """A limit that is close at more samples than this first gets one tube for all of them."""
 _FREE_TUBES = {True: 8, False: 2}
 """This many tubes for one limit need show no gain, by whether the game is linear."""
-_WORTH_A_TUBE = 0.01
-"""The next must lower the back-off by this share, and each further one by half as much again."""
+_WORTH_A_TUBE, _DEARER = 0.01, 1.5
+"""The next must lower the back-off by this share, and each further one by this factor more."""
 _STRETCHES = 6
 """After a tube that fails or gains little, one in this many samples is skipped on each side."""
 
@@ -122,7 +122,7 @@ class Coverage:
         section = new.estimate.sections.take([new.row])
         thin = replace(section, y=np.column_stack([section.y[:, :-1], [0.0]]), W=None)
         back_off = float(self._support_bound.bound(section)[0] - self._support_bound.bound(thin)[0])
-        return _WORTH_A_TUBE * abs(back_off) * 1.5**extra
+        return _WORTH_A_TUBE * abs(back_off) * _DEARER**extra
 
     def enough(self) -> Array:
         """Return the highest bounds that would serve as well as the present ones."""

@@ -23,6 +23,9 @@ from .error_control import ErrorControl, Room
 from .odes import backward_ode, forward_ode, remainder_estimate
 from .weights import Weights
 
+_SLACK_DISCOUNT = 100
+"""At an end of the horizon a state is at least as large as its slack, divided by this."""
+
 
 @dataclass(frozen=True, eq=False)
 class Leg:
@@ -76,7 +79,7 @@ def _step(
             at_nodes,
             1.0,
         )
-        sizes = np.abs(y[0]) + control.forcing(room.slack) / 100
+        sizes = np.abs(y[0]) + control.forcing(room.slack) / _SLACK_DISCOUNT
     control.spend(room)
     return y[0] + sign * control.forcing(room.slack), room
 

@@ -60,6 +60,8 @@ _ROUNDING = 1e-9
 """A stretch that exceeds a whole number of pieces by this share gets no further piece."""
 _NEWTON_SIZE = 60
 """With this many unknowns, Newton's method is taken to cost twice as much as plain iteration."""
+_NEWTON_ROUNDS, _PLAIN_ROUNDS = 8, 20
+"""A piece fails if Newton's method, or plain iteration, has not settled after this many rounds."""
 
 
 class Ode:
@@ -201,7 +203,7 @@ class _Piece:
         Without `enough`, the residual need only be roughly zero.
         """
         first = np.inf
-        for _ in range(8 if self._correct else 20):
+        for _ in range(_NEWTON_ROUNDS if self._correct else _PLAIN_ROUNDS):
             for _ in range(2 if self._correct else 3):
                 residual = self._rates - self._ode(self._values(), self._at_nodes) - self._slack
                 self._rates -= self._correct(residual) if self._correct else residual

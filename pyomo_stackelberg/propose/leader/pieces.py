@@ -13,7 +13,7 @@ _WORTHWHILE, _NOTABLE = 3e-3, 1e-2
 """Pieces are split for this share of the payoff, and the user is told of that share."""
 PAYS = 0.3
 """A finer mesh is kept if it gains this share of the goal."""
-_LEAST_REFERENCE = 1e-3
+_LEAST_REFERENCE = 1e-5
 _MOST_PARTS = 4
 _LEAST_SWING = 0.05
 """A scaled input is taken to be able to move this far within a piece, even if it is constant."""

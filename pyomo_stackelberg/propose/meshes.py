@@ -15,7 +15,7 @@ from .evidence import Certificate
 from .evidence.plays import Play
 from .grid import Grid
 
-_FEWEST, _MOST = 20, 200
+_FEWEST, MOST = 20, 200
 """A default mesh has between these numbers of elements."""
 FINEST = 640
 """No mesh is refined beyond this many elements."""
@@ -38,7 +38,7 @@ _TOO_LONG = 1.6
 _LAYER = 6.0
 """The last element is at most this many time constants long."""
 _NEARLY_FINEST = 0.8
-"""Above `_MOST`, a mesh may grow by a quarter at a time until it has this share of `FINEST`."""
+"""Above `MOST`, a mesh may grow by a quarter at a time until it has this share of `FINEST`."""
 _MEAN_PARTS = 1.8
 """Refinement splits into this many parts on average, before rounding and the least of one."""
 _INPUT_DISCOUNT = 5
@@ -51,7 +51,7 @@ _TINY = 1e-300
 
 def default_elements(modes: Modes) -> int:
     """Return about one element for each time constant or radian of the fastest lasting mode."""
-    return int(np.clip(10 * np.ceil(modes.lasting / 10), _FEWEST, _MOST))
+    return int(np.clip(10 * np.ceil(modes.lasting / 10), _FEWEST, MOST))
 
 
 def even(points: Array, modes: Modes) -> Array:
@@ -70,7 +70,7 @@ def within_limits(mesh: Array, parts: Array, needs: Array) -> Array:
     If none is split, the result is `mesh` itself.
     """
     parts, order = np.where(np.diff(mesh) > SHORTEST, parts, 1), np.argsort(-needs, kind="stable")
-    room = max(_MOST - len(parts), len(parts) // 4 * (len(parts) < FINEST * _NEARLY_FINEST))
+    room = max(MOST - len(parts), len(parts) // 4 * (len(parts) < FINEST * _NEARLY_FINEST))
     parts[order[np.cumsum(parts[order] - 1) > room]] = 1
     return divided(mesh, parts) if parts.max() > 1 else mesh
 

@@ -20,6 +20,13 @@ _SIGN_SMOOTHING = 1e-16
 _WORTH_SHARING = 30
 """A subexpression that is used twice gets a name if its tree has more nodes than this."""
 
+
+def _product(left: Any, right: Any) -> Any:
+    """Drop a term whose factor is zero, which Pyomo would keep. A held input has many of them."""
+    is_zero = any(isinstance(each, float) and each == 0 for each in (left, right))
+    return 0.0 if is_zero else left * right
+
+
 _PYOMO: Arithmetic = {
     **{name: getattr(pyo, name) for name in UNARY if hasattr(pyo, name)},
     "neg": operator.neg,
@@ -30,7 +37,7 @@ _PYOMO: Arithmetic = {
     "sign": lambda value: value / pyo.sqrt(value**2 + _SIGN_SMOOTHING),
     "add": operator.add,
     "sub": operator.sub,
-    "mul": operator.mul,
+    "mul": _product,
     "div": operator.truediv,
     "pow": operator.pow,
     "constpow": operator.pow,

@@ -1,4 +1,4 @@
-"""The arguments that refer to the game: a policy, what feedback measures, and a warm start."""
+"""Reads the arguments that refer to the game: a policy, measurements, and a warm start."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ class Loop:
 
 
 def read_feedback(problem: Problem, wish: Any) -> Loop | None:
-    """None if no feedback is wanted, or if no state can leave its plan."""
+    """Return the loop to close, or None if none is wanted or no state can leave its plan."""
     if wish is False:
         return None
     if not (inputs := steerable(problem)):
@@ -45,7 +45,7 @@ def read_feedback(problem: Problem, wish: Any) -> Loop | None:
 
 
 def under_policy(problem: Problem, policy: Policy) -> Problem:
-    """The game in which the policy's own inputs are the strategy."""
+    """Return the game in which the policy's own inputs are the strategy."""
     own = policy.problem
     if (own.horizon, input_names(own)) != (problem.horizon, problem.leader.names):
         raise ModelError("The policy comes from a game with another horizon or other inputs.")
@@ -62,7 +62,7 @@ def under_policy(problem: Problem, policy: Policy) -> Problem:
 
 
 def read_warm_start(problem: Problem, given: Any) -> WarmStart | None:
-    """With its strategy in the user's units."""
+    """Return the start that an earlier Result gives, with its strategy in the user's units."""
     if given is None:
         return None
     if not isinstance(given, Result):

@@ -16,9 +16,7 @@ from ..lookups.policy import Policy
 from ..options import Options
 from ..problem import Array, Piecewise, Problem
 from ..problem.costs import with_hidden_costs
-from ..problem.feedback import (
-    with_bounds_as_limits,
-)
+from ..problem.feedback import with_bounds_as_limits
 from ..problem.invariants import with_invariants
 from ..problem.magnitudes import Magnitudes
 from ..problem.scaling import Scaling
@@ -37,8 +35,11 @@ logger = logging.getLogger(__name__)
 
 _FREE = object()
 _LARGEST = 2e6
-"""The most that states times collocation points may come to: several gigabytes of Pyomo model."""
+"""States times collocation points may come to this, which is several gigabytes of Pyomo model."""
 _LARGEST_SIMULTANEOUS = 2e5
+"""The same for problem (26), which collocates each entry of the tubes' matrices in dense rows."""
+_ENTRIES_PER_STATE = 20
+"""The alternation keeps those matrices as numbers. This many entries weigh as much as a state."""
 
 
 class Scaled(Protocol):
@@ -48,6 +49,7 @@ class Scaled(Protocol):
 
 
 def read(game: Game) -> Problem:
+    """Read the model afresh, with its running costs as hidden states."""
     if not isinstance(game, Game):
         raise TypeError(
             f"Expected a Game, not {type(game).__name__}. "
@@ -57,10 +59,12 @@ def read(game: Game) -> Problem:
 
 
 class Job:
+    """The game, the options, the units and the progress of one call."""
+
     def __init__(
         self, game: Game, options: Options, origin: Scaled | None = None, strategy: Any = _FREE
     ) -> None:
-        """`strategy` is as the user gave it to `evaluate`."""
+        """Read and scale the game. `strategy` is the argument of `evaluate`, if that was called."""
         self.began, self.deadline = time.perf_counter(), Deadline.after(options.time_limit)
         self.options, self.route = options, find_ipopt(options.solver)
         self.progress = Progress()
@@ -96,22 +100,33 @@ class Job:
         self.rescale(self.magnitudes.following(self.magnitudes.general, start))
 
     def rescale(self, scaling: Scaling) -> None:
-        """All that is in the search's units is made anew."""
+        """Change the search's units, and rebuild the workspace in them."""
         solver = Solver(self.route, self.options.solver_options or {}, self.options.tee)
         certifier = Certifier(self.problem, scaling, self.tolerances)
         self.scaling, self.workspace = scaling, Workspace(certifier, solver, self.deadline)
 
     @property
     def gap_goal(self) -> float | None:
-        """`gap_tolerance`, scaled."""
+        """The option `gap_tolerance` in the scaled payoff's units."""
         tolerance = self.options.gap_tolerance
         return None if tolerance is None else tolerance / self.scaling.payoff_unit
 
+    @property
+    def convex(self) -> bool:
+        """Whether the tubes have no remainder, and the legal replies form a convex set."""
+        return self.workspace.equations.exact and self.workspace.convex_follower
+
+    @property
+    def tubes_can_be_exact(self) -> bool:
+        """Whether the best tube bounds the payoff exactly, so that only the mesh leaves a gap."""
+        workspace = self.workspace
+        return self.convex and workspace.certifier.support_bound(workspace.payoff).majorant.affine
+
     def _check_size(self) -> None:
         options, states = self.options, self.problem.x.numel()
-        elements = options.nfe or np.size(options.mesh if options.mesh is not None else range(200))
+        elements = options.nfe or (meshes.MOST if options.mesh is None else np.size(options.mesh))
         moved, points = len(self.problem.moved_states()), elements * options.ncp
-        if points * (states + moved**2 / 20) > _LARGEST:
+        if points * (states + moved**2 / _ENTRIES_PER_STATE) > _LARGEST:
             raise ValueError(
                 f"{states} states on {points} collocation points would exhaust memory. "
                 "Use a smaller nfe or ncp."
@@ -132,7 +147,7 @@ class Job:
         return start and replace(start, strategy=self.scaling.scaled_strategy(start.strategy))
 
     def spacing(self, strategy: Piecewise | None) -> Spacing:
-        """For a given strategy, or else for one that is to be found."""
+        """Return the rules for meshes that suit a given strategy, or one that is to be found."""
         options, points, breaks = self.options, self.problem.knots, None
         if options.mesh is not None:
             points = meshes.users_mesh(self.problem, options.mesh)
@@ -149,7 +164,7 @@ class Job:
         return Spacing(options.scheme, options.ncp, linear, breaks, points, ours)
 
     def chosen_mesh(self, spacing: Spacing) -> Array | None:
-        """The first mesh, if the user chose it: by an option, or by discretising the model."""
+        """Return the first mesh if the user chose it, by an option or by discretising the model."""
         if not spacing.adaptive:
             return meshes.spread(spacing.points, self.options.nfe or 1)
         return meshes.of_discretisation(spacing.points, self.problem.elements)

@@ -1,4 +1,4 @@
-"""What the search has found so far."""
+"""The solutions that the search has found so far, and the goals that they are measured by."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from ..certify import Status
 from ..lookups.record import user_value
+from ..propose import meshes
 from ..propose.evidence import Certificate
 from ..propose.evidence.plays import Play
 from ..propose.grid import Grid
@@ -20,11 +21,17 @@ GOAL = 0.01
 """Unless the user sets a goal, a gap is wide if it exceeds this share of the follower's range."""
 NOISE = 1e-7
 """A scaled gap that IPOPT's tolerance and the proof's allowances account for."""
+STALLED = 0.9
+"""A refinement that leaves this share of the gap has not helped."""
+NO_GAIN = "Finer meshes no longer narrow it."
+AT_FINEST = f"No mesh is refined beyond {meshes.FINEST} elements."
 _NEAREST_FIRST = (Status.CERTIFIED, Status.CONSTRAINT_NOT_MET, Status.NO_LEGAL_REPLY)
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """A strategy's certificate, with the follower's best known reply to it."""
+
     certificate: Certificate
     method: str
     grid: Grid
@@ -34,9 +41,9 @@ class Solution:
     gap: float = math.inf
     counterexample: Play | None = None
     spread: float = 0.0
-    """The follower's range from below: the best less the worst scaled payoff of legal replies.
+    """A lower bound on the follower's range: the spread of the scaled payoff over legal replies.
 
-    The worst is searched for only if the gap would be `wide` without it. Else the witness serves.
+    The least payoff is the witness's, unless the gap would be `wide` with that.
     """
 
     @property
@@ -44,7 +51,7 @@ class Solution:
         return self.gap > max(GOAL * self.spread, NOISE)
 
     def summary(self, workspace: Workspace) -> str:
-        """For the log, in the user's units."""
+        """Return a sentence for the log, in the user's units."""
         certifier, proof = workspace.certifier, self.certificate.proof
         if not (proof and self.certificate.certified):
             return f"Not certified: {self.certificate.status.value}."
@@ -56,7 +63,7 @@ class Solution:
 
     @property
     def rank(self) -> tuple[int, float]:
-        """Lower is better: the value if certified, else by how much it misses."""
+        """The sort key, lowest best: the status, then the value or the sum of the breaches."""
         certificate = self.certificate
         breaches = (*certificate.broken_rules, *certificate.unproven_limits)
         missed = sum(breach.worst[1] for breach in breaches) if breaches else math.inf
@@ -65,7 +72,7 @@ class Solution:
 
 
 class Progress:
-    """The best solution so far, so that a time limit loses nothing."""
+    """Keeps the best solution so far, so that a time limit loses nothing."""
 
     def __init__(self) -> None:
         self.best: Solution | None = None
@@ -74,10 +81,14 @@ class Progress:
         self.last: Solution | None = None
         """The best solution of the last attempt."""
         self.unused_gain = 0.0
-        """About what more pieces for the leader would gain in the scaled payoff, if much."""
+        """An estimate of the scaled gain from more pieces for the leader, or 0 if it is small."""
         self.notes: list[str] = []
         """Further sentences for the message."""
         self.timings: dict[str, float] = defaultdict(float)
+
+    @property
+    def certified(self) -> bool:
+        return bool(self.best and self.best.certificate.certified)
 
     def offer(self, solution: Solution) -> None:
         if self.best is None or solution.rank <= self.best.rank:
@@ -85,7 +96,7 @@ class Progress:
 
     @contextmanager
     def attempt(self) -> Iterator[None]:
-        """Work on `best` starts afresh. However that ends, the better solution is kept."""
+        """Set `best` aside for the duration. Afterwards the better of old and new is kept."""
         earlier, self.best, reason = self.best, None, self.stopped_short
         try:
             yield

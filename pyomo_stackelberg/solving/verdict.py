@@ -1,4 +1,4 @@
-"""A finished job as a Result. Its value is the certificate's, and nothing else."""
+"""Turns a finished job into a Result. Its value is the certificate's, and nothing else."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def provenance() -> dict[str, str]:
 
 
 def _feedback_may_help(job: Job, certificate: Certificate) -> bool:
-    """Whether the follower's spread is the trouble, and the leader could act against it."""
+    """Return whether the follower's spread is the trouble, and the leader could act on it."""
     p, workspace = job.problem, job.workspace
     if job.options.feedback is not False or p.feedback or not (inputs := steerable(p)):
         return False

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_stackelberg as ps
-from pyomo_stackelberg.solving import tightening
+from pyomo_stackelberg.solving.stages import tightening
 from tests import games
 
 LOOSE = {

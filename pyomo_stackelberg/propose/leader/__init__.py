@@ -1,1 +1,1 @@
-"""The leader's side: starts, steps, pieces and feedback gains."""
+"""The alternation: the leader's steps against the tubes' bounds."""

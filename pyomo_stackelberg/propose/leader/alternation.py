@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...problem import Array, Condition
+from ...problem import Array, Condition, Piecewise
+from .. import pieces
 from ..estimates.estimator import Estimator
 from ..evidence import Proposal, Reply
 from ..grid import SAMPLES, StrategyBasis
@@ -17,7 +18,6 @@ from ..multipliers.shaping import OVERALL_SIZE
 from ..multipliers.tight_tubes import TightTube
 from ..rows import IN_SIGHT, SLACK_PRICE, Margins
 from ..workspace import Discretisation
-from . import pieces
 from .step import BUNDLE, BackOffs, LeaderProblem, Step
 
 _MARGIN = 2e-5
@@ -39,8 +39,12 @@ class Iterate:
     defect: Array
     """The collocated trajectory less the estimated one, at the samples."""
 
+    @property
+    def strategy(self) -> Piecewise:
+        return self.family.estimator.strategy
+
     def proposal(self) -> Proposal:
-        return Proposal(self.family.estimator.strategy, self.witness, self.family.plans())
+        return Proposal(self.strategy, self.witness, self.family.plans())
 
 
 class Alternation:

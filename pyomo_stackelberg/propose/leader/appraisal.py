@@ -8,10 +8,10 @@ from ..follower.attacks import Attack
 from ..grid import SAMPLES
 from ..multipliers.family import tube_family
 from ..rows import Margins
+from ..scenarios.planner import MARGIN
+from ..scenarios.problem import Design
 from ..workspace import Discretisation
 from .alternation import HOPELESS
-from .planner import MARGIN
-from .scenarios import Design
 from .searches import WarmStart
 
 _LOOSE = 0.1
@@ -23,7 +23,7 @@ def appraised(
 ) -> tuple[WarmStart, bool]:
     """The design as a start for the alternation, and whether that is likely to do well."""
     workspace, replies = discretisation.workspace, [each.reply for each in design.scenarios]
-    warm = WarmStart(design.strategy, replies[0], floor=design.value, suspects=replies)
+    warm = WarmStart(design.strategy, replies[0], floor=design.value, scenarios=replies)
     if attack and not attack.new and attack.worst.strategy is design.strategy:
         # The design is then optimal for the true payoff, unless a limit binds at further times.
         varying = workspace.problem.w.numel() and attack.spreads

@@ -15,9 +15,10 @@ from ..grid import StrategyBasis
 from ..multipliers.family import tube_family
 from ..multipliers.tight_tubes import TightTube
 from ..rows import Margins
+from ..scenarios.problem import Design
+from ..scenarios.starts import starts as usual_starts
 from ..workspace import Discretisation
 from .alternation import HOPELESS, Alternation, Iterate
-from .starts import starts as usual_starts
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +36,15 @@ class WarmStart:
     """A scaled payoff that no nearby strategy can guarantee less than."""
     settled: bool = False
     """Whether tubes could only mislead it, so that it is at most brought within the limits."""
-    suspects: Sequence[Reply] = ()
+    scenarios: Sequence[Reply] = ()
     """The scenarios that the strategy was designed against, the nominal one first."""
     tight_tubes: Sequence[TightTube] = ()
     """Tubes on the same mesh."""
+
+    @classmethod
+    def at(cls, design: Design) -> WarmStart:
+        """Start from a design's strategy, with its nominal reply as the witness."""
+        return cls(design.strategy, design.scenarios[0].reply)
 
 
 class GivenStrategy:
@@ -119,7 +125,7 @@ class FreeStrategy:
         for index, (theta, witness) in enumerate(plan):
             # While no start has led anywhere feasible, a few more are tried.
             enough = convex or index >= wanted + 3 or any(map(alternation.feasible, found))
-            if index >= wanted and (enough or (warm and warm.suspects)):
+            if index >= wanted and (enough or (warm and warm.scenarios)):
                 break
             inherited = warm.tight_tubes if warm and not index else ()
             first = None if found else alternation.begin(theta, witness, inherited)

@@ -8,16 +8,15 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
-from typing import Any
 
 import numpy as np
 
 from ...problem import Array, Condition
 from ..collocation import Collocation, assign, building, values_of, weighted_sum
 from ..evidence import Reply
-from ..grid import Grid, StrategyBasis
-from ..rows import ElasticRows, LeaderAt, Margins, Trajectory, in_full, with_rows
+from ..grid import StrategyBasis
+from ..inputs import inputs_on
+from ..rows import ElasticRows, Margins, Trajectory, in_full, with_rows
 from ..translate import Translation
 from ..workspace import Discretisation
 
@@ -56,27 +55,6 @@ class Step:
     solved: bool
     switching: Array | None = None
     """The collocated trajectories' share in the switching function, by element, node and input."""
-
-
-def leader_inputs(basis: StrategyBasis, theta: Array, time: float, within: float) -> list[Any]:
-    knot, exact_share = basis.blend(time, within)
-    share = round(float(exact_share), 12)
-    if share in (0, 1):
-        return list(theta[basis.index[knot + int(share)]])
-    pairs = zip(theta[basis.index[knot]], theta[basis.index[knot + 1]], strict=True)
-    return [left if left is right else (1 - share) * left + share * right for left, right in pairs]
-
-
-def inputs_on(grid: Grid, basis: StrategyBasis, theta: Array) -> LeaderAt:
-    """The leader's inputs as expressions of the variables `theta`."""
-    middles = grid.middles
-
-    @cache
-    def leader(element: int, local: float) -> list[Any]:
-        time = grid.mesh[element] + local * (grid.mesh[element + 1] - grid.mesh[element])
-        return leader_inputs(basis, theta, time, middles[element])
-
-    return leader
 
 
 class LeaderProblem:
@@ -132,7 +110,7 @@ class LeaderProblem:
         self._cuts = model.parameters(
             "cut", 1 if workspace.separable(workspace.payoff) else BUNDLE, basis.size + 1
         )
-        (back_off,) = model.variables("back-off", 1)
+        (back_off,) = model.variables("back_off", 1)
         for cut in self._cuts:
             model.at_most_zero(cut[-1] + weighted_sum(cut[:-1], theta) - back_off)
         payoff = 0

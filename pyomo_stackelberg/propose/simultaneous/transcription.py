@@ -16,7 +16,7 @@ from ...problem import Array, Condition, Piecewise
 from ...problem.batch import dense_function
 from ..collocation import as_array, weighted_sum
 from ..grid import StrategyBasis
-from ..leader.step import leader_inputs
+from ..inputs import leader_inputs
 from .builder import Builder, Entry, States, Values, vector
 from .decisions import Decisions
 from .guess import Guess

@@ -1,4 +1,4 @@
-"""Narrowing the gap of one strategy from both sides, on meshes that only the follower uses.
+"""Narrows the gap of one strategy from both sides, on meshes that only the follower uses.
 
 Where the leader leaves the follower almost no reply, an error of e in the follower's reach costs
 the root of e in the payoff. On a shared mesh the leader then closes in as fast as the error
@@ -11,39 +11,55 @@ import logging
 from dataclasses import replace
 from itertools import count
 
-from ..problem import Array
-from ..propose import meshes
-from ..propose.estimates.estimator import Estimator
-from ..propose.evidence.plays import Play
-from ..propose.follower import grading
-from ..propose.grid import Grid
-from ..propose.multipliers.tight_tubes import tight_tube
-from ..propose.workspace import Discretisation, Workspace
-from .progress import NOISE, Progress
+from ...problem import Array
+from ...propose import meshes
+from ...propose.estimates.estimator import Estimator
+from ...propose.evidence.plays import Play
+from ...propose.follower import grading
+from ...propose.grid import Grid
+from ...propose.multipliers.tight_tubes import tight_tube
+from ...propose.workspace import Discretisation, Workspace
+from ..job import Job
+from ..progress import AT_FINEST, NO_GAIN, NOISE, STALLED, Progress
 
 logger = logging.getLogger(__name__)
 
-STALLED = 0.9
-"""A refinement that leaves this share of the gap has not helped."""
-NO_GAIN = "Finer meshes no longer narrow it."
-AT_FINEST = f"No mesh is refined beyond {meshes.FINEST} elements."
 _PASSES = 2
-"""The effort that is spent unasked. Two passes gain up to 81-fold."""
+"""Without `gap_tolerance` this many passes are made. Two gain up to 81-fold."""
 _LARGEST = 50_000
-"""Unasked, elements times squared states stay below this, since time and memory grow so."""
+"""Without `gap_tolerance`, elements times squared states stay below this, as time grows so."""
 _GROWTH = 3
 """A pass makes the multipliers' mesh this many times finer, and so gains about ninefold."""
 _SHARPNESS = 10
-"""The duals' usual barrier would outweigh a fine mesh's error. Far below this, IPOPT stalls."""
+"""The duals' barrier is divided by this, to stay below a fine mesh's error. More stalls IPOPT."""
 _FEWEST_ADDED = 16
 """A response gets half as many elements again, or this many: enough to place a few switches."""
 _VISIBLE = 1e-3
 """Within the goal, a response that loses less than this share of the range is left as it is."""
 
 
-class Narrowing:
-    """Improves `progress.best`, which must be certified and have a response."""
+def narrow_gap(job: Job, adaptive: bool) -> None:
+    """Improve `job.progress.best` if it is certified. `adaptive` says that the mesh is ours."""
+    workspace, progress, goal = job.workspace, job.progress, job.gap_goal
+    best = progress.best
+    if not (progress.certified and workspace.follower_acts and workspace.problem.sense):
+        return
+    assert best and best.response and best.certificate.witness
+    # "simultaneous" promises the value of problem (26)'s own tube.
+    free = job.options.method != "simultaneous" and (adaptive or goal is not None)
+    with workspace.hurried():
+        workspace.deadline.check()
+        if best.wide and (goal is None or best.gap > goal):
+            with progress.timed("response"):  # the follower's whole range may make the gap small
+                least = workspace.replies(best.grid.mesh).least(
+                    best.certificate.witness, best.response
+                )
+            payoff_of = workspace.certifier.simulator.payoff_of
+            progress.offer(replace(best, spread=payoff_of(best.response) - payoff_of(least)))
+        _Narrowing(workspace, progress, goal).run(job.convex, free)
 
+
+class _Narrowing:
     def __init__(self, workspace: Workspace, progress: Progress, gap_goal: float | None) -> None:
         assert progress.best is not None
         self._workspace, self._progress, self._goal = workspace, progress, gap_goal
@@ -57,11 +73,11 @@ class Narrowing:
             self._finest = min(self._finest, _LARGEST // workspace.problem.x.numel() ** 2)
 
     def run(self, convex: bool, free: bool) -> None:
-        """Multipliers are refined only in a linear, `convex` game, and if we are `free` to."""
-        first = self._solution
+        """Refine the response, and in a `convex` game the multipliers too if they are `free`."""
+        first, graded = self._solution, self._reply_mesh is not self._tube_mesh
         if convex and free and self._wide:
             self._make_passes()
-        elif convex or self._goal is not None or not self._wide:
+        elif (convex or self._goal is not None) if self._wide else not graded:
             self._refine_response()
         if self._solution is not first:
             logger.info(self._solution.summary(self._workspace))
@@ -89,7 +105,7 @@ class Narrowing:
         return self._solution.response
 
     def _finer(self, what: str, mesh: Array, costs: Array, extra: int) -> Array | None:
-        """None if the `costs` say that it would not help, or if the mesh has no room."""
+        """Return the mesh graded by its elements' `costs`, or None if that would not pay."""
         solution = self._solution
         least = max((1 - STALLED) * solution.gap, NOISE)
         if not self._wide:

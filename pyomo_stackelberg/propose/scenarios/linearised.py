@@ -10,7 +10,7 @@ import numpy as np
 from ...problem import Array, Condition, Problem
 from ...problem.batch import Batch
 from ..grid import SAMPLES
-from .scenarios import Design
+from .problem import Design
 
 _PARTS = len(SAMPLES) - 1
 _CORRELATION = 0.1

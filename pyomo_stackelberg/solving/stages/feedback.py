@@ -1,4 +1,4 @@
-"""`feedback=`: designing the gains, and posing the job anew on the closed loop."""
+"""Designs the gains for `feedback=`, and poses the job anew on the closed loop."""
 
 from __future__ import annotations
 
@@ -7,23 +7,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..problem import Piecewise
-from ..problem.batch import Batch
-from ..problem.description import Feedback
-from ..problem.feedback import closed_loop, measurements
-from ..problem.piecewise import chebyshev_nodes
-from ..propose.leader.first_designs import best_start
-from ..propose.leader.gains import Tuning, tuned
-from ..propose.leader.resolution import refined
-from .arguments import Loop
-from .job import Job
+from ...problem import Piecewise
+from ...problem.batch import Batch
+from ...problem.description import Feedback
+from ...problem.feedback import closed_loop, measurements
+from ...problem.piecewise import chebyshev_nodes
+from ...propose.scenarios.first_designs import best_start
+from ...propose.scenarios.gains import Tuning, tuned
+from ...propose.scenarios.resolution import refined
+from ..arguments import Loop
+from ..job import Job
 from .planning import nominal_design
 
 logger = logging.getLogger(__name__)
 
 
 def _law(job: Job, tuning: Tuning, inputs: Sequence[str], measured: Sequence[str]) -> Feedback:
-    """In the user's units. The reference is the measurements along the design."""
+    """Return the law in the user's units. Its reference is the measurements along the design."""
     p, grid = job.workspace.problem, tuning.design.grid
     units = job.scaling.input_unit[[p.leader.names.index(name) for name in inputs]]
     gains = Piecewise.steps(grid.mesh, (tuning.gains * units[:, None]).reshape(grid.elements, -1))
@@ -38,7 +38,7 @@ def _law(job: Job, tuning: Tuning, inputs: Sequence[str], measured: Sequence[str
 
 
 def close_loop(job: Job, loop: Loop) -> None:
-    """The job goes on from the nominal optimum. Its game stays open if no gains pay."""
+    """Pose the job on the closed loop, or on the open one if no gains pay, from the new design."""
     open_loop, inputs, measured = loop.problem, loop.inputs, loop.measured
     planner, nominal = nominal_design(job, job.spacing(None))
     nominal = refined(planner, nominal if job.warm else best_start(planner, nominal))[0]

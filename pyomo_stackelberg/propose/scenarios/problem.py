@@ -11,11 +11,11 @@ from ...problem import Array, Condition, Piecewise
 from ..collocation import Collocation, assign, building, values_of
 from ..evidence import Reply
 from ..grid import Grid, StrategyBasis
+from ..inputs import inputs_on
+from ..pieces import splitting_gains
 from ..rows import ElasticRows, Trajectory, in_full, with_rows
 from ..translate import Translation
 from ..workspace import Workspace
-from .pieces import splitting_gains
-from .step import inputs_on
 
 REACH = 1e3
 """How far an unbounded input may move in one solve. Further out, the payoff could buy a breach."""

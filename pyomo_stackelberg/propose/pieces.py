@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...problem import Array, Piecewise
-from .. import meshes
-from ..grid import StrategyBasis
-from ..rows import SLACK_PRICE
+from ..problem import Array, Piecewise
+from . import meshes
+from .grid import StrategyBasis
+from .rows import SLACK_PRICE
 
 _WORTHWHILE, _NOTABLE = 3e-3, 1e-2
 """Pieces are split for this share of the payoff, and the user is told of that share."""

@@ -14,7 +14,7 @@ from .. import meshes
 from ..evidence import Reply
 from ..evidence.plays import Play
 from .planner import Planner
-from .scenarios import Design, Scenario
+from .problem import Design, Scenario
 from .starts import nudged, starts
 
 _STARTS, _SPARE_STARTS = 3, 3

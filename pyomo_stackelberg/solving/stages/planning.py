@@ -1,4 +1,4 @@
-"""The first stage of the search: units, a mesh and a start, all from trajectories that matter."""
+"""Finds units, a mesh and a first design from the nominal optimum and the worst replies."""
 
 from __future__ import annotations
 
@@ -7,25 +7,26 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
-from ..problem import Array, Piecewise
-from ..problem.integration import Diverged
-from ..propose import meshes
-from ..propose.evidence import Reply
-from ..propose.follower.replies import varied_replies
-from ..propose.grid import Spacing
-from ..propose.leader.first_designs import best_start, first_design
-from ..propose.leader.planner import Planner
-from ..propose.leader.resolution import refined
-from ..propose.leader.scenarios import Design, Scenario
-from .job import Job
+from ...problem import Array, Piecewise
+from ...problem.integration import Diverged
+from ...propose import meshes
+from ...propose.evidence import Reply
+from ...propose.follower.replies import varied_replies
+from ...propose.grid import Spacing
+from ...propose.scenarios.first_designs import best_start, first_design
+from ...propose.scenarios.planner import Planner
+from ...propose.scenarios.problem import Design, Scenario
+from ...propose.scenarios.resolution import refined
+from ..job import Job
 
 logger = logging.getLogger(__name__)
 
 _RESCALINGS = 3
+"""The units are renewed at most this often, since each new optimum may outgrow them again."""
 
 
 def mesh_for(job: Job, spacing: Spacing, strategy: Piecewise) -> Array:
-    """The first mesh for a given strategy."""
+    """Return the first mesh for a given strategy, fine enough for a few simulated replies."""
     workspace, plays = job.workspace, []
     others = islice(varied_replies(workspace.problem), 2 * workspace.follower_acts)
     for reply in (Reply.idle(workspace.problem), *others):
@@ -43,7 +44,7 @@ def mesh_for(job: Job, spacing: Spacing, strategy: Piecewise) -> Array:
 
 
 def _in_fitting_units(job: Job, planner: Planner, design: Design) -> tuple[Planner, Design]:
-    """Solved again in other units, for as long as the present ones are no guide to it."""
+    """Solve the design again in new units, for as long as the present ones do not suit it."""
     for _ in range(_RESCALINGS):
         old, paths = job.scaling, [each.states for each in design.scenarios]
         strategy, paths = old.user_strategy(design.strategy), [*map(old.user_states, paths)]
@@ -62,7 +63,7 @@ def _in_fitting_units(job: Job, planner: Planner, design: Design) -> tuple[Plann
 
 
 def nominal_design(job: Job, spacing: Spacing) -> tuple[Planner, Design]:
-    """The optimum against one reply. The job's units may change to suit it."""
+    """Return the optimum against one reply. The job's units may change to suit it."""
     logger.info("Solving the nominal problem.")
     planner, warm, mesh = Planner(job.workspace, spacing, job.options.starts), job.warm, None
     if (chosen := job.chosen_mesh(spacing)) is not None and len(chosen) <= meshes.VERY_FINE:
@@ -73,7 +74,7 @@ def nominal_design(job: Job, spacing: Spacing) -> tuple[Planner, Design]:
 
 
 def robust_design(job: Job, spacing: Spacing) -> tuple[Planner, Design]:
-    """The optimum against the worst replies that can be found."""
+    """Return the optimum against the worst replies that can be found."""
     planner, nominal = nominal_design(job, spacing)
     design = planner.against_worst(nominal)
     # If the nominal design is not feasible, it has been through the starts already.

@@ -1,4 +1,4 @@
-"""After the search: cuts and cells for its strategy, where the tubes alone fall short."""
+"""Adds cuts and cells for the best strategy, where its tubes alone fall short."""
 
 from __future__ import annotations
 
@@ -9,54 +9,42 @@ from functools import cache
 
 import numpy as np
 
-from ..certify import Unproved
-from ..options import Options
-from ..problem import Condition
-from ..problem.integration import Diverged
-from ..propose.enclosures import Workbench, refine
-from ..propose.evidence.plays import Play
-from ..propose.workspace import Workspace
-from .progress import GOAL, NOISE, Progress, Solution
+from ...certify import Unproved
+from ...problem import Condition
+from ...problem.integration import Diverged
+from ...propose.enclosures import Workbench, refine
+from ...propose.evidence.plays import Play
+from ..job import Job
+from ..progress import GOAL, NOISE, Solution
 
 logger = logging.getLogger(__name__)
 
 _SPENT = "The effort on cuts and cells is spent."
 _NO_GAIN = "Cuts and cells no longer narrow it."
 _FOR_GAP, _FOR_LIMITS, _FOR_TOLERANCE = 12.0, 35.0, 60.0
-"""The effort: to narrow a certified value, to decide the limits, and with `gap_tolerance`."""
+"""The effort that may go into a certified value's gap, undecided limits, and `gap_tolerance`."""
 
 
-def _may_help(
-    workspace: Workspace, solution: Solution, options: Options, gap_goal: float | None
-) -> bool:
+def _may_help(job: Job, solution: Solution) -> bool:
+    workspace, gap_goal = job.workspace, job.gap_goal
     certificate, support_bound = solution.certificate, workspace.certifier.support_bound
     if not certificate.certified:
         unmoved = any(support_bound(each.condition).certain for each in certificate.unproven_limits)
         return not (solution.counterexample or unmoved)
-    # There the best tube is exact, and all of the gap is the mesh's.
-    if (
-        workspace.equations.exact
-        and workspace.convex_follower
-        and support_bound(workspace.payoff).majorant.affine
-    ):
+    if job.tubes_can_be_exact:
         return False
     # "simultaneous" promises the value of problem (26)'s own tube.
-    unasked = solution.wide and options.method != "simultaneous"
+    unasked = solution.wide and job.options.method != "simultaneous"
     return bool(
         workspace.problem.sense and (unasked if gap_goal is None else solution.gap > gap_goal)
     )
 
 
-def tighten(
-    workspace: Workspace, progress: Progress, options: Options, gap_goal: float | None
-) -> None:
-    """Improves `progress.best`, and leaves its strategy alone. `gap_goal` is the user's, scaled."""
+def tighten(job: Job) -> None:
+    """Improve `job.progress.best`, and leave its strategy alone."""
+    workspace, progress, gap_goal = job.workspace, job.progress, job.gap_goal
     solution, certifier = progress.best, workspace.certifier
-    if not (
-        solution
-        and workspace.equations.layout.nz
-        and _may_help(workspace, solution, options, gap_goal)
-    ):
+    if not (solution and workspace.equations.layout.nz and _may_help(job, solution)):
         return
     certificate, payoff_of = solution.certificate, certifier.simulator.payoff_of
     witness, response = certificate.witness, solution.response
@@ -69,7 +57,7 @@ def tighten(
 
     @cache
     def tolerance() -> float:
-        """The search measured the range only if it was certified."""
+        """Return the goal for the gap in the user's units, and measure the range if need be."""
         nonlocal least
         if gap_goal is None and not certificate.certified:
             least = payoff_of(workspace.replies(mesh).least(witness, response))

@@ -12,7 +12,7 @@ from ...problem.integration import Diverged
 from ..evidence.plays import Play, Simulator
 from ..grid import SAMPLES
 from ..workspace import Workspace
-from .scenarios import Design
+from .problem import Design
 
 _BETWEEN = 8
 """A limit's peak is looked for at this many times as many points as it has samples."""

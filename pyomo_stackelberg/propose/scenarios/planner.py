@@ -17,7 +17,7 @@ from ..follower.attacks import Attack, attack
 from ..grid import SAMPLES, Grid, Spacing
 from ..rows import IN_SIGHT, Margins, with_rows
 from ..workspace import Workspace
-from .scenarios import Design, Scenario, ScenarioProblem
+from .problem import Design, Scenario, ScenarioProblem
 from .shooting import Shot, shoot
 
 logger = logging.getLogger(__name__)

@@ -20,7 +20,7 @@ from ..grid import SAMPLES
 from ..rows import SLACK_PRICE
 from .linearised import Linearised
 from .planner import Planner
-from .scenarios import Design
+from .problem import Design
 
 logger = logging.getLogger(__name__)
 

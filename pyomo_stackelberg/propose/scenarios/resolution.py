@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from ...problem import Array
-from .. import meshes
+from .. import meshes, pieces
 from ..evidence.plays import Play
-from . import pieces
 from .planner import Planner
-from .scenarios import MET, Design
+from .problem import MET, Design
 from .shooting import shoot
 
 _REFINEMENTS = 5

@@ -7,15 +7,15 @@ from dataclasses import dataclass, field
 
 
 class OutOfTime(Exception):
-    """The time limit has passed. It never leaves the package."""
+    """Raised when the time limit has passed. It never leaves the package."""
 
 
 @dataclass(frozen=True)
 class Deadline:
     at: float | None = None
-    """On the clock of `time.monotonic`."""
+    """The time on the clock of `time.monotonic`, or None for no limit."""
     _struck: list[bool] = field(default_factory=list, compare=False, repr=False)
-    """It is shared with all earlier deadlines that were taken from this one."""
+    """It is not empty once work was cut short. All shares of a deadline hold the same list."""
 
     @classmethod
     def after(cls, seconds: float | None) -> Deadline:
@@ -23,7 +23,7 @@ class Deadline:
 
     @property
     def passed(self) -> bool:
-        """Whoever asks must cut their work short if so."""
+        """Whether time is up. A caller that is told so must stop, since `cut_short` records it."""
         if passed := self.at is not None and time.monotonic() > self.at:
             self._struck[:] = [True]
         return passed
@@ -34,12 +34,12 @@ class Deadline:
         return bool(self._struck)
 
     def check(self, needed: float = 0.0) -> None:
-        """Raises `OutOfTime` unless the `needed` seconds are left."""
+        """Raise `OutOfTime` unless the `needed` seconds are left."""
         if self.at is not None and Deadline(self.at - max(needed, 0), self._struck).passed:
             raise OutOfTime
 
     def share(self, fraction: float) -> Deadline:
-        """An earlier deadline, that leaves the rest of the remaining time to others."""
+        """Return an earlier deadline, which leaves the rest of the remaining time to others."""
         if self.at is None:
             return self
         now = time.monotonic()

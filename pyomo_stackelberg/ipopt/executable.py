@@ -33,6 +33,8 @@ from pyomo_stackelberg.ipopt.variables import first_crossed, load, read_bounds
 
 GRACE = 1.0
 """Seconds past the deadline in which the solver may stop by itself and report its iterate."""
+_LEAST_SECONDS = 1e-3
+"""IPOPT refuses a time limit that is not positive."""
 _EVALUATION_ERROR = re.compile(r"^.*(Error evaluating|can't evaluate).*$", re.MULTILINE)
 """With these words AMPL's library ends the process where a derivative is undefined."""
 
@@ -91,7 +93,7 @@ class ExecutableIpopt:
     def _run(self, folder: Path, problem: NLWriterInfo, deadline: float | None) -> Finished:
         options = dict(self._options)
         if deadline is not None:
-            left = max(deadline - time.monotonic(), 1e-3)
+            left = max(deadline - time.monotonic(), _LEAST_SECONDS)
             options["max_cpu_time"] = min(left, float(options.get("max_cpu_time", left)))
         # Only the options file takes every option; the command line of IPOPT 3.13 does not.
         (folder / "ipopt.opt").write_text("".join(_line(*item) for item in options.items()))
@@ -147,7 +149,7 @@ class ExecutableIpopt:
 
 
 def _value(expression: Any) -> float:
-    """Unlike `pyomo.value`, it evaluates a subexpression only once, however often that is used."""
+    """Evaluate an expression. Unlike `pyomo.value`, it visits each shared part only once."""
     known: dict[int, float] = {}
 
     def enter(_: Any, node: Any, __: int) -> tuple[bool, Any]:

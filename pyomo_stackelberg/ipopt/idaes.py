@@ -1,4 +1,4 @@
-"""Where IDAES keeps its IPOPT, and how it runs it. Importing idaes would alter this process."""
+"""Finds and configures IPOPT as IDAES does. It does not import idaes, which alters the process."""
 
 from __future__ import annotations
 
@@ -27,12 +27,12 @@ def _data_folder() -> Path:
 
 
 def idaes_location() -> Path:
-    """Where `idaes get-extensions` puts IPOPT."""
+    """Return the path at which `idaes get-extensions` puts IPOPT."""
     return _data_folder() / "bin" / ("ipopt.exe" if sys.platform == "win32" else "ipopt")
 
 
 def idaes_environment() -> dict[str, str]:
-    """This process's environment, with the libraries beside the binary on its paths."""
+    """Return this process's environment, with the libraries beside the binary on its paths."""
     environment, folder = dict(os.environ), str(idaes_location().parent)
     paths = {"PATH": [folder, environment.get("PATH", "")]}
     for name in () if sys.platform == "win32" else ("LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH"):
@@ -43,13 +43,13 @@ def idaes_environment() -> dict[str, str]:
 @dataclass(frozen=True)
 class Configuration:
     options: Options
-    """Those that IDAES's `get_solver()` gives IPOPT."""
+    """The options that IDAES's `get_solver()` gives IPOPT."""
     preferred: bool
     """Whether its binary comes before an `ipopt` on PATH."""
 
 
 def read_configuration() -> Configuration:
-    """As in IDAES, an idaes.conf in the working folder replaces the one in the data folder."""
+    """Read idaes.conf. As in IDAES, one in the working folder replaces that in the data folder."""
     for path in (Path("idaes.conf").absolute(), _data_folder() / "idaes.conf"):
         try:
             return _configuration(json.loads(path.read_text(encoding="utf-8")))

@@ -6,7 +6,6 @@ import logging
 import math
 import time
 from collections.abc import Mapping, Sequence
-from typing import Protocol
 
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Block, Constraint, Objective, Suffix
@@ -16,6 +15,7 @@ from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 
 from pyomo_stackelberg.deadline import UNLIMITED, Deadline
+from pyomo_stackelberg.ipopt.embedded import InProcessIpopt
 from pyomo_stackelberg.ipopt.executable import ExecutableIpopt
 from pyomo_stackelberg.ipopt.options import DEFAULTS, normalise
 from pyomo_stackelberg.ipopt.outcome import OUT_OF_TIME, Outcome, SolverError
@@ -23,10 +23,6 @@ from pyomo_stackelberg.ipopt.routes import Route
 from pyomo_stackelberg.ipopt.variables import held_fixed
 
 logger = logging.getLogger(__name__)
-
-
-class _Backend(Protocol):
-    def solve(self, deadline: float | None) -> Outcome: ...
 
 
 class Nlp:
@@ -74,13 +70,10 @@ class Nlp:
         settings = route.options() | DEFAULTS | normalise(options or {})
         # IPOPT 3.13 does not have this option, so it is kept here for all routes.
         self._wall_time = float(settings.pop("max_wall_time", math.inf))
-        self._backend: _Backend
+        self._backend: ExecutableIpopt | InProcessIpopt
         if route.executable is not None:
             self._backend = ExecutableIpopt(model, objective, route, settings, tee)
         else:
-            # Imported here: whoever has an executable need not wait for CasADi to load.
-            from pyomo_stackelberg.ipopt.in_process import InProcessIpopt
-
             with PauseGC(), held_fixed(self._parameters):
                 self._backend = InProcessIpopt(
                     model, objective, self._parameters, settings, tee, deadline

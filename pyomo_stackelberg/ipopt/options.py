@@ -27,7 +27,7 @@ MUMPS_DEFAULTS: Options = {
 
 
 def normalise(options: Mapping[str, object]) -> Options:
-    """The options as plain words and numbers, without the `OF_` prefix that Pyomo users add."""
+    """Return the options as plain words and numbers, without Pyomo's `OF_` prefix."""
     normalised: Options = {}
     for key, setting in options.items():
         name = str(key).removeprefix("OF_")

@@ -34,7 +34,7 @@ class Outcome:
     message: str
     iterations: int = 0
     objective: float = float("nan")
-    """In the model's own sense; NaN if there is no iterate at which it can be evaluated."""
+    """The objective in the model's own sense, or NaN if no iterate gives it a value."""
     row_positions: Mapping[ConstraintData, int] = field(default_factory=dict, repr=False)
     row_multipliers: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False)
 
@@ -59,7 +59,7 @@ class Outcome:
         return self.termination is Termination.TIME_LIMIT
 
     def multipliers(self, rows: Sequence[ConstraintData]) -> np.ndarray:
-        """The multipliers y of the Lagrangian f + y'body, with -f for f when maximising.
+        """Return the multipliers y of the Lagrangian f + y'body, with -f for f when maximising.
 
         An active `body <= upper` has y >= 0. A row that IPOPT did not get has y = 0.
         """

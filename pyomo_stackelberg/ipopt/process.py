@@ -29,7 +29,7 @@ class Finished:
     log: str
 
     def describe(self) -> str:
-        """How the child ended, with its last words, for an error message."""
+        """Return how the child ended, with some of its output, for an error message."""
         if self.status is None:
             ending = "did not answer in time"
         elif self.status < 0:
@@ -82,7 +82,7 @@ def run(
 
 
 def read_version(executable: Path, environment: Mapping[str, str]) -> str:
-    """The first line that `executable -v` prints. It is asked once, until the file changes."""
+    """Return the first line that `executable -v` prints. It is cached until the file changes."""
     try:
         file = executable.stat()
     except OSError as error:

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+import casadi
+
 from pyomo_stackelberg.ipopt.idaes import idaes_environment, idaes_location, read_configuration
 from pyomo_stackelberg.ipopt.options import Options
 from pyomo_stackelberg.ipopt.outcome import SolverError
@@ -39,30 +41,28 @@ class Route:
         return self.executable == idaes_location()
 
     def environment(self) -> dict[str, str]:
-        """The child's environment."""
+        """Return the environment in which the executable runs."""
         return idaes_environment() if self.is_idaes else dict(os.environ)
 
     def options(self) -> Options:
-        """Those that the installation asks for. Any other setting overrides them."""
+        """Return the options that the installation asks for. Any other setting overrides them."""
         return read_configuration().options if self.is_idaes else {}
 
     def version(self) -> str:
-        """What the solver says it is. Raises SolverError if it does not run."""
+        """Return the version that the solver reports, or raise SolverError if it does not run."""
         if self.executable is not None:
             return read_version(self.executable, self.environment())
-        import casadi
-
         return f"CasADi {casadi.__version__}"
 
 
 def idaes_route() -> Route | None:
-    """The IDAES binary if there is such a file, working or not."""
+    """Return the IDAES binary if there is such a file, working or not."""
     location = idaes_location()
     return Route("idaes", location) if os.path.lexists(location) else None
 
 
 def path_route() -> Route | None:
-    """The `ipopt` on PATH if there is one, working or not."""
+    """Return the `ipopt` on PATH if there is one, working or not."""
     found = shutil.which("ipopt")
     return Route("path", Path(found).absolute()) if found else None
 
@@ -100,7 +100,7 @@ def find_ipopt(solver: str | os.PathLike[str] | None = None) -> Route:
 
 
 def executables() -> list[Route]:
-    """Those that exist, working or not, the preferred one first."""
+    """Return the executables that exist, working or not, with the preferred one first."""
     idaes, path = idaes_route(), path_route()
     order = (path, idaes) if idaes and not read_configuration().preferred else (idaes, path)
     return [route for route in order if route]

@@ -19,7 +19,7 @@ class _Terminated(BaseException):
 
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
-    """A signal that would end the process at once still ends it, but after the cleaning.
+    """Yield a temporary folder. SIGTERM and SIGHUP end the process only once it is removed.
 
     Python lets only the main thread catch signals. A program's own handlers are left alone.
     """

@@ -9,7 +9,7 @@ from pyomo_stackelberg.ipopt.outcome import Termination
 
 @dataclass(frozen=True)
 class SolFile:
-    """`duals` and `primals` are empty if the solver had none to report."""
+    """A solver's answer. `duals` and `primals` are empty if it had none to report."""
 
     message: str
     code: int
@@ -18,7 +18,7 @@ class SolFile:
 
     @property
     def termination(self) -> Termination:
-        """AMPL's ranges of codes, split where IPOPT puts different endings into one range."""
+        """The ending, by AMPL's ranges of codes, and by the message where a range holds several."""
         words = self.message.lower()
         if self.code == 0 and "acceptable" not in words:
             return Termination.CONVERGED

@@ -23,7 +23,7 @@ def held_fixed(parameters: Sequence[VarData]) -> Iterator[None]:
 
 
 def read_bounds(variables: Sequence[VarData]) -> tuple[list[float], list[float]]:
-    """The current lower and upper bounds, infinite where there are none."""
+    """Return the current lower and upper bounds, which are infinite where there are none."""
     bounds = [variable.bounds for variable in variables]
     return (
         [-math.inf if lower is None else float(lower) for lower, _ in bounds],
@@ -34,7 +34,7 @@ def read_bounds(variables: Sequence[VarData]) -> tuple[list[float], list[float]]
 def first_crossed(
     components: Sequence[object], lower: Sequence[float], upper: Sequence[float]
 ) -> str | None:
-    """A message about the first variable or row whose bounds leave it no value."""
+    """Return a message about the first variable or row whose bounds cross, or None."""
     for component, low, high in zip(components, lower, upper, strict=True):
         if low > high:
             return f"The lower bound of {component} is above its upper bound ({low} > {high})."

@@ -16,7 +16,7 @@ from .description import Problem
 
 
 def _cost_side(problem: Problem, state: int) -> int:
-    """1 if more of the state is worse in all that reads it, -1 if less is, else 0."""
+    """Return 1 if more of the state is worse in all that reads it, -1 if less is, or else 0."""
     p, symbol = problem, problem.x[state]
     if ca.depends_on(ca.vertcat(p.rate, *(rule.expression for rule in p.rules)), symbol):
         return 0
@@ -33,13 +33,13 @@ def _is_shown(problem: Problem, state: int) -> bool:
 
 
 def one_sided_states(problem: Problem) -> dict[int, int]:
-    """The cost states that no user can ask about, each with the side that matters."""
+    """Return the cost states that no user can ask about, each with the side that matters."""
     hidden = (i for i in range(problem.x.numel()) if not _is_shown(problem, i))
     return {i: side for i in hidden if (side := _cost_side(problem, i))}
 
 
 def integral_states(problem: Problem) -> tuple[int, ...]:
-    """Those that add up something nonlinear from a certain start, and that no rate reads."""
+    """Return the states that add up something nonlinear from a certain start. No rate reads one."""
     p, moved = problem, problem.moved_states()
     others = {
         *ca.jacobian_sparsity(p.rate, p.x).get_col(),
@@ -50,7 +50,7 @@ def integral_states(problem: Problem) -> tuple[int, ...]:
 
 
 def with_hidden_costs(problem: Problem) -> Problem:
-    """Gives each visible, nonlinear cost state a hidden twin, for the payoff and limits to read."""
+    """Give each visible, nonlinear cost state a hidden twin, for the payoff and limits to read."""
     p, moved = problem, problem.moved_states()
     if not moved:
         return p

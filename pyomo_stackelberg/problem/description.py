@@ -42,21 +42,21 @@ class Condition:
     expression: ca.SX
     when: When = "path"
     equality: bool = False
-    """One half of an equality, so no margin can be kept from it."""
+    """Whether it is one half of an equality, so that no back-off can be kept from it."""
     unit: float = 1.0
-    """What 1 stands for in the user's own inequality, once the problem is scaled."""
+    """The amount that 1 stands for in the user's own inequality, once the problem is scaled."""
     windows: tuple[tuple[float, float], ...] | None = None
     """The spans of time in which a path condition applies, or None if it always does."""
 
     def applies(self, times: ArrayLike) -> Array:
-        """Whether it applies at each time. The ends of a window belong to it."""
+        """Return whether it applies at each time. The ends of a window belong to it."""
         spans = np.reshape(((0, 1),) if self.windows is None else self.windows, (-1, 2))
         column = np.asarray(times, float)[..., None]
         return np.asarray(((spans[:, 0] <= column) & (column <= spans[:, 1])).any(-1))
 
 
 def windows_of(breaks: Array, applies: Array) -> tuple[tuple[float, float], ...] | None:
-    """The windows that these pieces make up, given one truth value for each."""
+    """Return the windows made of the pieces on which `applies` is true, or None for all of them."""
     if applies.all():
         return None
     ends = breaks[np.flatnonzero(np.diff(applies, prepend=False, append=False))].tolist()
@@ -68,10 +68,10 @@ class LeaderInputs:
     symbols: ca.SX
     names: tuple[str, ...]
     lower: Array
-    """Holds at all times, and may be infinite. Bounds that vary are also conditions."""
+    """The bounds hold at all times, and may be infinite. Those that vary are also conditions."""
     upper: Array
     constant: Array
-    """True for a design variable or an initial value."""
+    """Whether each input is constant in time, as a design variable or an initial value is."""
     guess: Array
     """The value that the user's variable holds, or NaN."""
     pieces: dict[str, tuple[str, float, float]] = field(default_factory=dict)
@@ -85,7 +85,7 @@ class FollowerInputs:
     symbols: ca.SX
     names: tuple[str, ...]
     lower: ca.SX
-    """Expressions of d for w, numbers for v."""
+    """The bounds are expressions of d for w, and numbers for v."""
     upper: ca.SX
 
 
@@ -96,18 +96,18 @@ class Feedback:
     inputs: tuple[str, ...]
     measured: tuple[str, ...]
     gains: Piecewise
-    """A row for each input, one after the other."""
+    """The gain matrix, row by row. Each row belongs to one input."""
     reference: Piecewise
 
 
 @dataclass(frozen=True, eq=False)
 class Invariants:
-    """Of a game whose rates and payoff read some states as sums of others."""
+    """How a game's rates and payoff were rewritten, to read some states as sums of others."""
 
     written_rate: ca.SX
-    """The same as `rate` on every trajectory, but as the user wrote it."""
+    """The rate as the user wrote it, which equals `rate` on every trajectory."""
     projection: Array
-    """Gives those sums from x. So it leaves the states of a trajectory as they are."""
+    """The matrix that gives those sums from x. It leaves the states of a trajectory as they are."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,15 +129,15 @@ class Problem:
     rate: ca.SX
     """The derivative of x with respect to time in [0, 1], from (x, u, w, d)."""
     start: ca.SX
-    """x at time 0, from v and the constants in u."""
+    """The state at time 0, from v and the constants in u."""
     payoff: ca.SX
-    """From x at time 1 and the constants in u. It is the user's objective times `sense`."""
+    """The user's objective times `sense`, from x at time 1 and the constants in u."""
     sense: int
-    """1 where the user minimises, -1 where they maximise, 0 without an objective."""
+    """It is 1 where the user minimises, -1 where they maximise, and 0 without an objective."""
     limits: tuple[Condition, ...]
-    """What the leader must ensure against every legal reply."""
+    """The leader's constraints, which must hold against every legal reply."""
     rules: tuple[Condition, ...]
-    """What makes a reply legal."""
+    """The follower's constraints, which say which replies are legal."""
     outputs: dict[str, ca.SX]
     """Each of the user's variables by name, in the user's units, from (x, u, w, d).
 
@@ -146,7 +146,7 @@ class Problem:
     assumptions: tuple[str, ...] = ()
     """What the reader had to take on trust, as sentences that name the component."""
     data_error: Array | None = None
-    """By piece and component, a bound on how far `data` is from the user's own. None is zero."""
+    """A bound on how far `data` is from the user's own, by piece and component. None is zero."""
     elements: Array = field(default_factory=lambda: np.zeros(0))
     """The ends of the user's finite elements, if they discretised. It only guides the search."""
     feedback: Feedback | None = None
@@ -156,7 +156,7 @@ class Problem:
     final_outputs: tuple[str, ...] = ()
     """The outputs that are one number, and read x at time 1 whenever they are asked for."""
     moments: Moments = field(default_factory=Moments)
-    """They take the place of `outputs` for an instant. Scaling leaves them in the user's units."""
+    """The values that replace `outputs` at single instants. They are never scaled."""
 
     @property
     def u(self) -> ca.SX:
@@ -171,22 +171,22 @@ class Problem:
         return self.follower_constants.symbols
 
     def moved_states(self) -> list[int]:
-        """The states that the follower can influence."""
+        """Return the states that the follower can influence."""
         return self.influenced(self.w, self.v)
 
     def projected(self, expressions: ca.SX) -> ca.SX:
-        """The same on every trajectory, in the states in which the tubes are narrow."""
+        """Return equal expressions that read the invariants, in which the tubes are narrow."""
         if self.invariants is None:
             return expressions
         return ca.substitute(expressions, self.x, ca.sparsify(self.invariants.projection) @ self.x)
 
     def rules_read_leader(self) -> bool:
-        """Whether the strategy has a say in which replies are legal."""
+        """Return whether the strategy has a say in which replies are legal."""
         led = ca.vertcat(self.u, *(self.x[i] for i in self.influenced(self.u, self.u)))
         return any(ca.jacobian_sparsity(rule.expression, led).nnz() for rule in self.rules)
 
     def influenced(self, in_rate: ca.SX, in_start: ca.SX) -> list[int]:
-        """The states that these symbols of the rate, and of the start, can influence."""
+        """Return the states that these symbols of the rate, and of the start, can influence."""
         moved = {
             *ca.jacobian_sparsity(self.rate, in_rate).row(),
             *ca.jacobian_sparsity(self.start, in_start).row(),
@@ -197,7 +197,7 @@ class Problem:
         return sorted(moved)
 
     def algebraic_roots(self) -> dict[ImplicitBlock, ca.SX]:
-        """For each block of implicit equations among the outputs, the operands of its root."""
+        """Return the operands of the root of each block of implicit equations among the outputs."""
         outputs = ca.vertcat(ca.SX(0, 1), *self.outputs.values())
         if not holds_implicit(outputs):
             return {}

@@ -26,14 +26,14 @@ def feedforward_name(name: str) -> str:
 
 
 def input_names(problem: Problem) -> tuple[str, ...]:
-    """The names of the leader's inputs as the user knows them, with or without feedback."""
+    """Return the names of the leader's inputs as the user knows them, with or without feedback."""
     steered = problem.feedback.inputs if problem.feedback else ()
     plain = {feedforward_name(name): name for name in steered}
     return tuple(plain.get(name, name) for name in problem.leader.names)
 
 
 def steerable(problem: Problem) -> tuple[str, ...]:
-    """The inputs that vary in time, but for those that an equality needs undisturbed."""
+    """Return the inputs that vary in time, except those that an equality needs undisturbed."""
     p = problem
     equalities = ca.vertcat(ca.SX(0), *(each.expression for each in p.limits if each.equality))
 
@@ -52,7 +52,7 @@ def _reads_only_states(problem: Problem, expression: ca.SX) -> bool:
 
 
 def measurements(problem: Problem, names: Sequence[str]) -> ca.SX:
-    """Raises `ModelError` for a variable that a policy could not compute from the states."""
+    """Return the measured variables, or raise `ModelError` if the states do not define one."""
     for name in names:
         present = name in problem.outputs and name not in problem.final_outputs
         if not present or not _reads_only_states(problem, problem.outputs[name]):
@@ -65,7 +65,7 @@ def measurements(problem: Problem, names: Sequence[str]) -> ca.SX:
 
 
 def telling_states(problem: Problem, inputs: Sequence[str]) -> tuple[str, ...]:
-    """The user's states that can leave their plan, but for those that only add up a cost."""
+    """Return the user's states that can leave their plan, except those that only add up a cost."""
     p, steered = problem, problem.u[[problem.leader.names.index(name) for name in inputs]]
     readers = [p.rate, ca.gradient(p.payoff, p.x), *(each.expression for each in p.limits)]
     read = set(ca.jacobian_sparsity(ca.vertcat(*readers), p.x).get_col())
@@ -74,6 +74,7 @@ def telling_states(problem: Problem, inputs: Sequence[str]) -> tuple[str, ...]:
 
 
 def with_bounds_as_limits(problem: Problem, inputs: Sequence[str]) -> Problem:
+    """Return the problem with the bounds of these inputs added to the leader's constraints."""
     leader, bounds = problem.leader, []
     for name in inputs:
         k = leader.names.index(name)
@@ -84,7 +85,7 @@ def with_bounds_as_limits(problem: Problem, inputs: Sequence[str]) -> Problem:
 
 
 def measures_alike(one: Problem, other: Problem, name: str) -> bool:
-    """Whether a variable is the very same function of the states and time in both games."""
+    """Return whether a variable is the very same function of the states and time in both games."""
 
     def definition(p: Problem) -> tuple[Any, ...]:
         y = p.outputs[name]
@@ -97,7 +98,7 @@ def measures_alike(one: Problem, other: Problem, name: str) -> bool:
 
 
 def closed_loop(problem: Problem, law: Feedback) -> Problem:
-    """Raises `ModelError` if the law does not suit the game."""
+    """Return the game under the law, or raise `ModelError` if the law does not suit it."""
     if unfit := [name for name in law.inputs if name not in steerable(problem)]:
         raise ModelError(f"The policy steers {', '.join(unfit)}, which feedback cannot steer here.")
     p, leader = with_bounds_as_limits(problem, law.inputs), problem.leader
@@ -126,7 +127,7 @@ def closed_loop(problem: Problem, law: Feedback) -> Problem:
         data=data,
         data_error=error,
         rate=closed(p.rate),
-        invariants=None,  # their written rate is that of the open loop
+        invariants=None,  # Their written rate is that of the open loop.
         limits=tuple(replace(each, expression=closed(each.expression)) for each in p.limits),
         rules=tuple(replace(each, expression=closed(each.expression)) for each in p.rules),
         outputs=outputs | {names[k]: p.u[k] for k in places},

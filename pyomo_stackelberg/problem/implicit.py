@@ -22,6 +22,8 @@ _SETTLED = 1e-9
 """A residual this small beside its terms is at rounding after one more Newton step."""
 _SHORTEST = 0.004
 """The least step along the line, as a share of the distance to the nearer of its ends."""
+_APPROACH = 0.7
+"""The share of the rest of the line that is tried after a failed step to its end."""
 _STAGES = (2, 4, 8, 16, 32, 64, 64)
 """After the first step, further ones are taken in batches of these sizes."""
 _FORBIDDEN = {
@@ -31,12 +33,14 @@ _FORBIDDEN = {
 }
 
 _BLOCKS: dict[str, ImplicitBlock] = {}
-"""CasADi holds a call's derivatives only weakly, so blocks are kept. They hold no numbers, so a
-model that is read many times adds none."""
+"""All blocks by key. They are kept because CasADi holds a call's derivatives only weakly.
+
+They hold no numbers, so a model that is read many times adds none.
+"""
 
 
 class ImplicitBlock:
-    """As many equations as unknowns. Make one with `of`.
+    """A system with as many equations as unknowns. Make one with `of`.
 
     The *operands* of a call are the coefficients p, and then the anchor's p0 and z0.
     """
@@ -77,7 +81,7 @@ class ImplicitBlock:
     def of(
         cls, equations: Sequence[str], unknowns: Sequence[str], residual: ca.Function
     ) -> ImplicitBlock:
-        """The block with these names and this residual of (z, p).
+        """Return the block with these names and this residual of (z, p).
 
         Raises ValueError if the residual is singular by its structure, or has a kink, or has a
         number that is not a coefficient. CasADi would round that as it differentiates.
@@ -101,7 +105,7 @@ class ImplicitBlock:
 
     @staticmethod
     def behind(function: ca.Function) -> ImplicitBlock | None:
-        """The block whose root this function is."""
+        """Return the block whose root this function is, or None."""
         return _BLOCKS.get(function.name())
 
     def __call__(self, *operands: Any) -> list[ca.SX]:
@@ -111,18 +115,18 @@ class ImplicitBlock:
         return f"{', '.join(self.equations)} (for {', '.join(self.unknowns)})"
 
     def split(self, operands: Any) -> tuple[Any, Any, Any]:
-        """The coefficients, the anchor's coefficients, and the anchor's root."""
+        """Return the coefficients, the anchor's coefficients, and the anchor's root."""
         count = self.coefficients
         return operands[:count], operands[count : 2 * count], operands[2 * count :]
 
     def estimate(self, operands: Sequence[float]) -> list[float]:
-        """The root in floating point, or NaN. The anchor's own root may be a rough guess."""
+        """Return the root in floating point, or NaN. The anchor's own root may be a rough guess."""
         return list(self._function(list(operands)).nonzeros())
 
     def spread(self, low: ca.SX, high: ca.SX, anchor: Sequence[Any]) -> tuple[ca.SX, ca.SX, ca.SX]:
-        """The root at the middle of a box of coefficients, and an estimate of its extremes.
+        """Return the root at the middle of a box of coefficients, and estimates of its extremes.
 
-        Each is taken at the corner to which the slopes in the middle point.
+        Each extreme is taken at the corner to which the slopes in the middle point.
         """
         middle = low / 2 + high / 2
         centre = ca.vertcat(*self(*middle.elements(), *anchor))
@@ -134,12 +138,12 @@ class ImplicitBlock:
         return centre, ends[0], ends[1]
 
     def _stage(self) -> ca.Function:
-        """One step along the line. The state is the root, the share left, and the next stride."""
+        """Return one step of continuation, on the state (root, share of the line left, stride)."""
         state = ca.SX.sym("state", self.size + 2)
         operands = ca.SX.sym("operands", 2 * self.coefficients + self.size)
         (p, p0, z0), start, left = self.split(operands), state[:-2], state[-2]
         ahead = left - ca.fmin(state[-1], left)
-        # What the anchor's root misses by fades along the line, so it may be a mere guess.
+        # The anchor's own residual fades along the line, so its root may be a mere guess.
         at, miss = p + ahead * (p0 - p), ahead * self.residual(z0, p0)
         z, errors, steps = start, [], []
         for _ in range(_NEWTON_STEPS):
@@ -147,14 +151,14 @@ class ImplicitBlock:
             inverse, (terms, reach) = self.inverse(z, at), self.sizes(z, at)
             steps.append(inverse @ errors[-1])
             z = z - steps[-1]
-        # On one branch, the Jacobians at both ends of the step foretell its length.
+        # A step that stays on one branch has the length that the Jacobians at its ends predict.
         unit = reach + 1e-300
         doubts = ca.vertcat((start - z - steps[0]) / unit, (start - z - inverse @ errors[0]) / unit)
         checks = ca.vertcat(
             ca.fabs(errors[-1]) <= _SETTLED * terms,
             ca.fabs(doubts) <= ca.mmax(ca.fabs(start - z) / unit) / 2 + _SETTLED,
         )
-        shorter = ca.if_else(ahead > 0, (left - ahead) / 2, 0.7 * left)
+        shorter = ca.if_else(ahead > 0, (left - ahead) / 2, _APPROACH * left)
         # Steps that are short beside both parts of the line close in on a singular point.
         stuck = shorter < _SHORTEST * ca.fmin(left, 1 - left)
         taken = ca.vertcat(z, ahead, 2 * state[-1])
@@ -162,7 +166,7 @@ class ImplicitBlock:
         return ca.Function("stage", [state, operands], [ca.if_else(ca.mmin(checks), taken, tried)])
 
     def _continued(self, operands: ca.MX) -> ca.MX:
-        """Most calls need one stage, so the later ones run only if some of the line is left."""
+        """Return the root by continuation. Later steps run only while some of the line is left."""
         stage = self._stage()
         state = ca.MX.sym("state", self.size + 2)
         arguments = [state, operands]

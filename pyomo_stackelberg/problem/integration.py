@@ -14,10 +14,18 @@ from ..deadline import UNLIMITED, Deadline
 from .piecewise import Array, Piecewise, chebyshev_nodes, merge_breaks
 
 TOLERANCE = 1e-12
-"""The integrator's relative tolerance. The dense solution is resolved to 1000 times this."""
-
+"""The integrator's relative tolerance."""
+_RESOLVED = 1e3
+"""A piece's series may miss by this many tolerances, since its samples have errors of their own."""
+_SMALL_STATE = 1e-3
+"""A state below this size is resolved absolutely, as it may pass through zero."""
+_BLOWN_UP = 1e30
+"""A solution that grows beyond this has diverged."""
 _NODES = 17
 _SHORTEST_PIECE = 1e-13
+"""The shortest piece, which is some hundred roundings of time long."""
+_SHORTEST_STEP = 1e-11
+"""The least step with implicit equations. CVODES would creep up to a fold, at a high cost."""
 _SMOOTH_STEPS = 400
 """If a piece that one polynomial resolves takes more steps than this, the equation is stiff."""
 _METHODS: dict[bool, dict[str, Any]] = {
@@ -68,7 +76,7 @@ class Flow:
 
     @classmethod
     def rough(cls, rate: ca.Function) -> Flow:
-        """A quick one, whose solutions are good only as guesses."""
+        """Return a quick flow, whose solutions are good only as guesses."""
         return cls(rate, tolerance=1e-7, steps=60_000, resolution=1e-3, finest=0.02)
 
     def run(
@@ -126,29 +134,33 @@ class Flow:
         return Solution(path, state)
 
     def _resolved(self, start: Array, samples: Array) -> bool:
-        """The series has died out, and meets both ends: a fast transient may precede every node."""
+        """Return whether the series has died out, and meets both ends of its piece.
+
+        The ends matter since a fast transient may be over before the first node.
+        """
         series = Piecewise.interpolate([0, 1], samples[None, :-1]).coefficients[0]
         misses = series.sum(0) - samples[-1], series[::2].sum(0) - series[1::2].sum(0) - start
         error = np.abs([*series[-3:], *misses]).max(0)
-        return bool((error <= 1e3 * self._tolerance * (np.abs(samples).max(0) + 1e-3)).all())
+        size = np.abs(samples).max(0) + _SMALL_STATE
+        return bool((error <= _RESOLVED * self._tolerance * size).all())
 
     def _advance(
         self, state: Array, signals: Sequence[Piecewise], begin: float, end: float, stiff: bool
     ) -> Array | None:
-        """The solution at the Chebyshev nodes and at the end of one smooth piece."""
+        """Return the solution at the nodes and the end of a piece, or None if CVODES fails."""
         parameters = [np.array([end - begin])]
         parameters += [signal.restricted(begin, end).ravel() for signal in signals]
         integrator = self._integrator(stiff, tuple(signal.degree for signal in signals))
         try:
             samples = integrator(x0=state, p=np.concatenate(parameters))["xf"].full().T
         except RuntimeError as error:
-            if "KeyboardInterrupt" in str(error):  # CasADi turns Ctrl-C into its own error
+            if "KeyboardInterrupt" in str(error):  # CasADi turns Ctrl-C into an error of its own.
                 raise KeyboardInterrupt from None
             self._steps_left -= _METHODS[stiff]["max_num_steps"]
             return None
         self._last_steps = integrator.stats()["nsteps"]
         self._steps_left -= self._last_steps
-        return samples if np.abs(samples).max() < 1e30 else None
+        return samples if np.abs(samples).max() < _BLOWN_UP else None
 
     def _integrator(self, stiff: bool, degrees: tuple[int, ...]) -> ca.Function:
         if (stiff, degrees) not in self._integrators:
@@ -175,8 +187,7 @@ class Flow:
                 **_METHODS[stiff],
             }
             if self._rate.find_functions(0):
-                # At the fold of an implicit equation CVODES would creep on, at a high cost a step.
-                options["min_step_size"] = 1e-11
+                options["min_step_size"] = _SHORTEST_STEP
             grid = [*chebyshev_nodes(_NODES), 1.0]
             self._integrators[stiff, degrees] = ca.integrator("I", "cvodes", ode, 0, grid, options)
         return self._integrators[stiff, degrees]

@@ -19,7 +19,7 @@ from .description import Condition, Invariants, Problem
 from .terms import Sum, Term, Terms, combined, rounded, times
 
 Shares = dict[int, tuple[int, Fraction]]
-"""For each B, its A and c."""
+"""For each state B, the state A and the factor c of its invariant D = B - c A."""
 
 _PULL = 10
 """How fast B is drawn to D + c A, over a horizon of 1. More would make the game stiff."""
@@ -34,9 +34,9 @@ def _read(expressions: ca.SX, problem: Problem) -> set[int]:
 
 
 def _groups(problem: Problem, terms: Terms) -> list[dict[int, Fraction]]:
-    """States whose nonlinear terms are multiples of one sum, each with its multiple.
+    """Return groups of states whose nonlinear terms are multiples of one sum, with the multiples.
 
-    Only those that the sum reads count, since the drift of another widens no remainder. Hidden
+    Only states that the sum reads count, since the drift of another widens no remainder. Hidden
     states are left out: one that nothing reads would pass for a cost, and be bounded on one side.
     """
     p, groups = problem, dict[frozenset[tuple[Term, Fraction]], dict[int, Fraction]]()
@@ -51,7 +51,10 @@ def _groups(problem: Problem, terms: Terms) -> list[dict[int, Fraction]]:
 
 
 def _is_constrained(problem: Problem, terms: Terms, state: int) -> bool:
-    """Whether the proof needs tubes that are narrow in it. For a sign that is kept, it does not."""
+    """Return whether a constraint or root needs tubes that are narrow in the state.
+
+    A constraint on its sign does not, if the dynamics keep that sign.
+    """
     p, symbol = problem, problem.x[state]
 
     def is_sign(limit: Condition) -> bool:
@@ -69,18 +72,18 @@ def _is_constrained(problem: Problem, terms: Terms, state: int) -> bool:
 
 
 def _start(problem: Problem, state: int, first: int, share: Fraction) -> Fraction:
-    """That of D, exactly. An unstable D grows from the least difference."""
+    """Return the start of D exactly, since an unstable D would grow from the least error."""
     own, other = (Fraction(float(problem.start[k])) for k in (state, first))
     return own - share * other
 
 
 def _stays_positive(state: int, rate: Sum) -> bool:
-    """Whether nothing but D itself takes from D, if all other factors are positive."""
+    """Return whether each negative term of the rate has the state itself as a factor."""
     return all(c > 0 or dict(term).get(state, 0) > 0 for term, c in rate.items())
 
 
 def _invariant_rate(terms: Terms, shares: Shares, state: int) -> Sum:
-    """That of B - c A, with each B standing for its D."""
+    """Return the rate of B - c A, in which the symbol of each B stands for its D."""
     first, share = shares[state]
     rate = combined(terms.sums[state], -share, terms.sums[first])
     for term, coefficient in list(rate.items()):
@@ -92,7 +95,7 @@ def _invariant_rate(terms: Terms, shares: Shares, state: int) -> Sum:
 
 
 def _shares(problem: Problem, terms: Terms) -> Shares:
-    """Of the invariants that the follower cannot move.
+    """Return the invariants that the follower cannot move.
 
     With any other, the box of D + c A is wider than that of B, and can leave a function's domain.
     Neither D nor c may be negative, or a trace of B would be the difference of two large numbers.
@@ -143,7 +146,10 @@ def _changed(problem: Problem, terms: Terms, shares: Shares) -> Problem:
 
 
 def with_invariants(problem: Problem) -> Problem:
-    """The same game, but for the rounding of constants. Terms must cancel exactly to count."""
+    """Return the same game with invariants, up to the rounding of constants.
+
+    Terms must cancel exactly to count.
+    """
     p, moved = problem, problem.moved_states()
     if len(moved) < 2 or ca.is_linear(p.rate, ca.vertcat(p.x[moved], p.w)):
         return p

@@ -1,4 +1,4 @@
-"""Choosing a game's units from a few simulations, so that they follow the user's own."""
+"""Chooses a game's units from a few simulations, so that they follow the user's own."""
 
 from __future__ import annotations
 
@@ -18,11 +18,20 @@ from .scaling import Scaling, from_unit_box
 _TIMES = np.linspace(0, 1, 33)
 _SWITCHES = np.linspace(0, 1, 5)
 _PATTERNS = 4
+_EFFORTS = (1, 0.25, 0.05, 0)
+"""The shares of the inputs' swings that are tried in turn, until a run does not diverge."""
 _NOMINAL_BOUND = 1e3
-"""A bound that lets the leader move this many times further than all else is no guide to size."""
+"""A bound is no guide to size if the leader moves this many times further than all else at it."""
 _NO_GUIDE = 20
-"""Nor is a unit that is this many times too large or too small for the strategy at hand."""
+"""A unit is renewed if it is this many times too large or too small for the strategy at hand."""
 _EARLY = 1 / 32
+"""The share of the horizon in which an unstable mode is taken not to have grown yet."""
+_ROUNDING = 1e-9
+"""A quantity that spreads by less than this share of its size counts as constant."""
+_RUN_NOISE, _SOLVER_NOISE = 1e-5, 1e-7
+"""Smaller relative changes are put down to the rough integrator, or to the solver of a strategy."""
+_TRIES, _DAMPING, _MOST_GROWTH = 12, 0.6, 1e3
+"""The search for an input's swing: its steps, the power of each correction, and its limit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +42,7 @@ class _Run:
 
 
 def _single_state_limits(problem: Problem) -> list[ca.SX]:
-    """The lower and upper bounds that the leader's path limits put on each state by itself."""
+    """Return the lower and upper bounds that the leader's path limits put on single states."""
     low, high = (ca.SX(np.full(problem.x.numel(), side * np.inf)) for side in (-1, 1))
     for limit in problem.limits:
         slope = ca.jacobian(limit.expression, problem.x)
@@ -49,7 +58,10 @@ def _single_state_limits(problem: Problem) -> list[ca.SX]:
 
 
 def _measured_times(problem: Problem) -> Array:
-    """A window may lie between the even times. Its ends are taken from inside, as data may jump."""
+    """Return even times, and the middle and ends of each window, which may lie between them.
+
+    A window's ends are taken from inside, as data may jump there.
+    """
     windows = [span for each in problem.limits + problem.rules for span in each.windows or ()]
     low, high = np.reshape(windows, (-1, 2)).T
     return np.unique(np.concatenate([_TIMES, low, (low + high) / 2, np.nextafter(high, low)]))
@@ -73,7 +85,10 @@ class _Simulator:
         self._measures = Batch([x, u, w, v, d], [measures])
 
     def run(self, base: Array, swing: Array, follower: float, pattern: int) -> _Run:
-        """Patterns 0 and 1 push one way, the others switch. A run that fails is softened."""
+        """Simulate the inputs base +- swing.
+
+        Patterns 0 and 1 push one way, and the others switch.
+        """
         leader, signs = self.problem.leader, self._signs(pattern)[0]
         signs[:, leader.constant] = signs[0, leader.constant]
 
@@ -86,7 +101,7 @@ class _Simulator:
     def under(
         self, strategy: Piecewise, follower: float, pattern: int, states: Piecewise | None = None
     ) -> _Run:
-        """As `run`, for a given strategy. Given `states` are not simulated."""
+        """Simulate a strategy against one of the follower's patterns, unless given `states`."""
         return self._softened(lambda _: strategy, follower, pattern, states)
 
     def _signs(self, pattern: int) -> list[Array]:
@@ -103,17 +118,17 @@ class _Simulator:
         pattern: int,
         given: Piecewise | None,
     ) -> _Run:
+        """Simulate with ever weaker inputs until a run does not diverge."""
         problem, times, (_, w_signs, v_signs) = self.problem, self.times, self._signs(pattern)
-        for effort in (1, 0.25, 0.05, 0):
+        for effort in _EFFORTS:
             u, w = strategy(effort), Piecewise.steps(_SWITCHES, effort * follower * w_signs)
             v = np.tile(effort * follower * v_signs[0], (len(times), 1))
             start, signals = self._start(u([0.0]), v[:1])[0][0], [u, w, problem.data]
             try:
-                states = (given or self._flow.run(start, signals, deadline=self._deadline).path)(
-                    times
-                )
+                path = given or self._flow.run(start, signals, deadline=self._deadline).path
+                states = path(times)
                 break
-            except (Diverged, OutOfTime):  # out of time, any units will do for the message
+            except (Diverged, OutOfTime):  # Once time is out, any units will do for the message.
                 states = np.tile(start, (len(times), 1))
         others = u(times), w(times), v, problem.data(times)
         # An unstable state may run away here, while any strategy of interest keeps it in bounds.
@@ -131,7 +146,7 @@ class _Simulator:
 
 
 def _leader_range(simulator: _Simulator) -> tuple[Array, Array]:
-    """A typical value and a typical swing for each of the leader's inputs."""
+    """Return a typical value and a typical swing for each of the leader's inputs."""
     leader = simulator.problem.leader
     bounded = np.isfinite(leader.lower) & np.isfinite(leader.upper)
     lower, upper = (np.where(bounded, each, 0) for each in (leader.lower, leader.upper))
@@ -140,27 +155,26 @@ def _leader_range(simulator: _Simulator) -> tuple[Array, Array]:
     if not len(base):
         return base, swing
     alone = simulator.quantities(resting, 0 * swing, 0, 0)
-    natural = np.maximum(np.abs(alone), np.abs(simulator.quantities(resting, 0 * swing, 1, 0))).max(
-        0
-    )
+    disturbed = simulator.quantities(resting, 0 * swing, 1, 0)
+    natural = np.maximum(np.abs(alone), np.abs(disturbed)).max(0)
 
     def effect(index: int, size: float) -> float:
-        """How far this input moves a typical quantity, relative to that quantity's own size."""
+        """Return how far this input moves a typical quantity, relative to that one's own size."""
         push = np.where(np.arange(len(base)) == index, size, 0)
         pattern = int(leader.upper[index] - resting[index] < resting[index] - leader.lower[index])
         change = np.abs(simulator.quantities(resting, push, 0, pattern) - alone).max(0)
-        telling = (natural > 0) & (change > 1e-5 * natural)
+        telling = (natural > 0) & (change > _RUN_NOISE * natural)
         return float(np.median(change[telling] / natural[telling])) if telling.any() else 0.0
 
     for index in range(len(base)):
         if bounded[index] and effect(index, swing[index]) < _NOMINAL_BOUND:
             continue
         first = size = swing[index] or abs(resting[index]) or 1.0
-        for _ in range(12):
+        for _ in range(_TRIES):
             ratio = effect(index, size)
             if 0.5 < ratio < 2:
                 break
-            size *= np.clip(ratio**-0.6, 1e-3, 1e3) if ratio else 1e3
+            size *= np.clip(ratio**-_DAMPING if ratio else np.inf, 1 / _MOST_GROWTH, _MOST_GROWTH)
         else:
             size = first
         base[index], swing[index] = resting[index], min(size, first) if bounded[index] else size
@@ -168,7 +182,7 @@ def _leader_range(simulator: _Simulator) -> tuple[Array, Array]:
 
 
 def _unit(spread: Array, size: Array) -> Array:
-    return np.where(spread > 1e-9 * size, spread, np.where(size > 0, size, 1.0))
+    return np.where(spread > _ROUNDING * size, spread, np.where(size > 0, size, 1.0))
 
 
 class Magnitudes:
@@ -205,7 +219,7 @@ class Magnitudes:
     def following(
         self, scaling: Scaling, strategy: Piecewise, nominal: Piecewise | None = None
     ) -> Scaling:
-        """The same scaling, unless some of its units are no guide to this strategy.
+        """Return `scaling` itself, or a copy with new units where they are far off for a strategy.
 
         `nominal` are states to go by, which a simulation of an unstable plant would not find.
         All are in the user's units.
@@ -247,11 +261,11 @@ def _stacked(runs: Sequence[_Run]) -> tuple[Array, Array]:
 
 
 def _renewed(old: Array, spread: Array, size: Array, least: Array) -> Array:
-    """The spread of each quantity where its old unit is far from that, and else the old unit."""
+    """Return each quantity's spread where its old unit is far from that, and else the old unit."""
     own = np.maximum(spread, np.minimum(least, old))
     far = (own > _NO_GUIDE * old) | (_NO_GUIDE * own < old)
     # What no trial run moved early on, and this strategy hardly moves, is the solver's noise.
-    real = (own > 1e-9 * size) & ((least > 0) | (own > 1e-7 * old))
+    real = (own > _ROUNDING * size) & ((least > 0) | (own > _SOLVER_NOISE * old))
     return np.where(far & real, own, old)
 
 
@@ -261,7 +275,10 @@ def _scaling(
     inputs: tuple[Array, Array],
     measures: tuple[float, Array],
 ) -> Scaling:
-    """From offsets and units. Of the measures, only the payoff has an offset."""
+    """Return the scaling for pairs of offsets and units.
+
+    Of the measures, the payoff has the offset.
+    """
     (offset, units), limits = measures, len(problem.limits)
     return Scaling(
         *states, *inputs, float(offset), float(units[0]), units[1 : 1 + limits], units[1 + limits :]
@@ -269,5 +286,5 @@ def _scaling(
 
 
 def choose_scaling(problem: Problem) -> Scaling:
-    """For the leader's whole range."""
+    """Return the scaling for the leader's whole range."""
     return Magnitudes(problem).general

@@ -15,6 +15,7 @@ from .piecewise import Array, Piecewise
 _STIFF = 80.0
 """A mode that decays faster than this, and hardly turns meanwhile, needs no elements of its own."""
 _USUALLY = 0.8
+"""The quantile over time that gives the lasting rate, so that brief spells do not count."""
 _TIMES = np.linspace(0, 1, 17)
 
 
@@ -24,11 +25,11 @@ class Modes:
 
     fastest: float
     lasting: float
-    """The fastest that is not stiff, but for brief spells."""
+    """The fastest rate that is not stiff, leaving out brief spells."""
     growth: float
     """The largest real part."""
     final: float
-    """The fastest at the final time."""
+    """The fastest rate at the final time."""
 
     @classmethod
     def at(cls, problem: Problem, x: Array, u: Array, w: Array, times: Array) -> Modes:
@@ -47,7 +48,7 @@ class Modes:
 
     @classmethod
     def near_start(cls, problem: Problem) -> Modes:
-        """For a scaled problem whose strategy is not known yet."""
+        """Return the modes of a scaled problem near its start, before any strategy is known."""
         p, random = problem, np.random.default_rng(0)
         times = _TIMES[::2]
         x, u, w = (random.uniform(-0.5, 0.5, (len(times), s.numel())) for s in (p.x, p.u, p.w))
@@ -55,7 +56,7 @@ class Modes:
 
     @classmethod
     def along(cls, problem: Problem, strategy: Piecewise, paths: Sequence[Piecewise]) -> Modes:
-        """For a scaled problem, along some trajectories of one strategy."""
+        """Return the modes of a scaled problem along some trajectories of one strategy."""
         times = np.tile(_TIMES, len(paths))
         x = np.vstack([path(_TIMES) for path in paths])
         w = np.random.default_rng(0).uniform(-0.5, 0.5, (len(times), problem.w.numel()))

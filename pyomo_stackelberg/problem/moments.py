@@ -18,7 +18,7 @@ SAME_TIME = 1e-14
 
 
 def places_of(times: Array, among: Array, within: float = SAME_TIME) -> Array:
-    """For each time the place of the nearest among some ascending ones, or -1 if none is near."""
+    """Return each time's place in the ascending `among`, or -1 if none is `within` reach."""
     places = np.searchsorted((among[:-1] + among[1:]) / 2, times)
     return np.where(np.abs(np.append(among, np.inf)[places] - times) <= within, places, -1)
 
@@ -26,11 +26,11 @@ def places_of(times: Array, among: Array, within: float = SAME_TIME) -> Array:
 @dataclass(frozen=True, eq=False)
 class Moments:
     times: Array = field(default_factory=lambda: np.zeros(0))
-    """Ascending, in [0, 1]."""
+    """The instants in [0, 1], ascending."""
     symbols: ca.SX = field(default_factory=lambda: ca.SX(0, 1))
-    """For data of their own, each taken from the side that its row follows."""
+    """The symbols of the instants' own data, each taken from the side that its row follows."""
     data: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    """By time and symbol."""
+    """The values of those symbols, by time and symbol."""
     outputs: tuple[Mapping[str, ca.SX], ...] = ()
     """The variables concerned, from (x, u, w, v, d) and `symbols`. NaN is an unknown value."""
     kinds: Array = field(default_factory=lambda: np.zeros(0, int))
@@ -40,7 +40,7 @@ class Moments:
         return self.times[np.array([name in each for each in self.outputs], bool)[self.kinds]]
 
     def output(self, name: str, time: float) -> ca.SX | None:
-        """With the data of that time put in, or None if the variable is as usual there."""
+        """Return a variable's expression at an instant, or None if it is as usual there."""
         place = int(places_of(np.array(time), self.times))
         if place < 0 or name not in (own := self.outputs[self.kinds[place]]):
             return None
@@ -53,6 +53,6 @@ class Moments:
 def changed_outputs(
     outputs: Mapping[str, ca.SX], change: Callable[[ca.SX], ca.SX]
 ) -> dict[str, ca.SX]:
-    """Applies an elementwise change to all at once."""
+    """Return the outputs after an elementwise change, which is applied to all at once."""
     column = ca.densify(change(ca.vertcat(ca.SX(0, 1), *outputs.values())))
     return dict(zip(outputs, column.elements(), strict=True))

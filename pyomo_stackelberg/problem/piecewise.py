@@ -16,7 +16,7 @@ Array = NDArray[Any]
 
 @cache
 def chebyshev_nodes(count: int) -> Array:
-    """Interpolation points inside (0, 1), ascending. They avoid the ends, where data may jump."""
+    """Return ascending interpolation points in (0, 1). They avoid the ends, where data may jump."""
     return (chebpts1(count) + 1) / 2
 
 
@@ -26,7 +26,7 @@ def _values_to_coefficients(count: int) -> Array:
 
 
 def merge_breaks(*breaks: ArrayLike, gap: float = 1e-13) -> Array:
-    """The union of sets of times in [0, 1], with those closer than `gap` taken as one."""
+    """Return the union of sets of times in [0, 1], with those closer than `gap` taken as one."""
     times = np.unique(np.concatenate([[0.0], *breaks]))  # type: ignore[list-item]
     times = times[np.append(True, np.diff(times) > gap)]
     return np.append(times[times < 1 - gap], 1.0)
@@ -37,23 +37,23 @@ class Piecewise:
     """A vector function that is a Chebyshev series between breaks, and may jump at them."""
 
     breaks: Array
-    """Ascending, one more than there are pieces."""
+    """The ends of the pieces, ascending."""
     coefficients: Array
-    """Indexed by piece, degree and component."""
+    """The Chebyshev coefficients, by piece, degree and component."""
 
     @classmethod
     def steps(cls, breaks: ArrayLike, values: ArrayLike) -> Piecewise:
-        """Constant on each piece, with one row of `values` for each."""
+        """Return a function that is constant on each piece, with one row of `values` for each."""
         return cls(np.asarray(breaks, float), np.asarray(values, float)[:, None, :])
 
     @classmethod
     def constant(cls, value: ArrayLike) -> Piecewise:
-        """One vector over the whole of [0, 1]."""
+        """Return a function that is one vector over the whole of [0, 1]."""
         return cls.steps([0.0, 1.0], np.reshape(value, (1, -1)))
 
     @classmethod
     def interpolate(cls, breaks: ArrayLike, values: Array) -> Piecewise:
-        """Through `values[piece, node]`, taken at the `chebyshev_nodes` of each piece."""
+        """Return the interpolant of `values[piece, node]` at each piece's `chebyshev_nodes`."""
         return cls(np.asarray(breaks, float), _values_to_coefficients(values.shape[1]) @ values)
 
     @property
@@ -65,11 +65,11 @@ class Piecewise:
         return int(self.coefficients.shape[1]) - 1
 
     def piece_of(self, times: ArrayLike) -> Array:
-        """The piece that holds each time. A break belongs to the piece that it starts."""
+        """Return the piece that holds each time. A break belongs to the piece that it starts."""
         return np.searchsorted(self.breaks[1:-1], times, side="right")
 
     def __call__(self, times: ArrayLike, within: ArrayLike | None = None) -> Array:
-        """Values, with the components on a last axis.
+        """Return the values, with the components on a last axis.
 
         `within` picks the piece, and so the side of a jump: it is a time inside that piece.
         """
@@ -87,7 +87,7 @@ class Piecewise:
         return self.coefficients[pieces, 0] + twice / 2 * current - previous
 
     def restricted(self, begin: float, end: float) -> Array:
-        """The Chebyshev series of the function as it runs from `begin` to `end` in one piece."""
+        """Return the Chebyshev series of the function from `begin` to `end`, within one piece."""
         middle = (begin + end) / 2
         if self.degree == 0:
             return self.coefficients[self.piece_of(middle)]
@@ -95,7 +95,7 @@ class Piecewise:
         return _values_to_coefficients(self.degree + 1) @ self(times, middle)
 
     def refined(self, breaks: Array) -> Piecewise:
-        """The same function on breaks that include its own. Constants stay exact."""
+        """Return the same function on breaks that include its own. Constants stay exact."""
         if len(breaks) == len(self.breaks):
             return self
         low, high = breaks[:-1, None], breaks[1:, None]
@@ -115,14 +115,14 @@ class Piecewise:
         return Piecewise(self.breaks, self.coefficients[:, :, components])  # type: ignore[index]
 
     def affine(self, factor: ArrayLike, offset: ArrayLike = 0.0) -> Piecewise:
-        """`factor * self + offset`, component by component."""
+        """Return `factor * self + offset`, component by component."""
         coefficients = self.coefficients * np.asarray(factor, float)
         coefficients[:, 0] += np.asarray(offset, float)
         return Piecewise(self.breaks, coefficients)
 
 
 def stacked(parts: Sequence[Piecewise]) -> Piecewise:
-    """The components of all parts in their order, on the union of their breaks."""
+    """Return the components of all parts in their order, on the union of their breaks."""
     if not parts:
         return Piecewise.constant([])
     breaks = np.unique(np.concatenate([part.breaks for part in parts]))

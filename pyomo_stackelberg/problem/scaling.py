@@ -26,7 +26,7 @@ class Scaling:
     rule_unit: Array
 
     def apply(self, problem: Problem) -> Problem:
-        """The same game in these units, with the follower's boxes turned into [-1, 1]."""
+        """Return the same game in these units, with the follower's boxes turned into [-1, 1]."""
         symbols = ca.vertcat(problem.x, problem.u, problem.w, problem.v)
         in_user_units = ca.vertcat(
             ca.DM(self.state_offset) + ca.DM(self.state_unit) * problem.x,
@@ -47,7 +47,8 @@ class Scaling:
             for condition, unit in zip(originals, units, strict=True):
                 expression = convert(condition.expression) / unit
                 idle = ~condition.applies((data.breaks[:-1] + data.breaks[1:]) / 2)
-                if idle.any():  # the search reads -1 as met with room to spare
+                # Outside its windows it is -1, which the search reads as met with room to spare.
+                if idle.any():
                     switches.append((switch := ca.SX.sym("idle"), idle))
                     expression = (1 - switch) * expression - switch
                 scaled.append(replace(condition, expression=expression, unit=float(unit)))
@@ -99,7 +100,7 @@ class Scaling:
 
 
 def refined_error(data: Piecewise, error: Array, breaks: Array) -> Array:
-    """The error of `data.refined(breaks)`, which interpolates anew where it splits a piece."""
+    """Return the error of `data.refined(breaks)`, which interpolates each split piece anew."""
     pieces = data.piece_of(breaks[:-1])
     own, split = np.abs(data.coefficients[pieces]), np.bincount(pieces)[pieces, None] > 1
     # The nodes are rounded as times, which counts for more on a short piece.
@@ -109,7 +110,7 @@ def refined_error(data: Piecewise, error: Array, breaks: Array) -> Array:
 
 
 def joined_data(problem: Problem, *more: tuple[Piecewise, Array | None]) -> tuple[Piecewise, Array]:
-    """Its data followed by more, and the errors of all. An error of None is zero."""
+    """Return the problem's data followed by more, and their errors. An error of None is zero."""
     parts = [(problem.data, problem.data_error), *more]
     data, errors = stacked([part for part, _ in parts]), []
     for part, error in parts:

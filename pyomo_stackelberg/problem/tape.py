@@ -21,7 +21,7 @@ _CODES = {name: getattr(ca, f"OP_{name.upper()}") for name in UNARY + BINARY}
 _NAMES = {code: name for name, code in _CODES.items()}
 
 Arithmetic = Mapping[str, Callable[..., Any]]
-"""Under "implicit" it takes a block and its operands, and gives all of the block's unknowns."""
+"""A function for each operation. That for "implicit" maps a block and operands to all unknowns."""
 
 
 def _symbolic(name: str) -> Callable[..., ca.SX]:
@@ -36,7 +36,7 @@ SYMBOLIC: Arithmetic = {
 
 
 def operands_of(step: Sequence[Any]) -> Sequence[int]:
-    """The earlier steps that a step reads."""
+    """Return the earlier steps that a step reads."""
     return step[3:] if step[0] == "implicit" else step[1:] if step[0] in _CODES else ()
 
 
@@ -45,7 +45,7 @@ def holds_implicit(expressions: ca.SX) -> bool:
 
 
 def written_out(derivative: ca.SX) -> ca.SX:
-    """A derivative without the zero terms that CasADi leaves wherever it passes a root.
+    """Return a derivative without the zero terms that CasADi leaves wherever it passes a root.
 
     They would make it seem to depend on all that the root does.
     """
@@ -68,7 +68,10 @@ class _Recorder:
         return len(self.steps) - 1
 
     def run(self, function: ca.Function, inputs: list[list[int]] | None = None) -> list[int]:
-        """The steps of all its outputs. If it is called, `inputs` has those of its arguments."""
+        """Record a function, and return its outputs' steps.
+
+        `inputs` has those of a call's arguments.
+        """
         outputs = [[0] * function.nnz_out(k) for k in range(function.n_out())]
         held: dict[int, int] = {}
         nodes = None
@@ -125,7 +128,7 @@ class Tape:
         return cls(recorder.steps, results)._merged()
 
     def _merged(self) -> Tape:
-        """With each step once. Substitution copies a root for every expression that holds it."""
+        """Return the tape with each step once. Substitution copies a root for each of its uses."""
         steps: dict[tuple[Any, ...], int] = {}
         places: list[int] = []
         for step in self.steps:
@@ -139,7 +142,7 @@ class Tape:
         return list(dict.fromkeys(step[1] for step in self.steps if step[0] == "implicit"))
 
     def moved_by(self, variables: int | Container[int]) -> list[bool]:
-        """For each step, whether it depends on these inputs, or on the first so many."""
+        """Return whether each step depends on these inputs, or on the first so many."""
         inputs = range(variables) if isinstance(variables, int) else variables
         moves: list[bool] = []
         for step in self.steps:
@@ -148,7 +151,7 @@ class Tape:
         return moves
 
     def has_kink(self, variables: int | Container[int]) -> bool:
-        """Whether an absolute value is taken of anything that these inputs, or so many, move.
+        """Return whether abs or sign is applied to anything that depends on these inputs.
 
         Users cannot write one, but CasADi makes it of sqrt(x**2), and gives it a zero Hessian.
         """

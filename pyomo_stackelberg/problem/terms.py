@@ -11,15 +11,15 @@ import casadi as ca
 from .tape import SYMBOLIC, Tape, operands_of
 
 Term = frozenset[tuple[int, int]]
-"""Factors, each with its power. A factor is a symbol, or an expression that is not taken apart."""
+"""A product of factors with their powers. A factor is a symbol, or an expression kept whole."""
 Sum = dict[Term, Fraction]
-"""No coefficient is zero."""
+"""The coefficient of each term. None of them is zero."""
 
 ONE: Term = frozenset()
 
 
 def combined(first: Sum, weight: Fraction | int, second: Sum) -> Sum:
-    """first + weight * second."""
+    """Return first + weight * second."""
     total = dict(first)
     for term, coefficient in second.items():
         total[term] = total.get(term, 0) + weight * coefficient
@@ -33,19 +33,22 @@ def times(first: Term, second: Term) -> Term:
 
 
 def rounded(number: Fraction) -> float:
-    """Raises `OverflowError` unless a double holds it to half a unit in the last place."""
+    """Return the nearest double, or raise `OverflowError` if that may lose relative accuracy."""
     if number and not 1e-300 < abs(number) < 1e300:
         raise OverflowError("A coefficient is out of range.")
     return float(number)
 
 
 def _is_short(number: Fraction) -> bool:
-    """Nested squares would double the digits of a coefficient at each level."""
+    """Return whether a coefficient may be multiplied further. Each square doubles its digits."""
     return number.numerator.bit_length() + number.denominator.bit_length() < 4096
 
 
 class Terms:
-    """Symbol k is factor k. Raises `OverflowError` for a number that is not finite."""
+    """Expressions as `sums`, in which factor k is symbol k.
+
+    It raises `OverflowError` for a number that is not finite.
+    """
 
     def __init__(self, symbols: ca.SX, uncertain: Container[int], expressions: ca.SX) -> None:
         tape = Tape.record(symbols, expressions)
@@ -62,12 +65,12 @@ class Terms:
         return [(factor, power) for factor, power in term if self._moves[factor]]
 
     def is_affine(self, term: Term) -> bool:
-        """In the uncertain symbols."""
+        """Return whether a term is affine in the uncertain symbols."""
         moved = self.moved_factors(term)
         return len(moved) < 2 and all(k < self._symbols and power == 1 for k, power in moved)
 
     def expression(self, terms: Sum) -> ca.SX:
-        """Each coefficient is rounded once."""
+        """Return a sum as a CasADi expression, with each coefficient rounded once."""
         total = ca.SX(0)
         for term in sorted(terms, key=sorted):
             product = ca.SX(rounded(terms[term]))
@@ -77,7 +80,7 @@ class Terms:
         return total
 
     def _whole(self, key: Hashable, step: int) -> Sum:
-        """A step as one factor. Steps with one key have one value."""
+        """Return a step as one factor, which steps with the same key share."""
         if key not in self._places:
             self._places[key] = len(self._factors)
             self._factors.append(ca.SX(self._nodes[step]))
@@ -91,7 +94,7 @@ class Terms:
         return pair
 
     def _product(self, left: int, right: int, power: int = 1) -> Sum:
-        """left * right**power.
+        """Return left * right**power.
 
         Only a number or a certain factor is multiplied out, and the latter only into uncertain
         sums. Expanding (u - 1e8)**2 would let the rounding of its coefficients matter.

@@ -21,9 +21,10 @@ import casadi as ca
 from ..problem import Condition, Problem
 from ..problem.batch import dense_function
 from .layout import Layout, Slots, pack
-from .taylor import EXACT, Algebra, Expander
+from .taylor import EXACT, ROOT_FLOOR, Algebra, Expander
 
 SLAB_PAD = 1e-3
+"""It keeps the far side of a slab clear of the inputs' box."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class Linearisation:
     """A quadratic form in (z - q, w, 1)."""
 
     def blocks(self) -> tuple[ca.SX, ca.SX, ca.SX]:
-        """M split into its parts for (z - q, 1) alone, for w with (z - q, 1), and for w alone."""
+        """Return M's blocks: for (z - q, 1) alone, for w with (z - q, 1), and for w alone."""
         states, inputs = self.B.shape
         outer, inner = [*range(states), states + inputs], list(range(states, states + inputs))
         return (
@@ -56,7 +57,7 @@ def _block(matrix: ca.SX, rows: Sequence[int], columns: Sequence[int]) -> ca.SX:
 
 
 def rule_for_tubes(rule: Condition, inputs: ca.SX, problem: Problem) -> ca.SX:
-    """The rule, or for a half-space of inputs the slab that it cuts from their box.
+    """Return the rule, or for a half-space of inputs the slab that it cuts from their box.
 
     Constant multipliers follow a slab to second order in the mesh, and a half-space to first.
     """
@@ -130,7 +131,7 @@ class Stage:
 
 
 def divide(R: ca.SX, right: ca.SX, algebra: Algebra = EXACT) -> ca.SX:
-    """inv(R) @ right. The S-procedure needs R > 0, so the exact form is NaN otherwise."""
+    """Return inv(R) @ right. The S-procedure needs R > 0, so the exact form is NaN otherwise."""
     if R.numel() == 0:
         return right
     pivots, triangle, order = ca.ldl(R, False)
@@ -140,7 +141,7 @@ def divide(R: ca.SX, right: ca.SX, algebra: Algebra = EXACT) -> ca.SX:
 
 
 def forward_rate(layout: Layout, y: ca.SX, local: Linearisation, algebra: Algebra) -> ca.SX:
-    """The rate of (q, Sigma, rho)."""
+    """Return the rate of (q, Sigma, rho)."""
     _, Sigma, _ = layout.split(y)
     nz = layout.nz
     outer, mixed, R = local.blocks()
@@ -156,14 +157,14 @@ def forward_rate(layout: Layout, y: ca.SX, local: Linearisation, algebra: Algebr
 
 
 def about(W: ca.SX, point: ca.SX) -> ca.SX:
-    """A quadratic form in (z, 1), as one in (z - point, 1)."""
+    """Return a quadratic form in (z, 1) as one in (z - point, 1)."""
     shift = ca.SX.eye(point.numel() + 1)
     shift[:-1, -1] = point
     return shift.T @ W @ shift
 
 
 def clipped(layout: Layout, y: ca.SX, form: ca.SX) -> ca.SX:
-    """The tube after a quadratic form in (z - q, 1) is added to its own at one instant."""
+    """Return the tube after a quadratic form in (z - q, 1) is added to its own at one instant."""
     q, Sigma, rho = layout.split(y)
     form = ca.sparsify(form)
     G, p, k = form[:-1, :-1], form[:-1, -1], form[-1, -1]
@@ -197,7 +198,7 @@ class Homogeneous:
         rows = local.r.sparsity().row()
         columns, weights = ca.SX(layout.nz, len(rows)), ca.SX(len(rows), len(rows))
         for column, row in enumerate(rows):
-            columns[row, column] = ca.sqrt(local.r[row] + 1e-32)
+            columns[row, column] = ca.sqrt(local.r[row] + ROOT_FLOOR)
             weights[column, column] = local.nu[row]
         B = ca.vertcat(ca.horzcat(local.B, columns), ca.SX(1, local.B.size2() + len(rows)))
         mixed = ca.vertcat(mixed, ca.SX(len(rows), layout.nz + 1))
@@ -218,7 +219,7 @@ class TubeEquations:
     def __init__(
         self, problem: Problem, algebra: Algebra = EXACT, budgets: Sequence[Condition] = ()
     ) -> None:
-        """`budgets` are rules that only rise. Their weights end each vector of multipliers."""
+        """`budgets` are the rules that only rise. Their weights come last among the multipliers."""
         self.problem, self.budgets = problem, list(budgets)
         self.algebra = algebra
         self.layout = layout = Layout(problem)
@@ -233,7 +234,7 @@ class TubeEquations:
         self.final_rules = [
             rule for rule in on_states + end if ca.jacobian(rule.expression, layout.z).nnz()
         ]
-        """What cuts the tube at the final time."""
+        """The rules that cut the tube at the final time."""
         self._final = [
             Expander(rule.expression, layout.z, layout.known) for rule in self.final_rules
         ]
@@ -257,7 +258,7 @@ class TubeEquations:
 
     @cached_property
     def initial(self) -> ca.Function:
-        """(u, start multipliers) -> y at time 0, and the start's remainder."""
+        """The function (u, start multipliers) -> y at time 0, and the start's remainder."""
         layout, u = self.layout, self.problem.u
         multipliers, point = ca.SX.sym("m", self.start.slots.size), ca.SX.zeros(layout.size)
         d = ca.SX.zeros(self.problem.d.numel())
@@ -270,12 +271,12 @@ class TubeEquations:
 
     @cached_property
     def forward(self) -> ca.Function:
-        """(y, u, d, multipliers) -> y'."""
+        """The function (y, u, d, multipliers) -> y'."""
         rate = forward_rate(self.layout, self.y, self._linearise(), self.algebra)
         return dense_function([self.y, self.problem.u, self.problem.d, self.multipliers], [rate])
 
     def final_form(self, weights: ca.SX) -> ca.SX:
-        """The weighted sum of the final rules, as a quadratic form in (z - q, 1)."""
+        """Return the weighted sum of the final rules, as a quadratic form in (z - q, 1)."""
         box = self.layout.box(self.y, self.problem.u, self.problem.d, 0, self.algebra)
         form = ca.SX(self.layout.nz + 1, self.layout.nz + 1)
         for weight, expander in zip(weights.elements(), self._final, strict=True):
@@ -284,7 +285,7 @@ class TubeEquations:
 
     @cached_property
     def terminal(self) -> ca.Function:
-        """(y, u, d, weights of the final rules) -> W at time 1."""
+        """The function (y, u, d, weights of the final rules) -> W at time 1."""
         weights = ca.SX.sym("b", len(self._final))
         W = about(self.final_form(weights), -self.layout.moved_part(self.layout.split(self.y)[0]))
         return dense_function([self.y, self.problem.u, self.problem.d, weights], [pack(W)])

@@ -35,7 +35,7 @@ def _monotone(name: str) -> Callable[[Interval], Interval]:
 
 
 def _even(function: Callable[[ca.SX], ca.SX], a: Interval) -> Interval:
-    """For a function that grows with |x|."""
+    """Return the range of a function that is monotone on either side of zero."""
     nearest_zero = ca.fmin(ca.fmax(a.low, 0), a.high)
     return _hull(function(a.low), function(a.high), function(nearest_zero))
 
@@ -82,7 +82,7 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "neg": lambda a: Interval(-a.high, -a.low),
     "twice": lambda a: Interval(2 * a.low, 2 * a.high),
     "sq": lambda a: _even(lambda value: value * value, a),
-    "fabs": lambda a: _even(ca.fabs, a),  # in the Hessian of a function such as (x**2)**1.5
+    "fabs": lambda a: _even(ca.fabs, a),  # It occurs in the Hessian of (x**2)**1.5.
     "cosh": lambda a: _even(ca.cosh, a),
     "sin": lambda a: _wave(ca.sin, math.pi / 2, a),
     "cos": lambda a: _wave(ca.cos, 0, a),
@@ -114,7 +114,7 @@ def _lift(name: str) -> Callable[..., Any]:
 
 
 def _root(block: ImplicitBlock, *operands: Any) -> list[Any]:
-    """An estimate, which is exact where the root is monotone in each coefficient."""
+    """Estimate the range of a root, exactly where it is monotone in each coefficient."""
     if not any(isinstance(operand, Interval) for operand in operands):
         return block(*operands)
     coefficients, p0, z0 = block.split(operands)
@@ -127,7 +127,7 @@ _ARITHMETIC = {**{name: _lift(name) for name in SYMBOLIC}, "implicit": _root}
 
 
 def interval_function(expressions: ca.SX, variables: ca.SX, others: ca.SX) -> ca.Function:
-    """(low, high, others) -> bounds on `expressions` while `variables` lie in [low, high]."""
+    """Return the function (low, high, others) -> bounds on `expressions` for `variables` there."""
     low, high = ca.SX.sym("low", variables.numel()), ca.SX.sym("high", variables.numel())
     inputs = [*map(Interval, low.elements(), high.elements()), *others.elements()]
     tape = Tape.record(ca.vertcat(variables, others), expressions)

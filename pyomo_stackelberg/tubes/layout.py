@@ -18,7 +18,7 @@ def _order(packed_size: int) -> int:
 
 
 def pack(matrix: ca.SX) -> ca.SX:
-    """The upper triangle of a symmetric matrix, row by row."""
+    """Return the upper triangle of a symmetric matrix, row by row."""
     triangle = ca.project(matrix, ca.Sparsity.lower(matrix.size1()))
     return ca.sparsity_cast(triangle, ca.Sparsity.dense(triangle.nnz(), 1))
 
@@ -28,7 +28,7 @@ def unpack(packed: ca.SX) -> ca.SX:
 
 
 def unpack_numbers(packed: Array) -> Array:
-    """`unpack`, for each row of an array."""
+    """Return the symmetric matrix that each row of an array is the triangle of."""
     order = _order(packed.shape[-1])
     rows, columns = np.triu_indices(order)
     matrix = np.empty((*packed.shape[:-1], order, order))
@@ -37,7 +37,7 @@ def unpack_numbers(packed: Array) -> Array:
 
 
 def pack_gradient(gradient: Array) -> Array:
-    """A gradient with respect to a symmetric matrix, as one with respect to its triangle."""
+    """Return a gradient by a symmetric matrix as the gradient by its triangle."""
     rows, columns = np.triu_indices(gradient.shape[-1])
     return gradient[..., rows, columns] * np.where(rows == columns, 1, 2)
 
@@ -48,7 +48,7 @@ def _take(vector: ca.SX, entries: list[int] | range) -> ca.SX:
 
 @dataclass(frozen=True)
 class Slots:
-    """Multipliers: alpha for each input's interval, beta for each rule, nu for each remainder."""
+    """The places of the multipliers: alpha for inputs, beta for rules and nu for remainders."""
 
     inputs: int
     rules: int
@@ -75,7 +75,7 @@ class Slots:
         return [_take(multipliers, slots[part]) for part in (self.alpha, self.beta, self.nu)]
 
     def neutral(self) -> Array:
-        """Multipliers that ignore the rules, and favour no direction."""
+        """Return multipliers that ignore the rules, and favour no direction."""
         values = np.ones(self.size)
         values[self.beta] = 0
         return values
@@ -114,7 +114,7 @@ class Layout:
     def box(
         self, y: ca.SX, u: ca.SX, d: ca.SX, inputs: int, algebra: Algebra
     ) -> tuple[ca.SX, ca.SX, ca.SX]:
-        """The centre and half-widths of a box around (z, inputs), and the values of `known`."""
+        """Return the centre and half-widths of a box around (z, inputs), and `known`."""
         q, Sigma, rho = self.split(y)
         widths = [algebra.root(rho * Sigma[i, i]) for i in range(self.nz)]
         return (
@@ -124,6 +124,6 @@ class Layout:
         )
 
     def ellipsoids(self, y: Array) -> tuple[Array, Array]:
-        """The centre over all states, and the shape Q over the moved ones, for each row of y."""
+        """Return the centre of all states and the shape Q of the moved ones, for each row of y."""
         rho = np.maximum(y[..., -1], 0)
         return y[..., : self.n], rho[..., None, None] * unpack_numbers(y[..., self.n : -1])

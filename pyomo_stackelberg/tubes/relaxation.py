@@ -18,9 +18,12 @@ from ..problem.scaling import Scaling
 from .layout import Layout
 from .taylor import EXACT, Expander
 
+_LEAST_REMAINDER = 1e-12
+"""It is added to each scaled remainder, whose root would have an infinite slope at zero."""
+
 
 class Relaxation:
-    """Its forms are those of the inputs' intervals, of the rules, and of the remainders."""
+    """A stage's map, and forms that are <= 0: for the inputs, the rules and the remainders."""
 
     def __init__(self, stage: Stage, layout: Layout, scaling: Scaling, is_rate: bool) -> None:
         game, states, curved = stage.game, list(stage.states), list(stage.dynamics.curved)
@@ -49,6 +52,7 @@ class Relaxation:
             ]
             for each in (stage.dynamics, stage.rules)
         )
+        # `lift` maps that vector to (the states less the centre, the inputs, 1).
         lift = ca.SX(n + free + 1, self.size)  # to (the states less the centre, the inputs, 1)
         lift[: n + free, : n + free] = ca.diag(ca.DM(np.append(unit, np.ones(free))))
         lift[:n, -1], lift[-1, -1] = -ca.DM(unit) * q[states], 1
@@ -66,7 +70,7 @@ class Relaxation:
         forms += [lift.T @ rule.minorant(ca.SX(1), EXACT) @ lift for rule in rules]
         for column, row in enumerate(curved, n + free):
             low, high = dynamics[row].remainder(Q, EXACT)
-            r = (high - low) / 2 + 1e-12 * unit[row]
+            r = (high - low) / 2 + _LEAST_REMAINDER * unit[row]
             motion[row, column] = ca.sqrt(r)
             motion[row, -1] += (high + low) / 2
             forms.append(self._ball(column, r))
@@ -80,14 +84,14 @@ class Relaxation:
         return form
 
     def __call__(self, y: Array, u: Array, d: Array) -> tuple[Array, Array]:
-        """The map and the forms, at each point."""
+        """Return the map and the forms at each point."""
         motion, forms = self._evaluate(y, u, d)
         size = self.size
         return motion.reshape(len(y), -1, size), forms.reshape(len(y), len(self._forms), size, size)
 
     @cached_property
     def pull_back(self) -> Batch:
-        """(y, u, d, seeds of the map, weights of the forms, their seeds) -> slopes in y and u."""
+        """The function (y, u, d, the map's seeds, weights, the forms' seeds) -> slopes."""
         by_motion = ca.SX.sym("seed", *self._motion.T.shape)
         weights, moments = ca.SX.sym("m", len(self._forms)), ca.SX.sym("X", self.size, self.size)
         total = ca.dot(by_motion, ca.densify(self._motion.T))

@@ -12,10 +12,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..problem import Array
+from .taylor import ROOT_FLOOR
 
-_TINY = 1e-150
 _ROUNDING = 1e-14
+"""The rounding error of a quadratic, relative to the size of its terms."""
+_PARALLEL, _SAME_CONSTANT = 1e-13, 1e-12
+"""Two quadratics are the same but for rounding if their slopes and constants differ by less."""
+_NEAR_BOUNDARY = 1e2
+"""Beyond this value, rounding would hide the difference between two constants."""
+_LEAST_STRETCH = 1e-6
+"""A concave cut that leaves less of the ball's curvature counts as making it unbounded."""
+_LEAST_SHARE = 1e-8
+"""Each part of an ellipsoid times a box gets this share at least, so that the hull is bounded."""
+_TINY, _LEAST_GAP, _LEAST_SIZE, _LEAST_LEVEL = 1e-150, 1e-100, 1e-30, 1e-12
+"""Floors against division by zero: for norms, eigenvalue gaps, shares and a cut tube's level."""
+_NEWTON_STEPS = 8
 _LOG_WEIGHTS = (-9.0, 18.0)
+"""The range of the logarithm of a cut's multiplier. Each zoom searches it on a finer _GRID."""
 _GRID = np.linspace(0, 1, 10)
 _ZOOMS = 6
 
@@ -26,7 +39,7 @@ def _apply(matrix: Array, vector: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """value + gradient'd + d' hessian d / 2."""
+    """The function value + gradient'd + d' hessian d / 2."""
 
     value: Array
     gradient: Array
@@ -41,13 +54,13 @@ class Quadratic:
         return self.value + ((self.gradient + self.slope_at(point)) * point).sum(-1) / 2
 
     def through(self, centre: Array, factor: Array) -> Quadratic:
-        """As a function of z, where d = centre + factor z."""
+        """Return the quadratic as a function of z, where d = centre + factor z."""
         transposed = factor.swapaxes(-1, -2)
         hessian = None if self.hessian is None else transposed @ self.hessian @ factor
         return Quadratic(self.at(centre), _apply(transposed, self.slope_at(centre)), hessian)
 
     def follows_from(self, other: Quadratic) -> Array:
-        """Where this is a positive multiple of `other`, less a constant, up to rounding."""
+        """Return where this is a positive multiple of `other` less a constant, up to rounding."""
         if (self.hessian is None) != (other.hessian is None):
             return np.zeros(len(self.value), bool)
         mine, theirs = (
@@ -57,13 +70,14 @@ class Quadratic:
             for each in (self, other)
         )
         factor = (mine * theirs).sum(1) / ((theirs**2).sum(1) + _TINY)
-        parallel = np.abs(mine - factor[:, None] * theirs).max(1) <= 1e-13 * np.abs(mine).max(1)
-        # Far from the boundary, rounding would hide the difference between two constants.
-        near = np.abs(self.value) < 1e2
-        return parallel & near & (factor > 0) & (self.value - factor * other.value <= 1e-12)
+        parallel = np.abs(mine - factor[:, None] * theirs).max(1) <= _PARALLEL * np.abs(mine).max(1)
+        near = np.abs(self.value) < _NEAR_BOUNDARY
+        return (
+            parallel & near & (factor > 0) & (self.value - factor * other.value <= _SAME_CONSTANT)
+        )
 
     def shifted(self, side: int, widths: Array) -> Quadratic:
-        """Raised (1) or lowered (-1) by more than rounding can cost within `widths`."""
+        """Return the quadratic raised (1) or lowered (-1) by its rounding within `widths`."""
         size = np.abs(self.value) + (np.abs(self.gradient) * widths).sum(-1)
         if self.hessian is not None:
             size += (_apply(np.abs(self.hessian), widths) * widths).sum(-1)
@@ -74,7 +88,7 @@ class Quadratic:
         return finite if self.hessian is None else finite & np.isfinite(self.hessian).all((-1, -2))
 
     def where(self, keep: Array, value: float) -> Quadratic:
-        """The constant `value` in the cases that are not kept."""
+        """Return the quadratic, or the constant `value` in the cases that are not kept."""
         hessian = None if self.hessian is None else np.where(keep[:, None, None], self.hessian, 0)
         gradient = np.where(keep[:, None], self.gradient, 0)
         return Quadratic(np.where(keep, self.value, value), gradient, hessian)
@@ -82,6 +96,8 @@ class Quadratic:
 
 @dataclass(frozen=True, eq=False)
 class Peak:
+    """The maximum of a quadratic, with its maximiser and its multipliers."""
+
     value: Array
     point: Array
     normal: Array
@@ -92,7 +108,7 @@ class Peak:
 
 
 def on_unit_ball(objective: Quadratic) -> tuple[Array, Array, Array]:
-    """The maximum, a maximiser and the multiplier of z'z / 2 <= 1 / 2, by the S-lemma."""
+    """Return the maximum, a maximiser and the multiplier of z'z / 2 <= 1 / 2, by the S-lemma."""
     if objective.hessian is None:
         norm = np.sqrt((objective.gradient**2).sum(-1)) + _TINY
         return objective.value + norm, objective.gradient / norm[..., None], norm
@@ -100,9 +116,11 @@ def on_unit_ball(objective: Quadratic) -> tuple[Array, Array, Array]:
     slopes = _apply(axes.swapaxes(-1, -2), objective.gradient)
     base = np.maximum(curvatures[..., -1:], 0)
     gaps = base - curvatures
-    least = 1e-14 * (np.abs(slopes) + np.abs(curvatures)).max(-1, keepdims=True) + 1e-100
+    least = _ROUNDING * (np.abs(slopes) + np.abs(curvatures)).max(-1, keepdims=True) + _LEAST_GAP
     excess = np.maximum((np.abs(slopes) - gaps).max(-1, keepdims=True), least)
-    for _ in range(8):  # Newton's method on 1/|z| = 1 climbs monotonically from this start
+    for _ in range(
+        _NEWTON_STEPS
+    ):  # Newton's method on 1/|z| = 1 climbs monotonically from this start.
         point = slopes / (gaps + excess)
         square = (point**2).sum(-1, keepdims=True)
         descent = (point**2 / (gaps + excess)).sum(-1, keepdims=True) + _TINY
@@ -117,7 +135,7 @@ def on_unit_ball(objective: Quadratic) -> tuple[Array, Array, Array]:
 
 
 def _best_cut(objective: Quadratic, cut: Quadratic) -> tuple[Array, Array, Array, Array]:
-    """The best ellipsoid z'z - 1 + b cut(z) <= 0 for `objective`: b, centre, factor and rho."""
+    """Return b, centre, factor and rho of the best ellipsoid z'z - 1 + b cut(z) <= 0."""
     count, size = cut.gradient.shape
     hessian = np.zeros((count, size, size)) if cut.hessian is None else cut.hessian
     curvatures, axes = np.linalg.eigh(hessian / 2)
@@ -127,7 +145,7 @@ def _best_cut(objective: Quadratic, cut: Quadratic) -> tuple[Array, Array, Array
 
     def clipped(b: Array) -> tuple[Array, Array, Array, Array]:
         stretch = 1 + b[..., None] * curvatures
-        bounded = (stretch > 1e-6).all(-1)
+        bounded = (stretch > _LEAST_STRETCH).all(-1)
         stretch = np.where(bounded[..., None], stretch, 1)
         centre = -b[..., None] * half / stretch
         terms = b * cut.value, b * (half * centre).sum(-1)
@@ -167,7 +185,7 @@ def maximise(objective: Quadratic, shape: Array, cuts: Sequence[Quadratic] = ())
     cuts = [cut.where(cut.finite(), -1).shifted(-1, widths) for cut in cuts]
     if objective.hessian is None and not cuts:
         reach = _apply(shape, objective.gradient)
-        width = np.sqrt(np.maximum((reach * objective.gradient).sum(-1), 1e-32))
+        width = np.sqrt(np.maximum((reach * objective.gradient).sum(-1), ROOT_FLOOR))
         value = np.where(defined, objective.value + width, np.inf)
         return Peak(value, reach / width[:, None], objective.gradient, width / 2, [])
     squares, axes = np.linalg.eigh(shape)
@@ -179,7 +197,7 @@ def maximise(objective: Quadratic, shape: Array, cuts: Sequence[Quadratic] = ())
             objective.through(centre, factor), cut.through(centre, factor)
         )
         centre, factor = centre + _apply(factor, shift), factor @ stretch
-        shares = [share / np.maximum(rho, 1e-12) for share in (*shares, b)]
+        shares = [share / np.maximum(rho, _LEAST_LEVEL) for share in (*shares, b)]
     value, point, multiplier = on_unit_ball(objective.through(centre, factor))
     point = centre + _apply(factor, point)
     weight, *cut_weights = (multiplier * share / 2 for share in shares)
@@ -190,7 +208,10 @@ def maximise(objective: Quadratic, shape: Array, cuts: Sequence[Quadratic] = ())
 
 
 def box_shares(shape: Array, objective: Quadratic) -> Array:
-    """For an ellipsoid around E(0, shape) times a unit box, tight for a linear objective."""
+    """Return the weights of an ellipsoid around E(0, shape) times a unit box.
+
+    They are the best ones for a linear objective.
+    """
     nz, slope = shape.shape[1], np.nan_to_num(objective.gradient)
     along = np.einsum("ki,kij,kj->k", slope[:, :nz], shape, slope[:, :nz])
     sizes = np.column_stack([np.sqrt(np.maximum(along, 0)), np.abs(slope[:, nz:])])
@@ -199,5 +220,5 @@ def box_shares(shape: Array, objective: Quadratic) -> Array:
         widths[:, :nz] = np.sqrt(np.abs(shape.diagonal(axis1=1, axis2=2)))
         bends = widths * np.einsum("kij,kj->ki", np.abs(np.nan_to_num(objective.hessian)), widths)
         sizes += np.column_stack([bends[:, :nz].sum(1), bends[:, nz:]])
-    sizes += 1e-8 * sizes.sum(1, keepdims=True) + 1e-30
+    sizes += _LEAST_SHARE * sizes.sum(1, keepdims=True) + _LEAST_SIZE
     return sizes / sizes.sum(1, keepdims=True)

@@ -15,6 +15,9 @@ from .layout import pack_gradient, unpack_numbers
 from .support import Peak, Quadratic, box_shares, maximise
 from .taylor import EXACT, Expander
 
+_LEAST_WEIGHT = 1e-14
+"""A floor on the tube's multiplier, which divides the slopes and is zero at an inner maximum."""
+
 
 @dataclass(frozen=True, eq=False)
 class Sections:
@@ -63,7 +66,7 @@ class _Envelope:
 
     @cached_property
     def slopes(self) -> Batch:
-        """(x, u, w, d) -> the gradients with respect to x and u."""
+        """The function (x, u, w, d) -> the gradients with respect to x and u."""
         x, u, w, d = self._problem.x, self._problem.u, self._problem.w, self._problem.d
         return Batch([x, u, w, d], [ca.gradient(self._expression, each) for each in (x, u)])
 
@@ -78,7 +81,7 @@ class SupportBound:
         self._inputs = w.numel() if ca.jacobian_sparsity(expression, w).nnz() else 0
         self.reads_inputs = bool(self._inputs)
         self.certain = not (self._inputs or ca.jacobian_sparsity(expression, self._layout.z).nnz())
-        """Whether the follower has no influence on it."""
+        """Whether the follower has no influence on the expression."""
         self.majorant = _Envelope(equations, self.expression, self._inputs, 1)
 
     @cached_property
@@ -98,7 +101,7 @@ class SupportBound:
         return np.where(np.isnan(values), np.inf, values)
 
     def excess(self, sections: Sections, floor: float) -> Array:
-        """The bound, for comparing with zero: it is not sharpened below `floor`.
+        """Return the bound for comparing with zero, which is not sharpened below `floor`.
 
         It is `floor` where one of the follower's rules says the same or more. No tube could
         show that, since the follower may ride the boundary.
@@ -137,7 +140,7 @@ class SupportBound:
         return level.through(centre, np.eye(centre.shape[1], centre.shape[1] + self._inputs))
 
     def sensitivity(self, sections: Sections) -> Sensitivity:
-        """By the envelope theorem, with the quadratic envelopes held fixed."""
+        """Return the bound's slopes by the envelope theorem, with the quadratics held fixed."""
         layout, count = self._layout, len(sections.y)
         peak, share = self._peak(sections, cut=True)
         x = sections.y[:, : layout.n].copy()
@@ -154,7 +157,7 @@ class SupportBound:
             for total, slope in zip((by_q, by_u), slopes, strict=True):
                 total -= weight[:, None] * slope
         normal = by_q[:, layout.moved] = peak.normal[:, : layout.nz]
-        divisor = 4 * np.maximum(peak.weight * share, 1e-14)
+        divisor = 4 * np.maximum(peak.weight * share, _LEAST_WEIGHT)
         by_Q = pack_gradient(normal[:, :, None] * normal[:, None, :]) / divisor[:, None]
         by_rho = (by_Q * sections.y[:, layout.n : -1]).sum(1)
         by_y = np.column_stack([by_q, by_Q * np.maximum(sections.y[:, -1:], 0), by_rho])
@@ -162,7 +165,7 @@ class SupportBound:
 
 
 def _with_input_box(Q: Array, objective: Quadratic) -> tuple[Array, Array]:
-    """An ellipsoid around E(0, Q) times the unit box, tight for a linear objective."""
+    """Return an ellipsoid around E(0, Q) times the unit box, and the share of E(0, Q) in it."""
     nz, slope, shares = Q.shape[1], objective.gradient, box_shares(Q, objective)
     joint = np.zeros((*slope.shape, slope.shape[1]))
     joint[:, :nz, :nz] = Q / shares[:, :1, None]

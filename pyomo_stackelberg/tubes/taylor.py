@@ -14,18 +14,24 @@ from .intervals import interval_function
 # under the weight 2(1 - s). Most of that weight is near the centre, where the boxes are small.
 _RAY = (0.0, 0.25, 0.55, 1.0)
 _SHELLS = [(b, (1 - a) ** 2 - (1 - b) ** 2) for a, b in pairwise(_RAY)]
+ROOT_FLOOR = 1e-32
+"""It is added under a square root, whose slope would be infinite at zero."""
+_LEAST_WIDTH = 1e-9
+"""It is added to the widths that weigh Gershgorin's bound, since a width may be zero."""
+_BLUR = 1e-2
+"""The share of the squared mean by which IPOPT's eigenvalues spread. Equal ones would be a kink."""
 
 
 @dataclass(frozen=True)
 class Algebra:
-    """Roots and maxima: exact for the certificate, rounded off for IPOPT."""
+    """Roots and maxima: exact for the integrator, or smoothed for IPOPT."""
 
     smoothing: float = 0.0
 
     def root(self, value: ca.SX, degree: int = 1) -> ca.SX:
-        """An upper bound on a square root. `degree` is that of the root in the tube's width."""
+        """Return an upper bound on a square root, which has this `degree` in the tube's width."""
         if not self.smoothing:
-            return ca.sqrt(ca.fmax(value, 0) + 1e-32)
+            return ca.sqrt(ca.fmax(value, 0) + ROOT_FLOOR)
         floor = self.smoothing ** (2 * degree)
         return ca.sqrt((value + ca.sqrt(value**2 + floor**2)) / 2 + floor)
 
@@ -53,23 +59,23 @@ class Expansion:
     widths: ca.SX
 
     def curvature(self, side: int) -> ca.SX:
-        """A Hessian that gives a quadratic above (`side` 1) or below (-1) the function."""
+        """Return a Hessian that gives a quadratic above (`side` 1) or below (-1) the function."""
         if self.radius.nnz() == 0:
             return self.hessian
         # Gershgorin's bound, weighted so that it is exact at the corners of the box.
-        weights = self.widths + 1e-9
+        weights = self.widths + _LEAST_WIDTH
         return self.hessian + side * ca.diag((self.radius @ weights) / weights)
 
     def minorant(self, weight: ca.SX, algebra: Algebra) -> ca.SX:
-        """A quadratic form in (d, 1) that stays below `weight` times the function."""
+        """Return a quadratic form in (d, 1) that stays below `weight` times the function."""
         half = ca.sparsify(self.gradient) / 2
         form = weight * ca.blockcat([[self.curvature(-1) / 2, half], [half.T, self.value]])
         if self.radius.nnz() and not algebra.smoothing:
-            form = ca.if_else(weight > 0, form, 0)  # a rule without weight need not be defined
+            form = ca.if_else(weight > 0, form, 0)  # A rule without weight need not be defined.
         return ca.sparsify(form)
 
     def remainder(self, shape: ca.SX, algebra: Algebra) -> tuple[ca.SX, ca.SX]:
-        """The range of d'Hd / 2, for d in E(0, shape) times a unit box."""
+        """Return the range of d'Hd / 2, for d in E(0, shape) times a unit box."""
         count = shape.size1()
         involved = sorted(set(self.hessian.sparsity().row()))
         states = [k for k in involved if k < count]
@@ -98,13 +104,13 @@ class Expansion:
 
 
 def _eigenvalue_range(matrix: ca.SX, algebra: Algebra) -> tuple[ca.SX, ca.SX]:
-    """Bounds on a real spectrum from its first two moments. They are exact up to size 2."""
+    """Bound a real spectrum from its first two moments, exactly up to size 2."""
     size = matrix.size1()
     mean = ca.trace(ca.densify(matrix)) / size
     if size == 1:
         return mean, mean
     squares = ca.trace(ca.densify(matrix @ matrix))
-    blur = 1e-2 * mean**2 if algebra.smoothing else 0  # equal eigenvalues would be a kink
+    blur = _BLUR * mean**2 if algebra.smoothing else 0
     reach = algebra.root((size - 1) * (squares / size - mean**2) + blur, 2)
     return mean - reach, mean + reach
 
@@ -129,11 +135,11 @@ class Expander:
             )
 
     def __call__(self, centre: ca.SX, widths: ca.SX, others: ca.SX, algebra: Algebra) -> Expansion:
-        """The expansion that holds in the box `centre` +- `widths`."""
+        """Return the expansion that holds in the box `centre` +- `widths`."""
         value, gradient, hessian = self._at(centre, others)
         radius = ca.SX(*hessian.shape)
         if not self.quadratic and algebra.smoothing:
-            # IPOPT needs a smooth stand-in: the leading term of the interval bound.
+            # IPOPT needs smoothness, so it gets the leading term of the interval bound.
             slopes = self._slopes(centre, others)
             sizes = ca.vertcat(*(algebra.size(slope) for slope in slopes.nonzeros()))
             mean_reach = sum(reach * weight for reach, weight in _SHELLS)

@@ -6,8 +6,8 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_stackelberg.ipopt import Nlp, SolverError, find_ipopt
-from pyomo_stackelberg.ipopt.derivatives import SymbolicRows, assemble
-from pyomo_stackelberg.ipopt.terms import SplitRows, Symbols
+from pyomo_stackelberg.ipopt.embedded.derivatives import SymbolicRows, assemble
+from pyomo_stackelberg.ipopt.embedded.terms import SplitRows, Symbols
 
 FUNCTIONS = "exp log log10 sqrt sin cos tan sinh cosh tanh asin acos atan asinh atanh ceil floor"
 

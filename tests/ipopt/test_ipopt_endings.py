@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from pyomo_stackelberg.ipopt import Nlp, SolverError, Termination, executable, find_ipopt
-from pyomo_stackelberg.ipopt.watchdog import Watchdog
+from pyomo_stackelberg.ipopt.embedded.watchdog import Watchdog
 from tests.ipopt.ipopt_support import POUNCE, disc, has_ended, long_valley, script
 
 

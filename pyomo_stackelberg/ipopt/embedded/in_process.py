@@ -17,7 +17,9 @@ from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 
 from pyomo_stackelberg.deadline import Deadline
-from pyomo_stackelberg.ipopt.derivatives import SymbolicRows, assemble
+from pyomo_stackelberg.ipopt.embedded.derivatives import SymbolicRows, assemble
+from pyomo_stackelberg.ipopt.embedded.terms import SplitRows, Symbols
+from pyomo_stackelberg.ipopt.embedded.watchdog import Watchdog
 from pyomo_stackelberg.ipopt.options import MUMPS_DEFAULTS, Options
 from pyomo_stackelberg.ipopt.outcome import (
     NOTHING_TO_SOLVE,
@@ -26,11 +28,10 @@ from pyomo_stackelberg.ipopt.outcome import (
     SolverError,
     Termination,
 )
-from pyomo_stackelberg.ipopt.terms import SplitRows, Symbols
 from pyomo_stackelberg.ipopt.variables import first_crossed, load, read_bounds
-from pyomo_stackelberg.ipopt.watchdog import Watchdog
 
-_CONSTANT_ROW_TOLERANCE = 1e-8  # that of Pyomo's NL writer, which serves the other routes
+# It is the tolerance of Pyomo's NL writer, which serves the other routes.
+_CONSTANT_ROW_TOLERANCE = 1e-8
 
 _TERMINATIONS = {
     "Solve_Succeeded": Termination.CONVERGED,

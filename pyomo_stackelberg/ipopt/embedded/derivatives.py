@@ -16,7 +16,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_stackelberg.deadline import UNLIMITED, Deadline
-from pyomo_stackelberg.ipopt.terms import DATUM, VARIABLE, Shape, SplitRows, Terms
+from pyomo_stackelberg.ipopt.embedded.terms import DATUM, VARIABLE, Shape, SplitRows, Terms
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sum": lambda *operands: functools.reduce(operator.add, operands),
@@ -89,7 +89,7 @@ def _kernel(shape: Shape) -> _Kernel:
 def _varies(
     operation: str, operands: list[int], results: list[ca.SX], varies: list[ca.SX]
 ) -> ca.SX:
-    """1 if a step depends on the variables, given the data: a factor of zero ends that."""
+    """Return 1 if a step depends on the variables given the data, where a factor may be zero."""
     if operation in ("variable", "datum", "exponent"):
         return ca.SX(int(operation == "variable"))
     any_operand = functools.reduce(ca.logic_or, (varies[i] for i in operands))
@@ -164,17 +164,17 @@ class SymbolicRows:
         self.jacobian = linear + assemble(self._size, [b.jacobian() for b in self._batches])
 
     def varying(self) -> ca.MX:
-        """For each row, how many of its parts depend on the variables, given the data."""
+        """Return how many parts of each row depend on the variables, given the data."""
         terms = assemble((self._size[0], 1), [batch.varying() for batch in self._batches])
         return ca.densify(ca.DM(self._linear_counts.tolist()) + terms)
 
     def hessian(self, multipliers: ca.MX) -> list[Entries]:
-        """The upper triangle of the Hessian of `multipliers' * rows`."""
+        """Return the upper triangle of the Hessian of `multipliers' * rows`."""
         return [batch.hessian(multipliers) for batch in self._batches]
 
 
 def assemble(size: tuple[int, int], parts: Sequence[Entries]) -> ca.MX:
-    """The sparse matrix that is the sum of all entries."""
+    """Return the sparse matrix that is the sum of all entries."""
     parts = [part for part in parts if part.rows.size]
     if not parts:
         return ca.MX(*size)
@@ -193,7 +193,7 @@ def assemble(size: tuple[int, int], parts: Sequence[Entries]) -> ca.MX:
 def _pattern(
     size: tuple[int, int], rows: np.ndarray, columns: np.ndarray
 ) -> tuple[ca.Sparsity, np.ndarray]:
-    """The sparsity that holds the given places, and the nonzero that each of them falls on."""
+    """Return the sparsity that holds the given places, and the nonzero that each falls on."""
     height = max(size[0], 1)
     keys, places = np.unique(columns * height + rows, return_inverse=True)
     column_starts = np.searchsorted(keys, height * np.arange(size[1] + 1))
@@ -201,7 +201,7 @@ def _pattern(
 
 
 def _gather(vector: ca.MX, positions: list[int], count: int) -> ca.MX:
-    """The chosen elements as a matrix with one column for each of `count` terms."""
+    """Return the chosen elements as a matrix with one column for each of `count` terms."""
     if not positions:
         return ca.MX(0, count)
     return ca.reshape(vector.nz[positions], len(positions) // count, count)

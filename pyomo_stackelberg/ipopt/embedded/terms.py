@@ -49,7 +49,7 @@ class Symbols:
         self.parameter_positions = {id(parameter): i for i, parameter in enumerate(parameters)}
 
     def column(self, variable: VarData) -> int | None:
-        """The variable's place among the unknowns; None if it is fixed or a parameter."""
+        """Return the variable's place among the unknowns, or None if it is fixed or a parameter."""
         key = id(variable)
         column = self.columns.get(key)
         if column is None and not variable.fixed and key not in self.parameter_positions:
@@ -58,7 +58,7 @@ class Symbols:
         return column
 
     def constant(self, node: Any) -> float | None:
-        """The node's value if it is plainly the same in every solve."""
+        """Return the node's value if it is plainly the same in every solve, or else None."""
         if node.__class__ in native_numeric_types:
             return node
         if node.is_variable_type():
@@ -69,7 +69,7 @@ class Symbols:
         return value(node)
 
     def datum(self, node: Any) -> int:
-        """The place of a parameter or a constant among the data."""
+        """Return the place of a parameter or a constant among the data."""
         position = self.parameter_positions.get(id(node))
         if position is not None:
             return position
@@ -103,8 +103,8 @@ class SplitRows:
         row, offset = len(self.offsets), 0.0
         constant, known_columns = self.symbols.constant, self.symbols.columns
         pending = [(expression, weight)]
-        # Named expressions wait, and their weights add up. Opened at each use, a chain of them
-        # would take exponential time.
+        # Named expressions wait until their weights are added up. If they were opened at each use,
+        # a chain of them would take exponential time.
         named: dict[int, tuple[Any, float]] = {}
         while pending or named:
             if not pending:

@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The matrices are small: more BLAS threads only get in each other's way.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test test-executable lint docs figures bench
+.PHONY: demo test test-executable lint docs figures bench bench-quick
 
 demo: $(VENV)/installed-runtime
 	$(ONE_THREAD) $(BIN)/pyomo-stackelberg solve paper --compare --plot paper.png
@@ -30,8 +30,12 @@ docs: $(VENV)/installed-docs
 figures: $(VENV)/installed-runtime
 	$(BIN)/python docs/figures/draw.py
 
+# Both keep what they measure in .measurements/, and go on from there when they are run again.
 bench: $(VENV)/installed-bench
-	$(BIN)/python -m benchmarks
+	$(ONE_THREAD) $(BIN)/python -m benchmarks
+
+bench-quick: $(VENV)/installed-bench
+	$(ONE_THREAD) $(BIN)/python -m benchmarks --quick
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

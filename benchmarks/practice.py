@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise, product
 from types import SimpleNamespace
 from typing import Any
@@ -15,6 +16,7 @@ import pyomo_stackelberg as ps
 
 from .control import PROBLEMS, ControlProblem
 from .runs import measure
+from .store import Store
 
 _GRID = 7
 """Points along each constant, for the true worst case."""
@@ -61,24 +63,28 @@ def true_worst_case(problem: ControlProblem, run: dict[str, Any]) -> tuple[float
     return float((y[-count:] + problem.stage(named(y))).max()), float(breach)
 
 
-def practice() -> Iterator[dict[str, Any]]:
-    for name, problem in PROBLEMS.items():
-        ours = measure("benchmarks.practice:solve", name=name)
-        # Without a follower the contest is one of speed, so it is held at our own accuracy.
-        nfe = 20 if problem.constants else len(ours["breaks"]) - 1
-        peers = {"plain collocation": False} | ({"corners": True} if problem.constants else {})
-        runs = {
-            label: measure("benchmarks.peers.collocation:solve", name=name, corners=each, nfe=nfe)
-            for label, each in peers.items()
+def _contest(name: str, problem: ControlProblem) -> Iterator[dict[str, Any]]:
+    ours = measure("benchmarks.practice:solve", name=name)
+    # Without a follower the contest is one of speed, so it is held at our own accuracy.
+    nfe = 20 if problem.constants else len(ours["breaks"]) - 1
+    peers = {"plain collocation": False} | ({"corners": True} if problem.constants else {})
+    runs = {
+        label: measure("benchmarks.peers.collocation:solve", name=name, corners=each, nfe=nfe)
+        for label, each in peers.items()
+    }
+    for label, run in (runs | {"ours": ours}).items():
+        worst, breach = true_worst_case(problem, run)
+        yield {
+            "Problem": name,
+            "Solver": label,
+            "Claimed": f"{run['value']:.5g}" if run["converged"] else "failed",
+            "True worst case": f"{worst:.5g}",
+            "Worst breach": f"{breach:.1g}" if breach > 1e-8 else "none",
+            "Solve, s": round(run["seconds"], 1),
+            "Time ratio": round(run["seconds"] / runs["plain collocation"]["seconds"], 1),
         }
-        for label, run in (runs | {"ours": ours}).items():
-            worst, breach = true_worst_case(problem, run)
-            yield {
-                "Problem": name,
-                "Solver": label,
-                "Claimed": f"{run['value']:.5g}" if run["converged"] else "failed",
-                "True worst case": f"{worst:.5g}",
-                "Worst breach": f"{breach:.1g}" if breach > 1e-8 else "none",
-                "Solve, s": round(run["seconds"], 1),
-                "Time ratio": round(run["seconds"] / runs["plain collocation"]["seconds"], 1),
-            }
+
+
+def practice(store: Store) -> Iterator[dict[str, Any]]:
+    for name, problem in PROBLEMS.items():
+        yield from store.rows(f"practice {name}", partial(_contest, name, problem))

@@ -1,12 +1,11 @@
-"""Each benchmark yields the rows of one table."""
+"""Each benchmark yields the rows of one table, and keeps what it measures in a store."""
 
 from __future__ import annotations
 
 import importlib
 import time
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import product
 from typing import Any
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 
 import pyomo_stackelberg as ps
+from pyomo_stackelberg.ipopt.idaes import idaes_location
 from pyomo_stackelberg.models import paper, pendulum, receding_horizon, spring_chain
 
 from .cells import published_problems, strong_followers
@@ -23,16 +23,19 @@ from .nonlinear_games import bang_bang, random_nonlinear_game
 from .practice import practice
 from .runs import measure
 from .simultaneous import dense_games, problem_26, routes, ruled_games
+from .store import Store
 
 Rows = Iterator[dict[str, Any]]
 PEER_TIME_LIMIT = 120
-HUNTED_GAMES = 2000
+HUNTED_GAMES, QUICKLY_HUNTED_GAMES = 2000, 80
 STRONG = 20
 """The follower's inputs are so many times as large."""
 
 
-def _row(label: str, model: str, **arguments: Any) -> dict[str, Any]:
-    run = measure("ours", model=model, **arguments)
+def _row(store: Store, label: str, model: str, **arguments: Any) -> dict[str, Any]:
+    run = store.keep(
+        f"ours {model} {arguments}", partial(measure, "ours", model=model, **arguments)
+    )
     return {
         "Case": label,
         "Value": f"{run['value']:.5f}" if run["certified"] else "not certified",
@@ -43,24 +46,29 @@ def _row(label: str, model: str, **arguments: Any) -> dict[str, Any]:
     }
 
 
-def papers_game() -> Rows:
-    yield _row("default", "paper")
-    yield _row("alternating", "paper", method="alternating")
-    yield _row("`gap_tolerance=0.002`", "paper", gap_tolerance=0.002)
-    yield _row("without X2", "paper", build={"follower_constraint": False})
+def papers_game(store: Store) -> Rows:
+    yield _row(store, "default", "paper")
+    yield _row(store, "alternating", "paper", method="alternating")
+    yield _row(store, "`gap_tolerance=0.002`", "paper", gap_tolerance=0.002)
+    yield _row(store, "without X2", "paper", build={"follower_constraint": False})
 
 
-def scale() -> Rows:
-    for states, nfe in ((4, 40), (8, 40), (12, 40), (24, 40), (48, 80)):
-        yield _row(f"chain, {states} states", "spring_chain", build={"states": states}, nfe=nfe)
-
-
-def elements() -> Rows:
-    for model, build in (("paper", {}), ("spring_chain", {"states": 8}), ("pendulum", {})):
-        few, many = (
-            measure("ours", model=model, build=build, nfe=nfe, method="alternating")["seconds"]
-            for nfe in (40, 400)
+def scale(store: Store, sizes: tuple[int, ...] = (4, 8, 12, 24, 48)) -> Rows:
+    for states in sizes:
+        nfe = 40 if states < 48 else 80
+        yield _row(
+            store, f"chain, {states} states", "spring_chain", build={"states": states}, nfe=nfe
         )
+
+
+def _seconds_by_mesh(model: str, build: dict[str, Any]) -> list[float]:
+    run = partial(measure, "ours", model=model, build=build, method="alternating")
+    return [run(nfe=nfe)["seconds"] for nfe in (40, 400)]
+
+
+def elements(store: Store) -> Rows:
+    for model, build in (("paper", {}), ("spring_chain", {"states": 8}), ("pendulum", {})):
+        few, many = store.keep(f"elements {model}", partial(_seconds_by_mesh, model, build))
         yield {
             "Game": model,
             "nfe 40, s": round(few, 1),
@@ -69,7 +77,7 @@ def elements() -> Rows:
         }
 
 
-def models() -> Rows:
+def models(store: Store) -> Rows:
     for name in (
         "pendulum",
         "seesaw",
@@ -80,12 +88,12 @@ def models() -> Rows:
         "platoon",
         "laub_loomis",
     ):
-        yield _row(name, name)
-    yield _row("cart_pole, `feedback=True`", "cart_pole", feedback=True)
-    yield _row("pendulum, disturbance 0.2", "pendulum", build={"disturbance": 0.2})
-    yield _row("feedback, open loop", "feedback", build={"closed_loop": False})
-    yield _row("platoon, x1 ≥ −26.7", "platoon", build={"x1": -26.7})
-    yield _row("laub_loomis, radius 0.1", "laub_loomis", build={"radius": 0.1, "ceiling": 5})
+        yield _row(store, name, name)
+    yield _row(store, "cart_pole, `feedback=True`", "cart_pole", feedback=True)
+    yield _row(store, "pendulum, disturbance 0.2", "pendulum", build={"disturbance": 0.2})
+    yield _row(store, "feedback, open loop", "feedback", build={"closed_loop": False})
+    yield _row(store, "platoon, x1 ≥ −26.7", "platoon", build={"x1": -26.7})
+    yield _row(store, "laub_loomis, radius 0.1", "laub_loomis", build={"radius": 0.1, "ceiling": 5})
 
 
 def _true_worst_case(game: ps.Game, run: dict[str, Any]) -> str:
@@ -123,17 +131,20 @@ def _contest(
         }
 
 
-def peers() -> Rows:
+def peers(store: Store) -> Rows:
+    def contest(label: str, *game: Any, **task: Any) -> list[dict[str, Any]]:
+        return store.rows(f"peers {label}", partial(_contest, label, *game, **task))
+
     cold = {"rival": "CasADi, cold", "module": "cold_casadi"}
-    yield from _contest("paper", "paper", {}, 20, function="solve_paper", **cold)
+    yield from contest("paper", "paper", {}, 20, function="solve_paper", **cold)
     for states in (4, 8, 12):
         build = {"states": states}
-        yield from _contest(
+        yield from contest(
             f"chain, {states}", "spring_chain", build, 40, function="solve_chain", **cold, **build
         )
     for pieces in (10, 20):
         label, build = f"paper without X2, {pieces} pieces", {"follower_constraint": False}
-        yield from _contest(
+        yield from contest(
             label,
             "paper",
             build,
@@ -184,14 +195,18 @@ def _nonlinear_trial(seed: int, strength: float = 1.0) -> _Trial:
     return _Trial.of(result, payoffs.max(), payoffs.min())
 
 
-def random_games() -> Rows:
+def _as_dict(trial: Callable[[int], _Trial], seed: int) -> dict[str, Any]:
+    return asdict(trial(seed))
+
+
+def random_games(store: Store) -> Rows:
     for label, trial, count in (
         ("linear, 2 to 8 states", _linear_trial, 200),
         ("nonlinear, 2 to 4 states", _nonlinear_trial, 50),
         ("the same, with a strong follower", partial(_nonlinear_trial, strength=STRONG), 50),
     ):
-        with ProcessPoolExecutor() as pool:
-            trials = list(pool.map(trial, range(count)))
+        found = store.by_seed(f"random {label}", partial(_as_dict, trial), range(count), None)
+        trials = [_Trial(**each) for each in found]
         gaps = np.array([each.gap for each in trials if each.certified])
         yield {
             "Games": label,
@@ -205,8 +220,8 @@ def random_games() -> Rows:
         }
 
 
-def hunt() -> Rows:
-    yield from by_family(list(run_trials(range(HUNTED_GAMES))))
+def hunt(store: Store, games: int = HUNTED_GAMES) -> Rows:
+    yield from by_family(list(run_trials(store, range(games))))
 
 
 def _least_time(game: ps.Game, **options: Any) -> float:
@@ -218,7 +233,11 @@ def _least_time(game: ps.Game, **options: Any) -> float:
     return min(once() for _ in range(3))
 
 
-def warm_starts() -> Rows:
+def _cold_and_warm(before: ps.Game, after: ps.Game, options: dict[str, Any]) -> list[float]:
+    return [_least_time(after, warm_start=start, **options) for start in (None, ps.solve(before))]
+
+
+def warm_starts(store: Store) -> Rows:
     moved = receding_horizon.build()
     moved.model.measured["p"] = 0.95
     cases: dict[str, tuple[ps.Game, ps.Game, dict[str, Any]]] = {
@@ -228,10 +247,8 @@ def warm_starts() -> Rows:
         "cart, new Param": (receding_horizon.build(), moved, {}),
         "chain of 12, nfe 40 to 50": (spring_chain.build(), spring_chain.build(), {"nfe": 50}),
     }
-    for label, (before, after, options) in cases.items():
-        cold, warm = (
-            _least_time(after, warm_start=start, **options) for start in (None, ps.solve(before))
-        )
+    for label, case in cases.items():
+        cold, warm = store.keep(f"warm {label}", partial(_cold_and_warm, *case))
         yield {
             "Change": label,
             "Cold, s": round(cold, 2),
@@ -240,23 +257,40 @@ def warm_starts() -> Rows:
         }
 
 
-TABLES = {
-    each.__name__: each
-    for each in (
-        papers_game,
-        problem_26,
-        dense_games,
-        ruled_games,
-        routes,
-        scale,
-        elements,
-        models,
-        strong_followers,
-        published_problems,
-        practice,
-        peers,
-        random_games,
-        hunt,
-        warm_starts,
-    )
+def _whole(table: Callable[[], Rows], store: Store) -> Rows:
+    yield from store.rows(table.__name__, table)
+
+
+def _routes(store: Store) -> Rows:
+    """Without an executable the table only says so, which is not worth keeping."""
+    return _whole(routes, store) if idaes_location().exists() else routes()
+
+
+def _headline_models(store: Store) -> Rows:
+    yield _row(store, "paper", "paper")
+    yield from scale(store, (12, 48))
+    for name in ("platoon", "laub_loomis"):
+        yield _row(store, name, name)
+
+
+TABLES: dict[str, Callable[[Store], Rows]] = {
+    "papers_game": papers_game,
+    **{each.__name__: partial(_whole, each) for each in (problem_26, dense_games, ruled_games)},
+    "routes": _routes,
+    "scale": scale,
+    "elements": elements,
+    "models": models,
+    "strong_followers": strong_followers,
+    "published_problems": published_problems,
+    "practice": practice,
+    "peers": peers,
+    "random_games": random_games,
+    "hunt": hunt,
+    "warm_starts": warm_starts,
 }
+QUICK: dict[str, Callable[[Store], Rows]] = {
+    "models": _headline_models,
+    "published_problems": partial(published_problems, only=("Van der Pol", "air3D")),
+    "hunt": partial(hunt, games=QUICKLY_HUNTED_GAMES),
+}
+"""The rows behind the README's figures, and the hunt's first seeds. The full tables reuse them."""

@@ -4,6 +4,7 @@ import argparse
 import logging
 import sys
 
+from ..store import Store
 from .games import FAMILIES
 from .report import by_family, run_trials
 
@@ -15,12 +16,13 @@ def main() -> int:
     parser.add_argument("stop", type=int, nargs="?", help="one past the last; default: first + 1")
     parser.add_argument("--family", choices=names, action="append", help="skip the other families")
     parser.add_argument("--workers", type=int, default=1, help="processes; default: 1")
+    parser.add_argument("--again", action="store_true", help="run stored seeds anew")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.stop or arguments.first + 1)
     chosen = [seed for seed in seeds if names[seed % len(names)] in (arguments.family or names)]
     logging.disable(logging.WARNING)
     trials = []
-    for trial in run_trials(chosen, arguments.workers):
+    for trial in run_trials(Store(arguments.again), chosen, arguments.workers):
         print(trial, flush=True)
         trials.append(trial)
     for index, row in enumerate(by_family(trials)):

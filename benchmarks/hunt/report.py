@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from dataclasses import asdict
 from typing import Any
 
+from ..store import Store
 from .games import FAMILIES
 from .trial import Trial, run_trial
 
 
-def run_trials(seeds: Iterable[int], workers: int | None = None) -> Iterator[Trial]:
-    """Yields each trial as it ends. One worker runs in this process, where a debugger can stop."""
-    if workers == 1:
-        yield from map(run_trial, seeds)
-        return
-    quiet = {"initializer": logging.disable, "initargs": (logging.WARNING,)}
-    with ProcessPoolExecutor(workers, **quiet) as pool:
-        for future in as_completed([pool.submit(run_trial, seed) for seed in seeds]):
-            yield future.result()
+def _measure(seed: int) -> dict[str, Any]:
+    return asdict(run_trial(seed))
+
+
+def run_trials(store: Store, seeds: Iterable[int], workers: int | None = None) -> Iterator[Trial]:
+    """Yield the trials that are stored, and then each of the others as it ends."""
+    return (Trial(**each) for each in store.by_seed("hunt", _measure, seeds, workers))
 
 
 def by_family(trials: list[Trial]) -> Iterator[dict[str, Any]]:

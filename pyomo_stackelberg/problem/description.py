@@ -32,8 +32,8 @@ When = Literal["start", "path", "end"]
 class Condition:
     """The scalar inequality `expression <= 0`.
 
-    A path condition reads (x, u, w, d). Outside its windows the expression is finite and means
-    nothing, but in a scaled problem it is -1 there. An end condition reads x at the final time
+    A path condition reads (x, u, w, d). Outside its windows the reader makes the expression zero,
+    and in a scaled problem it is -1 there. An end condition reads x at the final time
     and the constants in u. A start condition reads v and the constants in u, and only the
     follower has them.
     """

@@ -118,9 +118,8 @@ def on_unit_ball(objective: Quadratic) -> tuple[Array, Array, Array]:
     gaps = base - curvatures
     least = _ROUNDING * (np.abs(slopes) + np.abs(curvatures)).max(-1, keepdims=True) + _LEAST_GAP
     excess = np.maximum((np.abs(slopes) - gaps).max(-1, keepdims=True), least)
-    for _ in range(
-        _NEWTON_STEPS
-    ):  # Newton's method on 1/|z| = 1 climbs monotonically from this start.
+    # Newton's method on 1/|z| = 1 climbs monotonically from this start.
+    for _ in range(_NEWTON_STEPS):
         point = slopes / (gaps + excess)
         square = (point**2).sum(-1, keepdims=True)
         descent = (point**2 / (gaps + excess)).sum(-1, keepdims=True) + _TINY

@@ -11,7 +11,7 @@ from .families import Family, Hold
 from .faults import Fault, Faults, listed
 from .names import Locator, member_name
 from .size_limits import MAX_STATES, too_large
-from .time_sets import find_time_sets, is_discretised
+from .time_sets import all_points, find_time_sets, is_discretised
 
 
 class Inventory:
@@ -24,7 +24,7 @@ class Inventory:
         self.model, self.interpolation = model, interpolation
         self.time_sets = find_time_sets(model)
         self.time = self.time_sets[0]
-        self.points: list[float] = sorted({time for each in self.time_sets for time in each})
+        self.points: list[float] = all_points(self.time_sets)
         self.discretised = any(map(is_discretised, self.time_sets))
         self.locate = Locator(self.time_sets)
         self.is_time = self.locate.is_time

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
@@ -37,6 +38,16 @@ def find_time_sets(model: Any) -> list[Any]:
     if not -math.inf < sets[0].first() < sets[0].last() < math.inf:
         raise ModelError(f"The ContinuousSet {sets[0].name} is infinite. Give it finite bounds.")
     return sets
+
+
+def all_points(sets: list[Any]) -> list[float]:
+    """Return the points of all time sets, in order.
+
+    One that some set lacks is made a float, since only a float passes for a time between that
+    set's own points.
+    """
+    counts = Counter(time for each in sets for time in each)
+    return sorted(time if count == len(sets) else float(time) for time, count in counts.items())
 
 
 def doubtful_times(sets: list[Any]) -> Iterator[str]:

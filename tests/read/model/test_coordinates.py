@@ -141,6 +141,23 @@ def test_blocks_with_a_time_set_each(cap, holds):
         assert truth <= result.value < 1.01 * truth
 
 
+@pytest.mark.parametrize("whole", [int, np.int64])
+def test_whole_numbered_point_that_only_one_block_has(whole):
+    m = pyo.ConcreteModel()
+
+    @m.Block([1, 2])
+    def batch(b, sample):
+        b.t = dae.ContinuousSet(initialize=list(map(whole, [0, sample, 3])))
+        b.c = pyo.Var(b.t, bounds=(0, None))
+        b.dc = dae.DerivativeVar(b.c)
+        b.c[0].fix(1)
+        b.ode = pyo.Constraint(b.t, rule=lambda b, t: b.dc[t] == -b.c[t])
+
+    m.left = pyo.Objective(expr=m.batch[1].c[1] + m.batch[2].c[2])
+    result, truth = ps.solve(ps.Game(m)), math.exp(-1) + math.exp(-2)
+    assert result.certified and truth <= result.value < truth + 1e-6
+
+
 def test_loop_over_one_blocks_points_is_seen():
     m, first = batches()
     m.rows = pyo.ConstraintList()

@@ -9,10 +9,14 @@ from ..problem import Array
 from .grid import Grid, StrategyBasis
 from .rows import LeaderAt
 
+_DECIMALS = 12
+"""A knot's share is rounded to this many decimals, so that it is exactly 0 or 1 at a knot."""
+
 
 def leader_inputs(basis: StrategyBasis, theta: Array, time: float, within: float) -> list[Any]:
+    """Return the inputs at `time`, on the piece that holds `within`, as expressions of `theta`."""
     knot, exact_share = basis.blend(time, within)
-    share = round(float(exact_share), 12)
+    share = round(float(exact_share), _DECIMALS)
     if share in (0, 1):
         return list(theta[basis.index[knot + int(share)]])
     pairs = zip(theta[basis.index[knot]], theta[basis.index[knot + 1]], strict=True)
@@ -20,7 +24,7 @@ def leader_inputs(basis: StrategyBasis, theta: Array, time: float, within: float
 
 
 def inputs_on(grid: Grid, basis: StrategyBasis, theta: Array) -> LeaderAt:
-    """The leader's inputs as expressions of the variables `theta`."""
+    """Return a function that gives those expressions by element and position within it."""
     middles = grid.middles
 
     @cache

@@ -1,4 +1,4 @@
-"""Designs from the several starts, before any worse replies are known."""
+"""Finds the first design, and improves on a design by trying further starts."""
 
 from __future__ import annotations
 
@@ -18,25 +18,25 @@ from .problem import Design, Scenario
 from .starts import nudged, starts
 
 _STARTS, _SPARE_STARTS = 3, 3
-"""So many starts are tried by default, and so many more while none is feasible."""
+"""The number of starts by default, and of further ones that are tried while none is feasible."""
 _LARGE = 1500
 """With more collocated states than this, a feasible first start is by default the only one."""
 _BETTER = 1e-4
-"""What a further start must gain in the scaled payoff to replace the first."""
+"""A further start must gain this much in the scaled payoff, or it may be the same optimum."""
 _UNSTABLE = 8.0
-"""With this growth per horizon, a simulation is a worse guess than the initial state."""
+"""Above this growth per horizon, a simulation is a worse guess than the initial state."""
 _ASTRAY = 30.0
-"""So is one that runs this many units away."""
+"""A simulation whose scaled states exceed this is also a worse guess than the initial state."""
+_EASED = 30.0
+"""A scaled limit that is relaxed by this much no longer binds."""
 
 
 def _guessed(planner: Planner, strategy: Piecewise, reply: Reply) -> Scenario:
-    """With simulated states, or with the initial ones throughout if the plant is unstable."""
+    """Return a scenario with simulated states, or with the initial ones if those would run away."""
     workspace, p = planner.workspace, planner.workspace.problem
     inside = strategy.coefficients.clip(p.leader.lower, p.leader.upper)
     strategy = strategy if strategy.degree else Piecewise(strategy.breaks, inside)
-    held = Piecewise.constant(
-        planner.workspace.rough.start(strategy([0.0]), reply.constants[None])[0]
-    )
+    held = Piecewise.constant(workspace.rough.start(strategy([0.0]), reply.constants[None])[0])
     if Modes.along(p, strategy, [held]).growth > _UNSTABLE:
         return Scenario(reply, held)
     try:
@@ -47,7 +47,7 @@ def _guessed(planner: Planner, strategy: Piecewise, reply: Reply) -> Scenario:
 
 
 def _legal(planner: Planner, strategy: Piecewise, scenario: Scenario, mesh: Array) -> Scenario:
-    """The same scenario, unless an idle follower breaks its own rules."""
+    """Return the scenario, or a legal one in its place if it breaks the follower's rules."""
     play = Play(strategy, scenario.reply, scenario.states)
     if not planner.workspace.rough.breaches(play, planner.workspace.problem.rules):
         return scenario
@@ -58,9 +58,10 @@ def _legal(planner: Planner, strategy: Piecewise, scenario: Scenario, mesh: Arra
 def first_design(
     planner: Planner, start: Piecewise | None, mesh: Array | None, known: Reply | None
 ) -> Design:
-    """The optimum against one legal reply, and against a `known` bad one if that is legal too.
+    """Return the optimum against one legal reply, and against a `known` harmful one.
 
-    Without a `mesh`, the dynamics decide on one.
+    `known` is used only if the follower has no rules that it could break. If `mesh` is None, the
+    modes of the dynamics decide on one.
     """
     p = planner.workspace.problem
     start = start or nudged(p.leader, next(starts(p.leader)))
@@ -79,14 +80,14 @@ def first_design(
     if design.feasible or len(paths) in (0, len(p.limits)):
         return design
     # Limits along the way can bar the way to those at the end, so the end is reached first.
-    eased = {limit: np.full((1, 1), -_ASTRAY * (limit in paths)) for limit in p.limits}
+    eased = {limit: np.full((1, 1), -_EASED * (limit in paths)) for limit in p.limits}
     loose = planner.with_offsets(replace(design, strategy=start, scenarios=scenarios), eased)
     other = planner.completed(planner.again(loose)) if loose.feasible else design
     return min(design, other, key=lambda each: each.rank)
 
 
 def best_start(planner: Planner, best: Design, until_feasible: bool = False) -> Design:
-    """The best of this design and those from further starts, against its scenarios."""
+    """Return the best of this design and those from further starts, against the same replies."""
     workspace, p = planner.workspace, planner.workspace.problem
     unknowns = p.x.numel() * best.grid.elements * len(best.grid.nodes)
     one_will_do = workspace.linear or not p.sense or unknowns > _LARGE
@@ -95,16 +96,15 @@ def best_start(planner: Planner, best: Design, until_feasible: bool = False) -> 
     with workspace.hurried():
         # Starts that were spent on finding a feasible design do not count.
         first = planner.next_start
-        for index, start in enumerate(
-            islice(starts(p.leader), first, first + wanted + spare - 1), 1
-        ):
+        untried = islice(starts(p.leader), first, first + wanted + spare - 1)
+        for index, start in enumerate(untried, 1):
             if best.feasible and (index >= wanted or until_feasible):
                 break
             start, planner.next_start = nudged(p.leader, start), first + index
             guesses = [_guessed(planner, start, each.reply) for each in best.scenarios]
             other = planner.solve(best.grid, start, guesses)
             if best.feasible and not (other.solved or planner.starts):
-                break  # a start that IPOPT cannot solve is dear, and the next is no nearer
+                break  # a failed solve is slow, and the next start is no likelier to succeed
             if replace(other, value=other.value + _BETTER).rank < best.rank:
                 best = planner.completed(other)
     return best

@@ -18,32 +18,51 @@ import numpy as np
 from ...problem import Array, Condition
 from ..grid import SAMPLES
 from ..rows import SLACK_PRICE
-from .linearised import Linearised
+from .linearised import PARTS, Linearised
 from .planner import Planner
 from .problem import Design
 
 logger = logging.getLogger(__name__)
 
+# The weights that are the same at all times, relative to the payoff's curvature:
 _EFFORTS = 10.0 ** np.arange(1.0, -4.1, -0.5)
-"""The weights on the inputs that are tried in turn, relative to the payoff's curvature."""
+"""These weights on the inputs are tried in turn, from gentle feedback to strong."""
 _CLOSENESSES = (0.02, 1.0)
-"""The weights on all states, likewise. The larger spreads the gains more evenly over time."""
+"""These weights on all states are tried. The larger spreads the gains more evenly over time."""
+_FINAL_DIVISOR = 10
+"""The states' weight is divided by this at the final time, to keep the last gains moderate."""
+
+# The weights of the limits:
+_REWEIGHTINGS = 12
+"""They are updated at most this often, since each update costs a solve."""
+_RISE, _FALL = 3.0, 1.5
+"""An update raises or lowers a weight by at most these factors, which damps oscillation."""
+_WIDEST_RATIO = 30
+"""A back-off counts as at least its limit's largest over this, so that no weight explodes."""
+_SMOOTHING = (0.25, 0.5, 0.25)
+"""A weight is shared with the neighbouring elements, since the peak moves when the gains do."""
+
+# Judging gains:
 _SAFETY = 1.1
-"""The linear back-offs are enlarged by this, for what the tubes will add."""
+"""The linear back-offs are enlarged by this factor, for what the tubes will add."""
 _WORTH_THE_GAIN = 0.02
 """Other gains must lower the predicted cost of the follower by this share to be preferred."""
 _LIVELY = 15.0
-"""Unless the limits need it, feedback adds at most so many time constants to the horizon.
+"""Unless the limits need it, feedback adds at most this many time constants to the horizon.
 
 A faster loop gains less and less, is slow to prove, and would amplify any noise.
 """
-_REWEIGHTINGS, _RISE, _FALL = 12, 3.0, 1.5
-"""How often the limits' weights are changed, and by what factors at most."""
 _CLEARANCES = (3.0, 2.0, 1.5)
 """The design keeps this many back-offs from the limits, if that costs next to nothing."""
 
+# Guards:
+_LARGEST_BACK_OFF, _LARGEST_COST = 1e3, 1e30
+"""Back-offs and their cost are clipped to these, so that an unstable loop leaves them finite."""
+_NOISE = 1e-9
+"""A scaled back-off or a difference in merit below this is within IPOPT's tolerance."""
+
 Weights = Mapping[Condition, Array]
-"""For each limit and element, the weight of its variance."""
+"""The weight on each limit's variance, by element."""
 
 
 class _Plain(NamedTuple):
@@ -55,25 +74,30 @@ class _Plain(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
+    """Feedback gains, with the design that goes with them and their predicted effect."""
+
     design: Design
     """The nominal optimum with the back-offs that the gains need."""
     gains: Array
-    """By element: the change of each scaled input with each measurement, in the user's units."""
+    """The change of each scaled input per user's unit of each measurement, by element."""
     back_offs: Mapping[Condition, Array]
+    """The predicted back-off of each limit, by element and sample."""
     merit: float
     """The predicted worst payoff, with a price on the limits that fail."""
     activity: float
-    """See `Linearised.activity`."""
+    """How many time constants or radians the closed loop's fastest mode runs through."""
 
 
 def _worst_square(form: Array, deviations: Array) -> float:
-    """About the most that the follower can make of z' form z / 2, summed over leading axes."""
+    """Estimate the most that the follower can make of z' form z / 2, summed over leading axes."""
     values, axes = np.linalg.eigh(form)
     widths = np.abs(axes.swapaxes(-1, -2) @ deviations).sum(-1)
     return float((values * widths**2).sum() / 2)
 
 
 class _Tuner:
+    """Tries the gains that given weights lead to, and keeps the best."""
+
     def __init__(
         self, planner: Planner, nominal: Design, steered: Sequence[int], measured: ca.SX
     ) -> None:
@@ -93,28 +117,29 @@ class _Tuner:
         self._normals = {limit: self._model.normals(limit) for limit in self._problem.limits}
 
     def _gains(self, given: _Plain, weights: Weights) -> Array:
-        """On the model's own scaled measurements."""
-        model, n, parts = self._model, self._problem.x.numel(), len(SAMPLES) - 1
+        """Return the Riccati gains for these weights, on the model's scaled measurements."""
+        model, n = self._model, self._problem.x.numel()
         places = np.arange(n + len(self._steered))
         close = given.closeness * np.diag(places < self._problem.user_states)
         plain = self._size * (close + given.effort * np.diag(places >= n))
         running = self._running + model.lengths[:, None, None] * plain
-        final = self._final + self._size * close / 10
+        final = self._final + self._size * close / _FINAL_DIVISOR
         for limit, own in weights.items():
             normals = self._normals[limit][0].reshape(len(own), len(SAMPLES), -1)[:, 1:]
             squares = own[:, None, None, None] * normals[..., None] * normals[:, :, None]
             if limit.when == "end":
                 final = final + squares[-1, -1]
             else:
-                running = running + squares.reshape(running.shape) / parts
+                running = running + squares.reshape(running.shape) / PARTS
         return model.riccati(running, final)
 
     def _tried(self, gains: Array) -> Tuning:
+        """Predict the back-offs under these gains, and solve the nominal problem with them."""
         model, shape = self._model, (len(gains), len(SAMPLES))
         deviations, back_offs = model.deviations(gains), {}
         for limit, (normals, direct) in self._normals.items():
             widths = np.abs(np.einsum("si,sij->sj", normals, deviations)).sum(1) + direct
-            back_offs[limit] = (_SAFETY * widths).reshape(shape).clip(0, 1e3)
+            back_offs[limit] = (_SAFETY * widths).reshape(shape).clip(0, _LARGEST_BACK_OFF)
         at_step_ends = deviations[np.arange(len(deviations)) % len(SAMPLES) > 0]
         back_off = np.abs(model.payoff_slope() @ deviations[-1]).sum()
         back_off += _worst_square(self._final, deviations[-1])
@@ -125,37 +150,44 @@ class _Tuner:
 
     @property
     def negligible(self) -> float:
-        """A change in the merit that does not matter."""
-        return _WORTH_THE_GAIN * min(self.best.merit - self._nominal.value, 1e30)
+        """The largest change in the merit that does not matter."""
+        return _WORTH_THE_GAIN * min(self.best.merit - self._nominal.value, _LARGEST_COST)
 
     def offer(self, plain: _Plain, weights: Weights) -> Tuning | None:
-        """Keeps these gains if they are the best so far. None if they are needlessly lively."""
+        """Try the gains for these weights, and keep them if they are the best so far.
+
+        Return their tuning, or None if they make the loop needlessly fast.
+        """
         tuning, best = self._tried(self._gains(plain, weights)), self.best
         logger.debug("With an activity of %.3g, the merit is %.6g.", tuning.activity, tuning.merit)
         if tuning.activity > self._most_activity and best.design.feasible and best.gains.any():
             return None
         # A tie goes to gentle feedback, since a narrower tube has smaller remainders.
-        if tuning.merit <= best.merit + self.negligible * (-1 if best.gains.any() else 1) + 1e-9:
+        if tuning.merit <= best.merit + self.negligible * (-1 if best.gains.any() else 1) + _NOISE:
             self.best, self.plain = tuning, plain
             if tuning.design.feasible:
                 self._linearise(tuning.design)
         return tuning
 
     def reweighted(self, weights: Weights, tuning: Tuning) -> Weights:
-        """A back-off b at the price p costs as much as the weight p / b on its variance."""
+        """Return the limits' weights, moved towards those that the tuning's multipliers imply.
+
+        To first order, a back-off b at the price p acts like the weight p / b on its variance.
+        """
         changed, lengths = {}, tuning.design.grid.lengths
         for limit, back_offs in tuning.back_offs.items():
             sizes, old = back_offs.max(1), weights.get(limit, 0 * lengths)
-            wanted = tuning.design.prices[limit] / np.maximum(sizes, sizes.max() / 30 + 1e-9)
+            least = sizes.max() / _WIDEST_RATIO + _NOISE
+            wanted = tuning.design.prices[limit] / np.maximum(sizes, least)
             if limit.when == "path":
-                wanted = np.convolve(wanted, [0.25, 0.5, 0.25])[1:-1]
+                wanted = np.convolve(wanted, _SMOOTHING)[1:-1]
             first = self._size * max(self.plain) * lengths ** (limit.when == "path")
             changed[limit] = wanted.clip(old / _FALL, _RISE * np.maximum(old, first))
         return changed
 
 
 def tuned(planner: Planner, nominal: Design, steered: Sequence[int], measured: ca.SX) -> Tuning:
-    """The gains are zero if no feedback seems to pay."""
+    """Return the best gains from `measured` to the `steered` inputs, or zeros if none pay."""
     tuner, workspace = _Tuner(planner, nominal, steered, measured), planner.workspace
     gentlest = None
     with workspace.hurried():
@@ -183,13 +215,16 @@ def tuned(planner: Planner, nominal: Design, steered: Sequence[int], measured: c
 
 
 def _cost(tuning: Tuning) -> float:
-    """What the back-offs add to the payoff, to first order."""
+    """Return what the back-offs add to the payoff, to first order."""
     prices = tuning.design.prices
     return float(sum(prices[limit] @ each.max(1) for limit, each in tuning.back_offs.items()))
 
 
 def _with_clearance(planner: Planner, tuning: Tuning, negligible: float) -> Tuning:
-    """Limits that do not bind need no tubes of their own."""
+    """Return the tuning with a design further inside its limits, if that costs next to nothing.
+
+    Limits that do not bind need no tubes of their own.
+    """
     for factor in _CLEARANCES if tuning.design.feasible else ():
         wider = {limit: factor * each for limit, each in tuning.back_offs.items()}
         clear = planner.with_offsets(tuning.design, wider)

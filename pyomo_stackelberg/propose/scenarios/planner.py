@@ -1,6 +1,6 @@
 """The search by scenarios: the nominal optimum first, then the worst replies one by one.
 
-It sees no tubes. So its designs are optimistic, and need a back-off before they can be proved.
+It uses no tubes, so its designs are optimistic, and need a back-off before they can be proved.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from ...problem import Array, Condition, Piecewise
 from ..evidence import Breach, Reply
 from ..evidence.plays import Play
 from ..follower.attacks import Attack, attack
-from ..grid import SAMPLES, Grid, Spacing
+from ..grid import SAMPLES, Grid, Spacing, inside
 from ..rows import IN_SIGHT, Margins, with_rows
 from ..workspace import Workspace
 from .problem import Design, Scenario, ScenarioProblem
@@ -23,31 +23,44 @@ from .shooting import Shot, shoot
 logger = logging.getLogger(__name__)
 
 MARGIN = 2e-5
-"""The share of its room that a limit is first kept clear by."""
+"""A limit is first kept clear by this share of its room, to absorb small errors of the search."""
+
+# Adding scenarios:
 _ATTACKS = 6
+"""Worse replies are sought at most this often, since each round makes the problem larger."""
+_MOST_ADDED = 2
+"""Where the follower's inputs vary in time, a round adds at most this many costly scenarios."""
 _SETTLED = 0.01
 """Once a further reply costs less than this share of the follower's range, tubes take over."""
 _KEPT_SCENARIOS = 6
 """Beyond this many, the scenarios that do not bind are dropped."""
+_BINDING = 1e-6
+"""A scenario binds if its weight is above this share of the largest. Less is solver noise."""
+
+# Correcting the collocation's error:
 _CORRECTIONS = 6
+"""The jumps are updated at most this often, since each update costs a solve."""
 _ACCURATE = 1e-10
-"""A scaled change in the jumps below this ends their iteration."""
+"""A scaled change in the jumps below this is within IPOPT's tolerance, and ends the updates."""
 
 
 class Planner:
+    """Solves for designs, and reuses its collocated problem while the grid and replies stay."""
+
     def __init__(self, workspace: Workspace, spacing: Spacing, starts: int | None) -> None:
         self.workspace, self.spacing, self.starts = workspace, spacing, starts
         self.attack: Attack | None = None
-        """The last search for worse replies."""
+        """What the last search for worse replies found."""
         self._watched: set[Condition] = set()
+        """The limits that have come close, and so are imposed on every scenario and sample."""
         self.next_start = 1
-        """The first of the usual starts that has not been tried."""
+        """The index of the first of the usual starts that has not been tried."""
         self._problem: ScenarioProblem | None = None
         self._grid: Grid | None = None
         self._shot: Shot | None = None
 
     def with_workspace(self, workspace: Workspace) -> Planner:
-        """For the same game in other units."""
+        """Return a planner that carries on from this one, for the same game in other units."""
         other = Planner(workspace, self.spacing, self.starts)
         pairs = zip(self.workspace.problem.limits, workspace.problem.limits, strict=True)
         other._watched = {new for old, new in pairs if old in self._watched}
@@ -55,20 +68,21 @@ class Planner:
         return other
 
     def _move_to(self, grid: Grid) -> None:
+        """Reset the margins and the jumps if the grid is a new one."""
         if grid is not self._grid:
             limits, self._grid, self._shot = self.workspace.problem.limits, grid, None
             self._margins = Margins(self.workspace.certifier.simulator, grid, limits, MARGIN)
 
     def _use(self, grid: Grid, replies: Sequence[Reply]) -> ScenarioProblem:
+        """Return the problem for this grid and these replies, which is built only if need be."""
         workspace, problem = self.workspace, self._problem
         self._move_to(grid)
         same = problem and problem.grid is grid and list(problem.replies) == list(replies)
         covered = problem and (problem.watched if len(replies) > 1 else problem.full)
         if problem is None or not (same and self._watched <= (covered or set())):
             basis = self.spacing.basis(workspace.problem.leader, grid.mesh)
-            self._problem = problem = ScenarioProblem(
-                workspace, grid, basis, replies, self._watched
-            )
+            problem = ScenarioProblem(workspace, grid, basis, replies, self._watched)
+        self._problem = problem
         return problem
 
     def solve(
@@ -78,7 +92,10 @@ class Planner:
         scenarios: Sequence[Scenario],
         back_offs: Mapping[Condition, Array] | None = None,
     ) -> Design:
-        """`back_offs` are by element. Like the usual margins, they are given up if need be."""
+        """Return the local optimum against `scenarios` that is reached from `start`.
+
+        `back_offs` are by element. Like the usual margins, they are given up if need be.
+        """
         problem = self._use(grid, [each.reply for each in scenarios])
         margins = {
             limit: np.maximum(margin, (back_offs or {}).get(limit, 0.0))
@@ -92,28 +109,28 @@ class Planner:
         return design
 
     def completed(self, design: Design) -> Design:
-        """Solved again if the nominal trajectory breaks a limit between that limit's rows."""
+        """Return the design, solved again with more rows while it breaks a limit between them."""
         problem, nominal, grid = self._problem, design.scenarios[0], design.grid
         assert problem is not None
         play, tops = Play(design.strategy, nominal.reply, nominal.states), {}
+        times, within = grid.times(SAMPLES).ravel(), grid.times(inside(SAMPLES)).ravel()
         for limit in set(with_rows(self.workspace.problem.limits)) - problem.full:
             if limit.when == "path":
-                times, within = grid.times(SAMPLES), grid.times(SAMPLES.clip(1e-6, 1 - 1e-6))
-                tops[limit] = self.workspace.rough.values(
-                    play, limit, times.ravel(), within.ravel()
-                ).max()
+                tops[limit] = self.workspace.rough.values(play, limit, times, within).max()
         self._watched.update(limit for limit, top in tops.items() if top > -IN_SIGHT)
         broken = design.solved and max(tops.values(), default=-1) > 0
         return self.completed(self.again(design)) if broken else design
 
     def again(self, design: Design, mesh: Array | None = None) -> Design:
-        """From a design on another mesh, or in other units."""
+        """Solve again from `design` and against its scenarios, on `mesh` if that is given."""
         grid = design.grid if mesh is None else self.spacing.grid(mesh)
         return self.solve(grid, design.strategy, design.scenarios)
 
     def against_worst(self, design: Design) -> Design:
-        """Adds the worst replies as scenarios, until no worse one is found."""
-        workspace, most = self.workspace, 2 if self.workspace.problem.w.numel() else None
+        """Add the worst replies as scenarios and solve again, until no worse one is found."""
+        workspace = self.workspace
+        varying = workspace.problem.w.numel() > 0
+        most = _MOST_ADDED if varying else None
         with workspace.hurried():
             for _ in range(_ATTACKS * workspace.needs_scenarios):
                 if not design.feasible:
@@ -126,28 +143,28 @@ class Planner:
                 self._watched.update(found.spreads)
                 earlier, design = design, self.against(design, found.new[:most])
                 # Each time has a worst input of its own, so scenarios never cover a limit.
-                if (
-                    workspace.problem.w.numel()
-                    and design.value < earlier.value + _SETTLED * found.spread
-                ):
+                if varying and design.value < earlier.value + _SETTLED * found.spread:
                     break
         return design
 
     def _misses(self, design: Design, near: Collection[Condition]) -> bool:
-        """Whether a limit has come close that only the first scenario is held to."""
+        """Return whether a limit has come close that only the first scenario is held to."""
         return len(design.scenarios) > 1 and not self._watched.issuperset(near)
 
     def against(self, design: Design, plays: Sequence[Play]) -> Design:
-        """With these plays as further scenarios."""
+        """Solve the design again with these plays as further scenarios."""
         first, *others = design.scenarios
         if len(others) + len(plays) >= _KEPT_SCENARIOS:
-            binding = design.weights[1:] > 1e-6 * design.weights.max()
+            binding = design.weights[1:] > _BINDING * design.weights.max()
             others = [each for each, binds in zip(others, binding, strict=True) if binds]
         added = [Scenario(play.reply, play.states) for play in plays]
         return self.solve(design.grid, design.strategy, [first, *others, *added])
 
     def backed_off(self, design: Design, share: float) -> Design:
-        """Clear of each close limit by a share of the follower's range in it."""
+        """Return a design that clears each close limit by `share` of the follower's range in it.
+
+        Return the given design if those ranges are unknown, or the new design is not feasible.
+        """
         spreads = self.attack.spreads if self.attack else {}
         if not any(len(each) == design.grid.elements for each in spreads.values()):
             return design
@@ -156,16 +173,16 @@ class Planner:
         return other if other.feasible else design
 
     def with_offsets(self, design: Design, offsets: Mapping[Condition, Array]) -> Design:
-        """With each limit raised by these, which are by element and sample."""
+        """Solve the design again with each limit raised by its offsets, by element and sample."""
         problem = self._use(design.grid, [each.reply for each in design.scenarios])
         states = [each.states for each in design.scenarios]
         return problem.solve(design.strategy, states, self._margins.by_condition, offsets)
 
     def exact(self, design: Design, breaches: Sequence[Breach] = ()) -> Design:
-        """A design for one reply, whose true trajectory keeps the limits.
+        """Correct a design with one scenario, so that its true trajectory keeps the limits.
 
         The collocation is corrected by its own error on each element, and the margins grow at
-        the `breaches`. No trajectory is shot over the whole horizon, so it may be unstable.
+        the `breaches`. No trajectory is shot over the whole horizon, so the plant may be unstable.
         """
         workspace, (nominal,) = self.workspace, design.scenarios
         self._watched.update(breach.condition for breach in breaches)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,16 +18,26 @@ from ..rows import ElasticRows, Trajectory, in_full, with_rows
 from ..translate import Translation
 from ..workspace import Workspace
 
-REACH = 1e3
-"""How far an unbounded input may move in one solve. Further out, the payoff could buy a breach."""
+_REACH = 1e3
+"""A scaled input moves at most this far in a solve. Further out, the payoff could buy a breach."""
 MET = 1e-6
 """A scaled limit that fails by less than this is met, as far as IPOPT can tell."""
-_PROXIMITY = 1e-8
+PROXIMITY = 1e-8
 """The weight of the distance from the start, which settles inputs that have no effect."""
+IPOPT_OPTIONS: Mapping[str, Any] = {
+    "tol": 1e-9,
+    "mu_strategy": "adaptive",
+    "nlp_scaling_method": "none",
+}
+"""The leader's problems are scaled already, and must be solved to well within their margins."""
+_UNDEFINED, _LARGEST = 1e9, 1e30
+"""An undefined payoff and an infinite one count as these, so that designs can still be ranked."""
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
+    """A reply of the follower, with its trajectory or a guess at that."""
+
     reply: Reply
     states: Piecewise
 
@@ -38,18 +49,18 @@ class Design:
     grid: Grid
     strategy: Piecewise
     scenarios: Sequence[Scenario]
-    """The first is the nominal one."""
+    """The scenarios with their collocated states, the nominal one first."""
     value: float
-    """The largest payoff among them."""
+    """The largest payoff among the scenarios."""
     excess: float
-    """By how much they fail the limits, beyond the margins."""
+    """By how much the scenarios break the limits, once the margins are given up."""
     solved: bool
     weights: Array
-    """For each scenario, how much it matters. It is near zero for one that does not bind."""
+    """The size of each scenario's costates. It is near zero for one that does not bind."""
     prices: Mapping[Condition, Array]
-    """For each limit and element, what a unit of back-off costs."""
+    """What a unit of back-off adds to the payoff, by limit and element."""
     gains: Array
-    """For each of the leader's pieces, about what splitting it would gain."""
+    """An estimate of what splitting each of the leader's pieces would gain."""
     costates: Array
     """The first scenario's multipliers of `slope - length * rate`, by element, node and state."""
 
@@ -59,11 +70,13 @@ class Design:
 
     @property
     def rank(self) -> tuple[bool, bool, float]:
-        """Lower is better."""
+        """A key that sorts the best design first: by payoff if feasible, and else by excess."""
         return not self.feasible, not self.solved, self.value if self.feasible else self.excess
 
 
 class ScenarioProblem:
+    """The collocated problem of minimising the largest payoff among some fixed replies."""
+
     @building()
     def __init__(
         self,
@@ -73,7 +86,7 @@ class ScenarioProblem:
         replies: Sequence[Reply],
         watched: Collection[Condition],
     ) -> None:
-        """The first reply meets all limits, as `in_full` says. The others meet the `watched`."""
+        """Impose all limits on the first reply's trajectory, and the `watched` on the others."""
         p, self._workspace, self.grid, self.basis = workspace.problem, workspace, grid, basis
         self.replies, self.watched = replies, set(watched)
         self.full = in_full(p, grid, watched)
@@ -108,13 +121,7 @@ class ScenarioProblem:
                 model.at_most_zero(each - worst)
         distance = sum((theta - self._centre) ** 2) / basis.size
         price = sum(each.price for rows in self._rows for each in rows.values())
-        model.minimise(
-            worst + _PROXIMITY * distance + price,
-            workspace.solver,
-            tol=1e-9,
-            mu_strategy="adaptive",
-            nlp_scaling_method="none",
-        )
+        model.minimise(worst + PROXIMITY * distance + price, workspace.solver, **IPOPT_OPTIONS)
 
     def solve(
         self,
@@ -124,14 +131,16 @@ class ScenarioProblem:
         errors: Mapping[Condition, Array] | None = None,
         jumps: Array | None = None,
     ) -> Design:
-        """`margins` are by element, and may be given up. `errors` are by sample, and may not.
+        """Return the local optimum that is reached from `start` and each scenario's `states`.
 
-        `jumps` are added to the states at the end of each element, if there is one scenario.
+        Each limit is raised by its `margins`, by element, and by its `errors`, by sample. A design
+        that misses only the margins is still feasible. If there is one scenario, `jumps` are added
+        to its states at the end of each element.
         """
         basis, grid, workspace = self.basis, self.grid, self._workspace
         centre = basis.nearest(start)
-        lower = np.maximum(basis.lower, centre - REACH).tolist()
-        upper = np.minimum(basis.upper, centre + REACH).tolist()
+        lower = np.maximum(basis.lower, centre - _REACH).tolist()
+        upper = np.minimum(basis.upper, centre + _REACH).tolist()
         for variable, *bounds in zip(self._theta, lower, upper, strict=True):
             variable.bounds = bounds
         assign(self._theta, centre)
@@ -149,22 +158,17 @@ class ScenarioProblem:
         paths = [each.path() for each in self._trajectories]
         switching = [each.switching(outcome, strategy) for each in self._trajectories]
         prices = {limit: np.zeros(grid.elements) for limit in workspace.problem.limits}
+        excesses = []
         for rows in self._rows:
             for limit, each in rows.items():
                 prices[limit] += each.prices(outcome)
+                excesses.append(each.excess(margins[limit]))
         return Design(
             grid,
             strategy,
             [Scenario(*pair) for pair in zip(self.replies, paths, strict=True)],
             self._value(strategy, paths),
-            max(
-                (
-                    each.excess(margins[limit])
-                    for rows in self._rows
-                    for limit, each in rows.items()
-                ),
-                default=0.0,
-            ),
+            max(excesses, default=0.0),
             outcome.acceptable,
             np.array([each.weight(outcome) for each in self._trajectories]),
             prices,
@@ -173,8 +177,9 @@ class ScenarioProblem:
         )
 
     def _value(self, strategy: Piecewise, paths: Sequence[Piecewise]) -> float:
+        """Return the largest payoff among these trajectories."""
         p, simulator = self._workspace.problem, self._workspace.certifier.simulator
         x, times = np.vstack([path([1.0]) for path in paths]), np.ones(len(paths))
         idle = (np.zeros((len(paths), each.numel())) for each in (p.w, p.v))
         (values,) = simulator.evaluator(simulator.payoff)(x, strategy(times), *idle, p.data(times))
-        return float(np.nan_to_num(values, nan=1e9).clip(-1e30, 1e30).max())
+        return float(np.nan_to_num(values, nan=_UNDEFINED).clip(-_LARGEST, _LARGEST).max())

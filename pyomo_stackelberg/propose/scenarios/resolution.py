@@ -1,4 +1,4 @@
-"""Solving a design again on as fine a mesh as its trajectories and the leader need."""
+"""Solves a design again on as fine a mesh as its trajectories and the leader need."""
 
 from __future__ import annotations
 
@@ -10,10 +10,13 @@ from .problem import MET, Design
 from .shooting import shoot
 
 _REFINEMENTS = 5
+"""The mesh is refined at most this often, since each time the problem is built and solved anew."""
+_RELIEF = 2
+"""An infeasible design keeps further pieces only if they divide its excess by more than this."""
 
 
 def _following(planner: Planner, design: Design) -> Array:
-    """The design's mesh, split where the nominal trajectory or the modes need it."""
+    """Return the design's mesh, split where the nominal trajectory or the modes need it."""
     workspace, mesh, nominal = planner.workspace, design.grid.mesh, design.scenarios[0]
     shot = shoot(workspace, workspace.rough, design, None) if design.solved else None
     play = Play(design.strategy, nominal.reply, shot.path if shot else nominal.states)
@@ -28,14 +31,15 @@ def _reference(planner: Planner, design: Design) -> float:
 
 
 def _pays(design: Design, finer: Design, goal: float) -> bool:
+    """Return whether the design with more pieces differs enough to be kept."""
     if not design.feasible:
-        return finer.solved and finer.excess < design.excess / 2
+        return finer.solved and finer.excess < design.excess / _RELIEF
     # A value that rises shows that the coarser mesh had flattered it.
     return finer.feasible and abs(finer.value - design.value) > pieces.PAYS * goal
 
 
 def refined(planner: Planner, design: Design) -> tuple[Design, float]:
-    """The new design, and what more pieces would still gain if that is worth a mention."""
+    """Return the refined design, and what more pieces would still gain, or zero if it is little."""
     workspace, spacing = planner.workspace, planner.spacing
     with workspace.hurried():
         for remaining in reversed(range(_REFINEMENTS * spacing.adaptive + 1)):

@@ -1,4 +1,4 @@
-"""The error of a collocated trajectory, found by shooting across each element."""
+"""Measures the error of a collocated trajectory, by shooting across each element."""
 
 from __future__ import annotations
 
@@ -10,31 +10,32 @@ import numpy as np
 from ...problem import Array, Condition, Piecewise
 from ...problem.integration import Diverged
 from ..evidence.plays import Play, Simulator
-from ..grid import SAMPLES
+from ..grid import SAMPLES, inside
 from ..workspace import Workspace
 from .problem import Design
 
 _BETWEEN = 8
-"""A limit's peak is looked for at this many times as many points as it has samples."""
+"""Each gap between samples is divided into this many parts, to find a limit's peaks within it."""
 _CLEAR = 30
-"""A limit this many times further away than the shots miss each other is not in danger."""
+"""A limit is safe if its distance is this multiple of the gaps between the path's pieces."""
 
 
 @dataclass(frozen=True, eq=False)
 class Shot:
+    """A trajectory that was integrated afresh on each element, and compared with collocation."""
+
     path: Piecewise
-    """It solves the dynamics on each element."""
     jumps: Array
-    """By element, where the path ends less where the collocation does."""
+    """The path's final states less the collocated ones, on each element."""
     change: float
-    """How far the path's pieces are from meeting."""
+    """The largest gap between the path's pieces, which is the change in the jumps."""
     errors: Mapping[Condition, Array]
-    """By element and sample, how much higher each limit is on the path, peaks included."""
+    """How much higher each limit is on the path, by element and sample, with its peaks included."""
     peaks: Mapping[Condition, Array]
-    """By element, the largest value of each limit on the path."""
+    """The largest value of each limit on the path, by element."""
 
     def keeps(self, margins: Mapping[Condition, Array]) -> bool:
-        """Whether no correction is likely to be needed."""
+        """Return whether every limit is so far inside its margins that no correction is needed."""
         return all(
             not limit.equality and (peaks + margins[limit] / 2).max() < -_CLEAR * self.change
             for limit, peaks in self.peaks.items()
@@ -44,7 +45,10 @@ class Shot:
 def shoot(
     workspace: Workspace, simulator: Simulator, design: Design, earlier: Shot | None
 ) -> Shot | None:
-    """For the first scenario, which was solved with the `earlier` jumps. None if it diverges."""
+    """Integrate the design's first scenario on each element, or return None if that diverges.
+
+    The design must have been solved with the jumps of the `earlier` shot, if there is one.
+    """
     grid, scenario = design.grid, design.scenarios[0]
     starts, ends = grid.values(scenario.states, [0.0, 1.0]).swapaxes(0, 1)
     before = earlier.jumps if earlier else np.zeros_like(ends)
@@ -56,7 +60,7 @@ def shoot(
     jumps = grid.values(true.states, [1.0])[:, 0] - ends
     collocated = Play(design.strategy, scenario.reply, scenario.states)
     local = np.linspace(0, 1, _BETWEEN * (len(SAMPLES) - 1) + 1)
-    times, within = grid.times(local), grid.times(local.clip(1e-6, 1 - 1e-6))
+    times, within = grid.times(local), grid.times(inside(local))
     errors, peaks = {}, {}
     for limit in workspace.problem.limits:
         dense, own = (

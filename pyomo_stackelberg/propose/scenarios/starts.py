@@ -11,11 +11,16 @@ from ...problem import Array, LeaderInputs, Piecewise
 
 _NUDGE = 0.02
 """A symmetric start can be a saddle, as with an obstacle dead ahead. This much leaves it."""
+_EXTREME = 0.9
+"""The extreme starts have scaled inputs of this size, since IPOPT starts best off the bounds."""
+_RANDOM_STEPS = 3
+"""A random start has this many pieces, so that it differs in shape from the extreme ones."""
 _STRETCH = 2.0
+"""A constant with one bound starts up to this factor nearer to it, or further from it."""
 
 
 def first_guess(leader: LeaderInputs) -> Array:
-    """The scaled values of the user's variables, or else the middle of their bounds.
+    """Return the scaled values of the user's variables, or else the middle of their bounds.
 
     An unbounded constant starts one unit from rest: a duration or a size of zero has no slopes.
     """
@@ -25,21 +30,22 @@ def first_guess(leader: LeaderInputs) -> Array:
 
 
 def nudged(leader: LeaderInputs, strategy: Piecewise) -> Piecewise:
-    """A little off a strategy, and by another amount in each input."""
+    """Return the strategy shifted a little, by a different amount in each input."""
     sizes = np.random.default_rng(0).uniform(0.5, 1, len(leader.names))
     return strategy.affine(1.0, _NUDGE * sizes)
 
 
 def starts(leader: LeaderInputs) -> Iterator[Piecewise]:
-    """The first guess, both extremes, both switches between them, and then seeded random steps."""
+    """Yield the first guess, both extremes, both switches between them, and then random steps."""
     count, guess, random = len(leader.names), first_guess(leader), np.random.default_rng(0)
     yield Piecewise.constant(guess)
-    pairs = [-0.9, -0.9], [0.9, 0.9], [0.9, -0.9], [-0.9, 0.9]
-    extremes = (np.outer(halves, np.ones(count)) for halves in pairs)
+    signs = [-1, -1], [1, 1], [1, -1], [-1, 1]
+    extremes = (np.outer(halves, np.full(count, _EXTREME)) for halves in signs)
+    steps = (random.uniform(-1, 1, (_RANDOM_STEPS, count)) for _ in repeat(None))
     # A constant with one bound has no extreme, and is often singular on that bound.
     one_sided = leader.constant & (np.isinf(leader.lower) != np.isinf(leader.upper))
     bound = np.where(one_sided, np.where(np.isinf(leader.lower), leader.upper, leader.lower), 0)
-    for values in chain(extremes, (random.uniform(-1, 1, (3, count)) for _ in repeat(None))):
+    for values in chain(extremes, steps):
         stretched = bound + (guess - bound) * _STRETCH ** values[0]
         breaks = np.linspace(0, 1, len(values) + 1)
         yield Piecewise.steps(breaks, np.where(one_sided & (guess != bound), stretched, values))

@@ -13,6 +13,7 @@ from pyomo_stackelberg.certify import Status
 from pyomo_stackelberg.lookups.record import user_value
 from pyomo_stackelberg.problem import Piecewise
 from pyomo_stackelberg.propose.evidence import Reply
+from pyomo_stackelberg.propose.evidence.candidates import radau
 from tests import games
 
 # Each has the least value that is true of its certified strategy.
@@ -89,7 +90,9 @@ def test_the_unspoilt_proposal_is_certified_again(name):
 
 
 @pytest.mark.parametrize("squared", [False, True])
-def test_no_multipliers_prove_a_false_limit(squared):
+def test_no_multipliers_prove_a_false_limit(squared, monkeypatch):
+    # One spoilt tube is too stiff to be integrated at all. The others need fewer pieces than this.
+    monkeypatch.setattr(radau, "_MOST_PIECES", 4000)
     result = ps.solve(games.funnel(0.598, squared), method="alternating", nfe=10)
     proposal, random = result._record.proposal, np.random.default_rng(1)
     for kind in ("noise", "tiny", "huge", "spikes", "negative", "negative", "zero", "zero"):

@@ -18,7 +18,8 @@ from pyomo_stackelberg.certify.tubes import END
 from pyomo_stackelberg.lookups.record import certifier_for
 from pyomo_stackelberg.problem import Condition, Piecewise
 from pyomo_stackelberg.problem.costs import integral_states
-from pyomo_stackelberg.propose.evidence import prover, weights
+from pyomo_stackelberg.propose.evidence import prover
+from pyomo_stackelberg.propose.evidence.candidates import weights
 from tests.games import make
 
 pytestmark = pytest.mark.usefixtures("quietly")

@@ -34,11 +34,11 @@ def stepper_of(seed):
 def test_few_steps_follow_the_tube_however_stiff_it_is(seed):
     workspace, stepper, strategy = stepper_of(seed)
     assert isinstance(stepper.steps, StiffSteps) and len(stepper.h) < 200
-    sketched = Estimator(stepper, strategy).estimate(stepper.neutral).y[-1]
+    estimated = Estimator(stepper, strategy).estimate(stepper.neutral).y[-1]
     plan = stepper.neutral.plan(stepper.mesh)
     true = workspace.certifier.estimator.forward(strategy, plan, np.zeros(0), UNLIMITED)(1.0)
     (centre, shape), (true_centre, true_shape) = map(
-        workspace.equations.layout.ellipsoids, (sketched, true)
+        workspace.equations.layout.ellipsoids, (estimated, true)
     )
     assert centre == pytest.approx(true_centre, abs=3e-4)
     assert shape == pytest.approx(true_shape, rel=1e-2)

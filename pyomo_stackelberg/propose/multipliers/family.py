@@ -78,8 +78,8 @@ class TubeFamily:
     def back_off_slope(self, condition: Condition, row: int) -> tuple[Array, Array]:
         """Return the back-off's gradient in the inputs at the steps, and in those at `row`.
 
-        The back-off is the bound less `nominal`. An entry is NaN where both of those have an
-        infinite slope.
+        The back-off is the bound less `nominal`. The gradient holds NaN if both have an infinite
+        slope, as a square root has at zero.
         """
         workspace, estimator = self.discretisation.workspace, self.estimator
         owner = self.owners[condition][row] if condition in self.owners else 0

@@ -39,8 +39,10 @@ _HOPE = 12
 _ATTEMPTS = {True: 60, False: 3}
 """The strength is raised at most this many times, by whether the search persists."""
 
-_LEAST_FACTOR, _NO_SIZE, _NO_AREA = 1e-20, 1e-18, 1e-30
-"""Sigma's trace and rho are at least the first. Below the others, each or their product is zero."""
+_LEAST_FACTOR = 1e-20
+"""Sigma's trace and rho are raised to this, so that their product has a root."""
+_NO_SIZE, _NO_AREA = 1e-18, 1e-30
+"""A tube has no width if one of those is below the former, or their product below the latter."""
 _TINY = 1e-200
 """This guards a division by zero."""
 

@@ -11,6 +11,7 @@ from operator import is_
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.expression import ExpressionData
 
 from ...errors import ModelError
 from .parameters import same_value
@@ -18,7 +19,7 @@ from .parameters import same_value
 _VARIABLE_SLOTS = ("_value", "_fixed", "_lb", "_ub", "_domain")
 _SLOTS = {
     pyo.Param: ("_value",),
-    pyo.Expression: ("_arg",),
+    pyo.Expression: ExpressionData.__slots__,  # its one slot has another name in Pyomo 6.9
     pyo.Constraint: ("_active", "_expr"),
     pyo.Block: ("_active",),
 }

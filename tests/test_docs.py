@@ -4,6 +4,7 @@ import doctest
 import inspect
 import json
 import re
+import runpy
 import subprocess
 import sys
 from functools import cached_property
@@ -49,11 +50,11 @@ def with_members(entry):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_of_each_page_runs(page, tmp_path):
+def test_the_code_of_each_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     script = tmp_path / "page.py"
     script.write_text("\n".join(blocks(page)), encoding="utf-8")
-    run = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
+    runpy.run_path(str(script), run_name="__main__")
 
 
 def test_the_notebook_is_stored_without_outputs():

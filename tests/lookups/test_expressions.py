@@ -11,7 +11,7 @@ import pyomo_stackelberg as ps
 from tests.flowsheet_game import heated, plant
 from tests.games import make
 
-STORED = Path(__file__).with_name("format_2_glossary.json")
+STORED = Path(__file__).parents[1] / "results/format_2_glossary.json"
 TIMES = np.linspace(0, 2, 7)
 WAVE = np.sin(3 * TIMES)
 

@@ -19,7 +19,8 @@ from pyomo_stackelberg.certify.stages import Residual
 from pyomo_stackelberg.certify.tubes import END, Cut
 from pyomo_stackelberg.lookups.record import certifier_for
 from pyomo_stackelberg.problem import Condition, Piecewise
-from pyomo_stackelberg.propose.evidence import TubePlan, candidates, prover, weights
+from pyomo_stackelberg.propose.evidence import TubePlan, prover
+from pyomo_stackelberg.propose.evidence.candidates import integrator, weights
 from tests.games import make
 
 pytestmark = pytest.mark.usefixtures("quietly")
@@ -119,7 +120,7 @@ def test_an_unspoilt_tube_is_nearly_exact(name):
 )
 def test_a_spoilt_forward_tube_is_refused_or_true(spoil, name, kind):
     record_of(name)
-    spoil(candidates.Integrator, "forward", lambda found: (FORWARD[kind](found[0]), *found[1:]))
+    spoil(integrator.Integrator, "forward", lambda found: (FORWARD[kind](found[0]), *found[1:]))
     assert proved_value(name) >= GAMES[name][1]
 
 
@@ -239,13 +240,13 @@ def test_an_unspoilt_backward_tube_cuts_the_forward_one(name):
 def test_a_backward_tube_clips_the_forward_one_from_one_side_only(spoil, monkeypatch, weight):
     record_of("funnel")
 
-    integrate = candidates.Integrator.forward
+    integrate = integrator.Integrator.forward
 
     def weighted(self, known, opening, leg, level, clip, deadline):
         clip = clip and (clip[0], weight * clip[1])
         return integrate(self, known, opening, leg, level, clip, deadline)
 
-    monkeypatch.setattr(candidates.Integrator, "forward", weighted)
+    monkeypatch.setattr(integrator.Integrator, "forward", weighted)
     clip = Piecewise.steps([0, 0.7, 1], [[0], [3.0]])
     high, depth = (backward_bound("funnel", clip, sign, time=0.9) for sign in (1, -1))
     assert high >= 0.3 and depth >= 0.9
@@ -271,7 +272,7 @@ BACKWARD = {
 @pytest.mark.parametrize("name", PEAKS)
 def test_a_spoilt_backward_tube_is_refused_or_true(spoil, name, kind):
     record_of(name)
-    spoil(candidates.Integrator, "backward", lambda found: (BACKWARD[kind](found[0]), *found[1:]))
+    spoil(integrator.Integrator, "backward", lambda found: (BACKWARD[kind](found[0]), *found[1:]))
     assert backward_bound(name) >= PEAKS[name]
 
 
@@ -279,26 +280,26 @@ def test_a_spoilt_backward_tube_is_refused_or_true(spoil, name, kind):
 @pytest.mark.parametrize("name", ["curved funnel", "square funnel"])
 def test_a_wrong_estimate_costs_a_backward_tube_only_tightness(spoil, monkeypatch, name, kind):
     record_of(name)
-    integrate = candidates.Integrator.backward
+    integrate = integrator.Integrator.backward
 
     def spoilt(self, host, *legs_and_more):
         closing, leg, *more = legs_and_more
         legs = (replace(each, weights=WEIGHTS[kind](each.weights)) for each in (closing, leg))
         return integrate(self, host, *legs, *more)
 
-    monkeypatch.setattr(candidates.Integrator, "backward", spoilt)
+    monkeypatch.setattr(integrator.Integrator, "backward", spoilt)
     assert backward_bound(name) >= PEAKS[name]
 
 
 def test_an_overstated_rule_along_the_path_costs_a_backward_tube_only_tightness(monkeypatch):
     record_of("curved funnel")
-    integrate = candidates.Integrator.backward
+    integrate = integrator.Integrator.backward
 
     def spoilt(self, host, closing, leg, *more):
         leg = replace(leg, weights=replace(leg.weights, bend=leg.weights.bend + 3.0))
         return integrate(self, host, closing, leg, *more)
 
-    monkeypatch.setattr(candidates.Integrator, "backward", spoilt)
+    monkeypatch.setattr(integrator.Integrator, "backward", spoilt)
     assert backward_bound("curved funnel") >= PEAKS["curved funnel"]
     assert backward_bound("curved funnel", sign=-1) >= 0.6
 
@@ -318,5 +319,5 @@ def test_room_for_a_remainder_must_be_in_the_backward_form(spoil, room):
     record_of("square funnel")
     spoil(weights.Converter, "weights", WEIGHTS["no remainder"])
     claim = lambda c: replace(c, room=Model.of(np.full(c.room.shape, room)))  # noqa: E731
-    spoil(candidates.Integrator, "backward", lambda found: (claim(found[0]), *found[1:]))
+    spoil(integrator.Integrator, "backward", lambda found: (claim(found[0]), *found[1:]))
     assert backward_bound("square funnel") >= PEAKS["square funnel"]

@@ -31,7 +31,7 @@ _LARGEST_SHARED = 300
 Entry = tuple[str, tuple[str, ...]]
 """The name of a variable, and its index without time."""
 Values = Callable[[Any, float], Sequence[Any]]
-"""From a model and one of its time points to a vector of expressions."""
+"""A function that takes a model and one of its time points, and returns expressions."""
 Built = TypeVar("Built")
 
 
@@ -41,12 +41,13 @@ class States:
 
     entries: Sequence[Entry]
     start: Piecewise
-    """Their first values, at any time point."""
+    """Their initial guess, as a function of time."""
     floors: Mapping[int, float] = field(default_factory=dict)
     """Lower bounds, by the position of the entry."""
 
 
 def vector(m: Any, entries: Sequence[Entry], label: float, prefix: str = "") -> list[Any]:
+    """Return the entries' variables at a time point, or with the prefix "d" their derivatives."""
     return [m.component(prefix + name)[(*key, label)] for name, key in entries]
 
 
@@ -66,7 +67,10 @@ class Builder:
     def _shared(
         self, build: Callable[[Any, float], Built], times: Iterable[float]
     ) -> Callable[[Any, float], Built]:
-        """Pyomo asks for one row at a time, but the rows of one time point share their terms."""
+        """Return `build` with a cache, filled for `times`.
+
+        Pyomo asks for one row at a time, but the rows of one time point share their terms.
+        """
         built: dict[tuple[int, float], tuple[Any, Built]] = {}
 
         def lookup(m: Any, label: float) -> Built:
@@ -74,13 +78,14 @@ class Builder:
                 built[id(m), label] = m, build(m, label)  # holding m keeps its id unique
             return built[id(m), label][1]
 
-        for label in times:  # not left to a rule, since Pyomo prints whatever a rule raises
+        # The deadline is checked here and not in a rule, since Pyomo prints what a rule raises.
+        for label in times:
             self._deadline.check()
             lookup(self.model, label)
         return lookup
 
     def add_states(self, groups: Iterable[States]) -> None:
-        """All variables that have a derivative."""
+        """Add the variables and their derivatives. One call must add all the model's states."""
         for group in groups:
             slope = group.start.derivative()
             for name in dict.fromkeys(name for name, _ in group.entries):
@@ -119,7 +124,7 @@ class Builder:
         at: float | None = None,
         largest: int = _LARGEST_SHARED,
     ) -> Values:
-        """The function's first output at every time point, or only `at` one.
+        """Return the function's first output as expressions, at every time point or only `at` one.
 
         Pyomo evaluates an expression as a tree, which for a deep formula is exponentially large.
         So its shared terms above `largest` become the variables `{name}_terms`, and the rows
@@ -149,7 +154,10 @@ class Builder:
         return lambda m, label: built(m, label)[0]
 
     def add_cut(self, name: str, cut: Cut, arguments: Values, at: float | None = None) -> Values:
-        """The cut tube. Its unknowns `{name}_solution` are held by the rows `{name}_system`."""
+        """Return the cut tube as expressions, at every time point or only `at` one.
+
+        The cut's linear system becomes the rows `{name}_system` in the variables `{name}_solution`.
+        """
         count, times = cut.solution.numel_out(0), self.model.t if at is None else [at]
 
         def with_unknowns(m: Any, label: float) -> list[Any]:
@@ -177,7 +185,7 @@ class Builder:
             )
 
     def add_inequalities(self, name: str, keys: Sequence[Any], values: Values) -> None:
-        """Rows `value <= 0` over time. A value that is None or a number gives no row."""
+        """Add the rows `value <= 0` over time. A value that is None or a number gives no row."""
 
         def rows(m: Any, label: float) -> list[Any]:
             return [
@@ -204,7 +212,10 @@ class Builder:
 
 
 class CollocatedBuilder(Builder):
-    """Builds the same model on a grid, with half the unknowns. Its time counts elements."""
+    """Builds the model already collocated on a grid, with element numbers as its time.
+
+    No row reads the derivative variables, which halves the number of unknowns.
+    """
 
     def __init__(self, grid: Grid, deadline: Deadline) -> None:
         labels = np.arange(grid.elements + 1)
@@ -216,7 +227,7 @@ class CollocatedBuilder(Builder):
         discretise(self.model, self._grid)
 
     def add_ode(self, name: str, entries: Sequence[Entry], rate: Values) -> None:
-        """Each `derivative == formula` of the scheme becomes `formula == rate`."""
+        """Replace each of the scheme's rows `derivative == formula` by `formula == rate`."""
         m = self.model
         for label in m.t:
             self._deadline.check()

@@ -15,10 +15,11 @@ from ...tubes.layout import Layout
 
 
 class Cut:
-    """The tube y after `form`, in (z - q, 1), is added to its own.
+    """An ellipsoid that encloses the part of the tube y where a quadratic form is not positive.
 
-    With the form's blocks G, p and k, the unknowns X solve (I + G Sigma) X = [I, -p]. Only the
-    rows in which G has an entry are unknown.
+    The form, in (z - q, 1), is added to the tube's own, as the S-procedure does. With its blocks
+    G, p and k, the unknowns X solve (I + G Sigma) X = [I, -p]. Only the rows in which G has an
+    entry are unknown.
     """
 
     def __init__(self, layout: Layout, y: ca.SX, form: ca.SX, others: Sequence[ca.SX]) -> None:
@@ -41,8 +42,8 @@ class Cut:
         level = rho - k - ca.dot(shift, ca.densify(X[:, -1] + G @ shift + 2 * p))
         tube = layout.join(q + layout.embed(shift), moved[:, :-1], level)
         self.solution = dense_function(inputs, [solution])
-        """(y, *others) -> the unknowns. It is for numbers."""
+        """(y, *others) -> the values of the unknowns, for an initial guess."""
         self.residual = dense_function([*inputs, ca.vec(unknowns)], [residual])
-        """(y, *others, unknowns) -> what must be zero."""
+        """(y, *others, unknowns) -> the residual of the linear system."""
         self.tube = dense_function([*inputs, ca.vec(unknowns)], [tube])
         """(y, *others, unknowns) -> the cut tube, packed like y."""

@@ -16,8 +16,18 @@ from ..evidence import Proposal, Reply, TubePlan
 from ..grid import StrategyBasis
 from .guess import Guess
 
-_REACH = 10.0
-"""How many times its start, plus a typical value, a multiplier may become."""
+_CEILING = 10.0
+"""A multiplier stays below this many times the sum of its start and a typical value."""
+_FLOOR, _SHRINKAGE = 0.01, 5
+"""Small alpha and nu make the tube equations stiff. So they stay above this share of a typical
+value, or above their least start divided by the second number, whichever is lower."""
+_CUT_SIZE = 10
+"""A typical weight of the backward tube in a cut, relative to a typical forward multiplier."""
+_FIRST_INTERSECTION = 1e-2
+"""The intersection's weights start at this share of a typical multiplier, and so cut little."""
+_INSET = 1e-8
+"""The leader's inputs start this far inside their bounds. IPOPT differentiates at the very start,
+and on a bound a square root may have no slope."""
 
 
 class Decisions:
@@ -37,8 +47,10 @@ class Decisions:
         self._path = _slot_names(equations.path, p.follower.names, p)
         self._start = _slot_names(equations.start, p.follower_constants.names, p)
         self._anchors: list[tuple[str, Any, float, float]] = []
+        """For each multiplier: its variable's name, its index, its start and its unit of drift."""
 
     def declare(self, m: Any, guess: Guess) -> None:
+        """Add the variables to the model, with their bounds and the guess as their values."""
         play, lengths = guess.witness, np.diff(self.mesh)
         middles, elements = self.mesh[:-1] + lengths / 2, range(len(lengths))
         if isinstance(basis := self.leader, StrategyBasis):
@@ -46,8 +58,7 @@ class Decisions:
             keys = [
                 (self._leader_names[j], int(k)) for j, k in zip(basis.owner, knots, strict=True)
             ]
-            # IPOPT differentiates at the very start, and on a bound a root may have no slope.
-            inset = np.minimum(1e-8, (basis.upper - basis.lower) / 2)
+            inset = np.minimum(_INSET, (basis.upper - basis.lower) / 2)
             theta = basis.nearest(play.strategy).clip(basis.lower + inset, basis.upper - inset)
             m.u1 = pyo.Var(keys, initialize=dict(zip(keys, theta.tolist(), strict=True)))
             for variable, *bounds in zip(
@@ -73,12 +84,11 @@ class Decisions:
         if plan.backward:
             self._declare_stage(m, "B", self._path, plan.backward(middles), 1.0)
         if self.intersects:
-            weights = dict.fromkeys(elements, 1e-2 * typical)
-            self._declare(m, "intersection_weight", weights, 0.0, 10 * typical)
+            weights = dict.fromkeys(elements, _FIRST_INTERSECTION * typical)
+            self._declare(m, "intersection_weight", weights, 0.0, _CUT_SIZE * typical)
         if plan.clip:
-            self._declare(
-                m, "kappa_F", dict(enumerate(plan.clip(middles)[:, 0])), 0.0, 10 * typical
-            )
+            weights = dict(enumerate(plan.clip(middles)[:, 0]))
+            self._declare(m, "kappa_F", weights, 0.0, _CUT_SIZE * typical)
         # A common factor on the forward multipliers changes nothing, so their total is held.
         # It counts the rules' multipliers too, or those would run off to infinity.
         spent = sum([*m.alpha_0.values(), *m.beta_0.values(), *m.final_weight.values()])
@@ -99,14 +109,16 @@ class Decisions:
         for symbol in ("alpha", "beta", "nu"):
             columns = {slot[1]: k for k, slot in enumerate(slots) if slot and slot[0] == symbol}
             start = {(name, e): row[k] for name, k in columns.items() for e, row in enumerate(rows)}
-            floor = 0.0 if symbol == "beta" else min(start.values(), default=0.0) / 5
-            self._declare(m, f"{symbol}_{suffix}", start, min(floor, 0.01 * typical), typical)
+            floor = 0.0 if symbol == "beta" else min(start.values(), default=0.0) / _SHRINKAGE
+            self._declare(m, f"{symbol}_{suffix}", start, min(floor, _FLOOR * typical), typical)
 
     def _declare(
         self, m: Any, name: str, start: dict[Any, Any], floor: float, typical: float
     ) -> None:
         values = {key: float(value) for key, value in start.items()}
-        bounds = {key: (float(floor), _REACH * (value + typical)) for key, value in values.items()}
+        bounds = {
+            key: (float(floor), _CEILING * (value + typical)) for key, value in values.items()
+        }
         m.add_component(name, pyo.Var(list(values), initialize=values, bounds=bounds))
         weight = np.sqrt(len(values))
         self._anchors += [
@@ -114,20 +126,21 @@ class Decisions:
         ]
 
     def drift(self, m: Any) -> Any:
-        """The mean squared relative distance of the multipliers from their start."""
+        """Return the multipliers' squared relative distance from their start, averaged by kind."""
         return sum(
             ((m.component(name)[key] - start) / size) ** 2
             for name, key, start, size in self._anchors
         )
 
     def multipliers(self, m: Any, tube: str, element: int) -> list[Any]:
+        """Return an element's multipliers for the tube "F" or "B", or for the initial set "0"."""
         slots = self._start if tube == "0" else self._path
         return [
             m.component(f"{slot[0]}_{tube}")[slot[1], element] if slot else 1.0 for slot in slots
         ]
 
     def proposal(self, m: Any) -> Proposal:
-        """What the model's variables now hold."""
+        """Return the strategy, the witness and the multipliers that the variables now hold."""
         elements = range(len(self.mesh) - 1)
 
         def numbers(items: Any) -> Array:
@@ -136,13 +149,10 @@ class Decisions:
         def steps(row: Callable[[int], Any]) -> Piecewise:
             return Piecewise.steps(self.mesh, [numbers(row(e)) for e in elements])
 
-        forward, final = (
-            steps(lambda e: self.multipliers(m, "F", e)),
-            numbers(m.final_weight.values()),
-        )
+        final = numbers(m.final_weight.values())
         plan = TubePlan(
             numbers(self.multipliers(m, "0", 0)),
-            forward,
+            steps(lambda e: self.multipliers(m, "F", e)),
             final,
             budgets=numbers(m.budget_weight.values()),
         )
@@ -160,7 +170,7 @@ class Decisions:
 def _slot_names(
     stage: Stage, inputs: Sequence[str], problem: Problem
 ) -> list[tuple[str, str] | None]:
-    """The symbol and index of each multiplier, or None where it has no effect."""
+    """Return the symbol and index of each multiplier, or None where it has no effect."""
     remainders = [
         ("nu", name) if i in stage.curved else None for i, name in enumerate(problem.state_names)
     ]

@@ -14,15 +14,16 @@ from .smooth import SmoothEquations
 from .transcription import Transcription
 
 _FLAT = 1e-6
-"""The backward set counts as unbounded where its least curvature, relative to its form, is less."""
+"""The backward set counts as unbounded where its least relative curvature is below this."""
 _CLOSING = 1e-2
-"""The relative curvature that it is then given."""
+"""An unbounded backward set is given this relative curvature, which makes it an ellipsoid."""
 _LARGEST_SHARED = 3000
-"""Few of these expressions are ever used, so small games are spared rows for their terms."""
+"""A shared term becomes a variable only above this many nodes. The limit is high because few of
+these expressions are ever used, and each such variable adds a row to the model."""
 
 
 def _ellipsoids(equations: SmoothEquations) -> ca.Function:
-    """(y, W, closure) -> q_B, Q_B and Q_F, over all states.
+    """Return the function (y, W, closure) -> q_B, Q_B and Q_F, over all states.
 
     `closure` weighs a ball around the forward tube, which is added to the backward tube's form.
     """
@@ -42,6 +43,7 @@ def _ellipsoids(equations: SmoothEquations) -> ca.Function:
 
 
 def add_ellipsoids(transcription: Transcription) -> None:
+    """Add the Expressions `q_B`, `Q_B`, `Q_F` and `closure` to the model."""
     m, equations, guess = transcription.model, transcription.equations, transcription.guess
     names, sample = equations.problem.state_names, transcription.builder.timeline.sample
     level = dense_function([equations.y, equations.packed_W], [equations.level])

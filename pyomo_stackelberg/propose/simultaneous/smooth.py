@@ -23,10 +23,18 @@ from ...tubes.taylor import Algebra, Expander
 from .cuts import Cut
 
 _SMOOTHING = 1e-3
+"""Roots and absolute values are rounded off over this scaled width, for IPOPT's derivatives."""
+_BOWL = 1e-2
+"""At the bottom of a bowl a function's slope vanishes, and its support function would have a kink.
+This share of the squared remainder is added under the root to round it off."""
 
 
 class SmoothEquations(TubeEquations):
-    """In the signatures, y is the forward tube and W the backward one, both packed."""
+    """The tube equations without kinks.
+
+    In the signatures, y is the packed forward tube, W the packed backward tube, u the leader's
+    inputs and d the data.
+    """
 
     def __init__(self, problem: Problem, budgets: Sequence[Condition]) -> None:
         super().__init__(problem, Algebra(_SMOOTHING), budgets)
@@ -51,12 +59,12 @@ class SmoothEquations(TubeEquations):
     def _backward_terms(self) -> tuple[ca.SX, ca.SX]:
         """The rate of W, and the rate at which the backward tube can grow."""
         layout, y, algebra, W = self.layout, ca.SX(self.y), self.algebra, unpack(self.packed_W)
-        if self.exact:  # any centre gives the same rate, and this one reads nothing of the tube
+        if self.exact:  # any centre gives the same rate, and zero keeps it independent of y
             y[layout.moved] = 0
         multipliers = ca.vertcat(self._backward_multipliers, ca.SX(len(self.budgets), 1))
         local = self.path.linearise(y, self.problem.u, self.problem.d, multipliers, algebra)
         plain = Homogeneous.of(layout, y, replace(local, r=ca.SX(layout.nz, 1)))
-        # Written out, because the remainder as an input has a root in its column.
+        # The remainder's terms are written out: as an input, it would bring in a square root.
         spread = ca.diag(local.r / local.nu)
         rate = plain.backward_rate(W, algebra) + W[:, :-1] @ spread @ W[:-1, :]
         rate[-1, -1] += ca.dot(local.r, local.nu)
@@ -77,10 +85,11 @@ class SmoothEquations(TubeEquations):
         return dense_function(inputs, [rate])
 
     def tubes(self, backward: bool, clips: bool) -> ca.Function:
-        """(y, u, d, multipliers, W, backward multipliers, kappa) -> y', W' and the stiffnesses.
+        """Return the function that gives y', W' and the stiffness of each tube.
 
-        A stiffness is the rate at which a tube's own width makes it shrink. Without a backward
-        tube, all that concerns it is left out.
+        Its arguments are y, u, d, the multipliers, W, the backward multipliers and kappa. Those
+        that the game does not use are left out, as is W' without a backward tube. A stiffness is
+        the rate at which the quadratic term of a Riccati equation makes the tube shrink.
         """
         local, Sigma = self._forward_terms(clips), self.layout.split(self.y)[1]
         inputs = [self.y, *self._known, self.multipliers]
@@ -95,13 +104,13 @@ class SmoothEquations(TubeEquations):
 
     @cached_property
     def final_cut(self) -> Cut:
-        """Of y by the final rules. Its other arguments are u, d and their weights."""
+        """The cut of y by the final rules. Its other arguments are u, d and the rules' weights."""
         weights = ca.SX.sym("b", len(self.final_rules))
         return Cut(self.layout, self.y, self.final_form(weights), [*self._known, weights])
 
     @cached_property
     def intersection(self) -> Cut:
-        """Of y by the backward tube. Its other arguments are W and its weight."""
+        """The cut of y by the backward tube. Its other arguments are W and its weight."""
         return Cut(self.layout, self.y, self._kappa * self.level, [self.packed_W, self._kappa])
 
     @cached_property
@@ -110,7 +119,7 @@ class SmoothEquations(TubeEquations):
         return self.bounds([self.problem.payoff])
 
     def bounds(self, expressions: list[ca.SX]) -> ca.Function:
-        """(y, u, d) -> an upper bound on each expression over the tube."""
+        """Return the function (y, u, d) -> an upper bound on each expression over the tube."""
         bounds = ca.vertcat(ca.SX(0, 1), *map(self._bound, expressions))
         return dense_function([self.y, *self._known], [bounds])
 
@@ -123,6 +132,5 @@ class SmoothEquations(TubeEquations):
         bound = expansion.value + sum(algebra.size(slope[k]) for k in range(nz, slope.numel()))
         bend = 0 if expander.affine else expansion.remainder(rho * Sigma, algebra)[1]
         if nz and slope[:nz].nnz():
-            # At the bottom of a bowl the slope vanishes, and its share would have a kink.
-            bound += algebra.root(rho * slope[:nz].T @ Sigma @ slope[:nz] + 1e-2 * bend**2)
+            bound += algebra.root(rho * slope[:nz].T @ Sigma @ slope[:nz] + _BOWL * bend**2)
         return bound + bend

@@ -25,32 +25,42 @@ IPOPT_OPTIONS = {
     "mu_init": 1e-6,
     "bound_push": 1e-4,
     "bound_frac": 1e-4,
-    # Far from the differential equations the objective means nothing, yet the filter would go.
+    # Far from the differential equations the objective means nothing, so IPOPT's filter is kept
+    # from accepting steps that break them by much.
     "theta_max_fact": 30,
-    # METIS. Each time point has a dense block, on which other orderings can take 20 times as long.
+    # This is METIS. Each time point has a dense block, on which other orderings can take 20 times
+    # as long.
     "mumps_pivot_order": 5,
 }
+_MOST_ITERATIONS = 200
+"""The start is nearly optimal, so a solve that takes more iterations counts as failed."""
+_ATTEMPTS, _TIGHTER = 3, 30
+"""The solves that `persist` allows, and the factor by which each failure ties the multipliers more
+strongly to their start."""
 _ERROR = 0.2
-"""IPOPT has optimised the discretisation error if its solution, once integrated, is worse by this
-share of the tube's width than both the start and what IPOPT makes of it."""
+"""A solution is rejected if its worst case, once integrated, exceeds both the start's and its own
+collocated one by this share of the tube's width. IPOPT has then optimised discretisation error."""
+
 _SPEED = 2e9
 """The cube of an element's unknowns that the linear solver gets through in about a second."""
 _FEWEST_ITERATIONS = 5
+"""A solve is begun only if the time limit leaves room for this many iterations."""
 _HANDING_OVER = 3.0
-"""Handing the model to IPOPT takes about so many times as long as building it."""
-SMALL = 1500
-"""`method="auto"` runs problem (26) if it has at most this many collocated states."""
+"""Handing the model to IPOPT takes about this many times as long as building it."""
+_SMALL = 1500
+"""`method="auto"` runs problem (26) only if it has at most this many collocated states."""
 
 
 def _states(workspace: Workspace) -> int:
-    """The entries of both tubes and of the auxiliary state."""
+    """Count the entries of both tubes and of the auxiliary state."""
     equations, layout = workspace.equations, workspace.equations.layout
     states = layout.size + layout.n * bool(workspace.problem.rules)
     return states + layout.backward_size * equations.looks_ahead
 
 
 def is_small(workspace: Workspace, grid: Grid) -> bool:
-    return _states(workspace) * grid.elements * len(grid.nodes) <= SMALL
+    """Return whether problem (26) is small enough to be solved without being asked for."""
+    return _states(workspace) * grid.elements * len(grid.nodes) <= _SMALL
 
 
 def _fits(deadline: Deadline, seconds: float) -> bool:
@@ -66,8 +76,9 @@ def solve_simultaneous(
     start: Proposal,
     persist: bool,
 ) -> tuple[Proposal, bool] | None:
-    """The last iterate, and whether it is a solution. None without a start, or the time.
+    """Return IPOPT's last iterate and whether it solves problem (26).
 
+    The result is None if the start's tube diverges, or if too little time is left.
     With `persist`, a failed solve is tried again with the multipliers tied closer to their start.
     """
     workspace, grid = discretisation.workspace, discretisation.grid
@@ -85,11 +96,11 @@ def solve_simultaneous(
     least = _HANDING_OVER * (time.monotonic() - began) + _FEWEST_ITERATIONS * iteration
     variables = as_array(every := list(model.component_data_objects(pyo.Var)), len(every))
     initial, first, solved = values_of(variables), pyo.value(model.worst_case), None
-    for _ in range(3 if persist else 1):
+    for _ in range(_ATTEMPTS if persist else 1):
         if not _fits(deadline, least):
             break
         assign(variables, initial)
-        nlp = workspace.solver.load(model, (), deadline, max_iter=200, **IPOPT_OPTIONS)
+        nlp = workspace.solver.load(model, (), deadline, max_iter=_MOST_ITERATIONS, **IPOPT_OPTIONS)
         outcome = nlp.solve(deadline.at and deadline.at - iteration)
         deadline.check()
         logger.info("IPOPT: %s after %d iterations.", outcome.termination.value, outcome.iterations)
@@ -101,5 +112,5 @@ def solve_simultaneous(
         solved = proposal, converged
         if converged:
             break
-        model.anchor.value *= 30
+        model.anchor.value *= _TIGHTER
     return solved

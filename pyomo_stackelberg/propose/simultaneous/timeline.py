@@ -1,4 +1,4 @@
-"""From the model's time points to the game's times and elements."""
+"""The map from the model's time points to the game's times and elements."""
 
 from __future__ import annotations
 
@@ -9,19 +9,24 @@ import numpy as np
 
 from ...problem import Array, Piecewise
 
+_INSIDE = 1e-9
+"""A signal may jump at a mesh point, so its piece is chosen this far inside the element."""
+
 
 @dataclass(frozen=True)
 class Point:
+    """Where one of the model's time points lies in the game's scaled time."""
+
     element: int
     time: float
     middle: float
     """The middle of its element."""
     stretch: float
-    """True time for each unit of the model's time."""
+    """The game's time for each unit of the model's time."""
 
 
 class Timeline:
-    """`labels` are the model's times for the points of the `mesh`.
+    """Locates the model's time points, or labels. `labels` are those of the points of `mesh`.
 
     A mesh point belongs to the element that it ends, or with `ahead` to the one that it begins,
     as FORWARD differences need.
@@ -39,6 +44,7 @@ class Timeline:
         return Point(e, float(time), float(mesh[e] + mesh[e + 1]) / 2, float(stretch))
 
     def _sample(self, signal: Piecewise, label: float) -> Array:
-        """The signal as it is seen from inside the element."""
+        """Return the signal at a time point, as the limit from inside that point's element."""
         point = self.locate(label)
-        return signal(point.time, point.time + (1e-9 if point.time < point.middle else -1e-9))
+        inwards = _INSIDE if point.time < point.middle else -_INSIDE
+        return signal(point.time, point.time + inwards)

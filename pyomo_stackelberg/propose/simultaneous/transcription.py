@@ -21,25 +21,36 @@ from .builder import Builder, Entry, States, Values, vector
 from .decisions import Decisions
 from .guess import Guess
 
-_MARGIN = 1e-4
+_BACK_OFF = 1e-4
+"""Each inequality is tightened by this share of its first slack, to leave room for the proof."""
 _SLACK_PRICE = 30.0
+"""The cost of missing a scaled constraint by one. It is large beside a payoff of order one."""
 _CLIP_PRICE = 0.05
-"""Clipping by the backward tube nearly repeats clipping by the rules, so unless it had a price
-IPOPT would wander between the two."""
+"""The cost of kappa. Clipping by the backward tube nearly repeats clipping by the rules, so
+without a price IPOPT would wander between the two."""
 _ANCHOR = 1e-2
-"""The weight that ties multipliers to their start. Many of them have little or no effect."""
+"""The weight that ties multipliers to their start. Many have too little effect to be fixed by
+the objective alone."""
+
 _STIFFNESS = 3.0
 """The most that a tube may shrink in one element, in e-folds. Beyond it collocation is no longer
 accurate, and IPOPT would optimise the discretisation error."""
 _GROWTH = 0.5
-"""The most that a keep-out zone may widen it. Beyond this it is close to escaping to infinity."""
-_FINAL_GROWTH = 10.0
-"""And the most that it may multiply a variance by in the final cut."""
-_UNDERSHOOT = 0.02
-"""How far below zero a variance may go, relative to the largest."""
+"""The most that a rule that is not convex may widen a tube in one element, in e-folds. Beyond it
+the tube is close to escaping to infinity."""
+_FINAL_GROWTH, _FINAL_PAD = 10.0, 1e-3
+"""In the final cut such a rule may multiply a variance by at most the first number, and add the
+second, which leaves room where the variance is zero."""
+_UNDERSHOOT, _LEAST_SIZE = 0.02, 0.1
+"""A variance or rho may go below zero by this share of its largest start plus the second number.
+Without a floor, IPOPT's early steps make them negative and rarely come back."""
+_FINAL_UNDERSHOOT = 1e-6
+"""After the final cut they may be negative by this much, so that zero is inside their bounds."""
 
 
 class Transcription:
+    """Builds `model`, without an objective. A `leader` that is a Piecewise is a fixed strategy."""
+
     def __init__(self, guess: Guess, leader: StrategyBasis | Piecewise, builder: Builder) -> None:
         self.guess, self.equations, self._leader = guess, guess.equations, leader
         self._problem, self._timeline = guess.equations.problem, builder.timeline
@@ -57,6 +68,7 @@ class Transcription:
         self._add_worst_case()
 
     def u(self, m: Any, label: float) -> Sequence[Any]:
+        """Return the leader's inputs at a time point."""
         if isinstance(self._leader, Piecewise):
             return self._timeline.sample(self._leader, label).tolist()
         point = self._timeline.locate(label)
@@ -64,14 +76,15 @@ class Transcription:
         return leader_inputs(self._leader, theta, point.time, point.middle)
 
     def known(self, m: Any, label: float) -> tuple[Sequence[Any], Array]:
-        """The leader's inputs, and the data."""
+        """Return the leader's inputs and the data at a time point."""
         return self.u(m, label), self._timeline.sample(self._problem.data, label)
 
     def y(self, m: Any, label: float) -> list[Any]:
+        """Return the packed forward tube at a time point."""
         return vector(m, self._odes["forward"], label)
 
     def W(self, m: Any, label: float) -> list[Any]:
-        """Without a backward tube it is zero, which excludes nothing."""
+        """Return the packed backward tube, or zeros, which exclude nothing, if there is none."""
         if "backward" not in self._odes:
             return [0.0] * self.equations.layout.backward_size
         return vector(m, self._odes["backward"], label)
@@ -87,11 +100,12 @@ class Transcription:
         for i, name in enumerate(moved):
             forward += [("Sigma_F", (name, other)) for other in moved[i:]]
             backward += [("P_B", (name, other)) for other in moved[i:]] + [("p_B", (name,))]
-        # IPOPT's early steps would otherwise turn the tube inside out, and rarely come back.
         sizes = np.abs(guess.forward(self._timeline.mesh)).max(0)
         variances, last = self.equations.layout.variances.tolist(), len(forward)
-        floors = dict.fromkeys(variances, -_UNDERSHOOT * (sizes[variances].max(initial=0) + 0.1))
-        floors[last] = -_UNDERSHOOT * (sizes[last] + 0.1)
+        floors = dict.fromkeys(
+            variances, -_UNDERSHOOT * (sizes[variances].max(initial=0) + _LEAST_SIZE)
+        )
+        floors[last] = -_UNDERSHOOT * (sizes[last] + _LEAST_SIZE)
         odes = {"forward": States([*forward, ("rho_F", ())], guess.forward, floors)}
         if guess.backward:
             odes["backward"] = States([*backward, ("r_B", ())], guess.backward)
@@ -102,7 +116,7 @@ class Transcription:
         return {name: each.entries for name, each in odes.items()}
 
     def _once(self, name: str, function: ca.Function, at: float, *arguments: Any) -> Sequence[Any]:
-        """A formula that is needed at one end of the horizon only."""
+        """Return the expressions of a formula that is needed at one end of the horizon only."""
         return self.builder.add_formula(name, function, lambda *_: arguments, at)(self.model, at)
 
     def _add_boundary(self, name: str, function: ca.Function, at: float, *arguments: Any) -> None:
@@ -167,10 +181,12 @@ class Transcription:
         )
 
     def _add_elastic(self, owner: str, conditions: Sequence[Condition], values: Values) -> None:
-        """Each condition may be missed by a slack, which the objective prices."""
+        """Add the conditions as rows. Each may be missed by a slack, which the objective prices."""
         names = [f"{index}: {each.name}" for index, each in enumerate(conditions)]
         self.model.add_component(f"{owner}_slack", pyo.Var(names, bounds=(0, None), initialize=0.0))
-        margins = [0.0 if each.equality else _MARGIN * self.guess.room(each) for each in conditions]
+        margins = [
+            0.0 if each.equality else _BACK_OFF * self.guess.room(each) for each in conditions
+        ]
 
         def rows(m: Any, label: float) -> list[Any]:
             first, last = label == self._first, label == self._last
@@ -192,18 +208,17 @@ class Transcription:
     def _add_final_tube(self) -> None:
         m, last, layout = self.model, self._last, self.equations.layout
         arguments = self.y(m, last), *self.known(m, last), [*m.final_weight.values()]
-        cut = self.builder.add_cut("final", self.equations.final_cut, lambda *_: arguments, last)(
-            m, last
-        )
+        values = self.builder.add_cut("final", self.equations.final_cut, lambda *_: arguments, last)
+        cut = values(m, last)
         m.final_tube = pyo.Var(range(len(cut)), initialize=dict(enumerate(map(pyo.value, cut))))
         m.final_cut = pyo.Constraint(range(len(cut)), rule=lambda m, k: m.final_tube[k] == cut[k])
-        # The cut must not turn the tube inside out, and one that is not convex could blow it up.
+        # The cut must leave an ellipsoid, and a rule that is not convex could make it unbounded.
         variances = layout.variances.tolist()
         for k in (*variances, len(cut) - 1):
-            m.final_tube[k].setlb(-1e-6)
+            m.final_tube[k].setlb(-_FINAL_UNDERSHOOT)
         if self.equations.final_rules and not self.guess.convex:
             y = arguments[0]
-            rows = {k: m.final_tube[k] <= _FINAL_GROWTH * y[k] + 1e-3 for k in variances}
+            rows = {k: m.final_tube[k] <= _FINAL_GROWTH * y[k] + _FINAL_PAD for k in variances}
             m.final_growth_limit = pyo.Constraint(variances, rule=rows)
 
     def _on_final_tube(self, name: str, expressions: list[ca.SX]) -> Sequence[Any]:
@@ -212,7 +227,7 @@ class Transcription:
         return self._once(name, function, last, m.final_tube.values(), *self.known(m, last))
 
     def _add_limits(self) -> None:
-        """The paper's H: on the intersection of the tubes, and at the end on the final cut."""
+        """Add the paper's H: the limits on the tubes' intersection, and on the final cut."""
         equations, limits = self.equations, self._problem.limits
         on_path = [each for each in limits if each.when != "end"]
         at_end = [each for each in limits if each.when == "end"]
@@ -238,7 +253,7 @@ class Transcription:
         self._add_elastic("leader", limits, values)
 
     def _add_worst_case(self) -> None:
-        """The paper's M, and what is added to it to keep IPOPT on course."""
+        """Add the paper's M as `worst_case`, and the slacks' and multipliers' `penalty`."""
         m, p = self.model, self._problem
         m.worst_case = pyo.Expression(expr=self._on_final_tube("payoff", [p.payoff])[0])
         slacks = [*m.leader_slack.values(), *(m.follower_slack.values() if p.rules else ())]

@@ -28,17 +28,17 @@ def own_tubes(result):
 
 
 @pytest.mark.parametrize(
-    ("game", "scheme"),
+    ("game", "scheme", "nfe"),
     [
-        (lambda: dense_game(4), RADAU),
-        (lambda: ruled_game(5), LEGENDRE),
-        (lambda: ruled_game(9), RADAU),
-        (lambda: ruled_game(26), LEGENDRE),
+        (lambda: dense_game(4), RADAU, 10),
+        (lambda: ruled_game(5), LEGENDRE, 10),
+        (lambda: ruled_game(9), RADAU, 10),
+        (lambda: ruled_game(26), LEGENDRE, 20),
     ],
     ids=["dense", "nonlinear, slab", "nonlinear, at the end", "exponential rule"],
 )
-def test_its_own_tubes_come_close_to_a_legal_reply(game, scheme):
-    result = ps.solve(game(), method="simultaneous", scheme=scheme, nfe=20, starts=1)
+def test_its_own_tubes_come_close_to_a_legal_reply(game, scheme, nfe):
+    result = ps.solve(game(), method="simultaneous", scheme=scheme, nfe=nfe, starts=1)
     own_tubes(result)
     assert result.response.value <= result.value <= 1.03 * result.response.value
 
@@ -78,7 +78,7 @@ def funnels_peak():
 
 
 def test_a_nonlinear_funnel_is_certified_by_its_own_two_tubes():
-    result = ps.solve(nonlinear_funnel(1.05 * funnels_peak()), method="simultaneous", nfe=20)
+    result = ps.solve(nonlinear_funnel(1.05 * funnels_peak()), method="simultaneous", nfe=12)
     plan, proposal = own_tubes(result), result._record.proposal
     assert 0.2 <= result.value <= 0.201
     alone = replace(proposal, tubes=(replace(plan, backward=None),))
@@ -86,7 +86,7 @@ def test_a_nonlinear_funnel_is_certified_by_its_own_two_tubes():
 
 
 def test_a_nonlinear_funnel_that_is_just_too_narrow_is_refuted():
-    result = ps.solve(nonlinear_funnel(0.99 * funnels_peak()), method="simultaneous", nfe=20)
+    result = ps.solve(nonlinear_funnel(0.99 * funnels_peak()), method="simultaneous", nfe=8)
     assert result.status is ps.Status.CONSTRAINT_NOT_MET
     assert result.counterexample is not None
 

@@ -5,6 +5,7 @@ import pytest
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.ipopt import Nlp, SolverError, Termination, find_ipopt
+from pyomo_stackelberg.ipopt.idaes import idaes_location
 from pyomo_stackelberg.models import paper, pendulum
 from tests import games
 from tests.ipopt.ipopt_support import disc, long_valley
@@ -32,6 +33,16 @@ def test_both_routes_give_the_same_value(build, method):
     assert "IDAES" in real.solver
     assert (real.certified, real.converged, real.method) == (True, True, embedded.method)
     assert real.value == pytest.approx(embedded.value, abs=1e-6)
+
+
+def test_pyomos_own_interface_solves_a_transcribed_model_without_options(monkeypatch):
+    monkeypatch.setenv("LD_LIBRARY_PATH", str(idaes_location().parent))
+    model = ps.transcribe(game := games.speed_limit(False), nfe=5)
+    pyo.TransformationFactory("dae.collocation").apply_to(model, nfe=5, ncp=3)
+    model.gentle = pyo.Constraint(model.t, rule=lambda m, t: m.strategy["u", t] >= -0.25)
+    solver = pyo.SolverFactory("ipopt", executable=str(idaes_location()))
+    assert pyo.check_optimal_termination(solver.solve(model))
+    assert 1.5 - 1e-6 <= ps.evaluate(game, model).value <= 1.52
 
 
 def test_an_undefined_derivative_is_one_failed_solve():

@@ -1,4 +1,4 @@
-"""Games in which the follower has a rule on the states: what problem (26) is for."""
+"""Seeded games in which the follower has a constraint on the states, for problem (26)."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def _game(
     rule: Function,
     at_end: bool = False,
 ) -> ps.Game:
-    """The payoff is the first state at the end. `reach` bounds the two players' inputs."""
+    """Build a game whose payoff is the first state at the end. `reach` bounds the two inputs."""
     m, states = pyo.ConcreteModel(), range(len(start))
     m.t = dae.ContinuousSet(bounds=(0, _HORIZON))
     m.x = pyo.Var(states, m.t)
@@ -56,7 +56,7 @@ def _game(
 
 
 def dense_game(states: int, seed: int = 7) -> ps.Game:
-    """Linear, with full matrices and one full ellipsoid as the rule."""
+    """Return a linear game with full matrices and one full ellipsoid as the rule."""
     random, n = np.random.default_rng(seed), states
     A, B, root = (random.normal(size=shape) / np.sqrt(n) for shape in ((n, n), (n, 2), (n, n)))
     form = root @ root.T + 0.5 * np.eye(n)
@@ -69,7 +69,10 @@ def dense_game(states: int, seed: int = 7) -> ps.Game:
 
 
 def _paths(rate: Callable[..., list[Any]], start: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-    """The states under an idle leader, by time and reply. Euler's steps do for placing a rule."""
+    """Return the states under an idle leader, by state, time and reply.
+
+    They only serve to place a rule, so Euler's method is accurate enough.
+    """
     x, path = np.tile(start[:, None], len(inputs)), []
     for w in inputs.T:
         x = x + _HORIZON / inputs.shape[1] * np.array(rate(x, 0.0, w, np.sin))
@@ -78,7 +81,7 @@ def _paths(rate: Callable[..., list[Any]], start: np.ndarray, inputs: np.ndarray
 
 
 def ruled_game(seed: int) -> ps.Game:
-    """Two or three states. Odd seeds are nonlinear.
+    """Return a game with two or three states, whose dynamics are nonlinear if the seed is odd.
 
     The rule leaves an idle follower legal, and forbids the reply that would otherwise be worst.
     """

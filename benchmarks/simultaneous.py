@@ -22,10 +22,11 @@ from .ruled_games import dense_game, ruled_game
 Rows = Iterator[dict[str, Any]]
 SCHEMES = {"Radau": "LAGRANGE-RADAU", "Legendre": "LAGRANGE-LEGENDRE"}
 GOAL = 0.03
+"""The share by which problem (26)'s value may exceed the alternation's and still count as near."""
 
 
 def _own_value(game: ps.Game, scheme: str, **options: Any) -> float:
-    """Infinite unless problem (26) converges, and no tubes but its own certify it."""
+    """Return the value if problem (26) converges and its own tubes certify it, else infinity."""
     result = ps.solve(game, method="simultaneous", scheme=SCHEMES[scheme], **options)
     solved = result.certified and result.converged and result.method == "simultaneous"
     return result.value if solved and len(result._record.proposal.tubes) == 1 else np.inf
@@ -54,6 +55,7 @@ def dense_games() -> Rows:
 
 
 def _outcomes(seed: int) -> dict[str, list[bool]]:
+    """Return for each scheme whether its own tubes certify, and are near each reference value."""
     build = partial(ruled_game, seed)
     # A tolerance that any gap meets leaves out the cuts, the cells and the finer meshes.
     tubes, final = (
@@ -78,6 +80,7 @@ def ruled_games() -> Rows:
 
 
 def routes() -> Rows:
+    """Compare the embedded IPOPT with the executable on every shipped model."""
     if not idaes_location().exists():
         yield {"Not measured": f"there is no {idaes_location()}"}
         return

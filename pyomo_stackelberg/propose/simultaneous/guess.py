@@ -71,7 +71,7 @@ class Guess:
     room: Callable[[Condition], float]
     """Gives a condition's slack where the game starts, to which its back-off is in proportion."""
     convex: bool
-    """Whether the follower's rules are convex, so that they can only narrow a tube."""
+    """Whether the legal replies are known to form a convex set. If not, rules may widen a tube."""
 
     def integrated_worst_case(self, proposal: Proposal, deadline: Deadline) -> float:
         """Return the worst case without discretisation error, or infinity if a tube diverges."""

@@ -40,7 +40,8 @@ class _Mismatch(Exception):
 def verify(game: Game, result: Result | files.FilePath) -> Result:
     """Check a stored result against the game as it is now, by running the certificate again.
 
-    IPOPT is not run, and nothing in the stored result is trusted.
+    IPOPT is not run. A `tolerance` that the result was made with is honoured, and `assumptions`
+    names each constraint that needs it.
 
     Args:
         game: The game that the result is claimed to be for.

@@ -120,14 +120,14 @@ class Tape:
         results = recorder.run(ca.Function("tape", [symbols], [ca.densify(ca.vec(expressions))]))
         tape = cls(recorder.steps, results)
         if not recorder.has_derivatives:
-            return tape._merged() if recorder.has_roots else tape
+            return tape.merged() if recorder.has_roots else tape
         # Most seeds of those derivatives are 0 or 1, and drop out when CasADi builds them again.
-        simpler = ca.vertcat(*map(ca.SX, tape._merged().replay(symbols.elements(), SYMBOLIC)))
+        simpler = ca.vertcat(*map(ca.SX, tape.merged().replay(symbols.elements(), SYMBOLIC)))
         recorder = _Recorder()
         results = recorder.run(ca.Function("tape", [symbols], [simpler]))
-        return cls(recorder.steps, results)._merged()
+        return cls(recorder.steps, results).merged()
 
-    def _merged(self) -> Tape:
+    def merged(self) -> Tape:
         """Return the tape with each step once. Substitution copies a root for each of its uses."""
         steps: dict[tuple[Any, ...], int] = {}
         places: list[int] = []

@@ -25,6 +25,7 @@ from ...tubes.equations import TubeEquations
 from ...tubes.support_bound import SupportBound
 from . import messages
 from .candidates.weights import Converter
+from .domains import unproved_variables
 from .estimates import Estimator, TubeEnds
 from .folds import irregular_near
 from .guide import FloatingGuide
@@ -68,7 +69,14 @@ class Certificate:
 
     @property
     def assumptions(self) -> tuple[str, ...]:
-        return (messages.TOUCHES,) * bool(self.enclosure and self.enclosure.checker.game.shifts)
+        """What this proof takes on trust, as sentences for the user."""
+        if self.enclosure is None:
+            return ()
+        found = [messages.TOUCHES] * bool(self.enclosure.checker.game.shifts)
+        if self.certified and self.proof:
+            names = unproved_variables(self.enclosure, self.proof.witness)
+            found += [messages.may_be_undefined(names)] if names else []
+        return tuple(found)
 
 
 def _tube_or_error(prover: Prover, plan: TubePlan) -> Tube | Diverged | Unproved:

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 
@@ -47,3 +50,15 @@ class Deadline:
 
 
 UNLIMITED = Deadline()
+
+READING: ContextVar[Deadline] = ContextVar("deadline of the reader", default=UNLIMITED)
+"""The reader's loops look at this, so that its many functions need not pass a deadline on."""
+
+
+@contextmanager
+def reading_until(deadline: Deadline) -> Iterator[None]:
+    token = READING.set(deadline)
+    try:
+        yield
+    finally:
+        READING.reset(token)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from pyomo.core.base.reference import Reference
 from pyomo.util.slices import slice_component_along_sets
@@ -19,6 +20,9 @@ from .summary import summarise
 from .time.probing import MODEL_LOCK
 
 logger = logging.getLogger(__name__)
+
+LAST_READ: WeakKeyDictionary[Game, Problem] = WeakKeyDictionary()
+"""What each game last read as. It is kept apart, since CasADi's symbols cannot be pickled."""
 
 
 def _fixed_name(name: str, *_: Any, **__: Any) -> str:
@@ -95,6 +99,7 @@ class Game:
         self._state_families = [inventory.variables[name] for name in names]
         self._holds, self._scalars = inventory.holds, inventory.scalars
         self._notes = tuple(dict.fromkeys((*inventory.notes, *inventory.warnings)))
+        LAST_READ[self] = problem
         return problem
 
     @property

@@ -55,6 +55,8 @@ class Attempt:
 
 def attempts(job: Job, strategy: Piecewise | None, offered: Proposal | None) -> Iterator[Attempt]:
     """Yield attempts until one has given a result that no other is likely to better."""
+    if job.stopped:
+        return
     if job.loop:
         with job.progress.timed("feedback"):
             close_loop(job, job.loop)

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..certify import Status
-from ..deadline import Deadline
+from ..deadline import UNLIMITED, Deadline, OutOfTime, reading_until
 from ..ipopt import find_ipopt
 from ..lookups.policy import Policy
 from ..options import Options
@@ -28,6 +28,7 @@ from ..propose.leader.searches import WarmStart
 from ..propose.workspace import Workspace
 from ..read import Game, read_strategy, strategy_assumptions
 from ..read.constraint_names import read_tolerances
+from ..read.game import LAST_READ
 from .arguments import read_feedback, read_warm_start, under_policy
 from .progress import Progress
 
@@ -58,6 +59,10 @@ def read(game: Game) -> Problem:
     return with_hidden_costs(game.read())
 
 
+def _was_read(game: Any) -> bool:
+    return isinstance(game, Game) and game in LAST_READ
+
+
 class Job:
     """The game, the options, the units and the progress of one call."""
 
@@ -72,7 +77,13 @@ class Job:
         """Why the search ended early, if it did."""
         logger.info("Reading the model.")
         with self.progress.timed("reading"):
-            self.problem = read(game)
+            try:
+                with reading_until(self.deadline if _was_read(game) else UNLIMITED):
+                    self.problem = read(game)
+            except OutOfTime:
+                # The model may have changed since, so this only gives the empty result its names.
+                self.problem, self.stopped = with_hidden_costs(LAST_READ[game]), self.out_of_time
+                options, origin, strategy = Options(), None, _FREE
             self._check_size()
             given, self.assumptions = None, tuple[str, ...]()
             if isinstance(strategy, Policy):
@@ -104,6 +115,10 @@ class Job:
         solver = Solver(self.route, self.options.solver_options or {}, self.options.tee)
         certifier = Certifier(self.problem, scaling, self.tolerances)
         self.scaling, self.workspace = scaling, Workspace(certifier, solver, self.deadline)
+
+    @property
+    def out_of_time(self) -> tuple[Status, str]:
+        return Status.OUT_OF_TIME, f"The time limit of {self.options.time_limit:g} s was reached."
 
     @property
     def gap_goal(self) -> float | None:

@@ -36,8 +36,7 @@ def search(job: Job, strategy: Piecewise | None = None, offered: Proposal | None
                 narrow_gap(job, attempt.spacing.adaptive)
                 tighten(job)
     except OutOfTime:
-        reason = f"The time limit of {job.options.time_limit:g} s was reached."
-        job.stopped = Status.OUT_OF_TIME, reason
+        job.stopped = job.out_of_time
     except SolverError as error:
         job.stopped = Status.SOLVER_FAILED, str(error)
     job.progress.timings["total"] = time.perf_counter() - job.began

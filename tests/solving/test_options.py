@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
 import pyomo_stackelberg as ps
@@ -79,6 +80,15 @@ def test_no_time_gives_a_status():
     assert (result.status, result.value, result.response) == (ps.Status.OUT_OF_TIME, math.inf, None)
     with pytest.raises(ValueError, match="time limit"):
         _ = result.strategy
+
+
+def test_a_reading_that_is_cut_short_certifies_nothing_of_the_earlier_model(monkeypatch):
+    """The clock runs out once, in the reader, after the model has gained a limit that fails."""
+    game, late = games.speed_limit(), iter([True])
+    game.model.wall = pyo.Constraint(expr=game.model.p[2] <= -10)
+    monkeypatch.setattr(Deadline, "passed", property(lambda _: next(late, False)))
+    result = ps.solve(game, time_limit=600, tolerance=[(game.model.wall, 0.1)])
+    assert (result.status, result.value) == (ps.Status.OUT_OF_TIME, math.inf)
 
 
 def test_a_time_limit_keeps_the_best_certified_result(monkeypatch, caplog):

@@ -206,6 +206,31 @@ def test_the_alternation_goes_on_where_ipopt_fails_on_the_nominal_problem():
     assert exact <= ps.solve(game, starts=1).value <= 1.02 * exact
 
 
+def test_a_game_with_nothing_to_optimise_keeps_its_first_guess(caplog):
+    caplog.set_level("INFO")
+    game = games.make(1, {"x": lambda s: s.u - s.x}, [0], {"u": (0, 2)}, None, lambda s: 1)
+    result = ps.solve(game)
+    assert result.certified and "nominal" not in caplog.text
+    assert result.response[game.model.x](1) == pytest.approx(1 - math.exp(-1))
+
+
+def test_a_first_guess_that_escapes_gives_way_to_the_search():
+    """With u = 1, x is tan(t), which escapes at t = 1.57. With u <= 0 it stays finite."""
+    game = games.make(2, {"x": lambda s: s.u + s.x**2}, [0], {"u": (-1, 3)}, None, lambda s: 1)
+    assert ps.solve(game).certified
+
+
+def test_a_payoff_far_below_its_range_still_gets_its_pieces():
+    """x can follow the ramp exactly, so all of the cost comes from the pieces.
+
+    On n equal pieces with exact ends it is 1 / (120 n**4), which is 5e-8 for the first mesh.
+    """
+    odes = {"x": lambda s: s.u, "clock": lambda s: 1}
+    error = lambda s: (s.x - s.clock**2 / 2) ** 2  # noqa: E731
+    game = games.make(1, odes, [0, 0], {"u": (0, 1)}, running_cost=error)
+    assert 0 <= ps.solve(game).value < ps.solve(game, nfe=20).value / 2
+
+
 def test_a_search_that_is_cut_short_is_not_converged(monkeypatch):
     """The clock stands still, but for a jump past the time to stop improving."""
     readings = iter(range(10**9))

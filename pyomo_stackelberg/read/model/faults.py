@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
+from ...deadline import READING
 from ...errors import ModelError
 
 Item = TypeVar("Item")
@@ -75,6 +76,7 @@ def for_each(
     made: list[Made] = []
     errors: dict[str, ModelError] = {}
     for item in items:
+        READING.get().check()
         try:
             made.append(step(item))
         except ModelError as error:

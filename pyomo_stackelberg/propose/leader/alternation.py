@@ -1,344 +1,293 @@
-"""Alternating between the follower's side, which gives the tubes, and the leader's step."""
+"""Alternates between finding the tubes of a strategy, and a step of the leader against them.
+
+This is a trust-region method with an exact penalty on the limits, and a bundle of cuts for the
+payoff's back-off.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ...problem import Array, Condition, Piecewise
+from ...problem import Array
 from .. import pieces
 from ..estimates.estimator import Estimator
-from ..evidence import Proposal, Reply
-from ..grid import SAMPLES, StrategyBasis
-from ..multipliers.coverage import NEAR
+from ..evidence import Reply
+from ..grid import StrategyBasis
 from ..multipliers.family import TubeFamily, tube_family
 from ..multipliers.shaping import OVERALL_SIZE
 from ..multipliers.tight_tubes import TightTube
-from ..rows import IN_SIGHT, SLACK_PRICE, Margins
+from ..rows import SLACK_PRICE, Margins
+from ..scenarios.planner import MARGIN
 from ..workspace import Discretisation
-from .step import BUNDLE, BackOffs, LeaderProblem, Step
+from .back_offs import BackOffs, linearised, payoff_cut
+from .bundle import Bundle, Cut
+from .iterate import SHORTFALL_PRICE, Iterate
+from .step import LeaderProblem, Step
+from .trust_region import TrustRegion
 
-_MARGIN = 2e-5
+# Which gain in the scaled payoff is negligible:
+_SHARE_OF_WIDTH, _WIDEST = 1e-4, 0.5
+"""A gain below this share of the tube's width is lost in the back-off. The width is capped."""
+_RESOLUTION_DIVISOR = 100
+"""A gain below a coarser mesh's gap over this would not show in the result."""
+_NOISE = 1e-8
+"""A gain below this is within IPOPT's tolerance."""
+
+# When a descent ends:
 _ROUNDS = 30
+"""A descent takes at most this many steps, since each needs new tubes."""
+_SHORTEST = 1e-7
+"""A scaled step shorter than this is solver noise."""
+_FLAT_DIVISOR = 10
+"""A step that changes the merit by less than a negligible gain over this shows that it is flat."""
+_CREEP_STEPS, _CREEP_GAINS = 4, 100
+"""This many steps must together gain this many negligible gains, or they only creep."""
+
+# Getting inside the limits:
+_LEAST_PRICE, _PRICE_FACTOR = 1.0, 2
+"""The penalty is this factor above the multipliers, which makes it exact, and falls no faster."""
 HOPELESS = 0.02
-"""A descent that ends this far outside the limits has found no way in."""
+"""A strategy this far outside the scaled limits needs more than a small correction."""
+_STALLED = 0.9
+"""A step that leaves more than this share of the excess has found no way in."""
 _PROJECTIONS = 6
-_SAME = 1e-2
-_ADJOINTS = 24
-"""A step takes at most about so many slopes of limits, each of which costs an adjoint."""
-
-
-@dataclass(frozen=True, eq=False)
-class Iterate:
-    theta: Array
-    witness: Reply
-    shortfall: float
-    family: TubeFamily
-    defect: Array
-    """The collocated trajectory less the estimated one, at the samples."""
-
-    @property
-    def strategy(self) -> Piecewise:
-        return self.family.estimator.strategy
-
-    def proposal(self) -> Proposal:
-        return Proposal(self.strategy, self.witness, self.family.plans())
+"""A strategy is projected on the linearised margins at most this often. Each needs new tubes."""
+_RESTORED = 1e-9
+"""A scaled excess below this is too small for IPOPT to remove."""
+_EASED = 1e2
+"""A scaled limit that is relaxed by this much no longer binds."""
 
 
 class Alternation:
+    """The leader's local search on one mesh. Later descents learn from the earlier ones."""
+
     def __init__(
         self, discretisation: Discretisation, basis: StrategyBasis, resolution: float
     ) -> None:
         """Gains well below `resolution`, the gap on a coarser mesh, are not pursued."""
-        self.discretisation, self.basis, self._resolution = discretisation, basis, resolution
-        workspace, problem = discretisation.workspace, discretisation.workspace.problem
+        self._discretisation, self._basis, self._resolution = discretisation, basis, resolution
+        self._workspace = workspace = discretisation.workspace
+        problem, certifier = workspace.problem, workspace.certifier
         conditions = problem.limits + problem.rules
-        self.margins = Margins(
-            workspace.certifier.simulator, discretisation.grid, conditions, _MARGIN
-        )
+        self.margins = Margins(certifier.simulator, discretisation.grid, conditions, MARGIN)
         self.solves: list[bool] = []
         """Whether IPOPT solved each of the leader's steps."""
         self.cornered = False
         """Whether the search has met strategies that leave the follower no reply."""
-        self._leader: LeaderProblem | None = None
+        self._problem: LeaderProblem | None = None
         self._visited: list[Iterate] = []
         self._steps: dict[TubeFamily, Step] = {}
         """The last step of a descent from each point."""
         self._has_solution = False
         # With convex rules the follower's own problem shows when they get hard to keep. Until
         # then the leader's step can do without a witness, which is most of its cost.
-        watchful = (
-            workspace.has_duals and not workspace.certifier.support_bound(workspace.payoff).certain
-        )
-        self._with_witness = problem.rules_read_leader() and not (
-            watchful and workspace.convex_follower
-        )
+        solves_duals = workspace.has_duals and not certifier.support_bound(workspace.payoff).certain
+        warned = solves_duals and workspace.convex_follower
+        self._with_witness = problem.rules_read_leader() and not warned
 
     def need_witness(self) -> None:
+        """Note that the follower is cornered, and make all further steps keep a legal reply."""
         self.cornered = True
         if not self._with_witness:
-            self._with_witness, self._leader = True, None
+            self._with_witness, self._problem = True, None
 
-    def _is_trapped(self) -> bool:
-        """Whether the last look, taken without a witness, left the follower no reply."""
-        problem = self.discretisation.workspace.problem
-        trapped = (
-            bool(problem.rules) and not self._with_witness and self.discretisation.duals.strained
-        )
-        if trapped:
-            self.need_witness()
-        return trapped
-
-    def merit(self, iterate: Iterate, price: float = SLACK_PRICE) -> float:
-        family = iterate.family
-        unmet = price * family.excess(self.margins) + 10 * SLACK_PRICE * iterate.shortfall
-        return min(family.value, 1e9) + unmet - 1e3 * np.log(family.strength)
-
-    def feasible(self, iterate: Iterate) -> bool:
-        family = iterate.family
-        return family.strength == 1 and family.excess(self.margins) + iterate.shortfall < 1e-6
-
-    def look_at(
+    def iterate_at(
         self, theta: Array, witness: Reply, inherited: Sequence[TightTube]
     ) -> Iterate | None:
-        states = Estimator(self.discretisation.stepper, self.basis.strategy(theta)).nominal
-        return self._look(Step(theta, witness, 0.0, 0.0, states, 0.0, True), inherited)
+        """Return the iterate for this very strategy, or None if its tubes diverge."""
+        return self._iterate_after(self._null_step(theta, witness), inherited)
 
     def begin(
         self, theta: Array, witness: Reply, inherited: Sequence[TightTube] = ()
     ) -> Iterate | None:
-        """From a start that may leave the follower no reply, or whose trajectory diverges."""
-        discretisation, flat = self.discretisation, BackOffs([(0.0, np.zeros(self.basis.size))])
-        states = Estimator(discretisation.stepper, self.basis.strategy(theta)).nominal
-        step = Step(theta, witness, 0.0, 0.0, states, 0.0, True)
+        """Return a first iterate, or None if its tubes diverge.
+
+        A start is moved first if it leaves the follower no reply, or if its own tubes diverge.
+        """
+        step = self._null_step(theta, witness)
+        states, flat = step.nominal, BackOffs([Cut(0.0, np.zeros(self._basis.size))])
         if self._with_witness:
-            relaxed = {
-                limit: np.full((1, 1), -1e2) for limit in discretisation.workspace.problem.limits
-            }
-            step = self._solve(theta, replace(flat, offsets=relaxed), None, states, witness)
-        iterate = self._look(step, inherited)
-        if self._is_trapped():
+            eased = {limit: np.full((1, 1), -_EASED) for limit in self._workspace.problem.limits}
+            step = self._solve(theta, replace(flat, offsets=eased), None, states, witness)
+        iterate = self._iterate_after(step, inherited)
+        if self._noticed_trap():
             return self.begin(theta, witness)
         if iterate is None:
             step = self._solve(theta, flat, np.inf, np.zeros_like(states), witness)
-            iterate = self._look(step, ())
+            iterate = self._iterate_after(step, ())
         return iterate
 
     def descend(self, iterate: Iterate, floor: float) -> Iterator[Iterate]:
-        """Ever better points, up to a local optimum or one that an earlier descent passed.
+        """Yield ever better iterates, up to a local optimum or a point of an earlier descent.
 
-        No strategy nearby has a payoff below `floor`.
+        No strategy nearby has a payoff below `floor`. The last iterate is restored to the margins.
         """
-        workspace, path = self.discretisation.workspace, []
+        workspace, margins = self._workspace, self.margins
         exact = all(map(workspace.separable, (workspace.payoff, *workspace.problem.limits)))
-        radius = np.inf if exact else 4.0 + np.abs(iterate.theta).max()
-        bundle: list[tuple[Array, float, Array]] = []
-        price, back_offs = 1.0, None
+        region, bundle, price = TrustRegion(iterate.theta, exact), Bundle(), _LEAST_PRICE
+        path, model = list[Iterate](), None
         for _ in range(_ROUNDS):
-            if any(_same(iterate, other) for other in self._visited):
+            if self._is_final(iterate, floor):
                 break
-            if self.feasible(iterate) and iterate.family.value < floor + self._negligible(iterate):
+            if iterate not in path:
+                path.append(iterate)
+
+            # Solve the linearised problem within the trust region.
+            model = model or self._linearised(iterate)
+            model = replace(model, cuts=bundle.cuts_at(iterate.theta, model.cuts[0]))
+            step = self._steps[iterate.family] = self._step_from(iterate, model, region.radius)
+            length, price = np.abs(step.theta - iterate.theta).max(), _next_price(price, step)
+            predicted = self._predicted_gain(iterate, step, model, price)
+            stationary = predicted < self._negligible(iterate) or length < _SHORTEST
+            if (step.solved and stationary) or self._is_hopeless(iterate, step):
                 break
-            path += [iterate] * (iterate not in path)
-            back_offs = back_offs or self._back_offs(iterate)
-            back_offs = replace(
-                back_offs, cuts=_usable_cuts(back_offs.cuts[0], bundle, iterate.theta)
-            )
-            step = self._step_from(iterate, back_offs, radius)
-            self._steps[iterate.family] = step
-            length = np.abs(step.theta - iterate.theta).max()
-            price = min(max(price / 2, 2 * step.price, 1.0), 2 * SLACK_PRICE)
-            hoped = self._hoped_gain(iterate, step, back_offs, price)
-            if step.solved and (hoped < self._negligible(iterate) or length < 1e-7):
-                break
-            excess = iterate.family.excess(self.margins)
-            if self._has_solution and step.excess > max(HOPELESS, 0.9 * excess):
-                break  # a further start that shows no way into the limits
-            trial = self._look(step, iterate.family.tight_tubes) if length > 0 else None
-            if self._is_trapped():
+
+            # Find the tubes of the new strategy.
+            trial = self._iterate_after(step, iterate.family.tight_tubes) if length > 0 else None
+            if self._noticed_trap():
                 continue
-            gain = (
-                -np.inf if trial is None else self.merit(iterate, price) - self.merit(trial, price)
-            )
+            gain = iterate.merit(margins, price) - trial.merit(margins, price) if trial else -np.inf
+
+            # Accept or reject it. The point that is left behind gives a cut.
             if trial and gain > 0:
-                bundle.append((iterate.theta, *back_offs.cuts[0]))
-                iterate, back_offs = trial, None
+                bundle.add(iterate.theta, model.cuts[0])
+                iterate, model = trial, None
                 yield iterate
                 if self._creeps(iterate, path, price):
                     break
             elif trial and trial.family.strength == 1:
-                bundle.append((trial.theta, *self._payoff_cut(trial.family)))
-            if gain < 0.25 * hoped:
-                radius = min(radius, length, 1e3) / (2 if gain > 0 else 3)
-            elif gain > 0.7 * hoped:
-                radius = max(radius, 2 * length)
-            if radius < 1e-4 or abs(gain) < self._negligible(iterate) / 10:
+                bundle.add(trial.theta, payoff_cut(trial.family, self._basis))
+            region.update(length, gain, predicted)
+            if region.collapsed or abs(gain) < self._negligible(iterate) / _FLAT_DIVISOR:
                 break
         self._visited += path
-        self._has_solution |= self.feasible(iterate)
+        self._has_solution |= iterate.feasible(margins)
         yield self.restore(iterate)
 
     def restore(self, iterate: Iterate, force: bool = False) -> Iterate:
-        """The nearest strategy that keeps the margins."""
+        """Return the nearest iterate that keeps the margins, or the best found on the way there.
+
+        With `force`, the first projection is taken whatever the excess and the merit.
+        """
+        margins = self.margins
         for _ in range(_PROJECTIONS):
-            excess = iterate.family.excess(self.margins)
-            if not force and (excess < 1e-9 or excess > HOPELESS):
+            excess = iterate.family.excess(margins)
+            if not force and (excess < _RESTORED or excess > HOPELESS):
                 break
-            step = self._step_from(iterate, self._back_offs(iterate), None)
-            trial = self._look(step, iterate.family.tight_tubes)
-            if trial is None or not (force or self.merit(trial) < self.merit(iterate)):
+            step = self._step_from(iterate, self._linearised(iterate), None)
+            trial = self._iterate_after(step, iterate.family.tight_tubes)
+            if trial is None or not (force or trial.merit(margins) < iterate.merit(margins)):
                 break
             iterate, force = trial, False
-            if iterate.family.excess(self.margins) > 0.9 * excess > 0:
+            if iterate.family.excess(margins) > _STALLED * excess > 0:
                 break
         return iterate
 
     def splitting_gains(self, iterate: Iterate) -> Array:
-        """For each of the leader's pieces, as seen from the nearest step."""
-        discretisation, basis, workspace = (
-            self.discretisation,
-            self.basis,
-            self.discretisation.workspace,
-        )
+        """Estimate what splitting each of the leader's pieces would gain, from the nearest step."""
+        discretisation, basis, workspace = self._discretisation, self._basis, self._workspace
         steps = [pair for pair in self._steps.items() if pair[1].solved]
-        if not (steps and self.feasible(iterate)):
+        if not (steps and iterate.feasible(self.margins)):
             return np.zeros(len(basis.breaks) - 1)
         family, step = min(steps, key=lambda pair: np.abs(pair[1].theta - iterate.theta).max())
         assert step.switching is not None
         times, switching = [discretisation.grid.times(discretisation.grid.nodes)], [step.switching]
         if not (workspace.separable(workspace.payoff) and workspace.steps_need_dynamics):
+            last = len(discretisation.sample_times) - 1
             times.append(discretisation.stepper.within)
-            switching.append(
-                family.back_off_slope(workspace.payoff, len(discretisation.sample_times) - 1)[0]
-            )
+            switching.append(family.back_off_slope(workspace.payoff, last)[0])
         flat = np.vstack([each.reshape(-1, len(basis.constant)) for each in switching])
         return pieces.splitting_gains(
             basis, basis.strategy(step.theta), np.concatenate(times, None), flat, pressing=False
         )
 
-    def _creeps(self, iterate: Iterate, path: Sequence[Iterate], price: float) -> bool:
-        """Along a kink, small steps can go on for long and come to little."""
-        if len(path) < 4:
-            return False
-        return self.merit(path[-4], price) - self.merit(iterate, price) < 100 * self._negligible(
-            iterate
-        )
-
     def _negligible(self, iterate: Iterate) -> float:
-        equations = self.discretisation.workspace.equations
-        width = OVERALL_SIZE.score(iterate.family.tight_tubes[0].estimate, equations)
-        return max(1e-4 * min(width, 0.5), self._resolution / 100) + 1e-8
+        """Return the largest gain in the scaled payoff that is not worth a step."""
+        tube = iterate.family.tight_tubes[0].estimate
+        width = min(OVERALL_SIZE.score(tube, self._workspace.equations), _WIDEST)
+        return max(_SHARE_OF_WIDTH * width, self._resolution / _RESOLUTION_DIVISOR) + _NOISE
 
-    def _hoped_gain(self, iterate: Iterate, step: Step, back_offs: BackOffs, price: float) -> float:
-        family, payoff = iterate.family, self.discretisation.workspace.payoff
-        after = replace(
-            family,
-            estimator=Estimator(self.discretisation.stepper, self.basis.strategy(step.theta)),
-        )
-        value = after.nominal(payoff, step.nominal - iterate.defect)[-1]
-        gain = family.value - value - back_offs.payoff_at(step.theta - iterate.theta)
-        relief = 10 * SLACK_PRICE * (iterate.shortfall - step.shortfall)
-        return float(
-            np.nan_to_num(
-                gain + price * (family.excess(self.margins) - step.excess) + relief, nan=1.0
-            )
-        )
+    def _is_final(self, iterate: Iterate, floor: float) -> bool:
+        """Return whether an earlier descent passed this point, or its payoff is at the floor."""
+        if any(map(iterate.resembles, self._visited)):
+            return True
+        value = iterate.family.value
+        return iterate.feasible(self.margins) and value < floor + self._negligible(iterate)
 
-    def _look(self, step: Step, inherited: Sequence[TightTube]) -> Iterate | None:
-        strategy = self.basis.strategy(step.theta)
-        family = tube_family(self.discretisation, strategy, self.margins, inherited, movable=True)
+    def _is_hopeless(self, iterate: Iterate, step: Step) -> bool:
+        """Return whether the step shows no way into the limits, where an earlier start had one."""
+        excess = iterate.family.excess(self.margins)
+        return self._has_solution and step.excess > max(HOPELESS, _STALLED * excess)
+
+    def _creeps(self, iterate: Iterate, path: Sequence[Iterate], price: float) -> bool:
+        """Return whether the last steps came to little. Along a kink, that can go on for long."""
+        if len(path) < _CREEP_STEPS:
+            return False
+        gain = path[-_CREEP_STEPS].merit(self.margins, price) - iterate.merit(self.margins, price)
+        return gain < _CREEP_GAINS * self._negligible(iterate)
+
+    def _noticed_trap(self) -> bool:
+        """Return whether a step without a witness left the follower no reply. If so, add one."""
+        unguarded = bool(self._workspace.problem.rules) and not self._with_witness
+        trapped = unguarded and self._discretisation.duals.strained
+        if trapped:
+            self.need_witness()
+        return trapped
+
+    def _predicted_gain(self, iterate: Iterate, step: Step, model: BackOffs, price: float) -> float:
+        """Return the fall in merit that the model predicts, or a whole unit if it is undefined."""
+        family = iterate.family
+        after = replace(family, estimator=self._estimator(step.theta))
+        value = after.nominal(self._workspace.payoff, step.nominal - iterate.defect)[-1]
+        in_payoff = family.value - value - model.payoff_at(step.theta - iterate.theta)
+        in_limits = price * (family.excess(self.margins) - step.excess)
+        in_rules = SHORTFALL_PRICE * (iterate.shortfall - step.shortfall)
+        return float(np.nan_to_num(in_payoff + in_limits + in_rules, nan=1.0))
+
+    def _estimator(self, theta: Array) -> Estimator:
+        return Estimator(self._discretisation.stepper, self._basis.strategy(theta))
+
+    def _linearised(self, iterate: Iterate) -> BackOffs:
+        return linearised(iterate.family, self._basis, self.margins, iterate.defect)
+
+    def _null_step(self, theta: Array, witness: Reply) -> Step:
+        """Return a step that stays at `theta`, and takes the witness to be legal."""
+        return Step(theta, witness, 0.0, 0.0, self._estimator(theta).nominal, 0.0, True)
+
+    def _iterate_after(self, step: Step, inherited: Sequence[TightTube]) -> Iterate | None:
+        """Return the step's strategy with its tubes, or None if they diverge."""
+        strategy = self._basis.strategy(step.theta)
+        family = tube_family(self._discretisation, strategy, self.margins, inherited, movable=True)
         if family is None:
             return None
         defect = np.nan_to_num(step.nominal - family.estimator.nominal) * step.solved
         shortfall = step.shortfall if step.solved or not self._with_witness else 1.0
         return Iterate(step.theta, step.witness, shortfall, family, defect)
 
-    def _step_from(self, iterate: Iterate, back_offs: BackOffs, radius: float | None) -> Step:
+    def _step_from(self, iterate: Iterate, model: BackOffs, radius: float | None) -> Step:
         states = iterate.family.estimator.nominal
-        return self._solve(iterate.theta, back_offs, radius, states, iterate.witness)
+        return self._solve(iterate.theta, model, radius, states, iterate.witness)
 
     def _solve(
-        self, theta: Array, back_offs: BackOffs, radius: float | None, states: Array, witness: Reply
+        self, theta: Array, model: BackOffs, radius: float | None, states: Array, witness: Reply
     ) -> Step:
-        old = self._leader
-        watched, near = (old.watched, old.near) if old else (set(), set())
-        if old is None or not (watched.issuperset(back_offs.slopes) and near >= back_offs.near):
-            watched, near = watched.union(back_offs.slopes), near | back_offs.near
-            self._leader = LeaderProblem(
-                self.discretisation, self.basis, watched, near, self._with_witness
+        """Solve the leader's problem, which is built anew if further limits have come close."""
+        problem = self._problem
+        watched, near = (problem.watched, problem.near) if problem else (set(), set())
+        if problem is None or not (watched.issuperset(model.slopes) and near >= model.near):
+            watched, near = watched.union(model.slopes), near | model.near
+            problem = self._problem = LeaderProblem(
+                self._discretisation, self._basis, watched, near, self._with_witness
             )
-        assert self._leader is not None
-        step = self._leader.solve(theta, back_offs, self.margins, radius, states, witness)
+        step = problem.solve(theta, model, self.margins, radius, states, witness)
         self.solves.append(step.solved)
         return step
 
-    def _slope(self, family: TubeFamily, condition: Condition, row: int) -> Array:
-        discretisation, stepper = self.discretisation, self.discretisation.stepper
-        if (
-            discretisation.workspace.separable(condition)
-            and discretisation.workspace.steps_need_dynamics
-        ):
-            return np.zeros(self.basis.size)
-        by_steps, by_row = family.back_off_slope(condition, row)
-        times = np.append(stepper.times, discretisation.sample_times[row])
-        within = np.append(stepper.within, discretisation.sample_within[row])
-        by_input = np.vstack([by_steps.reshape(len(times) - 1, -1), by_row])
-        return np.nan_to_num(self.basis.pull_back(times, within, by_input)).clip(-1e6, 1e6)
 
-    def _payoff_cut(self, family: TubeFamily) -> tuple[float, Array]:
-        payoff, last = (
-            self.discretisation.workspace.payoff,
-            len(self.discretisation.sample_times) - 1,
-        )
-        back_off = np.nan_to_num(family.value - family.nominal(payoff)[-1]).clip(-1e6, 1e6)
-        return float(back_off), self._slope(family, payoff, last)
-
-    def _back_offs(self, iterate: Iterate) -> BackOffs:
-        family, workspace = iterate.family, self.discretisation.workspace
-        offsets, slopes, close, near = {}, {}, {}, set()
-        for limit, flat_bounds in family.bounds.items():
-            collocated = family.nominal(limit, family.estimator.nominal + iterate.defect)
-            bounds = flat_bounds.reshape(-1, len(SAMPLES))
-            offsets[limit] = np.nan_to_num(bounds - collocated.reshape(bounds.shape)).clip(
-                -1e3, 1e3
-            )
-            tops = bounds.max(1) + self.margins[limit]
-            near |= {limit} if tops.max() > -IN_SIGHT else set()
-            if (tops > -10 * NEAR).any() and not workspace.separable(limit):
-                close[limit] = np.flatnonzero(tops > -10 * NEAR)
-        count = sum(map(len, close.values()))
-        for limit, elements in close.items():
-            share = max(_ADJOINTS * len(elements) // count, 1)
-            slopes[limit] = self._slopes(family, limit, elements, share)
-        return BackOffs([self._payoff_cut(family)], offsets, slopes, near)
-
-    def _slopes(self, family: TubeFamily, limit: Condition, elements: Array, most: int) -> Array:
-        """By element. Each run of close `elements` shares the slope of its highest one."""
-        bounds = family.bounds[limit].reshape(-1, len(SAMPLES))
-        slopes = np.zeros((len(bounds), self.basis.size))
-        for run in np.array_split(elements, min(most, len(elements))):
-            element, sample = divmod(int(bounds[run].argmax()), len(SAMPLES))
-            slopes[run] = self._slope(family, limit, int(run[element]) * len(SAMPLES) + sample)
-        return slopes
-
-
-def _same(one: Iterate, other: Iterate) -> bool:
-    """Inputs that have no effect may differ, so a value that agrees closely also counts."""
-    distance = np.abs(one.theta - other.theta)
-    tied = abs(one.family.value - other.family.value) < 1e-6 and np.median(distance) < _SAME
-    return bool(tied or distance.max() < _SAME)
-
-
-def _usable_cuts(
-    own: tuple[float, Array], bundle: Sequence[tuple[Array, float, Array]], centre: Array
-) -> list[tuple[float, Array]]:
-    """Cuts from other points show a kink, unless they pass well above the back-off here."""
-    cuts = [own]
-    for point, value, slope in reversed(bundle):
-        here = value + float(slope @ (centre - point))
-        turn = float((slope - own[1]) @ (point - centre))
-        if here - own[0] < 0.2 * turn:
-            cuts.append((min(here, own[0]), slope))
-    return cuts[:BUNDLE]
+def _next_price(price: float, step: Step) -> float:
+    """Return the penalty on a unit of excess in the limits, given the step's multipliers."""
+    wanted = max(price / _PRICE_FACTOR, _PRICE_FACTOR * step.price, _LEAST_PRICE)
+    return min(wanted, _PRICE_FACTOR * SLACK_PRICE)

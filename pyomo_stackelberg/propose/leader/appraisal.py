@@ -1,4 +1,4 @@
-"""Whether the tubes are tight enough to back a design off from its limits."""
+"""Judges whether the tubes are tight enough to back a design off from its limits."""
 
 from __future__ import annotations
 
@@ -16,12 +16,14 @@ from .searches import WarmStart
 
 _LOOSE = 0.1
 """Tubes that add this share of the follower's range to the payoff are no guide to the leader."""
+_LARGEST = 1e3
+"""A scaled bound is clipped to this, so that an infinite one leaves the back-off's cost defined."""
 
 
 def appraised(
     discretisation: Discretisation, design: Design, attack: Attack | None
 ) -> tuple[WarmStart, bool]:
-    """The design as a start for the alternation, and whether that is likely to do well."""
+    """Return the design as a start for the alternation, and whether that is likely to do well."""
     workspace, replies = discretisation.workspace, [each.reply for each in design.scenarios]
     warm = WarmStart(design.strategy, replies[0], floor=design.value, scenarios=replies)
     if attack and not attack.new and attack.worst.strategy is design.strategy:
@@ -40,8 +42,9 @@ def appraised(
         return warm, False
     if not family.value - simulator.payoff_of(attack.worst) > _LOOSE * attack.spread > 0:
         return warm, True
+    # The tubes are too loose to descend on, but may still back the design off at little cost.
     cost = sum(
-        design.prices[limit] @ bounds.reshape(-1, len(SAMPLES)).max(1).clip(0, 1e3)
+        design.prices[limit] @ bounds.reshape(-1, len(SAMPLES)).max(1).clip(0, _LARGEST)
         for limit, bounds in family.bounds.items()
     )
     affordable = family.excess(margins) < HOPELESS and cost < _LOOSE * attack.spread

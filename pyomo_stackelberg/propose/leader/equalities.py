@@ -11,10 +11,16 @@ from ..grid import StrategyBasis
 from ..workspace import Discretisation
 
 _STEPS = 8
+"""At most this many steps are taken. They share one rough Jacobian, so they converge linearly."""
 _NEAR = 1e-3
-"""A scaled miss above this is no matter of accuracy."""
+"""A scaled miss above this is not a matter of accuracy, and is left for the search to mend."""
+_AIM = 0.5
+"""A miss is brought within this share of its allowance. The rest is left for the proof."""
 _ON_BOUND = 1e-12
-"""The least weight of an input in a step. Otherwise it is its scaled distance from its bounds."""
+"""An input's weight in a step is its scaled distance from its bounds, but at least this."""
+_RANK = 1e-12
+"""Singular values below this share of the largest come from equalities that repeat each other."""
+_TINY = 1e-300
 
 
 def _slopes(
@@ -24,7 +30,7 @@ def _slopes(
     limit: Condition,
     times: Array,
 ) -> Array:
-    """Of a scaled equality at each time, by the scaled strategy. They need only be rough."""
+    """Return rough gradients of an equality at each of `times`, in the scaled strategy."""
     p, stepper = discretisation.workspace.problem, discretisation.stepper
     x, w = np.tile(estimator.nominal[-1], (len(times), 1)), np.zeros((len(times), p.w.numel()))
     slopes = discretisation.workspace.certifier.support_bound(limit).majorant.slopes
@@ -38,7 +44,10 @@ def _slopes(
 
 
 def with_equalities_met(discretisation: Discretisation, scaled: Piecewise) -> Piecewise:
-    """The nearest such strategy, or the given one if that needs no change or none helps."""
+    """Return a nearby strategy that meets the leader's equalities within their allowances.
+
+    Return the given one if it meets them already, or if the steps do not converge.
+    """
     workspace, certifier = discretisation.workspace, discretisation.workspace.certifier
     pieces, places = Cells.between(scaled.breaks), []
     inside = np.append(pieces.inside(0.25), pieces.inside(0.75))
@@ -50,7 +59,7 @@ def with_equalities_met(discretisation: Discretisation, scaled: Piecewise) -> Pi
         return scaled
     basis = StrategyBasis(certifier.original.leader, scaled.breaks, scaled.degree > 0)
     units = certifier.scaling.input_unit[basis.owner]
-    # In the user's units, where an input near zero keeps all its digits.
+    # The steps are added in the user's units, where an input near zero keeps all its digits.
     theta, trial, jacobian = basis.nearest(certifier.user_strategy(scaled)), scaled, None
     ranges = np.concatenate([np.full(len(times), own.unit) for _, own, times in places])
     for _ in range(_STEPS):
@@ -58,7 +67,7 @@ def with_equalities_met(discretisation: Discretisation, scaled: Piecewise) -> Pi
             certifier.miss(trial, limit, times, workspace.deadline) for limit, _, times in places
         ]
         misses, allowances = map(np.concatenate, zip(*found, strict=True))
-        if (np.abs(misses) <= allowances / 2).all():
+        if (np.abs(misses) <= _AIM * allowances).all():
             return trial
         if not (np.abs(misses) < _NEAR * ranges).all():
             break
@@ -70,8 +79,8 @@ def with_equalities_met(discretisation: Discretisation, scaled: Piecewise) -> Pi
             jacobian = np.nan_to_num(np.vstack(rows) / ranges[:, None], posinf=0, neginf=0)
         room = (np.minimum(theta - basis.lower, basis.upper - theta) / units).clip(_ON_BOUND, 1)
         weighted = jacobian * room
-        sizes = np.abs(weighted).max(1) + 1e-300
-        step = np.linalg.lstsq(weighted / sizes[:, None], misses / ranges / sizes, rcond=1e-12)[0]
+        sizes = np.abs(weighted).max(1) + _TINY
+        step = np.linalg.lstsq(weighted / sizes[:, None], misses / ranges / sizes, rcond=_RANK)[0]
         theta = (theta - step * room * units).clip(basis.lower, basis.upper)
         trial = certifier.adopt(basis.strategy(theta))
     return scaled

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -16,14 +16,21 @@ from ..multipliers.family import tube_family
 from ..multipliers.tight_tubes import TightTube
 from ..rows import Margins
 from ..scenarios.problem import Design
+from ..scenarios.starts import SPARE_STARTS, STARTS
 from ..scenarios.starts import starts as usual_starts
 from ..workspace import Discretisation
-from .alternation import HOPELESS, Alternation, Iterate
+from .alternation import HOPELESS, Alternation
+from .iterate import Iterate
+
+_MOST_STARTS = 100
+"""The usual starts are endless, so at most this many are tried, whatever the user asks for."""
+_WITNESSES = 2, 8
+"""This range of the varied replies, the random ones, gives further starts other witnesses."""
 
 
 @dataclass(frozen=True, eq=False)
 class WarmStart:
-    """Inputs from an earlier solve. Multipliers are quick to find again."""
+    """What an earlier solve or stage hands to the leader's search as its start."""
 
     strategy: Piecewise
     witness: Reply
@@ -31,15 +38,15 @@ class WarmStart:
     cornered: bool = False
     """Whether the leader pressed the follower against its rules."""
     alone: bool = True
-    """Whether it takes the place of the usual starts."""
+    """Whether this start takes the place of the usual starts."""
     floor: float = -np.inf
     """A scaled payoff that no nearby strategy can guarantee less than."""
     settled: bool = False
-    """Whether tubes could only mislead it, so that it is at most brought within the limits."""
+    """Whether a descent on tubes cannot help, so the strategy is only moved inside its limits."""
     scenarios: Sequence[Reply] = ()
     """The scenarios that the strategy was designed against, the nominal one first."""
     tight_tubes: Sequence[TightTube] = ()
-    """Tubes on the same mesh."""
+    """The strategy's tubes, if they were found on the mesh of the search."""
 
     @classmethod
     def at(cls, design: Design) -> WarmStart:
@@ -48,35 +55,34 @@ class WarmStart:
 
 
 class GivenStrategy:
-    solver_failed = cornered = False
+    """The search where the strategy is fixed, so that only its tubes are to be found.
+
+    It has the methods of `FreeStrategy`, where they are described.
+    """
+
+    movable = solver_failed = cornered = False
 
     def __init__(self, discretisation: Discretisation, strategy: Piecewise) -> None:
+        self.discretisation = discretisation
+        self.choices = strategy
+        """What the leader may choose from: this one strategy."""
         workspace = discretisation.workspace
-        self.discretisation, self.leader = discretisation, strategy
-        self.margins = Margins(
-            workspace.certifier.simulator,
-            discretisation.grid,
-            workspace.problem.limits + workspace.problem.rules,
-            0,
-        )
+        conditions = workspace.problem.limits + workspace.problem.rules
+        self.margins = Margins(workspace.certifier.simulator, discretisation.grid, conditions, 0)
 
     def candidates(self, starts: int | None, warm: WarmStart | None) -> list[Iterate]:
         witness = warm.witness if warm else Reply.idle(self.discretisation.workspace.problem)
-        return [each for each in [self._family(witness, warm.tight_tubes if warm else ())] if each]
+        iterate = self._iterate(witness, warm.tight_tubes if warm else ())
+        return [iterate] if iterate else []
 
-    def _family(self, witness: Reply, inherited: Sequence[TightTube]) -> Iterate | None:
-        family = tube_family(
-            self.discretisation,
-            self.leader,
-            self.margins,
-            inherited,
-            movable=False,
-        )
+    def _iterate(self, witness: Reply, inherited: Sequence[TightTube]) -> Iterate | None:
+        """Return the strategy with its tubes, or None if they diverge."""
+        strategy = self.choices
+        family = tube_family(self.discretisation, strategy, self.margins, inherited, movable=False)
         return Iterate(np.zeros(0), witness, 0.0, family, np.zeros(0)) if family else None
 
     def adjust(self, iterate: Iterate, trapped: bool) -> Iterate:
-        """After the margins have grown. `trapped` says that the follower was left no reply."""
-        return self._family(iterate.witness, iterate.family.tight_tubes) or iterate
+        return self._iterate(iterate.witness, iterate.family.tight_tubes) or iterate
 
     def adopt(self, proposal: Proposal, like: Iterate) -> Iterate:
         return like
@@ -86,86 +92,99 @@ class GivenStrategy:
 
 
 class FreeStrategy:
+    """The search for a strategy on one mesh, by the alternation from one start or several."""
+
+    movable = True
+
     def __init__(
         self, discretisation: Discretisation, basis: StrategyBasis, resolution: float
     ) -> None:
-        self.discretisation, self.leader = discretisation, basis
+        """Gains well below `resolution`, the gap on a coarser mesh, are not pursued."""
+        self.discretisation = discretisation
+        self.choices = basis
+        """What the leader may choose from: all strategies of this basis."""
         self._alternation = Alternation(discretisation, basis, resolution)
         self.margins = self._alternation.margins
 
     @property
     def solver_failed(self) -> bool:
+        """Whether IPOPT was given steps to solve, and solved none."""
         return bool(self._alternation.solves) and not any(self._alternation.solves)
 
     @property
     def cornered(self) -> bool:
+        """Whether the search has met strategies that leave the follower no reply."""
         return self._alternation.cornered
 
     def candidates(self, starts: int | None, warm: WarmStart | None) -> list[Iterate]:
-        """Local optima, the best first."""
-        workspace, alternation, basis = (
-            self.discretisation.workspace,
-            self._alternation,
-            self.leader,
-        )
+        """Return the local optimum from each start whose tubes last, the best first."""
+        workspace, alternation = self.discretisation.workspace, self._alternation
         convex = workspace.linear and not workspace.equations.looks_ahead
-        witnesses = [
-            Reply.idle(workspace.problem),
-            *islice(varied_replies(workspace.problem), 2, 8),
-        ]
-        plan: Sequence[tuple[Array, Reply]] = [
-            (basis.nearest(start), witnesses[index % len(witnesses)])
-            for index, start in enumerate(islice(usual_starts(workspace.problem.leader), 100))
-        ]
-        wanted = starts or (1 if convex or not workspace.problem.sense else 3)
-        if warm:
-            plan = [(basis.nearest(warm.strategy), warm.witness), *plan]
-            wanted = 1 if warm.alone else wanted
+        wanted = starts or (1 if convex or not workspace.problem.sense else STARTS)
+        if warm and warm.alone:
+            wanted = 1
         found: list[Iterate] = []
-        for index, (theta, witness) in enumerate(plan):
+        for index, (theta, witness) in enumerate(self._starts(warm)):
             # While no start has led anywhere feasible, a few more are tried.
-            enough = convex or index >= wanted + 3 or any(map(alternation.feasible, found))
+            feasible = any(each.feasible(self.margins) for each in found)
+            enough = convex or feasible or index >= wanted + SPARE_STARTS
             if index >= wanted and (enough or (warm and warm.scenarios)):
                 break
             inherited = warm.tight_tubes if warm and not index else ()
+            # The first candidate is needed for any result, so it may use all of the time.
             first = None if found else alternation.begin(theta, witness, inherited)
             if warm and warm.cornered:
                 # Without a witness, a step would aim at replies that only the mesh's error allows.
                 alternation.need_witness()
             with workspace.hurried():
-                if first := alternation.begin(theta, witness) if found else first:
+                if found:
+                    first = alternation.begin(theta, witness)
+                if first:
                     found.append(first)
                     for iterate in self._descent(first, warm):
                         found[-1] = iterate
             if found and workspace.hurry.passed:
                 break
-        return sorted(found, key=alternation.merit)
+        return sorted(found, key=lambda each: each.merit(self.margins))
+
+    def _starts(self, warm: WarmStart | None) -> Iterator[tuple[Array, Reply]]:
+        """Yield the warm start and then the usual ones, each with a guess at a witness."""
+        problem, basis = self.discretisation.workspace.problem, self.choices
+        if warm:
+            yield basis.nearest(warm.strategy), warm.witness
+        witnesses = cycle([Reply.idle(problem), *islice(varied_replies(problem), *_WITNESSES)])
+        for start in islice(usual_starts(problem.leader), _MOST_STARTS):
+            yield basis.nearest(start), next(witnesses)
 
     def _descent(self, first: Iterate, warm: WarmStart | None) -> Iterable[Iterate]:
+        """Return the iterates after `first`. A settled start is only restored, if it can be."""
         alternation, family = self._alternation, first.family
-        if (
-            warm
-            and warm.settled
-            and family.strength == 1
-            and family.excess(self.margins) < HOPELESS
-        ):
+        settled = warm and warm.settled and family.strength == 1
+        if settled and family.excess(self.margins) < HOPELESS:
             return [alternation.restore(first)]
         return alternation.descend(first, warm.floor if warm else -np.inf)
 
     def splitting_gains(self, iterate: Iterate) -> Array:
-        """For each of the leader's pieces. The search by scenarios sees to that where it runs."""
+        """Estimate what splitting each of the leader's pieces would gain.
+
+        The array is empty where the search by scenarios runs, since that has split them already.
+        """
         ours = self.discretisation.workspace.problem.rules_read_leader()
         return self._alternation.splitting_gains(iterate) if ours else np.zeros(0)
 
     def adjust(self, iterate: Iterate, trapped: bool) -> Iterate:
+        """Return an iterate for margins that have grown. `trapped` says that no reply was legal."""
         if trapped:
             self._alternation.need_witness()
         return self._alternation.restore(iterate, force=True)
 
     def adopt(self, proposal: Proposal, like: Iterate) -> Iterate:
-        """Survey another method's strategy, and bring it within the margins."""
-        theta = self.leader.nearest(proposal.strategy)
-        iterate = self._alternation.look_at(theta, proposal.witness, like.family.tight_tubes)
+        """Return another method's strategy with its tubes, moved within the margins.
+
+        The tubes start from those of `like`, which is returned if they diverge.
+        """
+        theta = self.choices.nearest(proposal.strategy)
+        iterate = self._alternation.iterate_at(theta, proposal.witness, like.family.tight_tubes)
         return self._alternation.restore(iterate) if iterate else like
 
 

@@ -6,8 +6,8 @@ own value plus a back-off, which is linearised. Without a follower this is the g
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,32 +17,26 @@ from ..evidence import Reply
 from ..grid import StrategyBasis
 from ..inputs import inputs_on
 from ..rows import ElasticRows, Margins, Trajectory, in_full, with_rows
+from ..scenarios.problem import IPOPT_OPTIONS, PROXIMITY
 from ..translate import Translation
 from ..workspace import Discretisation
+from .back_offs import BackOffs
+from .bundle import MOST_CUTS
 
-BUNDLE = 6
-
-
-@dataclass(frozen=True, eq=False)
-class BackOffs:
-    """Linear models of the back-offs, in the step away from the centre."""
-
-    cuts: Sequence[tuple[float, Array]]
-    """The payoff's back-off is the greatest of these values plus slopes."""
-    offsets: Mapping[Condition, Array] = field(default_factory=dict)
-    """For each limit, by element and sample."""
-    slopes: Mapping[Condition, Array] = field(default_factory=dict)
-    """For the limits that are close, by element."""
-    near: set[Condition] = field(default_factory=set)
-    """The limits that a step may well reach."""
-
-    def payoff_at(self, step: Array) -> float:
-        return max(value + float(slope @ step) for value, slope in self.cuts)
+_DESCENDING = 1, PROXIMITY
+"""The weights of the payoff and of the squared distance from the centre, in a descent."""
+_PROJECTING = 1e-3, 1
+"""The same weights in a projection on the margins, where the payoff counts for little."""
+_UNIQUE_WITNESS = 1e-7
+"""The weight of the witness's squared inputs. Any legal one will do, but IPOPT needs just one."""
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
+    """A solution of the leader's linearised problem."""
+
     theta: Array
+    """The new scaled strategy, as a vector of its basis."""
     witness: Reply
     shortfall: float
     """By how much the witness breaks a rule."""
@@ -58,6 +52,8 @@ class Step:
 
 
 class LeaderProblem:
+    """The collocated problem of a step. The back-offs are parameters, so it can be reused."""
+
     @building()
     def __init__(
         self,
@@ -67,12 +63,13 @@ class LeaderProblem:
         near: Collection[Condition],
         witness: bool,
     ) -> None:
-        """Only the `watched` limits get slopes, since those make dense rows. See `in_full`."""
-        workspace, grid, p = (
-            discretisation.workspace,
-            discretisation.grid,
-            discretisation.workspace.problem,
-        )
+        """Build the problem, with a trajectory that must keep the follower's rules if `witness`.
+
+        Only the `watched` limits get slopes, since those make dense rows. The `near` ones get a row
+        at every sample.
+        """
+        workspace, grid = discretisation.workspace, discretisation.grid
+        p = workspace.problem
         self._discretisation, self._basis, self.watched = discretisation, basis, set(watched)
         self.near = in_full(p, grid, near)
         copies = ["nominal"] * workspace.steps_need_dynamics + ["witness"] * witness
@@ -93,23 +90,16 @@ class LeaderProblem:
                 for variable, slope in zip(variables, slopes, strict=True):
                     model.model.rows.add(variable == weighted_sum(slope, theta))
                 shifts = list(np.broadcast_to(variables, grid.elements))
-            self._limits[limit] = ElasticRows(
-                model,
-                p,
-                limit,
-                trajectories["nominal"],
-                f"limit{index}",
-                shifts,
-                limit in self.near,
-            )
+            name, full = f"limit{index}", limit in self.near
+            nominal = trajectories["nominal"]
+            self._limits[limit] = ElasticRows(model, p, limit, nominal, name, shifts, full)
         self._rules = {
             rule: ElasticRows(model, p, rule, self._witness, f"rule{index}")
             for index, rule in enumerate(p.rules)
             if self._witness
         }
-        self._cuts = model.parameters(
-            "cut", 1 if workspace.separable(workspace.payoff) else BUNDLE, basis.size + 1
-        )
+        cuts = 1 if workspace.separable(workspace.payoff) else MOST_CUTS
+        self._cuts = model.parameters("cut", cuts, basis.size + 1)
         (back_off,) = model.variables("back_off", 1)
         for cut in self._cuts:
             model.at_most_zero(cut[-1] + weighted_sum(cut[:-1], theta) - back_off)
@@ -121,11 +111,9 @@ class LeaderProblem:
         distance = sum((theta - self._centre) ** 2) / basis.size
         objective = self._weights[0] * (payoff + back_off) + self._weights[1] * distance
         objective += sum(rows.price for rows in (*self._limits.values(), *self._rules.values()))
-        if self._witness:  # any legal witness will do, but IPOPT likes a unique one
-            objective += 1e-7 * sum(each**2 for each in self._witness.inputs.flat)
-        model.minimise(
-            objective, workspace.solver, tol=1e-9, mu_strategy="adaptive", nlp_scaling_method="none"
-        )
+        if self._witness:
+            objective += _UNIQUE_WITNESS * sum(each**2 for each in self._witness.inputs.flat)
+        model.minimise(objective, workspace.solver, **IPOPT_OPTIONS)
 
     def solve(
         self,
@@ -136,18 +124,20 @@ class LeaderProblem:
         states: Array,
         witness: Reply,
     ) -> Step:
-        """Descend within `radius`. If that is None, find the nearest strategy that is allowed."""
+        """Return the best step within `radius` of `centre`.
+
+        If `radius` is None, return the shortest step that keeps the margins instead. `states`, by
+        sample, and `witness` are IPOPT's start.
+        """
         basis, discretisation = self._basis, self._discretisation
         reach = np.inf if radius is None else radius
-        lower, upper = (
-            np.maximum(basis.lower, centre - reach),
-            np.minimum(basis.upper, centre + reach),
-        )
+        lower = np.maximum(basis.lower, centre - reach)
+        upper = np.minimum(basis.upper, centre + reach)
         for variable, *bounds in zip(self._theta, lower.tolist(), upper.tolist(), strict=True):
             variable.bounds = bounds
         assign(self._theta, centre)
         assign(self._centre, centre)
-        assign(self._weights, (1e-3, 1) if radius is None else (1, 1e-8))
+        assign(self._weights, _PROJECTING if radius is None else _DESCENDING)
         for index, parameters in enumerate(self._cuts):
             value, slope = back_offs.cuts[index % len(back_offs.cuts)]
             spare = index >= len(back_offs.cuts)  # a repeated row would make the duals ambiguous
@@ -155,9 +145,8 @@ class LeaderProblem:
         for limit, rows in self._limits.items():
             offsets = back_offs.offsets.get(limit, 0.0) + margins[limit][:, None]
             if limit in self._slopes:
-                slopes = back_offs.slopes.get(limit, np.zeros((1, basis.size)))[
-                    -len(self._slopes[limit]) :
-                ]
+                slopes = back_offs.slopes.get(limit, np.zeros((1, basis.size)))
+                slopes = slopes[-len(self._slopes[limit]) :]  # a final limit has only the last
                 assign(self._slopes[limit], slopes)
                 offsets = offsets - (slopes @ centre)[:, None]
             rows.set_offsets(offsets)

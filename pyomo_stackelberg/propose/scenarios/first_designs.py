@@ -15,10 +15,8 @@ from ..evidence import Reply
 from ..evidence.plays import Play
 from .planner import Planner
 from .problem import Design, Scenario
-from .starts import nudged, starts
+from .starts import SPARE_STARTS, STARTS, nudged, starts
 
-_STARTS, _SPARE_STARTS = 3, 3
-"""The number of starts by default, and of further ones that are tried while none is feasible."""
 _LARGE = 1500
 """With more collocated states than this, a feasible first start is by default the only one."""
 _BETTER = 1e-4
@@ -91,8 +89,8 @@ def best_start(planner: Planner, best: Design, until_feasible: bool = False) -> 
     workspace, p = planner.workspace, planner.workspace.problem
     unknowns = p.x.numel() * best.grid.elements * len(best.grid.nodes)
     one_will_do = workspace.linear or not p.sense or unknowns > _LARGE
-    wanted = planner.starts or (1 if one_will_do else _STARTS)
-    spare = _SPARE_STARTS * (not workspace.linear)
+    wanted = planner.starts or (1 if one_will_do else STARTS)
+    spare = SPARE_STARTS * (not workspace.linear)
     with workspace.hurried():
         # Starts that were spent on finding a feasible design do not count.
         first = planner.next_start

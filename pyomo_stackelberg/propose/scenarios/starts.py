@@ -9,6 +9,8 @@ import numpy as np
 
 from ...problem import Array, LeaderInputs, Piecewise
 
+STARTS, SPARE_STARTS = 3, 3
+"""The number of starts by default, and of further ones that are tried while none is feasible."""
 _NUDGE = 0.02
 """A symmetric start can be a saddle, as with an obstacle dead ahead. This much leaves it."""
 _EXTREME = 0.9

@@ -12,8 +12,8 @@ from ...certify import Status
 from ...problem import Array
 from ...propose.evidence import Certificate, Proposal, Reply
 from ...propose.grid import StrategyBasis
-from ...propose.leader.alternation import Iterate
 from ...propose.leader.equalities import with_equalities_met
+from ...propose.leader.iterate import Iterate
 from ...propose.leader.searches import LeaderSearch, WarmStart
 from ...propose.multipliers.tight_tubes import polished
 from ...propose.simultaneous import is_small, solve_simultaneous
@@ -89,10 +89,7 @@ class _Certifying:
     def __init__(self, job: Job, leader: LeaderSearch) -> None:
         self._leader, self._method, self._timed = leader, job.options.method, job.progress.timed
         self._workspace, self._discretisation = job.workspace, leader.discretisation
-        self._grid, self._movable = (
-            self._discretisation.grid,
-            isinstance(leader.leader, StrategyBasis),
-        )
+        self._grid, self._movable = self._discretisation.grid, leader.movable
 
     def alternating(self, iterate: Iterate) -> tuple[Solution, Iterate]:
         """Certify an iterate of the alternation, with a polished tube for the payoff."""
@@ -115,7 +112,7 @@ class _Certifying:
         with self._timed("simultaneous"):
             solved = solve_simultaneous(
                 self._discretisation,
-                self._leader.leader,
+                self._leader.choices,
                 iterate.proposal(),
                 self._method == "simultaneous",
             )
@@ -133,7 +130,7 @@ class _Certifying:
     def without_candidate(self) -> Solution:
         """Certify a neutral proposal, so that the message can say where its tube diverges."""
         self._workspace.deadline.check()
-        strategy, stepper = self._leader.leader, self._discretisation.stepper
+        strategy, stepper = self._leader.choices, self._discretisation.stepper
         if isinstance(strategy, StrategyBasis):
             strategy = strategy.strategy(np.zeros(strategy.size))
         plan = stepper.neutral.plan(stepper.mesh)

@@ -14,7 +14,7 @@ from ...propose import meshes
 from ...propose.evidence import Breach, Certifier, messages
 from ...propose.evidence.plays import Play
 from ...propose.follower.replies import varied_replies
-from ...propose.leader.alternation import Iterate
+from ...propose.leader.iterate import Iterate
 from ...propose.leader.searches import WarmStart
 from ...propose.multipliers.tight_tubes import heading_for
 from ...propose.workspace import Discretisation

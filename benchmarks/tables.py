@@ -24,6 +24,7 @@ from .practice import practice
 from .runs import measure
 from .simultaneous import dense_games, problem_26, routes, ruled_games
 from .store import Store
+from .time_limits import time_limits
 
 Rows = Iterator[dict[str, Any]]
 PEER_TIME_LIMIT = 120
@@ -224,17 +225,20 @@ def hunt(store: Store, games: int = HUNTED_GAMES) -> Rows:
     yield from by_family(list(run_trials(store, range(games))))
 
 
-def _least_time(game: ps.Game, **options: Any) -> float:
+def _least_time(run: Callable[[], Any]) -> float:
     def once() -> float:
         began = time.perf_counter()
-        ps.solve(game, **options)
+        run()
         return time.perf_counter() - began
 
     return min(once() for _ in range(3))
 
 
 def _cold_and_warm(before: ps.Game, after: ps.Game, options: dict[str, Any]) -> list[float]:
-    return [_least_time(after, warm_start=start, **options) for start in (None, ps.solve(before))]
+    """Return the times of a cold solve, a warm one, and the reading and proof that both need."""
+    solve = partial(ps.solve, after, **options)
+    warm = partial(solve, warm_start=ps.solve(before))
+    return [_least_time(run) for run in (solve, warm, partial(ps.verify, after, warm()))]
 
 
 def warm_starts(store: Store) -> Rows:
@@ -248,12 +252,13 @@ def warm_starts(store: Store) -> Rows:
         "chain of 12, nfe 40 to 50": (spring_chain.build(), spring_chain.build(), {"nfe": 50}),
     }
     for label, case in cases.items():
-        cold, warm = store.keep(f"warm {label}", partial(_cold_and_warm, *case))
+        cold, warm, proof = store.keep(f"warm {label}", partial(_cold_and_warm, *case))
         yield {
             "Change": label,
             "Cold, s": round(cold, 2),
             "Warm, s": round(warm, 2),
             "Ratio": round(cold / warm, 1),
+            "`verify` alone, s": round(proof, 2),
         }
 
 
@@ -287,6 +292,7 @@ TABLES: dict[str, Callable[[Store], Rows]] = {
     "random_games": random_games,
     "hunt": hunt,
     "warm_starts": warm_starts,
+    "time_limits": time_limits,
 }
 QUICK: dict[str, Callable[[Store], Rows]] = {
     "models": _headline_models,

@@ -55,6 +55,14 @@ class Condition:
         return np.asarray(((spans[:, 0] <= column) & (column <= spans[:, 1])).any(-1))
 
 
+def taken_as_defined(names: str) -> str:
+    """Return the assumption for variables that are not proved to have a value."""
+    return (
+        f"These variables are taken to have a value at all times: {names}. Each holds a root, "
+        "logarithm or quotient that is not shown to be defined."
+    )
+
+
 def windows_of(breaks: Array, applies: Array) -> tuple[tuple[float, float], ...] | None:
     """Return the windows made of the pieces on which `applies` is true, or None for all of them."""
     if applies.all():

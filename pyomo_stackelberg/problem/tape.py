@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -17,6 +18,8 @@ UNARY = (
     *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 )
 BINARY = ("add", "sub", "mul", "div", "pow", "constpow")
+_PARTIAL = ("inv", "sqrt", "log", "tan", "asin", "acos", "acosh", "atanh", "implicit")
+"""These operations are undefined for some real numbers, as are some quotients and powers."""
 _CODES = {name: getattr(ca, f"OP_{name.upper()}") for name in UNARY + BINARY}
 _NAMES = {code: name for name, code in _CODES.items()}
 
@@ -157,6 +160,27 @@ class Tape:
         """
         pairs = zip(self.steps, self.moved_by(variables), strict=True)
         return any(moves and step[0] in ("fabs", "sign") for step, moves in pairs)
+
+    @property
+    def has_finite_numbers(self) -> bool:
+        """Whether no constant, such as log(0), was folded into an infinity or a NaN."""
+        return all(math.isfinite(step[1]) for step in self.steps if step[0] == "number")
+
+    def partial_steps(self) -> list[frozenset[int]]:
+        """Return for each result those of its steps that may have no real value."""
+        held: list[frozenset[int]] = []
+        for k, step in enumerate(self.steps):
+            own = frozenset([k] * self._is_partial(step))
+            held.append(own.union(*(held[each] for each in operands_of(step))))
+        return [held[k] for k in self.results]
+
+    def _is_partial(self, step: Sequence[Any]) -> bool:
+        if step[0] == "number":
+            return not math.isfinite(step[1])
+        if step[0] not in ("div", "pow", "constpow"):
+            return step[0] in _PARTIAL
+        kind, value, *_ = self.steps[step[2]]
+        return kind != "number" or (value == 0 if step[0] == "div" else value < 0 or value % 1 != 0)
 
     def replay(
         self,

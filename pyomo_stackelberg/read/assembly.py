@@ -11,6 +11,7 @@ import numpy as np
 
 from ..problem.description import Condition, FollowerInputs, LeaderInputs, Problem, When, windows_of
 from ..problem.moments import changed_outputs
+from ..problem.tape import holds_implicit
 from .conditions.boxes import Box, extract_boxes, pin_powerless
 from .conditions.held_limits import limit_held_values
 from .conditions.outer_box import close_boxes
@@ -115,9 +116,10 @@ def _carry_constants(draft: Draft, inventory: Inventory, later: list[ca.SX]) -> 
     Returns the substitution of those states for the constants. `later` has the conditions that
     apply after the start.
     """
-    timed_outputs = [value for name, value in draft.outputs.items() if name in inventory.variables]
+    # The proof must see every root, since a game in which one is lost has no trajectory.
+    kept = [v for n, v in draft.outputs.items() if n in inventory.variables or holds_implicit(v)]
     rates = [state.rate for state in draft.states]
-    needed = symbols_in(column([*later, *rates, *timed_outputs, draft.payoff]))
+    needed = symbols_in(column([*later, *rates, *kept, draft.payoff]))
     constants = [item for item in draft.follower if not item.timed]
     carried = Substitution()
     for item in constants:
@@ -130,8 +132,8 @@ def _carry_constants(draft: Draft, inventory: Inventory, later: list[ca.SX]) -> 
     draft.payoff = carried(draft.payoff)
     draft.moments = [changed_outputs(each, carried) for each in draft.moments]
     own, symbols = {item.choice.name for item in constants}, identities(constants)
-    outputs = {name: carried(value) for name, value in draft.outputs.items() if name not in own}
-    draft.outputs = {n: value for n, value in outputs.items() if not symbols_in(value) & symbols}
+    draft.outputs = {n: carried(value) for n, value in draft.outputs.items() if n not in own}
+    draft.drop_outputs(symbols)
     return carried
 
 

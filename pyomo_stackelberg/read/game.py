@@ -12,7 +12,7 @@ from pyomo.util.slices import slice_component_along_sets
 
 from ..problem.description import Problem
 from .assembly import read_problem
-from .conditions.smoothness import refuse_kinks
+from .conditions.smoothness import refuse_irregular_terms
 from .model.families import Family
 from .model.players import as_items
 from .model.walk import take_inventory
@@ -94,7 +94,7 @@ class Game:
                 for line in dict.fromkeys(inventory.warnings):
                     if line not in self._notes:
                         logger.warning("%s", line)
-        refuse_kinks(problem)
+        refuse_irregular_terms(problem)
         names = problem.state_names[: problem.user_states]
         self._state_families = [inventory.variables[name] for name in names]
         self._holds, self._scalars = inventory.holds, inventory.scalars

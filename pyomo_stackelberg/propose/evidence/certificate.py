@@ -19,6 +19,7 @@ from ...certify.roots import Roots
 from ...certify.tubes import END, Tube
 from ...deadline import UNLIMITED, Deadline
 from ...problem import Array, Condition, Piecewise, Problem
+from ...problem.description import taken_as_defined
 from ...problem.integration import Diverged
 from ...problem.scaling import Scaling
 from ...tubes.equations import TubeEquations
@@ -75,7 +76,7 @@ class Certificate:
         found = [messages.TOUCHES] * bool(self.enclosure.checker.game.shifts)
         if self.certified and self.proof:
             names = unproved_variables(self.enclosure, self.proof.witness)
-            found += [messages.may_be_undefined(names)] if names else []
+            found += [taken_as_defined(", ".join(names))] if names else []
         return tuple(found)
 
 

@@ -7,65 +7,79 @@ guarantee holds for all other variables, so it is named as an assumption and not
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 
 import casadi as ca
 import numpy as np
 
 from ...certify import Enclosure, Witness
 from ...deadline import UNLIMITED
-from ...problem import Condition
-from ...problem.description import When
-from ...problem.tape import SYMBOLIC, Tape, operands_of
+from ...problem import Array, Condition
+from ...problem.tape import SYMBOLIC, Tape
 
-_PARTIAL = ("inv", "sqrt", "log", "tan", "asin", "acos", "acosh", "atanh")
-"""These operations are undefined for some real numbers, as are some quotients and powers."""
-
-
-def _is_partial(tape: Tape, step: Sequence[Any]) -> bool:
-    if step[0] not in ("div", "pow", "constpow"):
-        return step[0] in _PARTIAL
-    kind, value, *_ = tape.steps[step[2]]
-    return kind != "number" or (value == 0 if step[0] == "div" else value < 0 or value % 1 != 0)
-
-
-def _partial_steps(tape: Tape) -> list[frozenset[int]]:
-    """Return for each result the partial operations that it holds."""
-    held: list[frozenset[int]] = []
-    for k, step in enumerate(tape.steps):
-        own = frozenset([k] * _is_partial(tape, step))
-        held.append(own.union(*(held[each] for each in operands_of(step))))
-    return [held[k] for k in tape.results]
+_MOST_INSTANTS = 20
+"""A definition that holds at more single instants than this is named without a proof for each."""
 
 
 @np.errstate(all="ignore")
 def unproved_variables(enclosure: Enclosure, witness: Witness) -> list[str]:
     """Return the user's variables that are not proved to have a value under every legal reply."""
     game = enclosure.checker.game
-    p, variables = game.problem, game.variables
-    tape = Tape.record(variables, ca.vertcat(*p.outputs.values(), p.rate)).merged()
-    held = _partial_steps(tape)
-    proved = frozenset[int]().union(*held[len(p.outputs) :])
-    unproved = {name: steps - proved for name, steps in zip(p.outputs, held, strict=False)}
+    p, moments, always = game.problem, game.problem.moments, Condition("a definition", ca.SX(0))
 
-    def undefined(steps: list[int], when: When) -> set[int]:
+    def exists(times: Condition, value: ca.SX) -> bool:
+        # No tube encloses the follower's constants, or both sides of a cost.
+        if game.reads(value, game.v + tuple(game.sides)):
+            return False
+        finite = Tape.record(game.variables, value).has_finite_numbers
+        return finite and enclosure.root(replace(times, expression=value), witness, UNLIMITED).met
+
+    def exists_at(places: Array, value: ca.SX) -> bool:
+        return len(places) <= _MOST_INSTANTS and all(
+            exists(
+                replace(always, windows=((time, time),)),
+                ca.substitute(value, moments.symbols, ca.SX(data)),
+            )
+            for time, data in zip(moments.times[places], moments.data[places], strict=True)
+        )
+
+    # The certificate has shown that the rates and the roots of the path exist.
+    known = [p.rate, *(z for block, own in p.algebraic_roots().items() for z in block(own))]
+    on_path = {name: own for name, own in p.outputs.items() if name not in p.final_outputs}
+    final = {name: p.outputs[name] for name in p.final_outputs}
+    symbols = ca.vertcat(game.variables, moments.symbols)
+    names = _unproved(on_path, known, symbols, partial(exists, always))
+    names += _unproved(final, known, symbols, partial(exists, replace(always, when="end")))
+    for kind, outputs in enumerate(moments.outputs):
+        at_instants = partial(exists_at, np.flatnonzero(moments.kinds == kind))
+        names += _unproved(outputs, [*known, *on_path.values()], symbols, at_instants)
+    return list(dict.fromkeys(names))
+
+
+def _unproved(
+    outputs: Mapping[str, ca.SX],
+    known: list[ca.SX],
+    symbols: ca.SX,
+    exists: Callable[[ca.SX], bool],
+) -> list[str]:
+    """Return the outputs with a step that neither `known` holds nor `exists` proves."""
+    own = ca.vertcat(ca.SX(0, 1), *outputs.values())
+    if not any(Tape.record(symbols, own).partial_steps()):
+        return []
+    tape = Tape.record(symbols, ca.vertcat(own, *known)).merged()
+    held = tape.partial_steps()
+    steps = frozenset[int]().union(*held).difference(*held[len(outputs) :])
+
+    def undefined(steps: list[int]) -> set[int]:
         """Prove all steps at once, and halve the list where that fails."""
-        if not steps:
-            return set()
-        values = Tape(tape.steps, steps).replay(variables.elements(), SYMBOLIC)
+        values = Tape(tape.steps, steps).replay(symbols.elements(), SYMBOLIC)
         # The factors differ, so that no two terms cancel.
-        total = ca.SX(sum(factor * value for factor, value in enumerate(values, 2)))
-        one_sided = game.reads(total, tuple(game.sides))
-        if not one_sided and enclosure.root(Condition("", total, when), witness, UNLIMITED).met:
+        if exists(ca.SX(sum(factor * value for factor, value in enumerate(values, 2)))):
             return set()
         half = len(steps) // 2
-        return undefined(steps[:half], when) | undefined(steps[half:], when) if half else {*steps}
+        return undefined(steps[:half]) | undefined(steps[half:]) if half else {*steps}
 
-    names: list[str] = []
-    final = [name for name in p.outputs if name in p.final_outputs]
-    groups: dict[When, list[str]] = {"path": [n for n in p.outputs if n not in final], "end": final}
-    for when, group in groups.items():
-        failed = undefined(sorted({step for name in group for step in unproved[name]}), when)
-        names += [name for name in group if unproved[name] & failed]
-    return names
+    failed = undefined(sorted(steps)) if steps else set()
+    return [name for name, each in zip(outputs, held, strict=False) if each & failed]

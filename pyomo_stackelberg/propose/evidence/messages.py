@@ -145,10 +145,3 @@ def tube_ends(
         widths[layout.moved] = layout.ellipsoids(error.state)[1].diagonal()
         what = f"diverges in {problem.state_names[int(widths.argmax())]}"
     return f"The tube {what} at {when(problem, error.time)}. {_NARROWER}"
-
-
-def may_be_undefined(names: Sequence[str]) -> str:
-    return (
-        f"These variables are taken to have a value at all times: {', '.join(names)}. Each holds a "
-        "root, logarithm or quotient that is not shown to be defined."
-    )

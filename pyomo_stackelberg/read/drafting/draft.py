@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from dataclasses import dataclass, field
 
 import casadi as ca
 
+from ...problem.description import taken_as_defined
 from ...problem.implicit import ImplicitBlock
 from ...problem.moments import changed_outputs
 from ...problem.piecewise import Array
+from ...problem.tape import Tape
 from ..equations.data_table import DataTable
 from ..equations.symbolic import column, symbols_in
-from ..model.faults import component_of
+from ..model.faults import component_of, listed
 from ..model.players import Choice
 
 
@@ -93,6 +95,14 @@ class Draft:
     def add_state(self, name: str, rate: ca.SX, start: ca.SX, cause: str = "") -> ca.SX:
         self.states.append(State(name, ca.SX.sym(name), rate, start, cause or component_of(name)))
         return self.states[-1].symbol
+
+    def drop_outputs(self, reading: Set[int]) -> None:
+        """Drop the outputs that read these symbols. The proof cannot then show that they exist."""
+        names = [name for name, value in self.outputs.items() if symbols_in(value) & reading]
+        dropped = column(self.outputs.pop(name) for name in names)
+        held = Tape.record(column(ca.symvar(dropped)), dropped).partial_steps() if names else []
+        if doubtful := [name for name, steps in zip(names, held, strict=True) if steps]:
+            self.assumptions.append(taken_as_defined(listed(doubtful)))
 
     def rewrite(self, change: Callable[[ca.SX], ca.SX]) -> None:
         """Apply an elementwise change to all expressions at once."""

@@ -53,7 +53,7 @@ def _drop_unneeded(draft: Draft) -> None:
     if len(symbols_in(column(draft.outputs.values())) & idle.keys()) <= _FEW:
         for key in symbols_in(column(draft.outputs.values())):
             idle.pop(key, None)
-    draft.outputs = {n: v for n, v in draft.outputs.items() if not symbols_in(v) & idle.keys()}
+    draft.drop_outputs(idle.keys())
     zeros = Substitution()
     for copy in idle.values():
         zeros.define(copy.symbol, 0)

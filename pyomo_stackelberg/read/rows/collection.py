@@ -17,6 +17,8 @@ from ..model.faults import Fault, for_each, listed
 from ..model.inventory import Inventory
 from ..model.names import member_name
 from ..time.bounds import bound_parts, bounds_of
+from ..time.clones import rule_of
+from ..time.closures import names_in
 from ..time.evaluation import Evaluator, blaming, fixed_value
 from ..time.memory import changed_first_rows, refuse_memory
 from ..time.parameters import is_uniform
@@ -171,12 +173,21 @@ def _settle_jumps(
                 row.at_jumps[time], row.sides[time] = form, frozenset(sides)
 
 
+def _skips_as_feasible(constraint: Any) -> bool:
+    """Return whether a rule names `Feasible` in a Pyomo, such as 6.9.0, where that is `Skip`."""
+    code = getattr(rule_of(constraint), "__code__", None)
+    if code is None or pyo.Constraint.Feasible is not pyo.Constraint.Skip:
+        return False
+    return not names_in(code).isdisjoint(("Feasible", "Satisfied"))
+
+
 def _refuse_empty_constraints(sources: list[Source], inventory: Inventory) -> None:
     """Refuse each Constraint that gives no row at any time for any of its indices."""
     families = [f for f in inventory.constraints.values() if not f.route]
     yielding = {source.name for source in sources if source.yields}
     used = {id(f.anchor) for f in families if f.members or f.name in yielding}
-    if empty := [family.anchor.name for family in families if id(family.anchor) not in used]:
+    unused = [family.anchor for family in families if id(family.anchor) not in used]
+    if empty := [anchor.name for anchor in unused if not _skips_as_feasible(anchor)]:
         span = f"at any time from {inventory.points[0]:g} to {inventory.points[-1]:g}."
         fault = Fault(
             f"{{}} is active, but no row of it was found {span}",

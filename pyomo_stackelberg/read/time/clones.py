@@ -10,6 +10,8 @@ from typing import Any
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import Component
 from pyomo.core.base.componentuid import ComponentUID
+from pyomo.core.base.constraint import Constraint
+from pyomo.core.base.objective import Objective
 from pyomo.network import Arc
 from pyomo.network.port import PortData
 
@@ -17,8 +19,15 @@ _ENDS = ("port1", "port2")
 """The names by which Pyomo's rule for an Arc holds its Ports."""
 
 
+def initializer_of(component: Any) -> Any:
+    """Return Pyomo's wrapper of a component's rule, or None. Its name differs between versions."""
+    own = getattr(component, "__dict__", {})
+    is_row = isinstance(component, (Constraint, Objective))
+    return own.get("_rule", own.get("rule") if is_row else None)
+
+
 def rule_of(component: Any) -> Any:
-    return getattr(getattr(component, "_rule", None), "_fcn", None)
+    return getattr(initializer_of(component), "_fcn", None)
 
 
 def _rules_in(item: Any) -> set[int]:

@@ -43,7 +43,7 @@ def _function(function: FunctionType, convert: Convert) -> FunctionType:
     new_cells = tuple(_cell(*pair, convert) for pair in zip(code.co_freevars, cells, strict=True))
     new_defaults = tuple(convert("", default) for default in defaults)
     changed = {}
-    for name in _names(code) & scope.keys():
+    for name in names_in(code) & scope.keys():
         # Of the functions that it calls, only those of its own module are followed.
         is_own = type(scope[name]) is not FunctionType or scope[name].__globals__ is scope
         if is_own and (new := convert(name, scope[name])) is not scope[name]:
@@ -62,8 +62,9 @@ def _cell(name: str, cell: CellType, convert: Convert) -> CellType:
     return cell
 
 
-def _names(code: CodeType) -> set[str]:
-    inner = (_names(item) for item in code.co_consts if isinstance(item, CodeType))
+def names_in(code: CodeType) -> set[str]:
+    """Return the globals and attributes that the code names, with those of its inner functions."""
+    inner = (names_in(item) for item in code.co_consts if isinstance(item, CodeType))
     return set(code.co_names).union(*inner)
 
 

@@ -29,7 +29,7 @@ from ..model.names import as_tuple
 from ..tracing.callers import AllTimes
 from ..tracing.hints import OpaqueTime
 from ..tracing.stand_in import StandIn, value_of
-from .clones import Counterparts, rule_of
+from .clones import Counterparts, initializer_of, rule_of
 from .closures import is_component, rebound
 from .kept_values import Snapshot, assignment_error
 from .on_demand import build_block, layouts_of
@@ -165,7 +165,7 @@ class Probe:
                 replace(component, "add", partial(_refuse_side_effect, component.name))
             for component in inventory.anchors:
                 if (rule := self.rebound(component, rule_of(component))) is not rule_of(component):
-                    replace(component._rule, "_fcn", rule)
+                    replace(initializer_of(component), "_fcn", rule)
             for block, name, table in attached_tables(inventory):
                 replace(block, name, table)
             for component in inventory.anchors:

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..model.size_limits import MAX_PIECES
+from .compiled_pyomo import operators_with_frames
 from .enclosures import UndecidedError, sign_changes
 from .formulas import Formulas, Node
 from .stand_in import FloatStandIn, Run, StandIn, Test, value_of
@@ -116,7 +117,7 @@ class Branches:
 
     def _run(self, time: float) -> tuple[Run, Mapping[Any, Any]]:
         tracer = self._tracer
-        with np.errstate(all="ignore"), Watch(StandIn) as watch:
+        with np.errstate(all="ignore"), operators_with_frames(), Watch(StandIn) as watch:
             run = Run(tracer.formulas, watch, tracer.building, mentioned=self._mentioned)
             numbers = self._function(self._kind(time, tracer.formulas.time, run))
         if watch.asked_type or watch.turned_down:

@@ -19,8 +19,11 @@ from ..model.names import as_tuple
 OWN = __name__.rsplit(".", 2)[0] + "."
 """The prefix of the names of the reader's own modules."""
 _SIMPLIFIERS = ("pyomo.core.expr.numeric_expr", "pyomo.core.base.var", OWN)
-_CHOOSERS = ("Expr_if", "_apply_operation")
-"""The functions in which Pyomo uses a number as a condition."""
+_CHOOSERS = ("Expr_if", "_apply_operation", "_compute")
+"""The functions in which Pyomo uses a number as a condition.
+
+A compiled `_apply_operation` has no frame, so the reader's `_compute`, which calls it, is listed.
+"""
 _SEARCHES = ("get", "__contains__", "__getitem__")
 _TABLES = ("pyomo.contrib.", "pyomo.common.collections.orderedset")
 """The modules of Pyomo that store the user's own tables."""

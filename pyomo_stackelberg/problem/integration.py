@@ -53,6 +53,15 @@ class Solution:
     final: Array
 
 
+def _as_one_call(ode: dict[str, ca.SX]) -> dict[str, ca.MX]:
+    """Give an ODE a Jacobian by differences. CasADi 3.7 cannot build that of coupled roots."""
+    symbols = {name: ca.MX.sym(name, ode[name].numel()) for name in "xtp"}
+    by_differences = {f"enable_{mode}": False for mode in ("forward", "reverse", "jacobian")}
+    by_differences["enable_fd"] = True
+    rate = ca.Function("rate", [ode[name] for name in symbols], [ode["ode"]], by_differences)
+    return {**symbols, "ode": rate(*symbols.values())}
+
+
 class Flow:
     """The ODE y' = rate(y, *signals) over [0, 1], solved by CVODES."""
 
@@ -188,6 +197,8 @@ class Flow:
             }
             if self._rate.find_functions(0):
                 options["min_step_size"] = _SHORTEST_STEP
+                if ca.__version__.startswith("3.7."):
+                    ode = _as_one_call(ode)
             grid = [*chebyshev_nodes(_NODES), 1.0]
             self._integrators[stiff, degrees] = ca.integrator("I", "cvodes", ode, 0, grid, options)
         return self._integrators[stiff, degrees]

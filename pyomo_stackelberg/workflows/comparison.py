@@ -84,7 +84,10 @@ class Comparison:
         quartiles = np.percentile(np.nan_to_num(new, posinf=0, neginf=0), [25, 75], axis=0)
         room = np.nan_to_num((was.radius + now.radius)[self._ordinary], posinf=0)
         room += _TOLERANCE * np.ptp(quartiles, axis=0)
-        return ~np.isclose(old, new, rtol=1e-10, atol=room, equal_nan=True).all(axis=0)
+        # NumPy 1 fails on an array `atol` where a value is not finite.
+        same = np.isclose(old, new, rtol=1e-10, atol=0, equal_nan=True)
+        same |= np.isfinite(new) & (np.abs(old - new) <= room + 1e-10 * np.abs(new))
+        return np.asarray(~same.all(axis=0))
 
     def _values(self, problem: Problem, conditions: Sequence[Condition], loose: bool) -> Disc:
         """Return values with errors, by point and condition, and -1 where one does not apply.

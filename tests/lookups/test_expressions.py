@@ -87,7 +87,14 @@ def test_an_expression_may_hold_a_constant_of_the_followers():
 def test_a_stored_glossary_is_written_again_and_verifies(loaded, tmp_path):
     ps.Result(loaded._record).save(tmp_path / "again.json")
     old, new = (json.loads(each.read_text()) for each in (STORED, tmp_path / "again.json"))
+    again = ps.load(tmp_path / "again.json")
+    # CasADi's versions spell 2 x in different ways, so formulas are compared by their values.
+    for document in (old, new):
+        for each in document["game"]["glossary"]["expressions"].values():
+            del each["tape"], each["value"]
     assert new["game"]["glossary"] == old["game"]["glossary"]
+    for name in ("weighed", "rise", "error", "final", "sampled"):
+        assert (again.response[name](TIMES) == loaded.response[name](TIMES)).all()
     assert ps.verify(plant(), loaded).certified
 
 

@@ -24,6 +24,8 @@ _NEARBY = 0.08
 """A split is taken to narrow the boxes on this share of the steps around it."""
 _BROKEN = 0.02
 """A rule that fails by this share of its curvature over the box decides the split."""
+_FLAT = 1e-6
+"""A secant that rises by less than this share of its function's curvature is flat."""
 _TINY = 1e-300
 """This guards a division by zero."""
 
@@ -114,7 +116,10 @@ class Losses:
         losses[1:] += lengths * (np.abs(adjoints[1:]) * adviser.remainders).sum(1)
         if (rows := self._steps.system.rows(cell.target.condition, 1)).terms:
             secant = self._secant(rows, adviser.target, np.array([adviser.span]), adviser.end)
-            losses[adviser.node] += secant.gaps[0] * secant.shares[0]
+            # Under a flat secant, as of a square on a symmetric box, the middle is worst too.
+            rise = np.abs(adviser.target.slopes[adviser.span]) @ self._widths[adviser.node]
+            gaps = secant.curvature if rise < _FLAT * secant.curvature[0] else secant.gaps
+            losses[adviser.node] += gaps[0] * secant.shares[0]
         return np.nan_to_num(losses)
 
     @property

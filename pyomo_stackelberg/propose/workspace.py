@@ -46,7 +46,14 @@ class Workspace(FollowerContext):
         self.relaxed = cache(self._relaxed)
 
     def _steps(self, doublings: int) -> Steps:
-        return StiffSteps(self.equations, doublings) if doublings else Steps(self.equations)
+        def check() -> None:
+            self.deadline.check()
+
+        return (
+            StiffSteps(self.equations, check, doublings)
+            if doublings
+            else Steps(self.equations, check)
+        )
 
     def follow(self, strategy: Piecewise, paths: Sequence[Piecewise]) -> None:
         """Take the modes along these trajectories from now on."""

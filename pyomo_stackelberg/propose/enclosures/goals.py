@@ -128,6 +128,7 @@ class Limit(_Searching):
         certifier = self._bench.certifier
         if promise > self.level and (play := self._legal(adviser)):
             suspects = certifier.simulator.breaches(play, [self._scaled])
-            if breach := certifier.refutation(play.strategy, play.reply, suspects):
+            deadline = self._bench.deadline
+            if breach := certifier.refutation(play.strategy, play.reply, suspects, deadline):
                 raise Refuted(play, breach)
         return False

@@ -28,12 +28,18 @@ from ...tubes.taylor import EXACT
 
 NODES = np.linspace(0, 1, 5)
 """The positions in a step at which the inputs and the data are needed."""
+_BATCH_ENTRIES = 50_000
+"""Steps run in batches with about this many entries of y, so that a time limit can end them."""
 
 
 class Recurrence:
     """The recurrence y[k + 1] = step(y[k], varied[k], fixed[k]), with its adjoint."""
 
-    def __init__(self, y: ca.SX, varied: ca.SX, fixed: ca.SX, following: ca.SX) -> None:
+    def __init__(
+        self, y: ca.SX, varied: ca.SX, fixed: ca.SX, following: ca.SX, check: Callable[[], None]
+    ) -> None:
+        """`check` is called between batches of steps, and raises once time is up."""
+        self._check, self._batch = check, max(_BATCH_ENTRIES // y.numel(), 1)
         self._symbols, self._following = (y, varied, fixed), ca.densify(following)
         self._step = dense_function(self._symbols, [following])
         self._chains: dict[tuple[bool, int], ca.Function] = {}
@@ -52,13 +58,23 @@ class Recurrence:
             self._chains[adjoint, count] = step.mapaccum(count)
         return self._chains[adjoint, count]
 
+    def _in_batches(self, adjoint: bool, start: Array, *by_step: Array) -> list[Array]:
+        """Return each output of the steps or their adjoints, with a row for each step."""
+        batches = []
+        for first in range(0, len(by_step[0]), self._batch):
+            self._check()
+            own = [each[first : first + self._batch] for each in by_step]
+            batches.append(call(self._chain(adjoint, len(own[0])), start, *own))
+            start = batches[-1][0][-1]
+        return [np.concatenate(output) for output in zip(*batches, strict=True)]
+
     def run(self, start: Array, varied: Array, fixed: Array) -> Array:
-        return np.vstack([start, call(self._chain(False, len(fixed)), start, varied, fixed)[0]])
+        return np.vstack([start, self._in_batches(False, start, varied, fixed)[0]])
 
     def pull_back(self, y: Array, varied: Array, fixed: Array, seeds: Array) -> tuple[Array, Array]:
         """Return the derivatives of sum(seeds * y) with respect to each y[k] and varied[k]."""
         reverse = (each[::-1] for each in (y[:-1], varied, fixed, seeds[:-1]))
-        by_y, by_varied = call(self._chain(True, len(fixed)), seeds[-1], *reverse)
+        by_y, by_varied = self._in_batches(True, seeds[-1], *reverse)
         return np.vstack([by_y[::-1], seeds[-1]]), by_varied.reshape(varied.shape)[::-1]
 
 
@@ -80,7 +96,8 @@ class Steps:
     the tube lasts.
     """
 
-    def __init__(self, equations: TubeEquations) -> None:
+    def __init__(self, equations: TubeEquations, check: Callable[[], None]) -> None:
+        self._check = check
         self._equations, self._layout, problem = equations, equations.layout, equations.problem
         self._u = [ca.SX.sym("u", problem.u.numel()) for _ in NODES]
         self._d = [ca.SX.sym("d", problem.d.numel()) for _ in NODES]
@@ -159,7 +176,7 @@ class Steps:
             foreseen = ca.substitute(middle + spread / 2, self._held, remainder(first, 0))
             following = ca.substitute(following, self._held, remainder(foreseen, 2))
         varied = ca.vertcat(*self._u, self._equations.multipliers)
-        return Recurrence(y, varied, self._fixed, following)
+        return Recurrence(y, varied, self._fixed, following, self._check)
 
     @cached_property
     def backward(self) -> Recurrence:
@@ -167,7 +184,7 @@ class Steps:
         varied, _, following = self._backward_step(
             lambda W, middle: _runge_kutta(lambda W, _: middle.drift(W), W, 0, self._h / 2)
         )
-        return Recurrence(self._equations.packed_W, varied, self._fixed, following)
+        return Recurrence(self._equations.packed_W, varied, self._fixed, following, self._check)
 
     def _backward_step(
         self, drifted: Callable[[ca.SX, Homogeneous], ca.SX]
@@ -207,7 +224,7 @@ class Steps:
             return dynamics(x, self._u[node], ca.SX.zeros(p.w.numel()), self._d[node])
 
         following = _runge_kutta(rate, _runge_kutta(rate, p.x, 0, self._h / 2), 2, self._h / 2)
-        return Recurrence(p.x, ca.vertcat(*self._u), self._fixed, following)
+        return Recurrence(p.x, ca.vertcat(*self._u), self._fixed, following, self._check)
 
     @cached_property
     def remainders(self) -> Batch:

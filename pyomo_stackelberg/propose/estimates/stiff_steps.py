@@ -33,9 +33,9 @@ def _short_exponential(Z: ca.MX) -> ca.MX:
 
 
 class StiffSteps(Steps):
-    def __init__(self, equations: TubeEquations, doublings: int) -> None:
+    def __init__(self, equations: TubeEquations, check: Callable[[], None], doublings: int) -> None:
         """A step's length divided by 2**doublings must be well below the least time constant."""
-        super().__init__(equations)
+        super().__init__(equations, check)
         self._doublings, p = doublings, equations.problem
         rate = ca.substitute(p.rate, p.w, ca.SX.zeros(p.w.numel()))
         self._rate = dense_function([p.x, p.u, p.d], [rate])
@@ -84,7 +84,7 @@ class StiffSteps(Steps):
         *u, rest = ca.vertsplit(varied, [*(k * inputs for k in range(count + 1)), varied.numel()])
         d = ca.vertsplit(fixed, [0, *(2 + k * data for k in range(count + 1))])[1:]
         signals = [list(pair) for pair in zip(u, d, strict=True)]
-        return Recurrence(y, varied, fixed, step(y, rest, fixed, signals))
+        return Recurrence(y, varied, fixed, step(y, rest, fixed, signals), self._check)
 
     def _twice(
         self,
@@ -153,4 +153,4 @@ class StiffSteps(Steps):
             ca.MX.sym("s", each.numel()) for each in (equations.packed_W, varied, self._fixed)
         )
         E = self._flow(slopes(given, fixed), None)[0]
-        return Recurrence(W, given, fixed, finish(W, given, fixed, E))
+        return Recurrence(W, given, fixed, finish(W, given, fixed, E), self._check)

@@ -209,13 +209,17 @@ class Certifier:
 
     @np.errstate(all="ignore")
     def refutation(
-        self, strategy: Piecewise, reply: Reply, breaches: Iterable[Breach]
+        self,
+        strategy: Piecewise,
+        reply: Reply,
+        breaches: Iterable[Breach],
+        deadline: Deadline = UNLIMITED,
     ) -> Breach | None:
         """Return the worst suspected breach that a legal `reply` is proved to cause, or None."""
-        checker = self._prover(strategy).checker
+        checker = self._prover(strategy, deadline).checker
         originals = dict(zip(self.problem.limits, checker.game.problem.limits, strict=True))
         for breach in sorted(breaches, key=lambda each: -each.worst[1]):
-            play, limit = self._legal(strategy, reply), originals[breach.condition]
+            play, limit = self._legal(strategy, reply, deadline), originals[breach.condition]
             time = breach.worst[0]
             if play and (least := checker.breach(play, limit, time)):
                 return Breach(

@@ -42,9 +42,11 @@ def narrow_gap(job: Job, adaptive: bool) -> None:
     """Improve `job.progress.best` if it is certified. `adaptive` says that the mesh is ours."""
     workspace, progress, goal = job.workspace, job.progress, job.gap_goal
     best = progress.best
-    if not (progress.certified and workspace.follower_acts and workspace.problem.sense):
+    # A witness that is proved legal may yet have no simulation, and the gap is then unknown.
+    if not (best and best.certificate.certified and best.response and best.certificate.witness):
         return
-    assert best and best.response and best.certificate.witness
+    if not (workspace.follower_acts and workspace.problem.sense):
+        return
     # "simultaneous" promises the value of problem (26)'s own tube.
     free = job.options.method != "simultaneous" and (adaptive or goal is not None)
     with workspace.hurried():

@@ -11,13 +11,13 @@ import numpy as np
 
 from ...problem import Array
 from ...propose import meshes
-from ...propose.evidence import Breach, Certifier, messages
+from ...propose.evidence import Breach, messages
 from ...propose.evidence.plays import Play
 from ...propose.follower.replies import varied_replies
 from ...propose.leader.iterate import Iterate
 from ...propose.leader.searches import WarmStart
 from ...propose.multipliers.tight_tubes import heading_for
-from ...propose.workspace import Discretisation
+from ...propose.workspace import Discretisation, Workspace
 from ..job import Job
 from ..progress import Solution
 
@@ -34,10 +34,12 @@ _DEAREST_REUSE = 2.5
 
 
 def refuted(
-    solution: Solution, certifier: Certifier, play: Play, suspected: Sequence[Breach]
+    solution: Solution, workspace: Workspace, play: Play, suspected: Sequence[Breach]
 ) -> Solution | None:
     """Return the solution with `play` as its counterexample, if a `suspected` breach is proved."""
-    if not (proved := certifier.refutation(play.strategy, play.reply, suspected)):
+    certifier = workspace.certifier
+    proved = certifier.refutation(play.strategy, play.reply, suspected, workspace.deadline)
+    if not proved:
         return None
     certificate = replace(
         solution.certificate, message=messages.violated(certifier.problem, proved)
@@ -67,7 +69,7 @@ def with_response(
         gap, spread = certificate.value - reached, reached - safe
         solution = replace(solution, response=response, gap=gap, spread=spread)
         for play, suspected in _suspects(discretisation, solution, iterate, warm):
-            if found := refuted(solution, workspace.certifier, play, suspected):
+            if found := refuted(solution, workspace, play, suspected):
                 return found
     return solution
 

@@ -29,7 +29,7 @@ def certify_unopposed(planner: Planner, design: Design, progress: Progress) -> N
             if play := certificate.witness:
                 gap = certificate.value - certifier.simulator.payoff_of(play)
                 solution = replace(solution, response=play, gap=gap)
-                solution = refuted(solution, certifier, play, breaches) or solution
+                solution = refuted(solution, workspace, play, breaches) or solution
         progress.offer(solution)
         if not (breaches and design.feasible):
             return

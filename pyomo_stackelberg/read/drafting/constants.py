@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import casadi as ca
 
 from ...errors import ModelError
@@ -44,8 +42,6 @@ def define_constants(
     }
     late = {n: s for n, s in unknowns.items() if n in scalars and s not in first.values}
     missing = [name for name in starts if name in unknowns and starts[name] not in first.values]
-    if missing and _is_simulation(inventory, draft, column(starts[n] for n in missing), remaining):
-        missing = _take_assigned_starts(inventory, dynamics, draft, missing, first.values)
     second = Solution() if missing else solve(list(remaining), late, draft.data)
     if open_scalars := [name for name, symbol in late.items() if symbol not in second.values]:
         held = symbols_in(column(equation.residual for equation in early))
@@ -71,48 +67,6 @@ def define_constants(
 
     draft.rewrite(constants)
     anchor_roots(draft, dynamics.branches, constants)
-
-
-def _is_simulation(
-    inventory: Inventory, draft: Draft, open_starts: ca.SX, unused: Iterable[Equation]
-) -> bool:
-    """Return whether nothing could choose the open initial values, and no row speaks of them.
-
-    An objective, a player, an unused equality such as a terminal condition, or a limit on an open
-    initial value each suggests that the value is an unknown, and what it holds a guess.
-    """
-    if inventory.objectives or draft.leader or draft.follower:
-        return False
-    at_points = column(item.expression for item in draft.requirements if not item.on_path)
-    is_limited = symbols_in(at_points) & symbols_in(open_starts)
-    return not is_limited and not any(symbols_in(equation.residual) for equation in unused)
-
-
-def _take_assigned_starts(
-    inventory: Inventory, dynamics: Dynamics, draft: Draft, missing: list[str], values: Substitution
-) -> list[str]:
-    """Start the states from their assigned values, as `dae.Simulator` does, if all have one.
-
-    Returns the initial values that are still missing, which are all or none. A value on a Var that
-    was declared with `initialize=` may be the solver's guess, and does not count.
-    """
-    members = {name: dynamics.branches.members[name] for name in missing}
-    if any(
-        each is None or each.value is None or each.parent_component()._rule_init is not None
-        for each in members.values()
-    ):
-        return missing
-    for state, symbol in dynamics.initial.items():
-        if (name := inventory.label(state, inventory.points[0])) in members:
-            values.define(symbol, float(members[name].value))
-    starts = listed(f"{name} = {member.value:g}" for name, member in members.items())
-    line = (
-        f"The model has no objective and no player, so it is simulated from the assigned values "
-        f"{starts}, as by dae.Simulator. Fix them to make them initial conditions."
-    )
-    inventory.warnings.append(line)
-    draft.assumptions.append(line)
-    return []
 
 
 def _no_initial_condition(

@@ -9,7 +9,7 @@ from . import meshes
 from .grid import StrategyBasis
 from .rows import SLACK_PRICE
 
-# Estimating the gains:
+# Estimating the savings:
 _LEAST_SWING = 0.05
 """A scaled input is taken to be able to move this far within a piece, even if it is constant."""
 _INSIDE = 1e-5
@@ -31,15 +31,15 @@ _NOTABLE = 1e-2
 _EXCESS_DIVISOR = 5
 """Where limits fail, a split must promise the price of that over this, or it cannot mend them."""
 PAYS = 0.3
-"""A split has paid if it gains this share of the goal, since the estimates are only rough."""
+"""A split has paid if it saves this share of the goal, since the estimates are only rough."""
 _MOST_PARTS = 4
 """A piece is split into at most this many at once, since its estimate holds only locally."""
 
 
-def splitting_gains(
+def splitting_savings(
     basis: StrategyBasis, strategy: Piecewise, times: Array, switching: Array, pressing: bool = True
 ) -> Array:
-    """Return a rough estimate, for each piece, of what the payoff would gain if it were split.
+    """Return a rough estimate, for each piece, of what the leader would save if it were split.
 
     `switching` is the derivative of the Lagrangian by each input at each of `times`, so the
     switching function times its quadrature weight. At an optimum its sum over a piece is zero, or
@@ -58,16 +58,16 @@ def splitting_gains(
     swing = np.maximum((np.abs(steps[:-1]) + np.abs(steps[1:])) / 2, _LEAST_SWING)
     varies = ~basis.constant
     # A linear switching function changes sign within its piece only if |tilt| > |level| / 3.
-    gains = (np.maximum(np.abs(tilt) - np.abs(level) / 3, 0) * swing / 2) @ varies
+    savings = (np.maximum(np.abs(tilt) - np.abs(level) / 3, 0) * swing / 2) @ varies
     # Against a limit that moves, a constant input must give way for the whole piece.
     lower, upper = basis.lower[basis.index[0]], basis.upper[basis.index[0]]
     inside = (lower + _INSIDE < values) & (values < upper - _INSIDE)
     pressed = np.abs((level * inside * (steps[:-1] + steps[1:]) / 2) @ varies) / 2
-    return np.asarray(gains + pressed * (pressing and not basis.linear))
+    return np.asarray(savings + pressed * (pressing and not basis.linear))
 
 
 def reference(size: float, spread: float) -> float:
-    """Return what gains are measured against, from the payoff's size and the follower's range.
+    """Return what savings are measured against, from the payoff's size and the follower's range.
 
     Both are scaled. The size means nothing if the payoff has a large offset, or is near zero.
     """
@@ -75,23 +75,23 @@ def reference(size: float, spread: float) -> float:
 
 
 def goal(reference: float, excess: float) -> float:
-    """Return the gain that is worth a finer mesh, where the limits fail by `excess`, if at all."""
+    """Return the saving worth a finer mesh, where the limits fail by `excess`, if at all."""
     return SLACK_PRICE * excess / _EXCESS_DIVISOR if excess else _WORTHWHILE * reference
 
 
-def worth_a_mention(gains: Array, reference: float) -> float:
-    """Return the sum of the gains, or zero if that is too small to trouble the user with."""
-    return float(gains.sum() * (gains.sum() > _NOTABLE * reference))
+def worth_a_mention(savings: Array, reference: float) -> float:
+    """Return the sum of the savings, or zero if that is too small to trouble the user with."""
+    return float(savings.sum() * (savings.sum() > _NOTABLE * reference))
 
 
-def split(mesh: Array, gains: Array, goal: float) -> Array:
-    """Return the mesh with as few more pieces as bring the gains below the goal, if they are not.
+def split(mesh: Array, savings: Array, goal: float) -> Array:
+    """Return the mesh with as few more pieces as bring the savings below the goal, if they are not.
 
-    Splitting a piece into k divides its gain by k squared, so k goes as the gain's cube root.
+    Splitting a piece into k divides its saving by k squared, so k goes as the saving's cube root.
     """
-    if not gains.sum() > goal:
+    if not savings.sum() > goal:
         return mesh
-    roots = np.cbrt(gains)
+    roots = np.cbrt(savings)
     parts = np.rint(roots * np.sqrt(2 * roots.sum() / goal)).clip(1, _MOST_PARTS).astype(int)
-    parts[gains.argmax()] = max(parts[gains.argmax()], 2)
-    return meshes.within_limits(mesh, parts, gains)
+    parts[savings.argmax()] = max(parts[savings.argmax()], 2)
+    return meshes.within_limits(mesh, parts, savings)

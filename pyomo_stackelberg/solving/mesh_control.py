@@ -72,14 +72,14 @@ class MeshControl:
             found = self.leader_search(coarse).candidates(self._job.options.starts, None)
         return attempt.mesh, WarmStart(found[0].strategy, found[0].witness) if found else None
 
-    def after(self, solution: Solution, gains: Array, cornered: bool) -> Start | None:
+    def after(self, solution: Solution, savings: Array, cornered: bool) -> Start | None:
         """Return the start that follows `solution`, or None if the refinement is over.
 
-        `gains` estimates what splitting each of the leader's pieces would gain. `cornered` says
+        `savings` estimates what splitting each of the leader's pieces would save. `cornered` says
         that the leader has pressed the follower against its rules.
         """
         mesh, certificate = solution.grid.mesh, solution.certificate
-        finer = None if cornered else self._with_more_pieces(solution, gains)
+        finer = None if cornered else self._with_more_pieces(solution, savings)
         if finer is not None:
             logger.info("Splitting the leader's pieces.")
         elif not (
@@ -127,21 +127,21 @@ class MeshControl:
         self._refinements += 1
         return self._refinements <= _REFINEMENTS or (asked and not better_apart)
 
-    def _with_more_pieces(self, solution: Solution, gains: Array) -> Array | None:
+    def _with_more_pieces(self, solution: Solution, savings: Array) -> Array | None:
         """Return a finer mesh if the leader is likely to gain by it, and gained by the last one."""
         value, spacing = solution.certificate.value, self._attempt.spacing
         earlier = self._values_before_splits
-        if not (solution.certificate.certified and len(gains)):
+        if not (solution.certificate.certified and len(savings)):
             return None
         reference = pieces.reference(abs(value - self._workspace.zero_payoff), solution.spread)
         goal = max(_ROUND_OVER_STEP * pieces.goal(reference, 0.0), solution.gap)
         paid = not earlier or value < earlier[-1] - pieces.PAYS * goal
-        promising = paid and gains.sum() > goal
-        self._job.progress.unused_gain = pieces.worth_a_mention(gains, reference) * promising
+        promising = paid and savings.sum() > goal
+        self._job.progress.unused_saving = pieces.worth_a_mention(savings, reference) * promising
         ours = spacing.adaptive and spacing.leader_breaks is None
         if not (paid and ours and len(earlier) < _SPLITS):
             return None
-        if (finer := pieces.split(solution.grid.mesh, gains, goal)) is solution.grid.mesh:
+        if (finer := pieces.split(solution.grid.mesh, savings, goal)) is solution.grid.mesh:
             return None
         earlier.append(value)
         return finer

@@ -80,8 +80,8 @@ class Progress:
         """Why the work on the gap ended short of its goal, as a sentence."""
         self.last: Solution | None = None
         """The best solution of the last attempt."""
-        self.unused_gain = 0.0
-        """An estimate of the scaled gain from more pieces for the leader, or 0 if it is small."""
+        self.unused_saving = 0.0
+        """An estimate of the scaled saving from more pieces for the leader, or 0 if it is small."""
         self.notes: list[str] = []
         """Further sentences for the message."""
         self.timings: dict[str, float] = defaultdict(float)

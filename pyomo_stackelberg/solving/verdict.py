@@ -64,10 +64,10 @@ def _status(job: Job) -> tuple[Status, str]:
             notes.append(f"The search ended early. {stopped[1]}")
         elif job.deadline.cut_short:
             notes.append("The search was cut short to keep the time limit.")
-        if gain := job.progress.unused_gain * job.scaling.payoff_unit:
+        if saving := job.progress.unused_saving * job.scaling.payoff_unit:
             option = "leader_pieces" if options.leader_pieces else "nfe"
             notes.append(
-                f"More pieces for the leader may improve the value, by the order of {gain:.0e}. "
+                f"More pieces for the leader may improve the value, by the order of {saving:.0e}. "
                 f"Try a larger {option}."
             )
         gap = best.gap * job.scaling.payoff_unit

@@ -23,10 +23,10 @@ def graded(mesh: Array, costs: Array, extra: int) -> Array:
     """
     parts, most = np.ones(len(costs), int), np.minimum(np.diff(mesh) // SHORTEST, _MOST_PARTS)
     for _ in range(extra):
-        gains = np.where(parts < most, costs * (1 / parts**2 - 1 / (parts + 1) ** 2), 0)
-        if not gains.max() > 0:
+        savings = np.where(parts < most, costs * (1 / parts**2 - 1 / (parts + 1) ** 2), 0)
+        if not savings.max() > 0:
             break
-        parts[gains.argmax()] += 1
+        parts[savings.argmax()] += 1
     return divided(mesh, parts)
 
 

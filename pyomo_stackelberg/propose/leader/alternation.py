@@ -186,8 +186,8 @@ class Alternation:
                 break
         return iterate
 
-    def splitting_gains(self, iterate: Iterate) -> Array:
-        """Estimate what splitting each of the leader's pieces would gain, from the nearest step."""
+    def splitting_savings(self, iterate: Iterate) -> Array:
+        """Estimate what splitting each of the leader's pieces would save, from the nearest step."""
         discretisation, basis, workspace = self._discretisation, self._basis, self._workspace
         steps = [pair for pair in self._steps.items() if pair[1].solved]
         if not (steps and iterate.feasible(self.margins)):
@@ -200,7 +200,7 @@ class Alternation:
             times.append(discretisation.stepper.within)
             switching.append(family.back_off_slope(workspace.payoff, last)[0])
         flat = np.vstack([each.reshape(-1, len(basis.constant)) for each in switching])
-        return pieces.splitting_gains(
+        return pieces.splitting_savings(
             basis, basis.strategy(step.theta), np.concatenate(times, None), flat, pressing=False
         )
 

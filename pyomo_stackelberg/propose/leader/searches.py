@@ -87,7 +87,7 @@ class GivenStrategy:
     def adopt(self, proposal: Proposal, like: Iterate) -> Iterate:
         return like
 
-    def splitting_gains(self, iterate: Iterate) -> Array:
+    def splitting_savings(self, iterate: Iterate) -> Array:
         return np.zeros(0)
 
 
@@ -164,13 +164,13 @@ class FreeStrategy:
             return [alternation.restore(first)]
         return alternation.descend(first, warm.floor if warm else -np.inf)
 
-    def splitting_gains(self, iterate: Iterate) -> Array:
-        """Estimate what splitting each of the leader's pieces would gain.
+    def splitting_savings(self, iterate: Iterate) -> Array:
+        """Estimate what splitting each of the leader's pieces would save.
 
         The array is empty where the search by scenarios runs, since that has split them already.
         """
         ours = self.discretisation.workspace.problem.rules_read_leader()
-        return self._alternation.splitting_gains(iterate) if ours else np.zeros(0)
+        return self._alternation.splitting_savings(iterate) if ours else np.zeros(0)
 
     def adjust(self, iterate: Iterate, trapped: bool) -> Iterate:
         """Return an iterate for margins that have grown. `trapped` says that no reply was legal."""

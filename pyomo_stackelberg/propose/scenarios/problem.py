@@ -13,7 +13,7 @@ from ..collocation import Collocation, assign, building, values_of
 from ..evidence import Reply
 from ..grid import Grid, StrategyBasis
 from ..inputs import inputs_on
-from ..pieces import splitting_gains
+from ..pieces import splitting_savings
 from ..rows import ElasticRows, Trajectory, in_full, with_rows
 from ..translate import Translation
 from ..workspace import Workspace
@@ -59,8 +59,8 @@ class Design:
     """The size of each scenario's costates. It is near zero for one that does not bind."""
     prices: Mapping[Condition, Array]
     """What a unit of back-off adds to the payoff, by limit and element."""
-    gains: Array
-    """An estimate of what splitting each of the leader's pieces would gain."""
+    savings: Array
+    """An estimate of what splitting each of the leader's pieces would save."""
     costates: Array
     """The first scenario's multipliers of `slope - length * rate`, by element, node and state."""
 
@@ -172,7 +172,7 @@ class ScenarioProblem:
             outcome.acceptable,
             np.array([each.weight(outcome) for each in self._trajectories]),
             prices,
-            splitting_gains(basis, strategy, grid.times(grid.nodes), np.sum(switching, 0)),
+            splitting_savings(basis, strategy, grid.times(grid.nodes), np.sum(switching, 0)),
             self._trajectories[0].costates(outcome),
         )
 

@@ -39,7 +39,7 @@ def _pays(design: Design, finer: Design, goal: float) -> bool:
 
 
 def refined(planner: Planner, design: Design) -> tuple[Design, float]:
-    """Return the refined design, and what more pieces would still gain, or zero if it is little."""
+    """Return the refined design, and what more pieces would still save, or zero if it is little."""
     workspace, spacing = planner.workspace, planner.spacing
     with workspace.hurried():
         for remaining in reversed(range(_REFINEMENTS * spacing.adaptive + 1)):
@@ -53,12 +53,12 @@ def refined(planner: Planner, design: Design) -> tuple[Design, float]:
             elif spacing.leader_breaks is None and design.solved:
                 excess = design.excess if design.excess > MET else 0.0
                 goal = pieces.goal(_reference(planner, design), excess)
-                if (mesh := pieces.split(mesh, design.gains, goal)) is design.grid.mesh:
+                if (mesh := pieces.split(mesh, design.savings, goal)) is design.grid.mesh:
                     break
                 if not _pays(design, finer := planner.again(design, mesh), goal):
                     return design, 0.0
             else:
                 break
             design = finer
-    unused = pieces.worth_a_mention(design.gains, _reference(planner, design))
+    unused = pieces.worth_a_mention(design.savings, _reference(planner, design))
     return design, unused * design.feasible

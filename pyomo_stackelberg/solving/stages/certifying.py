@@ -42,7 +42,7 @@ def certified_candidate(
     """Certify the best of `candidates`, and problem (26) beside it where that is wanted.
 
     Returns the better solution, the alternation's iterate, and an estimate of what splitting each
-    of the leader's pieces would gain. The solution has no response yet.
+    of the leader's pieces would save. The solution has no response yet.
     """
     progress, earlier, certifying = job.progress, job.progress.best, _Certifying(job, leader)
     if not candidates:
@@ -54,7 +54,7 @@ def certified_candidate(
         second = certifying.alternating(candidates[1])
         solution, iterate = min((solution, iterate), second, key=lambda pair: pair[0].rank)
     progress.offer(solution)
-    gains = leader.splitting_gains(iterate)
+    savings = leader.splitting_savings(iterate)
     other = offered and certifying.adopted(offered, iterate, converged=True)
     if _wants_simultaneous(job, solution, warm):
         with job.workspace.hurried():
@@ -62,7 +62,7 @@ def certified_candidate(
     if other and _is_preferred(job, other, solution):
         solution, progress.best = other, earlier
         progress.offer(solution)
-    return solution, iterate, gains
+    return solution, iterate, savings
 
 
 def _wants_simultaneous(job: Job, solution: Solution, warm: WarmStart | None) -> bool:

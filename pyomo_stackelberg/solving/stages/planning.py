@@ -85,5 +85,5 @@ def robust_design(job: Job, spacing: Spacing) -> tuple[Planner, Design]:
         planner, design = _in_fitting_units(job, planner, design)
     if (chosen := job.chosen_mesh(spacing)) is not None and len(chosen) > meshes.VERY_FINE:
         design = planner.again(design, chosen)
-    design, job.progress.unused_gain = refined(planner, design)
+    design, job.progress.unused_saving = refined(planner, design)
     return planner, design if design is attacked else planner.against_worst(design)

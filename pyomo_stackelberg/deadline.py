@@ -48,6 +48,10 @@ class Deadline:
         now = time.monotonic()
         return Deadline(min(now + fraction * (self.at - now), self.at), self._struck)
 
+    def extended(self, seconds: float) -> Deadline:
+        """Return a later deadline. Work that stops for it does not count in `cut_short`."""
+        return Deadline(None if self.at is None else self.at + seconds)
+
 
 UNLIMITED = Deadline()
 

@@ -84,8 +84,9 @@ def _without_scenarios(job: Job, spacing: Spacing) -> Attempt | None:
     problem, warm = job.workspace.problem, job.warm
     if problem.payoff.is_constant() and not problem.limits:
         # Every strategy whose trajectories exist is then optimal.
-        strategy = warm.strategy if warm else Piecewise.constant(first_guess(problem.leader))
-        return Attempt(spacing, mesh_for(job, spacing, strategy), strategy, None)
+        guess = warm.strategy if warm else Piecewise.constant(first_guess(problem.leader))
+        basis = spacing.basis(problem.leader, mesh := mesh_for(job, spacing, guess))
+        return Attempt(spacing, mesh, basis.strategy(basis.nearest(guess)), None)
     if job.problem.feedback and job.workspace.follower_acts and warm:
         # The gains came with a design that is backed off already.
         mesh = mesh_for(job, spacing, warm.strategy)

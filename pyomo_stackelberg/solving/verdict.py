@@ -21,6 +21,9 @@ from .job import Job
 
 logger = logging.getLogger(__name__)
 
+_GRACE = 1.0
+"""Variables that no rate reads may be proved for this many seconds past the time limit."""
+
 
 def provenance() -> dict[str, str]:
     return {
@@ -88,6 +91,7 @@ def result_of(job: Job) -> Result:
     options = {
         each.name: getattr(job.options, each.name) for each in fields(job.options) if each.repr
     }
+    grace = job.deadline.extended(_GRACE)
     record = Record(
         problem=job.problem,
         scaling=job.scaling,
@@ -107,7 +111,7 @@ def result_of(job: Job) -> Result:
         strategy=certifier.user_strategy(certificate.proposal.strategy) if certificate else None,
         margins=margins_of(proof),
         tolerances=job.tolerances,
-        assumptions=job.assumptions + (certificate.assumptions if certificate else ()),
+        assumptions=job.assumptions + (certificate.assumptions(grace) if certificate else ()),
         features=certifier.simulator.breaks,
         cells=plan_of(certificate.enclosure if certificate else None),
     )

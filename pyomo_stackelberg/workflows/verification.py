@@ -207,7 +207,7 @@ def _checked(document: Document, blank: Record) -> Result:
         message=messages.violated(certifier.problem, breach) if breach else certificate.message,
         value=user_value(blank.problem, certificate.proof.value if certificate.proof else math.inf),
         strategy=certifier.user_strategy(strategy),
-        assumptions=tuple(dict.fromkeys(stored.assumptions + certificate.assumptions + granted)),
+        assumptions=tuple(dict.fromkeys(stored.assumptions + certificate.assumptions() + granted)),
         margins=margins,
         response=response,
         cells=plan_of(certificate.enclosure),

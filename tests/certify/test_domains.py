@@ -7,6 +7,7 @@ import pytest
 from pyomo import dae
 
 import pyomo_stackelberg as ps
+from pyomo_stackelberg.solving import verdict
 
 DEFINITIONS = {
     "root": lambda x, y: y == pyo.sqrt(x),
@@ -109,3 +110,11 @@ def test_a_constant_that_is_undefined_is_named_or_refused(start, defined):
     m.cost.expr = pyo.log(m.x[0]) + m.x[1]
     with nullcontext() if defined else pytest.raises(ps.ModelError, match="objective is undefined"):
         ps.Game(m, follower=m.w)
+
+
+def test_a_variable_is_named_if_time_is_up_before_its_proof(monkeypatch):
+    m = falling(2.5, DEFINITIONS["root"])
+    monkeypatch.setattr(verdict, "_GRACE", -1000)
+    result = ps.solve(ps.Game(m, follower=m.w), nfe=2, time_limit=1000)
+    assert result.certified and result.converged
+    assert "at all times: y, z." in result.assumptions[0]

@@ -68,14 +68,13 @@ class Certificate:
     def certified(self) -> bool:
         return self.status is Status.CERTIFIED
 
-    @property
-    def assumptions(self) -> tuple[str, ...]:
-        """What this proof takes on trust, as sentences for the user."""
+    def assumptions(self, deadline: Deadline = UNLIMITED) -> tuple[str, ...]:
+        """Return what this proof takes on trust, as sentences for the user."""
         if self.enclosure is None:
             return ()
         found = [messages.TOUCHES] * bool(self.enclosure.checker.game.shifts)
         if self.certified and self.proof:
-            names = unproved_variables(self.enclosure, self.proof.witness)
+            names = unproved_variables(self.enclosure, self.proof.witness, deadline)
             found += [taken_as_defined(", ".join(names))] if names else []
         return tuple(found)
 

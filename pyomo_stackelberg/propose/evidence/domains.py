@@ -7,7 +7,7 @@ guarantee holds for all other variables, so it is named as an assumption and not
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 
 from ...certify import Enclosure, Witness
-from ...deadline import UNLIMITED
+from ...deadline import Deadline, OutOfTime
 from ...problem import Array, Condition
 from ...problem.tape import SYMBOLIC, Tape
 
@@ -24,17 +24,21 @@ _MOST_INSTANTS = 20
 
 
 @np.errstate(all="ignore")
-def unproved_variables(enclosure: Enclosure, witness: Witness) -> list[str]:
-    """Return the user's variables that are not proved to have a value under every legal reply."""
+def unproved_variables(enclosure: Enclosure, witness: Witness, deadline: Deadline) -> list[str]:
+    """Return the user's variables that are not proved to have a value under every legal reply.
+
+    Those whose proof is not finished by the `deadline` are among them.
+    """
     game = enclosure.checker.game
     p, moments, always = game.problem, game.problem.moments, Condition("a definition", ca.SX(0))
 
     def exists(times: Condition, value: ca.SX) -> bool:
+        deadline.check()
         # No tube encloses the follower's constants, or both sides of a cost.
         if game.reads(value, game.v + tuple(game.sides)):
             return False
         finite = Tape.record(game.variables, value).has_finite_numbers
-        return finite and enclosure.root(replace(times, expression=value), witness, UNLIMITED).met
+        return finite and enclosure.root(replace(times, expression=value), witness, deadline).met
 
     def exists_at(places: Array, value: ca.SX) -> bool:
         return len(places) <= _MOST_INSTANTS and all(
@@ -60,7 +64,7 @@ def unproved_variables(enclosure: Enclosure, witness: Witness) -> list[str]:
 
 def _unproved(
     outputs: Mapping[str, ca.SX],
-    known: list[ca.SX],
+    known: Sequence[ca.SX],
     symbols: ca.SX,
     exists: Callable[[ca.SX], bool],
 ) -> list[str]:
@@ -81,5 +85,8 @@ def _unproved(
         half = len(steps) // 2
         return undefined(steps[:half]) | undefined(steps[half:]) if half else {*steps}
 
-    failed = undefined(sorted(steps)) if steps else set()
+    try:
+        failed = undefined(sorted(steps)) if steps else set()
+    except OutOfTime:
+        failed = set(steps)
     return [name for name, each in zip(outputs, held, strict=False) if each & failed]

@@ -17,13 +17,12 @@ from ..model.faults import Fault, for_each, listed
 from ..model.inventory import Inventory
 from ..model.names import member_name
 from ..time.bounds import bound_parts, bounds_of
-from ..time.clones import rule_of
-from ..time.closures import names_in
 from ..time.evaluation import Evaluator, blaming, fixed_value
 from ..time.memory import changed_first_rows, refuse_memory
 from ..time.parameters import is_uniform
 from ..time.paths import Paths
 from ..time.probing import Probe
+from ..time.rebinding import names_in, rule_of
 from ..time.source import Kind, Source
 from ..time.sources import integral_source, timed_sources
 from .assumptions import assumptions_of

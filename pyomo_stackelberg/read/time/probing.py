@@ -29,11 +29,10 @@ from ..model.names import as_tuple
 from ..tracing.callers import AllTimes
 from ..tracing.hints import OpaqueTime
 from ..tracing.stand_in import StandIn, value_of
-from .clones import Counterparts, initializer_of, rule_of
-from .closures import is_component, rebound
 from .kept_values import Snapshot, assignment_error
 from .on_demand import build_block, layouts_of
 from .parameters import TimedParameter
+from .rebinding import Counterparts, initializer_of, is_component, rebound, rule_of
 from .side_effects import SideEffects
 from .tables import as_table, attached_tables
 

@@ -29,7 +29,8 @@ def define_constants(
     scalars = {
         name: dynamics.symbols[name] for name in inventory.scalars if name in dynamics.symbols
     }
-    starts = {inventory.label(name, inventory.points[0]): s for name, s in dynamics.initial.items()}
+    state_of = {inventory.label(name, inventory.points[0]): name for name in dynamics.initial}
+    starts = {label: dynamics.initial[name] for label, name in state_of.items()}
     unknowns = {n: s for n, s in (scalars | starts).items() if s.element_hash() not in chosen}
     early = [equation for equation in equalities if not symbols_in(equation.residual) & states]
     first = solve(
@@ -45,14 +46,15 @@ def define_constants(
     second = Solution() if missing else solve(list(remaining), late, draft.data)
     if open_scalars := [name for name, symbol in late.items() if symbol not in second.values]:
         held = symbols_in(column(equation.residual for equation in early))
-        if not missing or any(late[name].element_hash() in held for name in open_scalars):
+        tied = any(late[name].element_hash() in held for name in open_scalars)
+        # Where a scalar is tied to a start that holds a value, it is the start that lacks a fix().
+        assigned = any(map(dynamics.branches.has_value, missing))
+        if not missing or (tied and not assigned):
             raise undefined(inventory, open_scalars)
     if missing:
-        states_without = [
-            n for n in dynamics.initial if inventory.label(n, inventory.points[0]) in missing
-        ]
+        symbols = column(starts[n] for n in missing)
         raise _no_initial_condition(
-            inventory, states_without, column(starts[n] for n in missing), list(remaining)
+            inventory, [state_of[n] for n in missing], symbols, [*remaining]
         )
     used = {equalities[equation] for equation in first.defines}
     used |= {remaining[equation] for equation in second.defines}

@@ -46,7 +46,7 @@ class Branches:
         solution = Solution(defines={equation: set(unknowns) for equation in rows})
         kept, eliminated = dict(unknowns), list[tuple[ca.SX, ca.SX]]()
         # A smaller block is enclosed more tightly, and needs fewer initial values.
-        for name in sorted(unknowns, key=self._has_value):
+        for name in sorted(unknowns, key=self.has_value):
             if len(kept) > 1 and (value := _eliminate(rows, kept[name])) is not None:
                 eliminated.append((kept.pop(name), value))
         residual, coefficients = _separated(column(rows.values()), column(kept.values()))
@@ -66,7 +66,7 @@ class Branches:
             solution.values.define(symbol, solution.values(value))
         return solution
 
-    def _has_value(self, name: str) -> bool:
+    def has_value(self, name: str) -> bool:
         return getattr(self.members.get(name), "value", None) is not None
 
 

@@ -107,6 +107,21 @@ def assigned_start(m):
     m.v[0] = 0
 
 
+@refused(r"nothing determines v\[0\]\. link couples it.*v\[0\].fix\(\).*only a guess", "start")
+def assigned_start_that_defines_a_scalar(m):
+    m.y = pyo.Var()
+    m.p[0].fix(0)
+    m.v[0] = 0
+    m.link = pyo.Constraint(expr=m.y == m.v[0])
+
+
+@refused(r"nothing determines p\[0\], v\[0\]\. link couples them", "start")
+def assigned_start_that_defines_a_scalar_with_a_guess(m):
+    m.y = pyo.Var(initialize=3)
+    m.v[0].value = 0.25
+    m.link = pyo.Constraint(expr=m.y == m.v[0] ** 2)
+
+
 @refused(r"no initial condition.*cycle couples it", "start")
 def periodic(m):
     m.p[0].fix(0)

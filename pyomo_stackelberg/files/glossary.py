@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from ..problem.glossary import Glossary, NamedExpression
+from ..problem.description import Glossary, NamedExpression
 from ..problem.tape import Tape
 from .fields import Document, Field, optional, write_numbers, write_piecewise
 from .tape import Expressions, read_data_error, write_steps

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..problem import Array, Problem
 from ..problem.batch import Batch
-from ..problem.glossary import NamedExpression
+from ..problem.description import NamedExpression
 from ..problem.moments import places_of
 from ..problem.scaling import joined_data
 from .moments import just_after

@@ -85,7 +85,7 @@ class Policy(Mapping[Any, Law]):
 
     def __init__(self, frame: Frame, scaled: Piecewise) -> None:
         self._frame, self.problem = frame, frame.original
-        self.inputs = frame.certifier.user_strategy(scaled)
+        self.inputs = frame.certifier.strategies.in_user_units(scaled)
         """The leader's inputs as they were proved. Under feedback, these are the feedforwards."""
         self._laws: dict[str, Law] = {}
         self._followed = frame.followed(scaled)

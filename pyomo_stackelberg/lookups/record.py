@@ -67,6 +67,8 @@ def certifier_for(record: Record) -> Certifier:
     certifier.simulator.breaks = record.features
     if record.proposal and record.strategy:
         scaled, given = record.proposal.strategy, record.strategy
-        if certifier.agree(given, scaled, record.scaling.input_unit):  # else the file was edited
-            certifier.adopt(given, scaled)
+        if certifier.strategies.agree(
+            given, scaled, record.scaling.input_unit
+        ):  # else the file was edited
+            certifier.strategies.adopt(given, scaled)
     return certifier

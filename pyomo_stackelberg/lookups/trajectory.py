@@ -180,7 +180,7 @@ class Strategy(Mapping[Any, Signal]):
 
     def __init__(self, frame: Frame, scaled: Piecewise) -> None:
         self._frame, self._scaled = frame, scaled
-        self._inputs = frame.certifier.user_strategy(scaled)
+        self._inputs = frame.certifier.strategies.in_user_units(scaled)
         self._until = frame.followed(scaled)
 
     @cached_property
@@ -245,7 +245,7 @@ class Trajectory(Mapping[Any, Signal]):
         """The objective along this reply. The true worst case is at least as bad."""
         frame, play, p = self._frame, self._play, self._frame.original
         x = frame.scaling.state_offset + frame.scaling.state_unit * play.states([1.0])
-        u = frame.certifier.user_strategy(play.strategy)([1.0])
+        u = frame.certifier.strategies.in_user_units(play.strategy)([1.0])
         payoff = Batch([p.x, p.u, p.d], [p.payoff])(x, u, p.data([1.0]))[0][0, 0]
         lost = self._until(p.payoff) < 1
         return math.nan if lost else user_value(p, np.inf if np.isnan(payoff) else payoff)
@@ -272,7 +272,7 @@ class Trajectory(Mapping[Any, Signal]):
             return values
         x = frame.scaling.state_offset + frame.scaling.state_unit * play.states(times)
         signals = (
-            frame.certifier.user_strategy(play.strategy),
+            frame.certifier.strategies.in_user_units(play.strategy),
             play.reply.inputs,
             frame.original.data,
         )

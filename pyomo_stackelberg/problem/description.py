@@ -12,6 +12,7 @@ Time runs over [0, 1]. The symbols are
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -19,7 +20,6 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .glossary import Glossary
 from .implicit import ImplicitBlock
 from .moments import Moments
 from .piecewise import Array, Piecewise
@@ -116,6 +116,39 @@ class Invariants:
     """The rate as the user wrote it, which equals `rate` on every trajectory."""
     projection: Array
     """The matrix that gives those sums from x. It leaves the states of a trajectory as they are."""
+
+
+@dataclass(frozen=True, eq=False)
+class NamedExpression:
+    """A function of the user's variables, and of data that vary in time."""
+
+    variables: tuple[tuple[str, float | None], ...]
+    """Each variable's name, with the user's time at which it is taken, or None for the present."""
+    symbols: ca.SX
+    """The symbols of the variables, and then those of the data."""
+    value: ca.SX
+    data: Piecewise
+    data_error: Array
+    sampled: bool = False
+    """Whether the data could only be sampled, so that their error is an estimate."""
+    moments: Mapping[float, NamedExpression] = field(default_factory=dict)
+    """The Expression at each time in [0, 1] at which it jumps or has a value of its own."""
+
+
+@dataclass(frozen=True, eq=False)
+class Glossary:
+    """What a model says beyond the game itself. Only look-ups and plots read it."""
+
+    units: Mapping[str, str] = field(default_factory=dict)
+    """The units of the variables and Expressions that have any."""
+    time_unit: str = ""
+    objective: tuple[str, ...] = ()
+    """The variables that the objective is written in."""
+    constraints: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The variables that each constraint is written in, by its name."""
+    expressions: Mapping[str, NamedExpression] = field(default_factory=dict)
+    unread: Mapping[str, str] = field(default_factory=dict)
+    """For each of the model's other Expressions, why it could not be read."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,8 @@ from ..problem import Array, Condition, Piecewise
 from ..problem.integration import Diverged
 from ..tubes.layout import pack_gradient, unpack_numbers
 from .collocation import Solver
-from .estimates.estimator import Estimator, Multipliers, Seeds, TubeEstimate
+from .estimates.estimator import Estimator, Seeds, TubeEstimate
+from .estimates.multipliers import Multipliers
 from .evidence import Certifier, Reply, TubePlan
 from .grid import Grid
 from .multipliers.polish import polish

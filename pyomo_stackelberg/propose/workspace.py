@@ -13,8 +13,8 @@ from ..deadline import Deadline, OutOfTime
 from ..problem import Array, Condition, Piecewise
 from ..problem.modes import Modes
 from .collocation import Solver
-from .estimates.estimator import Stepper
 from .estimates.relaxed import Relaxed
+from .estimates.stepper import Stepper
 from .estimates.steps import Steps
 from .estimates.stiff_steps import StiffSteps
 from .evidence import Certifier

@@ -79,7 +79,7 @@ class Result(ResultView):
         """The content of the file, which is also what is pickled."""
         record, proposal = self._record, self._record.proposal
         enclosure = self._reach.own[0] if self.certified else self._enclosure
-        strategy = proposal and self._frame.certifier.user_strategy(proposal.strategy)
+        strategy = proposal and self._frame.certifier.strategies.in_user_units(proposal.strategy)
         return files.sealed(
             {
                 **write_record(record),

@@ -101,7 +101,7 @@ class Job:
             self.magnitudes = Magnitudes(steered, self.deadline, disturbed=not self.loop)
             scaling = origin.scaling_for(steered) if origin else self.magnitudes.general
             self.rescale(self.magnitudes.following(scaling, given) if given else scaling)
-            self.strategy = given and self.workspace.certifier.adopt(given)
+            self.strategy = given and self.workspace.certifier.strategies.adopt(given)
 
     def pose(self, problem: Problem, start: Piecewise) -> None:
         """Go on with a game that has the same inputs, from a strategy in the user's units."""

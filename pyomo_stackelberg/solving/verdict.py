@@ -108,7 +108,9 @@ def result_of(job: Job) -> Result:
         options={name: str(value) for name, value in options.items() if value is not None},
         timings=dict(job.progress.timings),
         provenance=provenance(),
-        strategy=certifier.user_strategy(certificate.proposal.strategy) if certificate else None,
+        strategy=certifier.strategies.in_user_units(certificate.proposal.strategy)
+        if certificate
+        else None,
         margins=margins_of(proof),
         tolerances=job.tolerances,
         assumptions=job.assumptions + (certificate.assumptions(grace) if certificate else ()),

@@ -120,8 +120,8 @@ def _same_strategy(stored: Field, scaled: Piecewise, certifier: Certifier, unit:
     return (
         stored["names"].names() == problem.leader.names
         and _same_times(stored, problem.user_time(scaled.breaks), certifier)
-        and certifier.agree(Piecewise(scaled.breaks, found), scaled, unit)
-        and certifier.agree(certifier.user_strategy(scaled), scaled, unit)
+        and certifier.strategies.agree(Piecewise(scaled.breaks, found), scaled, unit)
+        and certifier.strategies.agree(certifier.strategies.in_user_units(scaled), scaled, unit)
     )
 
 

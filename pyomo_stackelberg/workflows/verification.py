@@ -206,7 +206,7 @@ def _checked(document: Document, blank: Record) -> Result:
         status=certificate.status,
         message=messages.violated(certifier.problem, breach) if breach else certificate.message,
         value=user_value(blank.problem, certificate.proof.value if certificate.proof else math.inf),
-        strategy=certifier.user_strategy(strategy),
+        strategy=certifier.strategies.in_user_units(strategy),
         assumptions=tuple(dict.fromkeys(stored.assumptions + certificate.assumptions() + granted)),
         margins=margins,
         response=response,

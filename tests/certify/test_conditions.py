@@ -287,7 +287,7 @@ def test_a_strategy_must_be_the_leaders_to_choose(steps, complaint):
     certifier, certificate = trapped()
     proposal = replace(
         certificate.proposal,
-        strategy=certifier.adopt(Piecewise.steps([0, 0.5, 1], steps)),
+        strategy=certifier.strategies.adopt(Piecewise.steps([0, 0.5, 1], steps)),
         witness=reply(-1),
     )
     assert complaint in certifier.certify(proposal).message

@@ -36,7 +36,7 @@ def test_few_steps_follow_the_tube_however_stiff_it_is(seed):
     assert isinstance(stepper.steps, StiffSteps) and len(stepper.h) < 200
     estimated = Estimator(stepper, strategy).estimate(stepper.neutral).y[-1]
     plan = stepper.neutral.plan(stepper.mesh)
-    true = workspace.certifier.estimator.forward(strategy, plan, np.zeros(0), UNLIMITED)(1.0)
+    true = workspace.certifier.tube_flow.run(strategy, plan, np.zeros(0), UNLIMITED)(1.0)
     (centre, shape), (true_centre, true_shape) = map(
         workspace.equations.layout.ellipsoids, (estimated, true)
     )

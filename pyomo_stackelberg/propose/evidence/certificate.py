@@ -24,28 +24,18 @@ from ...problem.integration import Diverged
 from ...problem.scaling import Scaling
 from ...tubes.equations import TubeEquations
 from ...tubes.support_bound import SupportBound
-from . import messages
+from . import diagnosis, messages
 from .candidates.weights import Converter
 from .domains import unproved_variables
-from .estimates import Estimator, TubeEnds
-from .folds import irregular_near
 from .guide import FloatingGuide
 from .kept_limits import without_kept_limits
 from .ledgers import Ledgers, scaled_budgets
 from .plays import Breach, Play, Simulator
 from .proposal import Proposal, Reply, TubePlan
 from .prover import Prover, ProverTools
+from .strategies import Strategies
 from .touches import touches
-
-_ON_BOUND = 1e-9
-"""A scaled input that lies outside its bounds by at most this is put on them."""
-_NOISE = 1e-12
-"""A scaled input this near to a bound or to zero is put there.
-
-A constraint at zero has no relative allowance that would forgive the difference.
-"""
-_ROUNDING = 1e-12
-"""Two strategies agree if they differ by this share, which covers scaling there and back."""
+from .tube_flow import TubeFlow
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,11 +89,11 @@ class Certifier:
             self.problem = p = without_kept_limits(scaling.apply(original), self._game)
         self._scaled: dict[Condition, Condition] = {}
         self.equations = TubeEquations(p, budgets=scaled_budgets(self._game, p))
-        self.estimator, self.simulator = Estimator(self.equations), Simulator(p)
+        self.tube_flow, self.simulator = TubeFlow(self.equations), Simulator(p)
+        self.strategies = Strategies(original.leader, scaling)
         self._tolerances, self._roots = tolerances, Roots(original)
         self._tools = lru_cache(2)(self._new_tools)
         self.support_bound = cache(self._support_bound)
-        self._given: dict[Piecewise, Piecewise] = {}
         self._provers = lru_cache(2)(self._new_prover)
         self._tube = lru_cache(64)(_tube_or_error)
         self._witness = lru_cache(4)(Prover.witness)
@@ -115,34 +105,6 @@ class Certifier:
     def _support_bound(self, condition: Condition) -> SupportBound:
         return SupportBound(self.equations, condition.expression, at_end=condition.when == "end")
 
-    def adopt(self, strategy: Piecewise, scaled: Piecewise | None = None) -> Piecewise:
-        """Return the strategy in the search's units, and keep the original for the checker."""
-        scaled = scaled or self.scaling.scaled_strategy(strategy)
-        self._given[scaled] = strategy
-        return scaled
-
-    def agree(self, strategy: Piecewise, scaled: Piecewise, unit: Array) -> bool:
-        """Return whether the two differ by no more than rounding, in inputs of size `unit`."""
-        own = self.scaling.user_strategy(scaled).coefficients
-        return np.allclose(strategy.coefficients, own, rtol=_ROUNDING, atol=10 * _ON_BOUND * unit)
-
-    def user_strategy(self, scaled: Piecewise) -> Piecewise:
-        """Return the strategy in the user's units, as both the checker and the user get it."""
-        if scaled in self._given:
-            return self._given[scaled]
-        strategy, leader = self.scaling.user_strategy(scaled), self.original.leader
-        series = strategy.coefficients
-        if strategy.degree <= 1:
-            rise = series[:, 1:].sum(1)
-            ends = np.array([series[:, 0] - rise, series[:, 0] + rise])
-            unit = self.scaling.input_unit
-            inside = ends.clip(leader.lower, leader.upper)
-            ends = np.where(np.abs(inside - ends) <= _ON_BOUND * unit, inside, ends)
-            for level in (0.0, leader.lower, leader.upper):
-                ends = np.where(np.abs(ends - level) <= _NOISE * unit, level, ends)
-            series = np.stack([ends[0] / 2 + ends[1] / 2, (ends[1] - ends[0]) / 2], axis=1)
-        return Piecewise(strategy.breaks, series[:, : strategy.degree + 1])
-
     def _new_tools(self, *shifts: tuple[int, float]) -> ProverTools:
         """Build the tools for the game in which these fractional powers are shifted off zero."""
         game, p = ExactGame(self.original, dict(shifts)) if shifts else self._game, self.problem
@@ -151,10 +113,10 @@ class Certifier:
         )
         checker = Checker(game, FloatingGuide(), self._tolerances)
         converter = Converter(game.problem, self.scaling, self.equations)
-        return ProverTools(checker, converter, self.estimator, self.scaling.state_unit)
+        return ProverTools(checker, converter, self.tube_flow, self.scaling.state_unit)
 
     def _new_prover(self, scaled: Piecewise) -> Prover:
-        strategy, simulator = self.user_strategy(scaled), self.simulator
+        strategy, simulator = self.strategies.in_user_units(scaled), self.simulator
         shifts, times = touches(
             self._roots, self.original, self.scaling, simulator, scaled, strategy
         )
@@ -168,15 +130,8 @@ class Certifier:
 
     def _breaches(self, outcomes: Iterable[Outcome]) -> list[Breach]:
         """Return the outcomes that are not met, in the search's units."""
-        return [
-            Breach(
-                self._scaled[each.condition],
-                each.times,
-                each.values / self._scaled[each.condition].unit,
-            )
-            for each in outcomes
-            if not each.met
-        ]
+        unmet = ((self._scaled[each.condition], each) for each in outcomes if not each.met)
+        return [Breach(scaled, each.times, each.values / scaled.unit) for scaled, each in unmet]
 
     def _legal(
         self, strategy: Piecewise, reply: Reply, deadline: Deadline = UNLIMITED
@@ -300,82 +255,32 @@ class Certifier:
             return Certificate(proposal, Status.CONSTRAINT_NOT_MET, messages.varies(name))
         for outcome in checker.inputs(prover.inputs, deadline):
             if not outcome.met:
-                return Certificate(
-                    proposal, Status.CONSTRAINT_NOT_MET, messages.outside_box(problem, outcome)
-                )
+                message = messages.outside_box(problem, outcome)
+                return Certificate(proposal, Status.CONSTRAINT_NOT_MET, message)
         try:
             witness = self._witness(prover, proposal.witness)
         except (Diverged, Unproved) as error:
-            return Certificate(
-                proposal, Status.TUBE_DIVERGED, self._no_trajectory(proposal, error, deadline)
-            )
+            message = diagnosis.no_trajectory(self.simulator, proposal, error, deadline)
+            return Certificate(proposal, Status.TUBE_DIVERGED, message)
         broken, play = self._breaches(witness.rules), None
         if witness.legal:
             with suppress(Diverged):
                 play = self.simulator.play(proposal.strategy, proposal.witness, deadline)
         if not isinstance(first := self._tube(prover, proposal.tubes[0]), Tube) and not cover:
             if broken:
-                return Certificate(
-                    proposal,
-                    Status.NO_LEGAL_REPLY,
-                    messages.no_reply(problem, broken),
-                    broken_rules=broken,
-                )
-            return Certificate(
-                proposal,
-                Status.TUBE_DIVERGED,
-                self._no_tube(proposal, first, deadline),
-                witness=play,
-            )
+                message = messages.no_reply(problem, broken)
+                return Certificate(proposal, Status.NO_LEGAL_REPLY, message, broken_rules=broken)
+            breaks = self.simulator.breaks
+            message = diagnosis.no_tube(self.tube_flow, breaks, proposal, first, deadline)
+            return Certificate(proposal, Status.TUBE_DIVERGED, message, witness=play)
         tubes = self._tubes(prover, proposal.tubes)
         enclosure = Enclosure(checker, prover.known, tubes, cover, summits)
         proof = enclosure.proof(
             witness, prover.tools.converter.final(proposal.tubes[0].final), deadline
         )
         unproven = self._breaches(proof.limits)
-        if math.isfinite(proof.value):
-            status, message = Status.CERTIFIED, messages.certified(problem)
-        elif broken:
-            status, message = Status.NO_LEGAL_REPLY, messages.no_reply(problem, broken)
-        elif lost := [each for each in proof.roots if not each.met]:
-            first_lost = min(lost, key=lambda each: each.times.min())
-            status, names = Status.TUBE_DIVERGED, [first_lost.condition.name]
-            message = messages.irregular(problem, "tube", first_lost.times.min(), names)
-        elif unproven:
-            status, message = Status.CONSTRAINT_NOT_MET, messages.unproven(problem, unproven)
-        else:
-            status, message = Status.TUBE_DIVERGED, messages.objective_undefined(problem)
+        status, message = diagnosis.verdict(problem, proof, broken, unproven)
         value = (proof.value - self.scaling.payoff_offset) / self.scaling.payoff_unit
         return Certificate(
             proposal, status, message, proof, value, enclosure, play, broken, unproven
         )
-
-    def _no_trajectory(
-        self, proposal: Proposal, error: Diverged | Unproved, deadline: Deadline
-    ) -> str:
-        """Return the message that explains why the witness's trajectory has no enclosure."""
-        p, strategy = self.problem, proposal.strategy
-        try:
-            states = self.simulator.play(strategy, proposal.witness, deadline).states(error.time)
-            time, message = error.time, messages.not_enclosed(p, "trajectory", error)
-        except Diverged as plain:
-            time, states, message = plain.time, plain.state, messages.trajectory_ends(p, plain)
-        blocks = irregular_near(p, strategy, time, states)
-        return messages.irregular(p, "trajectory", time, blocks) if blocks else message
-
-    def _no_tube(self, proposal: Proposal, error: Diverged | Unproved, deadline: Deadline) -> str:
-        """Return the message that explains why the payoff's tube could not be proved."""
-        strategy, plan = proposal.strategy, proposal.tubes[0]
-        p, layout = self.problem, self.equations.layout
-        try:
-            if isinstance(error, TubeEnds):
-                raise error
-            y = self.estimator.forward(strategy, plan, self.simulator.breaks, deadline)(error.time)
-            time, message = error.time, messages.not_enclosed(p, "tube", error)
-        except Diverged as plain:
-            time, y = plain.time, plain.state
-            message = messages.tube_ends(self.equations, strategy, plan, plain)
-        widths = np.zeros(layout.n)
-        widths[layout.moved] = np.sqrt(np.abs(layout.ellipsoids(y)[1].diagonal()))
-        blocks = irregular_near(p, strategy, time, y[: layout.n], widths)
-        return messages.irregular(p, "tube", time, blocks) if blocks else message

@@ -7,13 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...certify import Outcome, Unproved
-from ...problem import Piecewise, Problem
-from ...problem.batch import call
+from ...problem import Problem
 from ...problem.integration import Diverged
-from ...tubes.equations import TubeEquations
-from .estimates import forward_steps
 from .plays import Breach
-from .proposal import TubePlan
 
 _NARROWER = "Try a shorter horizon, or smaller follower sets."
 TOUCHES = (
@@ -124,24 +120,13 @@ def trajectory_ends(problem: Problem, error: Diverged) -> str:
     )
 
 
-def tube_ends(
-    equations: TubeEquations, strategy: Piecewise, plan: TubePlan, error: Diverged
-) -> str:
-    """Say when a tube ends, and in which state it diverges or leaves the dynamics' domain."""
-    problem, layout = equations.problem, equations.layout
-    wider = error.state.copy()
-    wider[-1] *= 4
-    signals = (
-        signal(error.time) for signal in (strategy, problem.data, forward_steps(equations, plan))
+def tube_undefined(problem: Problem, state: int, time: float) -> str:
+    return (
+        "The tube leaves the domain of a logarithm, root or quotient in the equation of "
+        f"{problem.state_names[state]} at {when(problem, time)}. {_NARROWER}"
     )
-    undefined = np.flatnonzero(np.isnan(call(equations.forward, wider, *signals)[0][0, : layout.n]))
-    if len(undefined):
-        what = (
-            "leaves the domain of a logarithm, root or quotient in the equation of "
-            + problem.state_names[undefined[0]]
-        )
-    else:
-        widths = np.zeros(layout.n)
-        widths[layout.moved] = layout.ellipsoids(error.state)[1].diagonal()
-        what = f"diverges in {problem.state_names[int(widths.argmax())]}"
-    return f"The tube {what} at {when(problem, error.time)}. {_NARROWER}"
+
+
+def tube_diverges(problem: Problem, state: int, time: float) -> str:
+    name = problem.state_names[state]
+    return f"The tube diverges in {name} at {when(problem, time)}. {_NARROWER}"

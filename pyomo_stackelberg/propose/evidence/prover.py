@@ -25,10 +25,10 @@ from .candidates.error_control import THIN_HOST
 from .candidates.integrator import Integrator, Leg
 from .candidates.repairs import Repairs
 from .candidates.weights import Converter, Weights, fitted
-from .estimates import Estimator, forward_steps
 from .ledgers import Ledgers, eased, fits, mass, weights_on
 from .plays import Simulator
 from .proposal import Reply, TotalPlan, TubePlan
+from .tube_flow import TubeFlow, forward_steps
 
 _ATTEMPTS = 16
 """A tube is repaired, or its host widened, at most this many times."""
@@ -73,9 +73,9 @@ class ProverTools:
     """The parts that all provers of one game share."""
 
     def __init__(
-        self, checker: Checker, converter: Converter, estimator: Estimator, units: Array
+        self, checker: Checker, converter: Converter, tube_flow: TubeFlow, units: Array
     ) -> None:
-        self.checker, self.converter, self.estimator = checker, converter, estimator
+        self.checker, self.converter, self.tube_flow = checker, converter, tube_flow
         self.stages, self.integrator = Stages(checker.game, converter.pads), Integrator(units)
         self.ledgers = Ledgers(self.stages, checker.payoff)
 
@@ -89,6 +89,7 @@ class Prover:
         """The simulator's breaks are shared, so that no integrator steps over a known feature."""
         self.tools, self.checker, self._game = tools, tools.checker, tools.checker.game
         self._simulator, self._scaled, self.deadline = simulator, scaled, UNLIMITED
+        self._equations = tools.tube_flow.equations
         self.inputs = Known.under(self._game, strategy)
 
     @cached_property
@@ -113,16 +114,15 @@ class Prover:
         if plan.backward and self.tools.stages.steered:
             with suppress(Diverged, Unproved):  # the forward tube is an enclosure without it
                 tube = replace(tube, backward=(cut := self._backward(tube, plan)))
-                if plan.clip and self.tools.estimator.equations.exact:
+                if plan.clip and self._equations.exact:
                     tube = replace(self._forward(self.known, tube.states, plan, cut), backward=cut)
         return reduce(self._with_total, plan.totals, tube)
 
     def _estimate(self, plan: TubePlan) -> Piecewise:
         """Return the estimated forward tube, or zeros if there is no remainder to foresee."""
-        tools = self.tools
-        if tools.estimator.equations.exact:
-            return Piecewise.constant(np.zeros(tools.estimator.equations.layout.size))
-        return tools.estimator.forward(self._scaled, plan, self._simulator.breaks, self.deadline)
+        if self._equations.exact:
+            return Piecewise.constant(np.zeros(self._equations.layout.size))
+        return self.tools.tube_flow.run(self._scaled, plan, self._simulator.breaks, self.deadline)
 
     def _cells(self, exact: Array, repairs: Repairs, *others: Array) -> Cells:
         """Return cells that break at `exact`, at `others`, and wherever a repair asks for it."""
@@ -159,7 +159,7 @@ class Prover:
         opening = convert(
             "start", first.stage, Piecewise.constant(plan.start), START, self._scaled, origin
         )
-        steps = forward_steps(self.tools.estimator.equations, plan)
+        steps = forward_steps(self._equations, plan)
         weights = convert("path", later.stage, steps, cells, self._scaled, estimate)
         return first.leg(START, opening), later.leg(cells, weights)
 
@@ -262,7 +262,7 @@ class Prover:
             convert = tools.converter.weights
             return convert(when, stage, given[when], cells, self._scaled, estimate)
 
-        slots = tools.estimator.equations.path.slots
+        slots = self._equations.path.slots
         spent = np.diff(breaks) @ np.fmax(plan.backward.coefficients[:, 0, : slots.nu.start], 0)
         level = float(spent.sum() + plan.opening.sum()) + _LEAST_LEVEL
         checked = partial(Backward, tools.stages, host)

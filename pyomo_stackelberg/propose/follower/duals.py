@@ -16,7 +16,7 @@ from ...deadline import Deadline
 from ...problem import Array, Condition, Piecewise
 from ...tubes.equations import Stage, TubeEquations
 from ..collocation import Collocation, Solver, assign, building, weighted_sum
-from ..estimates.estimator import Multipliers
+from ..estimates.multipliers import Multipliers
 from ..grid import Grid
 from ..translate import Translation
 from .headings import Heading, HeadingObjective

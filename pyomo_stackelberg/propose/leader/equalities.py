@@ -60,7 +60,7 @@ def with_equalities_met(discretisation: Discretisation, scaled: Piecewise) -> Pi
     basis = StrategyBasis(certifier.original.leader, scaled.breaks, scaled.degree > 0)
     units = certifier.scaling.input_unit[basis.owner]
     # The steps are added in the user's units, where an input near zero keeps all its digits.
-    theta, trial, jacobian = basis.nearest(certifier.user_strategy(scaled)), scaled, None
+    theta, trial, jacobian = basis.nearest(certifier.strategies.in_user_units(scaled)), scaled, None
     ranges = np.concatenate([np.full(len(times), own.unit) for _, own, times in places])
     for _ in range(_STEPS):
         found = [
@@ -82,5 +82,5 @@ def with_equalities_met(discretisation: Discretisation, scaled: Piecewise) -> Pi
         sizes = np.abs(weighted).max(1) + _TINY
         step = np.linalg.lstsq(weighted / sizes[:, None], misses / ranges / sizes, rcond=_RANK)[0]
         theta = (theta - step * room * units).clip(basis.lower, basis.upper)
-        trial = certifier.adopt(basis.strategy(theta))
+        trial = certifier.strategies.adopt(basis.strategy(theta))
     return scaled

@@ -15,7 +15,8 @@ from ...deadline import Deadline
 from ...problem import Array
 from ...tubes.equations import Stage, TubeEquations
 from ...tubes.support_bound import Sections, SupportBound
-from ..estimates.estimator import Estimator, Gradient, Multipliers, Seeds, TubeEstimate
+from ..estimates.estimator import Estimator, Gradient, Seeds, TubeEstimate
+from ..estimates.multipliers import Multipliers
 
 _ROUNDNESS = 1e-6
 """A little weight on the tube's overall size keeps every multiplier off zero."""

@@ -11,7 +11,8 @@ from ...deadline import Deadline
 from ...problem import Condition
 from ...tubes.equations import TubeEquations
 from ...tubes.support_bound import SupportBound
-from ..estimates.estimator import Estimator, Multipliers, Seeds, TubeEstimate
+from ..estimates.estimator import Estimator, Seeds, TubeEstimate
+from ..estimates.multipliers import Multipliers
 from ..follower.headings import Heading
 from ..grid import SAMPLES
 from ..workspace import Discretisation, Workspace

@@ -15,10 +15,10 @@ from ...problem.batch import call
 from ...problem.integration import Diverged, Flow
 from ...tubes.equations import Stage
 from ...tubes.layout import unpack_numbers
-from ..estimates.estimator import Multipliers
+from ..estimates.multipliers import Multipliers
 from ..evidence import Proposal, TubePlan
-from ..evidence.estimates import forward_steps
 from ..evidence.plays import Play
+from ..evidence.tube_flow import forward_steps
 from ..workspace import Workspace
 from .smooth import SmoothEquations
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from ...problem.description import Problem
-from ...problem.glossary import Glossary
+from ...problem.description import Glossary, Problem
 from ..forms.form import Form
 from ..model.inventory import Inventory
 from ..rows.collection import Rows

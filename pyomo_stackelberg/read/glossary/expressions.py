@@ -13,7 +13,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from ...errors import ModelError
-from ...problem.glossary import NamedExpression
+from ...problem.description import NamedExpression
 from ..equations.data_table import DataTable
 from ..equations.symbolic import column
 from ..forms.canonical import Parts, UnreadableError

@@ -1,4 +1,4 @@
-"""Estimates tubes with an ordinary integrator. They guide the candidates, and prove nothing."""
+"""Integrates a forward tube accurately. It guides the candidates, and proves nothing."""
 
 from __future__ import annotations
 
@@ -34,32 +34,27 @@ def forward_steps(equations: TubeEquations, plan: TubePlan) -> Piecewise:
     return Piecewise.steps(plan.forward.breaks, np.hstack([steps, budgets]))
 
 
-class Estimator:
+class TubeFlow:
     """Integrates the forward tube of a plan accurately, in the search's units."""
 
     def __init__(self, equations: TubeEquations) -> None:
         self.equations = equations
 
     @cached_property
-    def _forward(self) -> Flow:
+    def _flow(self) -> Flow:
         return Flow(self.equations.forward, _TOLERANCE, resolution=_RESOLUTION)
 
-    def _start(self, strategy: Piecewise, plan: TubePlan) -> Array:
-        multipliers = usable(plan.start, self.equations.start.slots)
-        multipliers = np.append(multipliers, plan.spending(len(self.equations.budgets)))
-        return call(self.equations.initial, strategy(0.0), multipliers)[0][0]
-
-    def _signals(self, strategy: Piecewise, multipliers: Piecewise) -> list[Piecewise]:
-        return [strategy, self.equations.problem.data, multipliers]
-
-    def forward(
+    def run(
         self, strategy: Piecewise, plan: TubePlan, breaks: Array, deadline: Deadline
     ) -> Piecewise:
         """Return the unclipped forward tube, or raise `TubeEnds` if it ends too early."""
-        start = self._start(strategy, plan)
-        signals = self._signals(strategy, forward_steps(self.equations, plan))
+        equations = self.equations
+        multipliers = usable(plan.start, equations.start.slots)
+        multipliers = np.append(multipliers, plan.spending(len(equations.budgets)))
+        start = call(equations.initial, strategy(0.0), multipliers)[0][0]
+        signals = [strategy, equations.problem.data, forward_steps(equations, plan)]
         try:
-            path = self._forward.run(start, signals, breaks=breaks, deadline=deadline).path
+            path = self._flow.run(start, signals, breaks=breaks, deadline=deadline).path
         except Diverged as error:
             raise TubeEnds(error.time, error.state) from None
         self._check_definite(path)

@@ -11,6 +11,7 @@ from ..problem import Array, Problem
 from ..problem.batch import Batch
 from ..problem.modes import Modes
 from ..problem.piecewise import merge_breaks
+from . import TINY
 from .evidence import Certificate
 from .evidence.plays import Play
 from .grid import Grid
@@ -45,8 +46,6 @@ _INPUT_DISCOUNT = 5
 """A jump in the leader's inputs counts this many times less than one in a multiplier's root."""
 _BASE_NEED = 0.05
 """Each element gets this cost per cubed length, so that quiet stretches are refined too."""
-_TINY = 1e-300
-"""This guards a division by zero."""
 
 
 def default_elements(modes: Modes) -> int:
@@ -152,7 +151,7 @@ def refined(mesh: Array, certificate: Certificate, everywhere: bool) -> Array:
     if not everywhere and len(lengths) > 2:
         multipliers = proposal.tubes[0].forward(middles)
         multipliers = multipliers[:, np.ptp(multipliers, axis=0) > 0]
-        roots = np.sqrt(multipliers / (lengths @ multipliers).max(initial=_TINY))
+        roots = np.sqrt(multipliers / (lengths @ multipliers).max(initial=TINY))
         signals = np.hstack([roots, proposal.strategy(middles) / _INPUT_DISCOUNT])
         jumps = np.pad((np.diff(signals, axis=0) ** 2).sum(1), 1, "edge")
         need = np.cbrt(lengths * (jumps[:-1] + jumps[1:]) + _BASE_NEED * lengths**3)

@@ -13,6 +13,7 @@ from ..ipopt import find_ipopt
 from ..problem import Array, Condition, Piecewise
 from ..problem.integration import Diverged
 from ..tubes.layout import pack_gradient, unpack_numbers
+from . import TINY
 from .collocation import Solver
 from .estimates.estimator import Estimator, Seeds, TubeEstimate
 from .estimates.multipliers import Multipliers
@@ -27,8 +28,8 @@ _POLISHES = 150
 """The backward tube's volume is evaluated at most this many times."""
 _BALL_CURVATURE, _BALL_LEVEL = 1e-4, 1e-2
 """A ball of scaled radius 10 is added to the backward tube's form, so that its volume is finite."""
-_LEAST_LEVEL, _TINY = 1e-12, 1e-300
-"""These keep the logarithms in that volume defined."""
+_LEAST_LEVEL = 1e-12
+"""This keeps the logarithm of the level in that volume defined."""
 
 
 class Viewer:
@@ -108,6 +109,6 @@ def _log_volume(estimate: TubeEstimate) -> tuple[float, Seeds]:
     point = np.column_stack([centre, np.ones(count)])
     by_W = -size * point[:, :, None] * point[:, None, :] / rho[:, None, None]
     by_W[:, :-1, :-1] -= inverse
-    volume = size * np.log(rho) - np.log(np.maximum(spectrum, _TINY)).sum(1)
+    volume = size * np.log(rho) - np.log(np.maximum(spectrum, TINY)).sum(1)
     seeds = Seeds(np.arange(count), np.zeros_like(estimate.sections.y), pack_gradient(by_W) / count)
     return float(volume.mean()), seeds

@@ -24,7 +24,7 @@ _LEAST_STRETCH = 1e-6
 """A concave cut that leaves less of the ball's curvature counts as making it unbounded."""
 _LEAST_SHARE = 1e-8
 """Each part of an ellipsoid times a box gets this share at least, so that the hull is bounded."""
-_TINY, _LEAST_GAP, _LEAST_SIZE, _LEAST_LEVEL = 1e-150, 1e-100, 1e-30, 1e-12
+_LEAST_NORM, _LEAST_GAP, _LEAST_SIZE, _LEAST_LEVEL = 1e-150, 1e-100, 1e-30, 1e-12
 """Floors against division by zero: for norms, eigenvalue gaps, shares and a cut tube's level."""
 _NEWTON_STEPS = 8
 _LOG_WEIGHTS = (-9.0, 18.0)
@@ -69,7 +69,7 @@ class Quadratic:
             else np.hstack([each.gradient, each.hessian.reshape(len(each.value), -1)])
             for each in (self, other)
         )
-        factor = (mine * theirs).sum(1) / ((theirs**2).sum(1) + _TINY)
+        factor = (mine * theirs).sum(1) / ((theirs**2).sum(1) + _LEAST_NORM)
         parallel = np.abs(mine - factor[:, None] * theirs).max(1) <= _PARALLEL * np.abs(mine).max(1)
         near = np.abs(self.value) < _NEAR_BOUNDARY
         return (
@@ -110,7 +110,7 @@ class Peak:
 def on_unit_ball(objective: Quadratic) -> tuple[Array, Array, Array]:
     """Return the maximum, a maximiser and the multiplier of z'z / 2 <= 1 / 2, by the S-lemma."""
     if objective.hessian is None:
-        norm = np.sqrt((objective.gradient**2).sum(-1)) + _TINY
+        norm = np.sqrt((objective.gradient**2).sum(-1)) + _LEAST_NORM
         return objective.value + norm, objective.gradient / norm[..., None], norm
     curvatures, axes = np.linalg.eigh(objective.hessian)
     slopes = _apply(axes.swapaxes(-1, -2), objective.gradient)
@@ -122,7 +122,7 @@ def on_unit_ball(objective: Quadratic) -> tuple[Array, Array, Array]:
     for _ in range(_NEWTON_STEPS):
         point = slopes / (gaps + excess)
         square = (point**2).sum(-1, keepdims=True)
-        descent = (point**2 / (gaps + excess)).sum(-1, keepdims=True) + _TINY
+        descent = (point**2 / (gaps + excess)).sum(-1, keepdims=True) + _LEAST_NORM
         excess = np.maximum(excess + (np.sqrt(square) - 1) * square / descent, least)
     point = slopes / (gaps + excess)
     multiplier = (base + excess)[..., 0]
@@ -140,7 +140,7 @@ def _best_cut(objective: Quadratic, cut: Quadratic) -> tuple[Array, Array, Array
     curvatures, axes = np.linalg.eigh(hessian / 2)
     half = _apply(axes.swapaxes(-1, -2), cut.gradient) / 2
     turned = objective.through(np.zeros((count, size)), axes)
-    unit = 1 / (np.abs(half).max(-1) + np.abs(curvatures).max(-1) + np.abs(cut.value) + _TINY)
+    unit = 1 / (np.abs(half).max(-1) + np.abs(curvatures).max(-1) + np.abs(cut.value) + _LEAST_NORM)
 
     def clipped(b: Array) -> tuple[Array, Array, Array, Array]:
         stretch = 1 + b[..., None] * curvatures

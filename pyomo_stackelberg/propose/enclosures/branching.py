@@ -13,6 +13,7 @@ from ...certify.cells.majorants import Majorant, combined
 from ...certify.cells.remainders import Rows
 from ...certify.cells.support import Inequality
 from ...problem import Array
+from .. import TINY
 from . import slopes
 from .adviser import Adviser
 
@@ -26,8 +27,6 @@ _BROKEN = 0.02
 """A rule that fails by this share of its curvature over the box decides the split."""
 _FLAT = 1e-6
 """A secant that rises by less than this share of its function's curvature is flat."""
-_TINY = 1e-300
-"""This guards a division by zero."""
 
 
 def constant_shares(adviser: Adviser, M: Array, boxes: Boxes) -> Array:
@@ -72,7 +71,7 @@ class Losses:
     def _secant(self, rows: Rows, majorant: Majorant, spans: Array, end: int) -> _Secant:
         adviser, nodes = self._adviser, majorant.nodes[spans, end]
         fitter, points = adviser.fitter(rows), self._points[nodes]
-        curvature = fitter.fit(points, self._widths[nodes])[1][:, 0] + _TINY
+        curvature = fitter.fit(points, self._widths[nodes])[1][:, 0] + TINY
         points[:, 0, rows.states] = adviser.states[nodes]
         values, z = fitter.value(points[:, 0])[0][:, 0], self._found.path[nodes, : len(rows.states)]
         gaps = (majorant.slopes[spans] * z).sum(1) + majorant.offsets[spans, end] - values

@@ -15,6 +15,7 @@ from ...certify.arithmetic import Model
 from ...certify.cells import Boxes, Cell, Cover, Outgrown, Split, Steps
 from ...problem import Array
 from ...problem.integration import Diverged
+from .. import TINY
 from . import costs
 from .adviser import Adviser
 from .branching import constant_shares, constant_split
@@ -37,8 +38,8 @@ _FED = 0.2
 """A split helps only if the constants cause this share of the remainder."""
 _NARROW = 1.1
 """A cell this near to the widths of its linearisation has little to gain from a split."""
-_LEAST_WIDTH, _TINY = 1e-60, 1e-300
-"""These keep a width and a loss off zero, since both are divided by."""
+_LEAST_WIDTH = 1e-60
+"""This keeps a width off zero, since it is divided by."""
 
 
 def _first_host(path: Callable[[Array], Array], breaks: Array, floor: Array) -> Boxes:
@@ -106,7 +107,7 @@ def _widest(adviser: Adviser, M: Array, boxes: Boxes) -> Split | None:
     steps, n = adviser.cell.steps, boxes.low.shape[1]
     adviser.dynamics(steps.on_steps(boxes), boxes.on_steps)
     feeds = np.diff(steps.breaks)[:, None, None] * adviser.remainders[:, :n]
-    losses = np.nan_to_num(feeds / boxes.at_nodes.max(0)[:, None]).sum(1) + _TINY
+    losses = np.nan_to_num(feeds / boxes.at_nodes.max(0)[:, None]).sum(1) + TINY
     scores = (losses[:, :, None] * constant_shares(adviser, M, boxes)[1:]).sum((0, 1))
     helps = scores.sum() > _FED * losses.sum()
     return constant_split(adviser.cell, int(scores.argmax())) if helps else None

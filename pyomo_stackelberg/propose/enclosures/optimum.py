@@ -12,6 +12,7 @@ import numpy as np
 from ...certify.cells.majorants import Majorant, Weights
 from ...certify.cells.support import Recursion, Summands
 from ...problem import Array
+from .. import TINY
 from . import costs
 
 _FRANK_WOLFE_STEPS = 8
@@ -29,8 +30,6 @@ _NEGLIGIBLE = 1e-9
 """Smaller entries are left out of the programme's scaled matrix, to keep it sparse."""
 _FAR = 10
 """A rule's scaled offset is clipped to this, since the boxes reach only to 1."""
-_TINY = 1e-300
-"""This guards divisions by zero."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +157,7 @@ class Programme:
     def _add_rule(self, rule: Majorant) -> tuple[Array, Array]:
         nodes, n = rule.nodes[:, 0], self._widths.shape[1]
         slopes = rule.slopes * self._units[nodes, :n] * np.isfinite(rule.offsets[:, :1])
-        size = np.abs(slopes).sum(1) + _TINY
+        size = np.abs(slopes).sum(1) + TINY
         rows = self._at_most.new((rule.offsets[:, 0] / size).clip(-_FAR, _FAR))
         self._at_most.add(rows[:, None], self._z[nodes, :n], -slopes / size[:, None])
         self._at_most.add(rows, self._columns.new(np.full(len(rows), _PRICE)), -1)
@@ -170,7 +169,7 @@ class Programme:
 
         n, z, units = self._widths.shape[1], self._z, self._units
         slopes = slopes * units[node, :n]
-        scale = np.abs(slopes).sum(1).max() + _TINY
+        scale = np.abs(slopes).sum(1).max() + TINY
         least, rows = self._columns.new(-np.ones(1)), self._at_most.new(offsets / scale)
         self._at_most.add(rows[:, None], z[node, :n], -slopes / scale)
         self._at_most.add(rows, least, 1)

@@ -20,8 +20,8 @@ _TIMES, _PULL_TIMES = 5, 8
 """The slopes, and their product with the transition matrix, take this many times in a step."""
 _SWEEPS = 10
 """Picard iteration finds the transition matrix in this many sweeps, since the steps are short."""
-_TINY = 1e-200
-"""This guards a division by zero."""
+_LEAST_AREA = 1e-200
+"""This is added to each product of two widths, since those are divided by."""
 _POINTS = chebyshev.chebpts1(_PULL_TIMES)
 _TO_END = -chebyshev.chebvander(_POINTS, _PULL_TIMES) @ chebyshev.chebint(
     np.linalg.inv(chebyshev.chebvander(_POINTS, _PULL_TIMES - 1)), lbnd=1, scl=0.5
@@ -73,7 +73,7 @@ class Fitter:
         size = widths.shape[1]
         if not self._curved:
             return np.zeros((len(centre), size, size))
-        square = widths[:, :, None] * widths[:, None, :] + _TINY
+        square = widths[:, :, None] * widths[:, None, :] + _LEAST_AREA
         hessian = self._hessian()(centre)[0].reshape(-1, size, size)
         bends, axes = np.linalg.eigh(np.nan_to_num(hessian * square, posinf=0, neginf=0))
         return np.asarray((axes * np.minimum(bends, 0)[:, None]) @ axes.swapaxes(1, 2) / square)

@@ -22,7 +22,7 @@ from .proposal import TotalPlan
 
 _LEAST_WIDTH = 1e-9
 """This share of its largest value is added to each width, since the widths are divided by."""
-_TINY = 1e-100
+_LEAST_MULTIPLIER = 1e-100
 """Multipliers that are divided by are at least this."""
 
 
@@ -115,7 +115,10 @@ def weights_on(
         values = np.hstack([values, np.tile(final[ledger.links], (len(cells), 1))])
     else:
         values, nu = (plan.start if when == "start" else final)[None], np.ones((1, curved))
-    alpha, beta = np.fmax(values[:, :inputs], _TINY), stage.weights(values[:, inputs:], cells)
+    alpha, beta = (
+        np.fmax(values[:, :inputs], _LEAST_MULTIPLIER),
+        stage.weights(values[:, inputs:], cells),
+    )
     if not stage.needs_host:
         return replace(Weights.none(stage, cells), alpha=alpha, beta=beta)
 
@@ -124,7 +127,7 @@ def weights_on(
         return _foreseen(stage, section, np.repeat(beta, len(times) // len(cells), axis=0))
 
     foreseen, size = fitted(foresee, cells), len(stage.rules.variables) * bool(stage.inexact)
-    room = with_least_room(foreseen[:, curved : 2 * curved] * (1 / np.fmax(nu, _TINY)))
+    room = with_least_room(foreseen[:, curved : 2 * curved] * (1 / np.fmax(nu, _LEAST_MULTIPLIER)))
     bend = foreseen[:, 2 * curved + np.arange(size**2).reshape(size, size)]
     parts = (Model.exact(each.coefficients) for each in (bend, foreseen[:, :curved], room))
     return Weights(alpha, beta, *parts)

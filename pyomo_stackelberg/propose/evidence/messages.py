@@ -81,9 +81,9 @@ def irregular(problem: Problem, what: str, time: float, blocks: Sequence[str]) -
 
 def no_reply(problem: Problem, broken: Sequence[Breach]) -> str:
     return (
-        "No legal follower reply was found: the best attempt breaks "
-        f"{_worst_first(problem, broken)}. The leader must leave the follower a way to keep its "
-        "constraints. Try a larger nfe or a milder strategy, or relax that constraint."
+        f"The best attempt at a legal reply breaks {_worst_first(problem, broken)}. The leader "
+        "must leave the follower a way to keep its constraints. Try a larger nfe or a milder "
+        "strategy, or relax that constraint."
     )
 
 

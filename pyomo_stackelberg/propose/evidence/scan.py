@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...problem import Array
+from .. import TINY
 
 Bound = Callable[[Array, Array], Array]
 """A function of some times, and of a time within the same smooth piece for each of them."""
@@ -21,8 +22,6 @@ _MOST_CELLS = 50_000
 """All undecided cells count as failed once there are more than this."""
 _INSIDE = 1e-6
 """A reported time keeps this share of its cell from the ends, where a signal may jump."""
-_TINY = 1e-300
-"""This guards a division by zero."""
 
 
 def cells(breaks: Array) -> tuple[Array, Array]:
@@ -41,7 +40,7 @@ def ceiling(values: Array) -> Array:
     """Estimate a function's maximum on each cell, allowing twice the curvature of its samples."""
     with np.errstate(all="ignore"):
         bend = np.maximum(-np.diff(values, 2).min(-1), 0) + np.abs(np.diff(values, 3)).max(-1)
-        bend = 2 * bend[..., None] + _TINY
+        bend = 2 * bend[..., None] + TINY
         rise = np.diff(values)
         at = np.clip(0.5 + rise / bend, 0, 1)
         top = (values[..., :-1] + rise * at + bend / 2 * at * (1 - at)).max(-1)

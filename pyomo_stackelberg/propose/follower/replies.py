@@ -36,8 +36,8 @@ _INFEASIBLE = 1e-4
 """A rule whose slack exceeds its margin by this cannot be kept, so wider margins would not help."""
 _NEARLY_EXTREME = 0.9
 """The extreme starts stop this far towards the bounds, since IPOPT needs an interior point."""
-_TINY = 1e-12
-"""This guards a division by zero."""
+_LEAST_ROOM = 1e-12
+"""The room that a legal reply leaves in a rule is at least this, since it is divided by."""
 
 
 def varied_replies(problem: Problem) -> Iterator[Reply]:
@@ -187,7 +187,7 @@ class ReplyProblem:
         """Return the share of `legal` that makes a blend legal, if the rules are convex."""
         simulator, share = self.context.certifier.simulator, 0.0
         for breach in breaches:
-            room = np.maximum(-simulator.values(legal, breach.condition, breach.times), _TINY)
+            room = np.maximum(-simulator.values(legal, breach.condition, breach.times), _LEAST_ROOM)
             share = max(share, _SHARE_MARGIN * float((breach.values / room).max()))
         return share
 

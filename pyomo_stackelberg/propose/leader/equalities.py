@@ -6,6 +6,7 @@ import numpy as np
 
 from ...certify.arithmetic import Cells
 from ...problem import Array, Condition, Piecewise
+from .. import TINY
 from ..estimates.estimator import Estimator
 from ..grid import StrategyBasis
 from ..workspace import Discretisation
@@ -20,7 +21,6 @@ _ON_BOUND = 1e-12
 """An input's weight in a step is its scaled distance from its bounds, but at least this."""
 _RANK = 1e-12
 """Singular values below this share of the largest come from equalities that repeat each other."""
-_TINY = 1e-300
 
 
 def _slopes(
@@ -79,7 +79,7 @@ def with_equalities_met(discretisation: Discretisation, scaled: Piecewise) -> Pi
             jacobian = np.nan_to_num(np.vstack(rows) / ranges[:, None], posinf=0, neginf=0)
         room = (np.minimum(theta - basis.lower, basis.upper - theta) / units).clip(_ON_BOUND, 1)
         weighted = jacobian * room
-        sizes = np.abs(weighted).max(1) + _TINY
+        sizes = np.abs(weighted).max(1) + TINY
         step = np.linalg.lstsq(weighted / sizes[:, None], misses / ranges / sizes, rcond=_RANK)[0]
         theta = (theta - step * room * units).clip(basis.lower, basis.upper)
         trial = certifier.strategies.adopt(basis.strategy(theta))

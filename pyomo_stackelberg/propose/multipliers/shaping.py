@@ -44,8 +44,8 @@ _LEAST_FACTOR = 1e-20
 """Sigma's trace and rho are raised to this, so that their product has a root."""
 _NO_SIZE, _NO_AREA = 1e-18, 1e-30
 """A tube has no width if one of those is below the former, or their product below the latter."""
-_TINY = 1e-200
-"""This guards a division by zero."""
+_LEAST_SPENDING = 1e-200
+"""A multiplier that adds less than this through rho is left alone, since that is divided by."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,7 @@ def _rebalanced(stage: Stage, values: Array, slope: Array, spending: Array, step
 
 def _balanced(values: Array, slope: Array, spending: Array, step: float) -> Array:
     """Move the logarithm of each multiplier the share `step` of the way to its best value."""
-    usable = (spending > _TINY) & np.isfinite(slope)
+    usable = (spending > _LEAST_SPENDING) & np.isfinite(slope)
     ratio = np.where(usable, 1 - slope / np.where(usable, spending, 1), 1)
     return values * np.clip(ratio, 1 / _MOST_RATIO, _MOST_RATIO) ** (step / 2)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...problem import Array, Condition, Problem
 from ...problem.batch import Batch
+from .. import TINY
 from ..grid import SAMPLES
 from .problem import Design
 
@@ -28,7 +29,6 @@ _OUTPUT_PASSES = 8
 # Guards against overflow and division by zero:
 _LARGEST, _LARGEST_FORM = 1e12, 1e100
 """Transitions and quadratic forms are clipped to these, so that an unstable loop stays finite."""
-_TINY = 1e-300
 
 
 def _positive_part(matrices: Array) -> Array:
@@ -66,7 +66,7 @@ class Linearised:
             self._slopes(each, by, middles)
             for each, by in ((p.rate, p.x), (p.rate, z[self._n :]), (p.rate, p.w), (measured, p.x))
         )
-        self.sizes = np.linalg.norm(self._C, axis=2).max(0) + _TINY
+        self.sizes = np.linalg.norm(self._C, axis=2).max(0) + TINY
         """What each measurement is divided by."""
         self._C = self._C / self.sizes[:, None]
         start = Batch([p.u, p.v], [ca.jacobian(p.start, p.v).T])

@@ -20,7 +20,7 @@ _UNRESOLVED = 30
 """A piece misses a feature if the dynamics' radius on it is this many times that at an instant."""
 _JUST_BEFORE_END = 1 - 1e-6
 """A piece's end is sampled here, since the end itself belongs to the next piece."""
-_TINY = 1e-100
+_NO_RADIUS = 1e-100
 """A radius this small counts as zero."""
 
 
@@ -96,4 +96,4 @@ class Repairs:
             [radii(Cells.at(cells.inside(share))) for share in (0, 0.5, _JUST_BEFORE_END)], axis=0
         )
         require(np.isfinite(instants), cells, "the dynamics are not differentiable there")
-        return ~(radii(cells) <= _UNRESOLVED * instants + _TINY).all(1)
+        return ~(radii(cells) <= _UNRESOLVED * instants + _NO_RADIUS).all(1)

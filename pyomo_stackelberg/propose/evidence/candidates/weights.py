@@ -21,9 +21,9 @@ from ....tubes.taylor import EXACT
 
 _NODES = 6
 """A foreseen remainder is interpolated through this many nodes on each cell."""
-_LEAST_ROOM = 0.05
+_ROOM_SHARE = 0.05
 """A remainder's room stays above this share of its mean on a cell, as the checker divides by it."""
-_LEAST_MULTIPLIER, _TINY = 1e-30, 1e-100
+_LEAST_MULTIPLIER, _LEAST_ROOM = 1e-30, 1e-100
 """These keep a multiplier and a room off zero, since both are divided by."""
 
 
@@ -92,7 +92,7 @@ def fitted(function: Callable[[Array, Array], Array], cells: Cells) -> Model:
 
 def with_least_room(room: Model) -> Model:
     """Return `room`, raised on each cell where it comes too near to zero."""
-    return room + (np.maximum(_LEAST_ROOM * np.abs(room.mean) - room.range.low, 0) + _TINY)
+    return room + (np.maximum(_ROOM_SHARE * np.abs(room.mean) - room.range.low, 0) + _LEAST_ROOM)
 
 
 class Converter:

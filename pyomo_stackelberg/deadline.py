@@ -55,14 +55,14 @@ class Deadline:
 
 UNLIMITED = Deadline()
 
-READING: ContextVar[Deadline] = ContextVar("deadline of the reader", default=UNLIMITED)
-"""The reader's loops look at this, so that its many functions need not pass a deadline on."""
+RUNNING: ContextVar[Deadline] = ContextVar("deadline", default=UNLIMITED)
+"""The reader and the checker's arithmetic look at this, since no deadline is passed to them."""
 
 
 @contextmanager
-def reading_until(deadline: Deadline) -> Iterator[None]:
-    token = READING.set(deadline)
+def running_until(deadline: Deadline) -> Iterator[None]:
+    token = RUNNING.set(deadline)
     try:
         yield
     finally:
-        READING.reset(token)
+        RUNNING.reset(token)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -46,6 +46,8 @@ class Record:
     """Times at which integrators stop, so as not to step over something narrow."""
     cells: Plan | None = None
     """How the replies were cut and split, if the tubes alone fell short."""
+    scenarios: Sequence[Reply] = ()
+    """The harmful replies of the design. They only shorten a warm start, and are not saved."""
 
     @property
     def headline(self) -> str:

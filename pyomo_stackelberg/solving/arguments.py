@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
-from ..errors import ModelError
+from ..errors import FileFormatError, ModelError
 from ..lookups.policy import Policy
 from ..problem import Problem
 from ..problem.feedback import (
@@ -62,7 +63,7 @@ def under_policy(problem: Problem, policy: Policy) -> Problem:
 
 
 def read_warm_start(problem: Problem, given: Any) -> WarmStart | None:
-    """Return the start that an earlier Result gives, with its strategy in the user's units."""
+    """Return the start that an earlier Result gives, in the user's units."""
     if given is None:
         return None
     if not isinstance(given, Result):
@@ -81,4 +82,7 @@ def read_warm_start(problem: Problem, given: Any) -> WarmStart | None:
     if record.proposal is None:
         return None
     strategy = record.scaling.user_strategy(record.proposal.strategy)
-    return WarmStart(strategy, record.proposal.witness, record.response)
+    start = WarmStart(strategy, record.proposal.witness, record.response, known=record.scenarios)
+    with suppress(FileFormatError):  # a stored reply that diverges is still a start
+        return replace(start, gap=given.gap if given.certified else 0.0)
+    return start

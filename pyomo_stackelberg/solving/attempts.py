@@ -3,6 +3,7 @@
 1. A search by scenarios gives the units, the mesh and an optimistic design.
 2. The alternation backs that design off until its tubes keep the limits.
 3. Where tubes are too wide, cells prove the design itself, with a small back-off.
+4. If a limit breaks where the mesh has no sample, that time joins the mesh, and 1 follows again.
 
 A reply that is legal under one strategy and not under another is no use as a scenario. If the
 follower has such rules, the alternation does the whole search.
@@ -16,10 +17,12 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ..problem import Array, Piecewise
 from ..propose import meshes
 from ..propose.evidence import Proposal
-from ..propose.grid import Spacing
+from ..propose.grid import SAMPLES, Spacing, inside
 from ..propose.leader.appraisal import appraised
 from ..propose.leader.searches import WarmStart
 from ..propose.scenarios.planner import Planner
@@ -38,6 +41,8 @@ _CAUTIOUS = 0.1
 """Back-offs that cost this share of the follower's range are worth an attempt in cells."""
 _ROOM_FOR_CELLS = (0.03, 0.15)
 """Cells get these shares of the follower's range in a limit as room, in turn."""
+_UNSEEN_BREACHES = 3
+"""The search starts again at most this often for a narrow breach, whose time may move."""
 _MILD_GROWTH = 3.0
 """Up to this growth per horizon, the leader's whole range gives good units for a linear game."""
 
@@ -74,9 +79,28 @@ def attempts(job: Job, strategy: Piecewise | None, offered: Proposal | None) -> 
         yield quick
         if job.progress.certified:
             return
-    with job.progress.timed("scenarios"):
-        planner, design = robust_design(job, spacing)
-    yield from _from_design(job, planner, design)
+    for _ in range(1 + _UNSEEN_BREACHES):
+        with job.progress.timed("scenarios"):
+            planner, design = robust_design(job, spacing)
+        job.progress.scenarios = [each.reply for each in design.scenarios[1:]]
+        yield from _from_design(job, planner, design)
+        if not spacing.adaptive or (time := _unseen_breach(job, design)) is None:
+            return
+        logger.info("A limit breaks between the samples. Adding that time to the mesh.")
+        spacing = replace(spacing, points=meshes.with_points(spacing.points, np.array([time])))
+
+
+def _unseen_breach(job: Job, design: Design) -> float | None:
+    """Return the time at which the counterexample breaks a limit, if no sample shows that."""
+    best, workspace = job.progress.best, job.workspace
+    if not (best and best.counterexample and best.breach and design.feasible):
+        return None
+    grid, limit = design.grid, best.breach.condition
+    if limit.when != "path" or workspace.hurry.passed:
+        return None
+    times = grid.times(SAMPLES).ravel(), grid.times(inside(SAMPLES)).ravel()
+    seen = workspace.certifier.simulator.values(best.counterexample, limit, *times).max() > 0
+    return None if seen else best.breach.worst[0]
 
 
 def _without_scenarios(job: Job, spacing: Spacing) -> Attempt | None:

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..certify import Status
-from ..deadline import UNLIMITED, Deadline, OutOfTime, reading_until
+from ..deadline import UNLIMITED, Deadline, OutOfTime, running_until
 from ..ipopt import find_ipopt
 from ..lookups.policy import Policy
 from ..options import Options
@@ -78,7 +78,7 @@ class Job:
         logger.info("Reading the model.")
         with self.progress.timed("reading"):
             try:
-                with reading_until(self.deadline if _was_read(game) else UNLIMITED):
+                with running_until(self.deadline if _was_read(game) else UNLIMITED):
                     self.problem = read(game)
             except OutOfTime:
                 # The model may have changed since, so this only gives the empty result its names.
@@ -111,7 +111,8 @@ class Job:
         self.rescale(self.magnitudes.following(self.magnitudes.general, start))
 
     def rescale(self, scaling: Scaling) -> None:
-        """Change the search's units, and rebuild the workspace in them."""
+        """Change the search's units. Solutions in the old ones are dropped."""
+        self.progress.best = None
         solver = Solver(self.route, self.options.solver_options or {}, self.options.tee)
         certifier = Certifier(self.problem, scaling, self.tolerances)
         self.scaling, self.workspace = scaling, Workspace(certifier, solver, self.deadline)
@@ -158,8 +159,10 @@ class Job:
     @property
     def warm(self) -> WarmStart | None:
         """Where the search sets out from, if that is given, in the present units."""
-        start = self._start
-        return start and replace(start, strategy=self.scaling.scaled_strategy(start.strategy))
+        if (start := self._start) is None:
+            return None
+        strategy = self.scaling.scaled_strategy(start.strategy)
+        return replace(start, strategy=strategy, gap=start.gap / self.scaling.payoff_unit)
 
     def spacing(self, strategy: Piecewise | None) -> Spacing:
         """Return the rules for meshes that suit a given strategy, or one that is to be found."""

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 from ..certify import Status
 from ..lookups.record import user_value
 from ..propose import meshes
-from ..propose.evidence import Certificate
+from ..propose.evidence import Breach, Certificate, Reply
 from ..propose.evidence.plays import Play
 from ..propose.grid import Grid
 from ..propose.workspace import Workspace
@@ -40,6 +40,8 @@ class Solution:
     response: Play | None = None
     gap: float = math.inf
     counterexample: Play | None = None
+    breach: Breach | None = None
+    """Where the counterexample is proved to break a limit."""
     spread: float = 0.0
     """A lower bound on the follower's range: the spread of the scaled payoff over legal replies.
 
@@ -82,6 +84,8 @@ class Progress:
         """The best solution of the last attempt."""
         self.unused_saving = 0.0
         """An estimate of the scaled saving from more pieces for the leader, or 0 if it is small."""
+        self.scenarios: Sequence[Reply] = ()
+        """The harmful replies that the search by scenarios designed against."""
         self.notes: list[str] = []
         """Further sentences for the message."""
         self.timings: dict[str, float] = defaultdict(float)

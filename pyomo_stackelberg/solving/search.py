@@ -9,7 +9,7 @@ import logging
 import time
 
 from ..certify import Status
-from ..deadline import OutOfTime
+from ..deadline import OutOfTime, running_until
 from ..ipopt import SolverError
 from ..problem import Piecewise
 from ..propose.evidence import Proposal
@@ -30,11 +30,12 @@ def search(job: Job, strategy: Piecewise | None = None, offered: Proposal | None
     A given `strategy` is only certified. `offered` is a user's solution of problem (26) for it.
     """
     try:
-        for attempt in attempts(job, strategy, offered):
-            with job.progress.attempt():
-                _solve_on_finer_meshes(job, attempt, offered)
-                narrow_gap(job, attempt.spacing.adaptive)
-                tighten(job)
+        with running_until(job.deadline):
+            for attempt in attempts(job, strategy, offered):
+                with job.progress.attempt():
+                    _solve_on_finer_meshes(job, attempt, offered)
+                    narrow_gap(job, attempt.spacing.adaptive)
+                    tighten(job)
     except OutOfTime:
         job.stopped = job.out_of_time
     except SolverError as error:

@@ -115,6 +115,7 @@ def result_of(job: Job) -> Result:
         tolerances=job.tolerances,
         assumptions=job.assumptions + (certificate.assumptions(grace) if certificate else ()),
         features=certifier.simulator.breaks,
+        scenarios=job.progress.scenarios,
         cells=plan_of(certificate.enclosure if certificate else None),
     )
     if status is not Status.CERTIFIED:

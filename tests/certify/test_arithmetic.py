@@ -21,6 +21,7 @@ from pyomo_stackelberg.certify.arithmetic import (
     intervals,
 )
 from pyomo_stackelberg.certify.arithmetic.paths import integral
+from pyomo_stackelberg.deadline import Deadline, OutOfTime, running_until
 from pyomo_stackelberg.problem.tape import BINARY, UNARY
 
 pytestmark = pytest.mark.usefixtures("quietly")
@@ -253,3 +254,10 @@ def test_differentiation_rounds_no_number():
     found = Formula(slope, x, numbers).range([Interval.of(0.0)], ())
     assert found.low < found.high
     assert holds(found, (0, 0), arb(0.1) * (arb(0.7) + 0.3))
+
+
+def test_a_large_product_stops_at_the_time_limit():
+    large = Model.exact(np.ones((100, 40, 40, 2)))
+    with running_until(Deadline.after(-1)), pytest.raises(OutOfTime):
+        large @ large
+    assert (large @ large).mean[0, 0, 0] == 60

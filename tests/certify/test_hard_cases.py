@@ -79,11 +79,12 @@ def test_an_aircraft_does_not_cross_a_zone_between_samples():
     assert not ps.evaluate(game, {"u": 0}, **QUICK).certified
     assert_value(ps.evaluate(game, {"u": 0.55}, **QUICK), 600 * 0.55**2, 1e-3)
 
-    # The search starts on the centre line, where it has no reason to prefer a side.
-    found, abeam = ps.solve(game, time_limit=8), 150310 / 500
-    if found.certified:
-        steered = found.strategy[m.u](np.linspace(0, abeam, 100_000)).mean() * abeam
-        assert abs(steered) - 0.02 * abeam >= 149.9
+    # The search starts on the centre line, where it has no reason to prefer a side,
+    # and the zone lies between two samples of its first mesh.
+    found, abeam = ps.solve(game), 150310 / 500
+    assert_value(found, (150 + 0.02 * abeam) ** 2 / abeam, 1e-2)
+    steered = found.strategy[m.u](np.linspace(0, abeam, 100_000)).mean() * abeam
+    assert abs(steered) - 0.02 * abeam >= 149.9
 
 
 def test_a_state_that_decays_by_e_30_and_regrows_is_kept():
@@ -224,9 +225,8 @@ def test_a_huge_duration_cannot_magnify_an_allowance(durations):
         state.setlb(0)
         state[1].fix(target)
     m.cost = pyo.Objective(expr=m.span)
-    result = ps.solve(ps.Game(m, leader=[m.u, m.span]), time_limit=10)
-    if result.certified or durations[0]:
-        assert result.value == pytest.approx(2 * math.sqrt(50), abs=1e-3), result.message
+    result = ps.solve(ps.Game(m, leader=[m.u, m.span]))
+    assert result.value == pytest.approx(2 * math.sqrt(50), abs=1e-3), result.message
 
 
 def test_a_product_that_starts_on_its_bound_stays_above_it():

@@ -6,7 +6,9 @@ import pytest
 
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.deadline import Deadline
-from pyomo_stackelberg.models import paper, pendulum, spring_chain
+from pyomo_stackelberg.models import paper, pendulum, receding_horizon, spring_chain
+from pyomo_stackelberg.propose.follower.replies import ReplyProblem
+from pyomo_stackelberg.propose.scenarios.problem import ScenarioProblem
 from tests import games
 from tests.ipopt.ipopt_support import POUNCE
 
@@ -122,3 +124,41 @@ def test_the_same_call_solves_the_papers_game():
     first, second = (ps.solve(games.fishery(), nfe=5) for _ in range(2))
     assert first.value == second.value
     assert np.array_equal(*(each.sample(2)[1].states(3) for each in (first, second)))
+
+
+def counting(function, calls):
+    return lambda *arguments: calls.append(None) or function(*arguments)
+
+
+def test_a_warm_start_keeps_a_response_only_while_it_is_as_good(monkeypatch):
+    first, built = ps.solve(games.speed_limit()), []
+    monkeypatch.setattr(ReplyProblem, "best", counting(ReplyProblem.best, built))
+    same = ps.solve(games.speed_limit(), warm_start=first)
+    assert not built and same.gap <= 1.5 * first.gap
+    assert same.response.value <= 0.75 + 1e-7 <= same.value + 2e-7
+
+    # Under a higher limit the old reply is still legal, but far from the best.
+    odes, rules = {"p": lambda s: s.v, "v": lambda s: s.u + s.w}, {"limit": lambda s: s.v <= 0.75}
+    roomier = games.make(
+        2, odes, [0, 0], {"u": (-0.5, 0.5)}, {"w": (-1, 1)}, lambda s: s.p, rules=rules
+    )
+    assert ps.solve(roomier, warm_start=first).response.value == pytest.approx(0.9375, abs=1e-3)
+
+
+def test_a_warm_start_designs_against_all_earlier_scenarios_at_once(monkeypatch):
+    game, built = receding_horizon.build(), []
+    first = ps.solve(game)
+    game.model.measured["p"] = 0.95
+    monkeypatch.setattr(ScenarioProblem, "__init__", counting(ScenarioProblem.__init__, built))
+    warm = ps.solve(game, warm_start=first)
+    assert len(built) == 1
+    assert warm.value == pytest.approx(ps.solve(game).value, abs=1e-6)
+
+
+@pytest.mark.parametrize("inputs", ["constant", "linear"])
+def test_a_game_with_nothing_to_optimise_has_the_pieces_that_were_asked_for(inputs):
+    game = games.make(1, {"x": lambda a: a.u + a.w}, [0], {"u": (0, 1)}, {"w": (-1, 1)})
+    result = ps.solve(game, leader_pieces=4, leader_inputs=inputs)
+    assert result.certified
+    assert result.strategy["u"].breaks == pytest.approx([0, 0.25, 0.5, 0.75, 1])
+    assert result.strategy["u"].series.degree == (inputs == "linear")

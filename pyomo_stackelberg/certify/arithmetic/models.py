@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
+from ...deadline import RUNNING, UNLIMITED
 from ...problem import Array
 from .intervals import Interval
 
@@ -19,6 +20,8 @@ DEGREE = 14
 _UNDERFLOW = 1e-150
 """A pad that covers every underflow. A smaller one would have a subnormal, slow square."""
 _PAIRS_AT_ONCE = 2_000_000
+_SLOW = 100_000
+"""An array with this many entries is slow enough for its products to look at the clock."""
 
 
 def above(value: Array) -> Array:
@@ -218,6 +221,8 @@ class Model:
     def _product(
         self, other: Model, times: Callable[..., Array], pairs: Callable[..., Array], inner: int
     ) -> Model:
+        clock = RUNNING.get() if self.radius.size > _SLOW else UNLIMITED
+        clock.check()
         a, b = self._trimmed, other._trimmed
         left, right = a.shape[-1], b.shape[-1]
         # Each coefficient of the product is a sum of at most this many terms that are not zero.
@@ -230,6 +235,7 @@ class Model:
             product = np.empty((*radius.shape, left + right - 1))
             step = max(_PAIRS_AT_ONCE * len(radius) // max(radius.size * left * right, 1), 1)
             for first in range(0, len(radius), step):
+                clock.check()
                 cells = slice(first, first + step)
                 flat = pairs(a[cells], b[cells]).reshape(-1, left * right)
                 product[cells] = (flat @ _products(left, right)).reshape(product[cells].shape)

@@ -102,12 +102,12 @@ def attack(replies: ReplyProblem, strategy: Piecewise, known: Sequence[Reply]) -
     """
     context = replies.context
     rough = not context.problem.rules
-    plays = [play for reply in known if (play := replies.play(strategy, reply, rough))]
+    plays = [play for reply in known if (play := context.play(strategy, reply, rough))]
     if len(plays) < len(known):
         return None
     tally, payoff, spreads = _Tally(replies, plays), context.payoff, {}
     for reply in corners(context.problem):
-        tally.add(replies.play(strategy, reply, rough))
+        tally.add(context.play(strategy, reply, rough))
     if not context.certifier.support_bound(payoff).certain:
         tally.climb(payoff, _PAYOFF_PEAKS)
     new = [tally.worse(payoff, -np.inf)]

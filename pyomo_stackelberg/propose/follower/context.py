@@ -8,11 +8,12 @@ import casadi as ca
 import numpy as np
 
 from ...deadline import Deadline
-from ...problem import Condition
+from ...problem import Condition, Piecewise
 from ...problem.batch import Batch
+from ...problem.integration import Diverged
 from ..collocation import Solver
-from ..evidence import Certifier
-from ..evidence.plays import Simulator
+from ..evidence import Certifier, Reply
+from ..evidence.plays import Play, Simulator
 from .headings import Headings
 
 _CONVEXITY_TIMES, _FLAT = 17, 1e-9
@@ -34,6 +35,14 @@ class FollowerContext:
         """The quick simulator. It stops at the same narrow features as the accurate one."""
         self._rough.breaks = self.certifier.simulator.breaks
         return self._rough
+
+    def play(self, strategy: Piecewise, reply: Reply, rough: bool = False) -> Play | None:
+        """Simulate a reply, and return None if its trajectory diverges."""
+        simulator = self.rough if rough else self.certifier.simulator
+        try:
+            return simulator.play(strategy, reply, self.deadline)
+        except Diverged:
+            return None
 
     @cached_property
     def convex_follower(self) -> bool:

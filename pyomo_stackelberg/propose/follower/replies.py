@@ -10,7 +10,6 @@ import casadi as ca
 import numpy as np
 
 from ...problem import Array, Condition, Piecewise, Problem
-from ...problem.integration import Diverged
 from ..collocation import Collocation, assign, building
 from ..evidence import Breach, Reply
 from ..evidence.plays import Play
@@ -19,6 +18,7 @@ from ..rows import WIDENING, ElasticRows, Margins, Trajectory
 from ..translate import Translation
 from .context import FollowerContext
 from .headings import Heading, HeadingObjective
+from .legality import blended, needed_share, proved_legal
 
 _MARGIN = 1e-6
 """A reply first keeps this share of each rule's slack, so that it is legal between the samples."""
@@ -30,14 +30,10 @@ _SMALL_LOSS = 0.05
 """Making a reply legal may cost this share of the gap, or of the range if it seeks a low payoff."""
 _SMALL_SHARE = 3e-4
 """A blend with this share of a legal reply is as good as solving again. It triples each attempt."""
-_SHARE_MARGIN = 1.5
-"""A blend takes this many times the share of the legal reply that convex rules would need."""
 _INFEASIBLE = 1e-4
 """A rule whose slack exceeds its margin by this cannot be kept, so wider margins would not help."""
 _NEARLY_EXTREME = 0.9
 """The extreme starts stop this far towards the bounds, since IPOPT needs an interior point."""
-_LEAST_ROOM = 1e-12
-"""The room that a legal reply leaves in a rule is at least this, since it is divided by."""
 
 
 def varied_replies(problem: Problem) -> Iterator[Reply]:
@@ -110,18 +106,20 @@ class ReplyProblem:
         if heading:
             assign(self._by_input[heading.element], heading.by_input)
         margins = Margins(simulator, grid, rules, _MARGIN)
-        play = legal if legal and legal.reply is start else self.play(strategy, start, rough=True)
+        play = (
+            legal if legal and legal.reply is start else context.play(strategy, start, rough=True)
+        )
         trajectory.start_from(start, play.states if play else None)
 
         def accept(play: Play) -> Play | None:
-            return self._proved(play) if proved else play
+            return proved_legal(context, play) if proved else play
 
         refusals = 0
         for attempt in range(_ATTEMPTS):
             for rule, rows in self._rules.items():
                 rows.set_offsets(margins[rule][:, None])
             self._model.solve(context.deadline)
-            play = self.play(strategy, trajectory.reply(), rough and not rules)
+            play = context.play(strategy, trajectory.reply(), rough and not rules)
             if play is None:
                 break
             breaches = simulator.breaches(play, rules)
@@ -136,13 +134,13 @@ class ReplyProblem:
                 for rule, rows in self._rules.items()
             ):
                 break
-            if legal and breaches and (share := self._share(breaches, legal)) <= 1:
+            if legal and breaches and (share := needed_share(context, breaches, legal)) <= 1:
                 enough = share <= (_SMALL_LOSS if payoff_weight < 0 else _SMALL_SHARE * 3**attempt)
                 if math.isfinite(ceiling):
                     reached, safe = map(simulator.payoff_of, (play, legal))
                     enough |= share * (reached - safe) <= _SMALL_LOSS * (ceiling - reached)
                 wanted = enough or attempt == _ATTEMPTS - 1
-                blend = self._blend(play, legal, share) if wanted else None
+                blend = blended(context, grid.mesh, play.reply, legal, share) if wanted else None
                 if blend and (accepted := accept(blend)):
                     return accepted
             for breach in breaches or self._unseen_breaches():
@@ -167,14 +165,6 @@ class ReplyProblem:
             play.strategy, play.reply, heading, legal=legal, proved=proved, rough=not proved
         )
 
-    def _proved(self, play: Play) -> Play | None:
-        """Return the play, or that of its rounding, if the checker proves it legal."""
-        context, strategy = self.context, play.strategy
-        reply = context.certifier.legal(strategy, play.reply, context.deadline)
-        if reply is None:
-            return None
-        return play if reply is play.reply else self.play(strategy, reply)
-
     def _unseen_breaches(self) -> list[Breach]:
         """Return the largest breaches that the simulation forgives, though the checker may not."""
         simulator, times = self.context.certifier.simulator, self.grid.middles
@@ -183,34 +173,9 @@ class ReplyProblem:
             for rule in self._rules
         ]
 
-    def _share(self, breaches: Sequence[Breach], legal: Play) -> float:
-        """Return the share of `legal` that makes a blend legal, if the rules are convex."""
-        simulator, share = self.context.certifier.simulator, 0.0
-        for breach in breaches:
-            room = np.maximum(-simulator.values(legal, breach.condition, breach.times), _LEAST_ROOM)
-            share = max(share, _SHARE_MARGIN * float((breach.values / room).max()))
-        return share
-
-    def _blend(self, play: Play, legal: Play, share: float) -> Play | None:
-        """Return the play of the blend with this `share` of `legal`, or None if it is illegal."""
-        simulator, middles = self.context.certifier.simulator, self.grid.middles
-        inputs = (1 - share) * play.reply.inputs(middles) + share * legal.reply.inputs(middles)
-        constants = (1 - share) * play.reply.constants + share * legal.reply.constants
-        steps = Piecewise.steps(self.grid.mesh, inputs)
-        blend = self.play(play.strategy, Reply(constants, steps))
-        return blend if blend and not simulator.breaches(blend, simulator.problem.rules) else None
-
     def attempt(self) -> Reply:
         """Return the last reply that was tried, legal or not."""
         return self._trajectory.reply()
-
-    def play(self, strategy: Piecewise, reply: Reply, rough: bool = False) -> Play | None:
-        """Simulate a reply, and return None if its trajectory diverges."""
-        simulator = self.context.rough if rough else self.context.certifier.simulator
-        try:
-            return simulator.play(strategy, reply, self.context.deadline)
-        except Diverged:
-            return None
 
     def witness(self, strategy: Piecewise, start: Reply) -> Play | None:
         """Return a legal reply that stays well clear of the rules, or None if none is found."""
@@ -236,7 +201,7 @@ class ReplyProblem:
         starts = [witness.reply, *islice(varied_replies(p), 0 if convex else _STARTS)]
         payoff_of = context.certifier.simulator.payoff_of
         plays = filter(
-            None, (self.play(witness.strategy, each, rough=True) for each in suspects[1:])
+            None, (context.play(witness.strategy, each, rough=True) for each in suspects[1:])
         )
         if worst := max(plays, key=payoff_of, default=None):
             starts = [worst.reply, *starts[1 : 1 + (_STARTS if p.w.numel() else 0)]]
@@ -247,8 +212,8 @@ class ReplyProblem:
         best = max(filter(None, (witness, *found)), key=payoff_of)
         if best is witness:
             return witness
-        best = (self.play(best.strategy, best.reply) or witness) if rough else best
-        proved = self._proved(best)
+        best = (context.play(best.strategy, best.reply) or witness) if rough else best
+        proved = proved_legal(context, best)
         if proved is None and self._rules:  # it may only need more room
             proved = self.improved(best, witness)
         return max(witness, proved or witness, key=payoff_of)

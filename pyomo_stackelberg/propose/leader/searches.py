@@ -47,6 +47,10 @@ class WarmStart:
     """The scenarios that the strategy was designed against, the nominal one first."""
     tight_tubes: Sequence[TightTube] = ()
     """The strategy's tubes, if they were found on the mesh of the search."""
+    known: Sequence[Reply] = ()
+    """The harmful replies that an earlier result was designed against."""
+    gap: float = 0.0
+    """The gap that `response` left in an earlier result, or 0 if there is none."""
 
     @classmethod
     def at(cls, design: Design) -> WarmStart:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -13,6 +14,7 @@ from ...problem.modes import Modes
 from .. import meshes
 from ..evidence import Reply
 from ..evidence.plays import Play
+from ..rows import in_full
 from .planner import Planner
 from .problem import Design, Scenario
 from .starts import SPARE_STARTS, STARTS, nudged, starts
@@ -54,11 +56,11 @@ def _legal(planner: Planner, strategy: Piecewise, scenario: Scenario, mesh: Arra
 
 
 def first_design(
-    planner: Planner, start: Piecewise | None, mesh: Array | None, known: Reply | None
+    planner: Planner, start: Piecewise | None, mesh: Array | None, known: Sequence[Reply]
 ) -> Design:
-    """Return the optimum against one legal reply, and against a `known` harmful one.
+    """Return the optimum against one legal reply, and against the `known` harmful ones.
 
-    `known` is used only if the follower has no rules that it could break. If `mesh` is None, the
+    Those are used only if the follower has no rules that they could break. If `mesh` is None, the
     modes of the dynamics decide on one.
     """
     p = planner.workspace.problem
@@ -70,10 +72,11 @@ def first_design(
         mesh = meshes.with_last_layer(mesh, modes) if planner.workspace.follower_acts else mesh
     if p.rules and not p.rules_read_leader():
         scenario = _legal(planner, start, scenario, mesh)
-    scenarios = [scenario]
+    scenarios, grid = [scenario], planner.spacing.grid(mesh)
     if known and planner.workspace.needs_scenarios and not p.rules:
-        scenarios.append(_guessed(planner, start, known.within_bounds()))
-    design = planner.completed(planner.solve(planner.spacing.grid(mesh), start, scenarios))
+        scenarios += [_guessed(planner, start, each.within_bounds()) for each in known]
+        planner.watched |= in_full(p, grid, ())  # a few rows cost less than building it again
+    design = planner.completed(planner.solve(grid, start, scenarios))
     paths = [limit for limit in p.limits if limit.when == "path" and not limit.equality]
     if design.feasible or len(paths) in (0, len(p.limits)):
         return design

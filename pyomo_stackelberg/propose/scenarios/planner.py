@@ -51,7 +51,7 @@ class Planner:
         self.workspace, self.spacing, self.starts = workspace, spacing, starts
         self.attack: Attack | None = None
         """What the last search for worse replies found."""
-        self._watched: set[Condition] = set()
+        self.watched: set[Condition] = set()
         """The limits that have come close, and so are imposed on every scenario and sample."""
         self.next_start = 1
         """The index of the first of the usual starts that has not been tried."""
@@ -63,7 +63,7 @@ class Planner:
         """Return a planner that carries on from this one, for the same game in other units."""
         other = Planner(workspace, self.spacing, self.starts)
         pairs = zip(self.workspace.problem.limits, workspace.problem.limits, strict=True)
-        other._watched = {new for old, new in pairs if old in self._watched}
+        other.watched = {new for old, new in pairs if old in self.watched}
         other.next_start = self.next_start
         return other
 
@@ -79,9 +79,9 @@ class Planner:
         self._move_to(grid)
         same = problem and problem.grid is grid and list(problem.replies) == list(replies)
         covered = problem and (problem.watched if len(replies) > 1 else problem.full)
-        if problem is None or not (same and self._watched <= (covered or set())):
+        if problem is None or not (same and self.watched <= (covered or set())):
             basis = self.spacing.basis(workspace.problem.leader, grid.mesh)
-            problem = ScenarioProblem(workspace, grid, basis, replies, self._watched)
+            problem = ScenarioProblem(workspace, grid, basis, replies, self.watched)
         self._problem = problem
         return problem
 
@@ -117,7 +117,7 @@ class Planner:
         for limit in set(with_rows(self.workspace.problem.limits)) - problem.full:
             if limit.when == "path":
                 tops[limit] = self.workspace.rough.values(play, limit, times, within).max()
-        self._watched.update(limit for limit, top in tops.items() if top > -IN_SIGHT)
+        self.watched.update(limit for limit, top in tops.items() if top > -IN_SIGHT)
         broken = design.solved and max(tops.values(), default=-1) > 0
         return self.completed(self.again(design)) if broken else design
 
@@ -140,7 +140,7 @@ class Planner:
                 self.attack = found or self.attack
                 if not (found and (found.new or self._misses(design, found.spreads))):
                     break
-                self._watched.update(found.spreads)
+                self.watched.update(found.spreads)
                 earlier, design = design, self.against(design, found.new[:most])
                 # Each time has a worst input of its own, so scenarios never cover a limit.
                 if varying and design.value < earlier.value + _SETTLED * found.spread:
@@ -149,7 +149,7 @@ class Planner:
 
     def _misses(self, design: Design, near: Collection[Condition]) -> bool:
         """Return whether a limit has come close that only the first scenario is held to."""
-        return len(design.scenarios) > 1 and not self._watched.issuperset(near)
+        return len(design.scenarios) > 1 and not self.watched.issuperset(near)
 
     def against(self, design: Design, plays: Sequence[Play]) -> Design:
         """Solve the design again with these plays as further scenarios."""
@@ -185,7 +185,7 @@ class Planner:
         the `breaches`. No trajectory is shot over the whole horizon, so the plant may be unstable.
         """
         workspace, (nominal,) = self.workspace, design.scenarios
-        self._watched.update(breach.condition for breach in breaches)
+        self.watched.update(breach.condition for breach in breaches)
         self._move_to(design.grid)
         for breach in breaches:
             if not breach.condition.equality:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import casadi as ca
 import numpy as np
 
-from ...deadline import READING
+from ...deadline import RUNNING
 from ...errors import ModelError
 from ...problem.piecewise import Array
 from ...problem.tape import written_out
@@ -91,7 +91,7 @@ class _Solver:
         `u * y == 0` gives y only where u is not zero. Such a block waits for another definition,
         unless `cancels` allows it, which adds an assumption.
         """
-        READING.get().check()
+        RUNNING.get().check()
         symbols = column(self._unknowns[name] for name in names)
         residuals = self._solution.values(column(equation.residual for equation in group))
         matrix = written_out(ca.jacobian(residuals, symbols))

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
-from ...deadline import READING
+from ...deadline import RUNNING
 from ...errors import ModelError
 
 Item = TypeVar("Item")
@@ -76,7 +76,7 @@ def for_each(
     made: list[Made] = []
     errors: dict[str, ModelError] = {}
     for item in items:
-        READING.get().check()
+        RUNNING.get().check()
         try:
             made.append(step(item))
         except ModelError as error:

@@ -68,7 +68,7 @@ def nominal_design(job: Job, spacing: Spacing) -> tuple[Planner, Design]:
     planner, warm, mesh = Planner(job.workspace, spacing, job.options.starts), job.warm, None
     if (chosen := job.chosen_mesh(spacing)) is not None and len(chosen) <= meshes.VERY_FINE:
         mesh = chosen
-    known = warm.response if warm and not job.loop else None
+    known = (warm.known or [warm.response]) if warm and warm.response and not job.loop else []
     design = first_design(planner, warm.strategy if warm else None, mesh, known)
     return _in_fitting_units(job, planner, best_start(planner, design, until_feasible=True))
 

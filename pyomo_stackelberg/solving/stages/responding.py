@@ -9,17 +9,17 @@ from itertools import chain, islice
 
 import numpy as np
 
-from ...problem import Array
 from ...propose import meshes
 from ...propose.evidence import Breach, messages
 from ...propose.evidence.plays import Play
+from ...propose.follower.legality import proved_legal, replayed
 from ...propose.follower.replies import varied_replies
 from ...propose.leader.iterate import Iterate
 from ...propose.leader.searches import WarmStart
 from ...propose.multipliers.tight_tubes import heading_for
 from ...propose.workspace import Discretisation, Workspace
 from ..job import Job
-from ..progress import Solution
+from ..progress import GOAL, Solution
 
 logger = logging.getLogger(__name__)
 
@@ -31,6 +31,8 @@ _LARGE = 2000
 """From this many states times elements, a shorter problem for the follower is worth building."""
 _DEAREST_REUSE = 2.5
 """An earlier response's mesh is reused while that is cheaper than solving twice to grade anew."""
+_WIDER_GAP = 1.5
+"""An earlier response is kept while its gap grows by less, as it may from a new mesh alone."""
 
 
 def refuted(
@@ -44,7 +46,7 @@ def refuted(
     certificate = replace(
         solution.certificate, message=messages.violated(certifier.problem, proved)
     )
-    return replace(solution, certificate=certificate, counterexample=play)
+    return replace(solution, certificate=certificate, counterexample=play, breach=proved)
 
 
 def with_response(
@@ -62,9 +64,7 @@ def with_response(
     with job.progress.timed("response"):
         response = witness
         if workspace.follower_acts and workspace.problem.sense:
-            replies = workspace.replies(_response_mesh(discretisation.grid.mesh, warm))
-            earlier, scenarios = (warm.response, warm.scenarios) if warm else (None, ())
-            response = replies.best(witness, earlier, scenarios)
+            response = _best_response(job, solution, witness, warm)
         reached, safe = map(workspace.certifier.simulator.payoff_of, (response, witness))
         gap, spread = certificate.value - reached, reached - safe
         solution = replace(solution, response=response, gap=gap, spread=spread)
@@ -74,12 +74,30 @@ def with_response(
     return solution
 
 
-def _response_mesh(mesh: Array, warm: WarmStart | None) -> Array:
-    """Return the mesh with the breaks of an earlier response that was graded more finely."""
-    if not (warm and warm.response and len(own := warm.response.inputs.breaks) > len(mesh)):
-        return mesh
-    joined = meshes.with_points(mesh, own)
-    return joined if len(joined) < _DEAREST_REUSE * len(mesh) else mesh
+def _best_response(job: Job, solution: Solution, witness: Play, warm: WarmStart | None) -> Play:
+    """Return an earlier response if it is as good as it was, and else solve for one."""
+    workspace, mesh = job.workspace, solution.grid.mesh
+    earlier, scenarios = (warm.response, warm.scenarios) if warm else (None, ())
+    if warm and earlier:
+        joined = meshes.with_points(mesh, earlier.inputs.breaks)
+        if len(joined) < _DEAREST_REUSE * len(mesh):
+            play = replayed(workspace, joined, earlier, witness) if warm.gap else None
+            good = play and _is_as_good(job, solution, play, warm.gap)
+            if play and good and (proved := proved_legal(workspace, play)):
+                return proved
+            if len(earlier.inputs.breaks) > len(mesh):  # it was graded more finely
+                mesh = joined
+    return workspace.replies(mesh).best(witness, earlier, scenarios)
+
+
+def _is_as_good(job: Job, solution: Solution, play: Play, earlier_gap: float) -> bool:
+    """Return whether a reply meets the goal for the gap, and leaves about the earlier gap."""
+    certificate, payoff_of = solution.certificate, job.workspace.certifier.simulator.payoff_of
+    assert certificate.witness is not None
+    goal = job.gap_goal
+    if goal is None:
+        goal = GOAL * (payoff_of(play) - payoff_of(certificate.witness))
+    return certificate.value - payoff_of(play) <= min(goal, _WIDER_GAP * earlier_gap)
 
 
 def _suspects(
@@ -98,7 +116,7 @@ def _suspects(
         for play in chain(attacks, (solution.response, witness)):
             yield play, simulator.breaches(play, [breach.condition]) or [breach]
     for reply in warm.scenarios if warm and not certificate.certified else ():
-        if scenario := workspace.replies(discretisation.grid.mesh).play(witness.strategy, reply):
+        if scenario := workspace.play(witness.strategy, reply):
             yield scenario, simulator.breaches(scenario, workspace.problem.limits)
 
 

@@ -55,7 +55,7 @@ def _status(job: Job) -> tuple[Status, str]:
     status, notes = best.certificate.status, [best.certificate.message]
     notes += job.progress.notes
     if _feedback_may_help(job, best.certificate):
-        notes.append("The leader's plan is fixed in advance. Try feedback=True, which can react.")
+        notes.append("The leader's plan is fixed in advance. Solve with feedback=True to react.")
     if not best.converged:
         notes.append("IPOPT did not converge, so a better strategy may exist; see tee=True.")
         if status is not Status.CERTIFIED and best.method == "alternating":

@@ -91,7 +91,7 @@ class Sampler:
         inputs = Piecewise.steps(self._mesh, w.transpose(1, 0, 2).reshape(w.shape[1], -1))
         (start,) = simulator.start(np.tile(strategy(0.0), (count, 1)), v)
         try:
-            path = self._flow.run(start.ravel(), [strategy, inputs, p.data]).path
+            path = self._flow.run(start.ravel(), [strategy, inputs, p.data])
         except Diverged:
             return {}, np.full(count, 0.5)
         legal, shares = np.ones(count, bool), np.ones(count)

@@ -211,6 +211,10 @@ class Problem:
     def v(self) -> ca.SX:
         return self.follower_constants.symbols
 
+    @property
+    def follower_acts(self) -> bool:
+        return bool(self.w.numel() + self.v.numel())
+
     def moved_states(self) -> list[int]:
         """Return the states that the follower can influence."""
         return self.influenced(self.w, self.v)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -45,12 +44,6 @@ class Diverged(Exception):
         super().__init__(f"the solution ends at {time}")
         self.time = time
         self.state = state
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    path: Piecewise
-    final: Array
 
 
 def _as_one_call(ode: dict[str, ca.SX]) -> dict[str, ca.MX]:
@@ -97,7 +90,7 @@ class Flow:
         breaks: Sequence[float] | Array = (),
         deadline: Deadline = UNLIMITED,
         restarts: Piecewise | None = None,
-    ) -> Solution:
+    ) -> Piecewise:
         """Integrate from time 0, or from time 1 if `backward`, stopping at `breaks` too.
 
         With `restarts`, each of its pieces is shot forwards from its value. Raises `Diverged`.
@@ -139,8 +132,7 @@ class Flow:
                 cuts = [end, *(begin + (end - begin) / 2**k for k in range(1, halvings + 1)), begin]
                 pending += [(first, last) for last, first in pairwise(cuts)]
         order = -1 if backward else 1
-        path = Piecewise.interpolate(reached[::order], np.array(values)[::order, ::order])
-        return Solution(path, state)
+        return Piecewise.interpolate(reached[::order], np.array(values)[::order, ::order])
 
     def _resolved(self, start: Array, samples: Array) -> bool:
         """Return whether the series has died out, and meets both ends of its piece.

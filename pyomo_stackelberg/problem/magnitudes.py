@@ -125,7 +125,7 @@ class _Simulator:
             v = np.tile(effort * follower * v_signs[0], (len(times), 1))
             start, signals = self._start(u([0.0]), v[:1])[0][0], [u, w, problem.data]
             try:
-                path = given or self._flow.run(start, signals, deadline=self._deadline).path
+                path = given or self._flow.run(start, signals, deadline=self._deadline)
                 states = path(times)
                 break
             except (Diverged, OutOfTime):  # Once time is out, any units will do for the message.
@@ -200,7 +200,7 @@ class Magnitudes:
         Unless `disturbed`, a strategy's units follow its nominal trajectory alone.
         """
         self._simulator = simulator = _Simulator(problem, deadline)
-        self._disturbed = disturbed and bool(problem.w.numel() + problem.v.numel())
+        self._disturbed = disturbed and problem.follower_acts
         base, swing = inputs or _leader_range(simulator)
         runs = [simulator.run(base, 0 * swing, 0, 0)]
         runs += [simulator.run(base, swing, 1, pattern) for pattern in range(_PATTERNS)]

@@ -58,7 +58,6 @@ class Translation:
 
     def __init__(self, inputs: Sequence[ca.SX], expressions: ca.SX) -> None:
         self._tape = Tape.record(ca.vertcat(*inputs), expressions)
-        self.size = expressions.numel()
         # Pyomo's writers walk trees, so a large subexpression that is used twice needs a name.
         self._names = dict.fromkeys(self.shared_steps(_WORTH_SHARING), _named)
 
@@ -78,12 +77,6 @@ class Translation:
                 sizes[index] = 1
                 shared.append(index)
         return shared
-
-    @classmethod
-    def of(cls, function: ca.Function) -> Translation:
-        """Translate the first output of a function."""
-        inputs = function.sx_in()
-        return cls(inputs, function.call(inputs)[0])
 
     def __call__(
         self, *arguments: Iterable[Any], hooks: Mapping[int, Callable[[Any], Any]] | None = None

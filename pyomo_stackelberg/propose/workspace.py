@@ -49,11 +49,9 @@ class Workspace(FollowerContext):
         def check() -> None:
             self.deadline.check()
 
-        return (
-            StiffSteps(self.equations, check, doublings)
-            if doublings
-            else Steps(self.equations, check)
-        )
+        if doublings:
+            return StiffSteps(self.equations, check, doublings)
+        return Steps(self.equations, check)
 
     def follow(self, strategy: Piecewise, paths: Sequence[Piecewise]) -> None:
         """Take the modes along these trajectories from now on."""
@@ -77,10 +75,6 @@ class Workspace(FollowerContext):
         """The scaled payoff where the user's is zero."""
         return -self.certifier.scaling.payoff_offset / self.certifier.scaling.payoff_unit
 
-    @property
-    def follower_acts(self) -> bool:
-        return bool(self.problem.w.numel() + self.problem.v.numel())
-
     @cached_property
     def needs_scenarios(self) -> bool:
         """Whether the strategy has a say in which reply is worst, but not in which are legal."""
@@ -89,12 +83,10 @@ class Workspace(FollowerContext):
 
     def _relaxed(self, condition: Condition) -> Relaxed | None:
         """Return the relaxed game for the payoff or a limit, or None if it needs no total."""
+        if self.certifier.support_bound(condition).certain:
+            return None
         limit = None if condition is self.payoff else self.problem.limits.index(condition)
-        ledger = (
-            None
-            if self.certifier.support_bound(condition).certain
-            else self.certifier.ledgers[limit]
-        )
+        ledger = self.certifier.ledgers[limit]
         layout, scaling = self.equations.layout, self.certifier.scaling
         return Relaxed(limit, ledger, layout, scaling) if ledger else None
 
@@ -156,12 +148,12 @@ class Discretisation:
         `sharpness` divides the barrier at which the duals stop, and so what it adds to a bound.
         """
         self._sharpness = sharpness
-        self.workspace, self.grid, self._conditions = (
-            workspace,
-            grid,
-            conditions or workspace.problem.limits,
-        )
+        self.workspace = workspace
+        self.grid = grid
+        self._conditions = conditions or workspace.problem.limits
         self.sample_times = grid.times(SAMPLES).ravel()
+        self.last_row = len(self.sample_times) - 1
+        """The sample at the final time."""
         self.sample_within = np.repeat(grid.middles, len(SAMPLES))
 
     @cached_property

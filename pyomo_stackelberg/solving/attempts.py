@@ -111,7 +111,7 @@ def _without_scenarios(job: Job, spacing: Spacing) -> Attempt | None:
         guess = warm.strategy if warm else Piecewise.constant(first_guess(problem.leader))
         basis = spacing.basis(problem.leader, mesh := mesh_for(job, spacing, guess))
         return Attempt(spacing, mesh, basis.strategy(basis.nearest(guess)), None)
-    if job.problem.feedback and job.workspace.follower_acts and warm:
+    if job.problem.feedback and job.problem.follower_acts and warm:
         # The gains came with a design that is backed off already.
         mesh = mesh_for(job, spacing, warm.strategy)
         return Attempt(spacing, mesh, None, replace(warm, scenarios=[warm.witness]))
@@ -141,7 +141,7 @@ def _from_design(job: Job, planner: Planner, design: Design) -> Iterator[Attempt
     if not design.solved:  # the alternation's trust region may get where IPOPT alone did not
         yield Attempt(spacing, mesh, None, WarmStart.at(design))
         return
-    if not (workspace.follower_acts or needs_tubes):
+    if not (workspace.problem.follower_acts or needs_tubes):
         certify_unopposed(planner, design, progress)
         return
     with progress.timed("alternating"):

@@ -53,19 +53,12 @@ class Relaxation:
             for each in (stage.dynamics, stage.rules)
         )
         # `lift` maps that vector to (the states less the centre, the inputs, 1).
-        lift = ca.SX(n + free + 1, self.size)  # to (the states less the centre, the inputs, 1)
+        lift = ca.SX(n + free + 1, self.size)
         lift[: n + free, : n + free] = ca.diag(ca.DM(np.append(unit, np.ones(free))))
         lift[:n, -1], lift[-1, -1] = -ca.DM(unit) * q[states], 1
         offset = scaling.state_offset[states] * (not is_rate)
-        motion = (
-            ca.vertcat(
-                *(
-                    ca.vertcat(f.gradient, f.value - c).T
-                    for f, c in zip(dynamics, offset, strict=True)
-                )
-            )
-            @ lift
-        )
+        pairs = zip(dynamics, offset, strict=True)
+        motion = ca.vertcat(*(ca.vertcat(f.gradient, f.value - c).T for f, c in pairs)) @ lift
         forms = [self._ball(n + k, ca.SX(1)) for k in range(free)]
         forms += [lift.T @ rule.minorant(ca.SX(1), EXACT) @ lift for rule in rules]
         for column, row in enumerate(curved, n + free):

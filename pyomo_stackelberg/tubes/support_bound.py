@@ -74,7 +74,7 @@ class _Envelope:
 class SupportBound:
     """Bounds one expression of (x, u, w, d) over all legal states and inputs in a section."""
 
-    def __init__(self, equations: TubeEquations, expression: ca.SX, at_end: bool = False) -> None:
+    def __init__(self, equations: TubeEquations, expression: ca.SX, at_end: bool) -> None:
         self._equations, self._at_end = equations, at_end
         self._layout, w = equations.layout, equations.problem.w
         self.expression = ca.densify(expression)

@@ -40,9 +40,9 @@ class Algebra:
             return ca.fabs(value)
         return ca.sqrt(value**2 + self.smoothing ** (2 * degree))
 
-    def positive(self, value: ca.SX, degree: int = 1) -> ca.SX:
-        # Unlike fmax, this form keeps NaN.
-        return (value + self.size(value, degree)) / 2
+    def positive(self, value: ca.SX) -> ca.SX:
+        """Return the positive part of a term of degree 2. Unlike fmax, this form keeps NaN."""
+        return (value + self.size(value, 2)) / 2
 
 
 EXACT = Algebra()
@@ -86,11 +86,11 @@ class Expansion:
         if states and self.hessian[states, states].nnz():
             least, greatest = _eigenvalue_range(self.hessian[states, states] @ Q, algebra)
             doubt = ca.bilin(self.radius[states, states], widths, widths)
-            below += algebra.positive(doubt - least, 2)
-            above += algebra.positive(doubt + greatest, 2)
+            below += algebra.positive(doubt - least)
+            above += algebra.positive(doubt + greatest)
         for j in inputs:
-            below += algebra.positive(self.radius[j, j] - self.hessian[j, j], 2)
-            above += algebra.positive(self.radius[j, j] + self.hessian[j, j], 2)
+            below += algebra.positive(self.radius[j, j] - self.hessian[j, j])
+            above += algebra.positive(self.radius[j, j] + self.hessian[j, j])
             cross = ca.SX(0)
             for k in inputs:
                 if k != j:

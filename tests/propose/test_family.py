@@ -20,5 +20,5 @@ def test_a_back_off_has_no_slope_at_the_root_of_zero_and_does_not_warn(above_zer
     strategy = Piecewise.constant(workspace.problem.leader.lower + above_zero)
     margins, discretisation = Margins(workspace.rough, grid, [], 0), workspace.on(grid)
     family = tube_family(discretisation, strategy, margins, [], movable=True)
-    by_steps, _ = family.back_off_slope(workspace.payoff, len(discretisation.sample_times) - 1)
+    by_steps, _ = family.back_off_slope(workspace.payoff, discretisation.last_row)
     assert np.isfinite(by_steps).all() == finite

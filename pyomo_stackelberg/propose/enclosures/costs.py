@@ -37,12 +37,8 @@ def of_pass(steps: Steps) -> float:
     entries = len(steps) * system.size
     # A term that holds the follower's inputs is evaluated again at each point of their grid.
     passes = 1 + max((points[term.inputs[0]] for term in rows.terms if term.inputs), default=0)
-    formulas = (
-        _OPERATION
-        * len(steps)
-        * min(passes, _MOST_EVALUATIONS)
-        * max(ca.n_nodes(rows.expansion.expressions) - _SHORT_FORMULA, 0)
-    )
+    operations = max(ca.n_nodes(rows.expansion.expressions) - _SHORT_FORMULA, 0)
+    formulas = _OPERATION * len(steps) * min(passes, _MOST_EVALUATIONS) * operations
     return _PASS + _ENTRY * (entries + len(steps) * remainders) + _PAIR * entries**2 + formulas
 
 

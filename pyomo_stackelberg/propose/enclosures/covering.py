@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from numpy.polynomial.chebyshev import chebpts1
 from ...certify import Unproved
 from ...certify.arithmetic import Model
 from ...certify.cells import Boxes, Cell, Cover, Outgrown, Split, Steps
-from ...problem import Array
+from ...problem import Array, Piecewise
 from ...problem.integration import Diverged
 from .. import TINY
 from . import costs
@@ -42,7 +41,7 @@ _LEAST_WIDTH = 1e-60
 """This keeps a width off zero, since it is divided by."""
 
 
-def _first_host(path: Callable[[Array], Array], breaks: Array, floor: Array) -> Boxes:
+def _first_host(path: Piecewise, breaks: Array, floor: Array) -> Boxes:
     shares = (chebpts1(_BUBBLES + 2) + 1) / 2
     values = path(breaks[:-1, None] + np.diff(breaks)[:, None] * shares)
     bubbles, ends = Model.through(values.swapaxes(1, 2)).coefficients[..., 2:], path(breaks)

@@ -36,10 +36,8 @@ def mesh_for(bench: Workbench, plays: Sequence[Play], fineness: float) -> Array 
     """Return a mesh that suits these plays, or None if the game is too stiff or too large."""
     system, known, problem = bench.system, bench.known, bench.checker.game.problem
     windows = [np.ravel(each.windows or ()) for each in problem.limits + problem.rules]
-    points, fitter = (
-        np.concatenate([*windows, bench.certifier.simulator.breaks]),
-        bench.fitter(system.path),
-    )
+    points = np.concatenate([*windows, bench.certifier.simulator.breaks])
+    fitter = bench.fitter(system.path)
     exact, varies = with_points(known.breaks, points), bool(system.path.inputs)
     probes = Cells.between(with_points(exact, np.linspace(0, 1, _PROBES + 1)))
     times, states = probes.inside(0.5), list(system.states)

@@ -73,13 +73,12 @@ def concave_peaks(
     """Estimate where each slope'z + z'bend z / 2 is largest at its node, by Frank-Wolfe steps."""
     (read,) = np.nonzero(slopes.any(0) | bends.any((0, 1)))
     point, nudges = start, np.vstack([np.zeros(widths.shape[1]), np.eye(widths.shape[1])[read]])
+    curvature = (np.abs(bends) @ widths[:, :, None] * widths[:, :, None]).sum((1, 2))
+    sizes = (np.abs(slopes) * widths).sum(1) + curvature
+    moves = _DIFFERENCE * sizes[:, None] / widths
     for attempt in range(_FRANK_WOLFE_STEPS):
         gradient = slopes + (bends @ point[:, :, None])[:, :, 0]
-        sizes = (np.abs(slopes) * widths).sum(1) + (
-            np.abs(bends) @ widths[:, :, None] * widths[:, :, None]
-        ).sum((1, 2))
         # A support function's gradient is the furthest point.
-        moves = _DIFFERENCE * sizes[:, None] / widths
         directions = (gradient + nudges[:, None] * moves).reshape(-1, widths.shape[1])
         tops = recursion.tops(np.tile(nodes, len(nudges)), directions).reshape(len(nudges), -1)
         furthest = np.zeros_like(point)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -47,9 +47,9 @@ class Fitter:
         self._curved = bool(rows.terms)
         self.value = Batch([game.variables], [game.numbers.restored(rows.expansion.expressions)])
         self._symbolic = game.variables, slopes, game.symbols(rows.states)
-        self._hessian = cache(self._make_hessian)
 
-    def _make_hessian(self) -> Batch:
+    @cached_property
+    def _hessian(self) -> Batch:
         variables, slopes, states = self._symbolic
         return Batch([variables], [ca.jacobian(slopes, states)])
 
@@ -74,7 +74,7 @@ class Fitter:
         if not self._curved:
             return np.zeros((len(centre), size, size))
         square = widths[:, :, None] * widths[:, None, :] + _LEAST_AREA
-        hessian = self._hessian()(centre)[0].reshape(-1, size, size)
+        hessian = self._hessian(centre)[0].reshape(-1, size, size)
         bends, axes = np.linalg.eigh(np.nan_to_num(hessian * square, posinf=0, neginf=0))
         return np.asarray((axes * np.minimum(bends, 0)[:, None]) @ axes.swapaxes(1, 2) / square)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
@@ -15,8 +14,6 @@ from ..evidence.plays import Play
 from . import costs
 from .slopes import Fitter
 
-Path = Callable[[Array], Array]
-"""A map from times to the moved states, in the user's units."""
 _SLOW_MACHINE = 3.0
 """A unit of effort is expected to take at most this many seconds."""
 _HURRY = 0.8
@@ -62,17 +59,14 @@ class Workbench:
 
     def payoff_of(self, play: Play) -> float:
         """Return the simulated payoff, in the user's units."""
-        scaling = self.certifier.scaling
-        return scaling.payoff_offset + scaling.payoff_unit * self.certifier.simulator.payoff_of(
-            play
-        )
+        scaling, payoff = self.certifier.scaling, self.certifier.simulator.payoff_of(play)
+        return scaling.payoff_offset + scaling.payoff_unit * payoff
 
-    def path(self, play: Play) -> Path:
-        scaling, moved = self.certifier.scaling, list(self.system.states)
-        states = play.states.affine(scaling.state_unit, scaling.state_offset).select(moved)
-        return states.__call__
+    def path(self, play: Play) -> Piecewise:
+        """Return the moved states of a play, in the user's units."""
+        return self.certifier.scaling.user_states(play.states).select(list(self.system.states))
 
-    def idle(self, constants: Array) -> Path:
+    def idle(self, constants: Array) -> Piecewise:
         """Return the trajectory with these constants, and the follower's inputs idle."""
         inputs = Piecewise.constant(np.zeros(len(self.checker.game.w)))
         return self.path(self.play(Reply(constants, inputs)))

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...problem import Array, Piecewise
+from ...problem import Array, Condition, Piecewise
 from ...problem.batch import call
 from ...tubes.support_bound import Sections
 from ..grid import SAMPLES
@@ -32,6 +32,10 @@ class TubeEstimate:
     W: Array | None
     sections: Sections
     end: Sections
+
+    def seen_by(self, condition: Condition, rows: Array | list[int]) -> Sections:
+        """Return the sections at these samples, or the final one for a final condition."""
+        return self.end if condition.when == "end" else self.sections.take(rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +83,9 @@ class Estimator:
     def estimate(self, multipliers: Multipliers, strength: float = 1.0) -> TubeEstimate | None:
         """Return the tube with these multipliers, or None if the forward tube diverges."""
         equations, layout = self._equations, self._equations.layout
-        if len(budgets := multipliers.budgets) != len(equations.budgets):  # as in an older file
-            multipliers = replace(
-                multipliers, budgets=(budgets := np.zeros(len(equations.budgets)))
-            )
+        if len(multipliers.budgets) != len(equations.budgets):  # as in an older file
+            multipliers = replace(multipliers, budgets=np.zeros(len(equations.budgets)))
+        budgets = multipliers.budgets
         start = call(equations.initial, self.u[0], np.append(multipliers.start, budgets))[0][0]
         fixed = self._fixed(strength)
         y = self._steps.forward.run(start, self._varied(multipliers.forward, budgets), fixed)
@@ -111,11 +114,9 @@ class Estimator:
         A seed on W counts at the final time, and elsewhere only if there is a backward tube.
         """
         stepper, equations, given = self.stepper, self._equations, estimate.multipliers
-        y, fixed, rows = (
-            estimate.y,
-            self._fixed(estimate.strength),
-            stepper.sample_steps[seeds.rows],
-        )
+        y = estimate.y
+        fixed = self._fixed(estimate.strength)
+        rows = stepper.sample_steps[seeds.rows]
         inputs, slots = self._flat_inputs.shape[1], equations.path.slots.size
         by_y, by_W = np.zeros_like(y), np.zeros((len(y), equations.layout.backward_size))
         np.add.at(by_y, rows, seeds.y)
@@ -139,10 +140,8 @@ class Estimator:
             by_last, by_u, _, by_final = map(np.ravel, call(stepper.terminal_adjoint, *arguments))
             by_y[-1] += by_last
             by_inputs[-1, -1] += by_u
-        varied, opening = (
-            self._varied(given.forward, given.budgets),
-            np.append(given.start, given.budgets),
-        )
+        varied = self._varied(given.forward, given.budgets)
+        opening = np.append(given.start, given.budgets)
         by_y, by_varied = self._steps.forward.pull_back(y, varied, fixed, by_y)
         by_u, by_forward, by_budgets = np.split(by_varied, [inputs, inputs + slots], axis=1)
         by_inputs += by_u.reshape(by_inputs.shape)
@@ -150,19 +149,13 @@ class Estimator:
         by_start, by_credit = np.split(by_start, [len(given.start)])
         by_inputs[0, 0] += by_u
         start_spending = np.full(len(by_start), by_y[0, -1])
-        start_spending[equations.start.slots.nu] *= call(equations.initial, self.u[0], opening)[1][
-            0
-        ]
+        _, remainders = call(equations.initial, self.u[0], opening)
+        start_spending[equations.start.slots.nu] *= remainders[0]
+        by_forward, by_budgets = stepper.by_piece(by_forward), by_credit + by_budgets.sum(0)
         spending = self._spending(estimate, by_y[:, -1])
         return Gradient(
             by_inputs,
-            Multipliers(
-                by_start,
-                stepper.by_piece(by_forward),
-                by_final,
-                by_backward,
-                by_credit + by_budgets.sum(0),
-            ),
+            Multipliers(by_start, by_forward, by_final, by_backward, by_budgets),
             Multipliers(start_spending, spending, 0 * by_final, backward_spending, by_credit),
         )
 

@@ -53,13 +53,8 @@ class Multipliers:
         return {}
 
     def plan(self, mesh: Array) -> TubePlan:
-        """Return the plan on `mesh`.
-
-        It is the same object each time, as proofs are cached by it.
-        """
-        return self._plans.setdefault(mesh.tobytes(), self._new_plan(mesh))
-
-    def _new_plan(self, mesh: Array) -> TubePlan:
+        """Return the plan on `mesh`. It is the same object each time, for the proofs' cache."""
         backward = None if self.backward is None else Piecewise.steps(mesh, self.backward)
         forward = Piecewise.steps(mesh, self.forward)
-        return TubePlan(self.start, forward, self.final, backward, budgets=self.budgets)
+        plan = TubePlan(self.start, forward, self.final, backward, budgets=self.budgets)
+        return self._plans.setdefault(mesh.tobytes(), plan)

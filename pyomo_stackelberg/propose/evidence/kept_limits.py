@@ -23,12 +23,9 @@ def without_kept_limits(scaled: Problem, game: ExactGame) -> Problem:
     if not plain:
         return scaled
     data = game.data.model.range
-    lows = np.concatenate(
-        [np.full(len(game.x), -np.inf), problem.leader.lower, -np.ones(len(game.w + game.v))]
-    )
-    highs = np.concatenate(
-        [np.full(len(game.x), np.inf), problem.leader.upper, np.ones(len(game.w + game.v))]
-    )
+    states, follower = np.full(len(game.x), np.inf), np.ones(len(game.w + game.v))
+    lows = np.concatenate([-states, problem.leader.lower, -follower])
+    highs = np.concatenate([states, problem.leader.upper, follower])
     anywhere = [*map(Interval, lows, highs)]
     anywhere += [Interval(data.low[:, k].min(), data.high[:, k].max()) for k in range(len(game.d))]
     box = kept_box(game, anywhere, anywhere)

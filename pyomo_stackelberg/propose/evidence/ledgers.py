@@ -115,10 +115,8 @@ def weights_on(
         values = np.hstack([values, np.tile(final[ledger.links], (len(cells), 1))])
     else:
         values, nu = (plan.start if when == "start" else final)[None], np.ones((1, curved))
-    alpha, beta = (
-        np.fmax(values[:, :inputs], _LEAST_MULTIPLIER),
-        stage.weights(values[:, inputs:], cells),
-    )
+    alpha = np.fmax(values[:, :inputs], _LEAST_MULTIPLIER)
+    beta = stage.weights(values[:, inputs:], cells)
     if not stage.needs_host:
         return replace(Weights.none(stage, cells), alpha=alpha, beta=beta)
 

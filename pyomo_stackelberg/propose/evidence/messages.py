@@ -18,22 +18,18 @@ TOUCHES = (
 )
 
 
-def _has_follower(problem: Problem) -> bool:
-    return bool(problem.w.numel() + problem.v.numel())
-
-
 def _advice(problem: Problem) -> str:
-    return _NARROWER if _has_follower(problem) else "Try a shorter horizon, or tighter bounds."
+    return _NARROWER if problem.follower_acts else "Try a shorter horizon, or tighter bounds."
 
 
 def certified(problem: Problem) -> str:
-    if _has_follower(problem):
+    if problem.follower_acts:
         return "The strategy meets the leader's constraints against every legal reply."
     return "The strategy meets the constraints."
 
 
 def objective_undefined(problem: Problem) -> str:
-    what = "tube" if _has_follower(problem) else "trajectory"
+    what = "tube" if problem.follower_acts else "trajectory"
     return f"At the final time the {what} leaves the domain of the objective. {_advice(problem)}"
 
 
@@ -88,7 +84,7 @@ def no_reply(problem: Problem, broken: Sequence[Breach]) -> str:
 
 
 def unproven(problem: Problem, breaches: Sequence[Breach]) -> str:
-    if not _has_follower(problem):
+    if not problem.follower_acts:
         return (
             f"The enclosure of the trajectory exceeds {_worst_first(problem, breaches)}. "
             "Allow for that with tolerance=, or relax the constraint."
@@ -100,7 +96,7 @@ def unproven(problem: Problem, breaches: Sequence[Breach]) -> str:
 
 
 def violated(problem: Problem, breach: Breach) -> str:
-    if not _has_follower(problem):
+    if not problem.follower_acts:
         return (
             f"The trajectory breaks {describe(problem, breach)}; it is the result's "
             "counterexample. Relax that constraint, or widen the bounds of the inputs."

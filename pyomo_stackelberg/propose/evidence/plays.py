@@ -93,10 +93,10 @@ class Simulator:
         reply = reply.within_bounds()
         (start,) = self.start(strategy([0.0]), reply.constants[None])
         signals = [strategy, reply.inputs, self.problem.data]
-        solution = self._flow.run(
+        states = self._flow.run(
             start[0], signals, breaks=self.breaks, deadline=deadline, restarts=restarts
         )
-        return Play(strategy, reply, solution.path)
+        return Play(strategy, reply, states)
 
     def values(
         self, play: Play, condition: Condition, times: Array, within: Array | None = None

@@ -150,9 +150,8 @@ class Prover:
         """Return the weighted stages of the start and the path, on cells that break at `exact`."""
         if not (plan and estimate):
             cells = self._cells(exact, later)
-            return first.leg(START, Weights.none(first.stage, START)), later.leg(
-                cells, Weights.none(later.stage, cells)
-            )
+            opening, weights = Weights.none(first.stage, START), Weights.none(later.stage, cells)
+            return first.leg(START, opening), later.leg(cells, weights)
         signals = plan.forward, estimate, plan.clip or plan.forward
         cells = self._cells(exact, later, *(signal.breaks for signal in signals))
         convert, origin = self.tools.converter.weights, Piecewise.constant(0 * estimate(0.0))

@@ -54,7 +54,7 @@ class TubeFlow:
         start = call(equations.initial, strategy(0.0), multipliers)[0][0]
         signals = [strategy, equations.problem.data, forward_steps(equations, plan)]
         try:
-            path = self._flow.run(start, signals, breaks=breaks, deadline=deadline).path
+            path = self._flow.run(start, signals, breaks=breaks, deadline=deadline)
         except Diverged as error:
             raise TubeEnds(error.time, error.state) from None
         self._check_definite(path)

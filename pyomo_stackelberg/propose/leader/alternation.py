@@ -196,9 +196,8 @@ class Alternation:
         assert step.switching is not None
         times, switching = [discretisation.grid.times(discretisation.grid.nodes)], [step.switching]
         if not (workspace.separable(workspace.payoff) and workspace.steps_need_dynamics):
-            last = len(discretisation.sample_times) - 1
             times.append(discretisation.stepper.within)
-            switching.append(family.back_off_slope(workspace.payoff, last)[0])
+            switching.append(family.back_off_slope(workspace.payoff, discretisation.last_row)[0])
         flat = np.vstack([each.reshape(-1, len(basis.constant)) for each in switching])
         return pieces.splitting_savings(
             basis, basis.strategy(step.theta), np.concatenate(times, None), flat, pressing=False

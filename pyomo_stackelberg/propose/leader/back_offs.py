@@ -68,7 +68,7 @@ def linearised(
 def payoff_cut(family: TubeFamily, basis: StrategyBasis) -> Cut:
     """Return the payoff's back-off and its gradient at the family's strategy."""
     discretisation = family.discretisation
-    payoff, last = discretisation.workspace.payoff, len(discretisation.sample_times) - 1
+    payoff, last = discretisation.workspace.payoff, discretisation.last_row
     back_off = np.nan_to_num(family.value - family.nominal(payoff)[-1]).clip(-_LARGEST, _LARGEST)
     return Cut(float(back_off), _slope(family, basis, payoff, last))
 

@@ -40,7 +40,7 @@ class Iterate:
         return self.family.estimator.strategy
 
     def proposal(self) -> Proposal:
-        return Proposal(self.strategy, self.witness, self.family.plans())
+        return Proposal(self.strategy, self.witness, self.family.plans)
 
     def merit(self, margins: Margins, price: float = SLACK_PRICE) -> float:
         """Return the payoff's bound plus penalties, with `price` for a unit of excess in limits."""

@@ -57,11 +57,10 @@ class Coverage:
         return np.min([np.full(len(self.rows), np.inf), *others], axis=0)
 
     def add(self, tube: TightTube) -> None:
-        bounds, estimate = np.full(len(self.rows), np.inf), tube.estimate
+        bounds = np.full(len(self.rows), np.inf)
         (unsettled,) = np.nonzero(self.least() > -FAR)
         if len(unsettled) and not (self._support_bound.certain and self.bounds):
-            at_end = self._limit.when == "end"
-            sections = estimate.end if at_end else estimate.sections.take(self.rows[unsettled])
+            sections = tube.estimate.seen_by(self._limit, self.rows[unsettled])
             bounds[unsettled] = self._support_bound.excess(sections, -FAR)
         if total := tube.totals.get(self._limit):
             bounds = np.fmin(bounds, total.value)

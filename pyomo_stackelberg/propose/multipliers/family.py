@@ -39,11 +39,8 @@ class TubeFamily:
     def strength(self) -> float:
         return self.tight_tubes[0].estimate.strength
 
-    def plans(self) -> tuple[TubePlan, ...]:
-        return self._plans
-
     @cached_property
-    def _plans(self) -> tuple[TubePlan, ...]:
+    def plans(self) -> tuple[TubePlan, ...]:
         return tuple(map(self._plan_of, self.tight_tubes))
 
     def _plan_of(self, tube: TightTube) -> TubePlan:
@@ -83,11 +80,9 @@ class TubeFamily:
         """
         workspace, estimator = self.discretisation.workspace, self.estimator
         owner = self.owners[condition][row] if condition in self.owners else 0
-        estimate, support_bound = (
-            self.tight_tubes[owner].estimate,
-            workspace.certifier.support_bound(condition),
-        )
-        section = estimate.end if condition.when == "end" else estimate.sections.take([row])
+        estimate = self.tight_tubes[owner].estimate
+        support_bound = workspace.certifier.support_bound(condition)
+        section = estimate.seen_by(condition, [row])
         total = self.tight_tubes[owner].totals.get(condition)
         if total and not support_bound.bound(section)[0] < total.value:
             by_steps, by_row = estimator.sample_gradient(estimate, *total.slopes), 0 * section.u
@@ -117,7 +112,7 @@ def tube_family(
     They start from the `inherited` ones. For `movable`, see `Coverage`.
     """
     workspace, estimator = discretisation.workspace, Estimator(discretisation.stepper, strategy)
-    problem, last = workspace.problem, len(discretisation.sample_times) - 1
+    problem, samples = workspace.problem, len(discretisation.sample_times)
     first = payoff_tube(
         discretisation, estimator, inherited[0].estimate.multipliers if inherited else None
     )
@@ -138,7 +133,7 @@ def tube_family(
     tight_tubes = needed(tight_tubes, list(coverages.values()))
     bounds, owners = {}, {}
     for limit, coverage in coverages.items():
-        bounds[limit], owners[limit] = np.full(last + 1, -np.inf), np.zeros(last + 1, int)
+        bounds[limit], owners[limit] = np.full(samples, -np.inf), np.zeros(samples, int)
         bounds[limit][coverage.rows] = coverage.least()
         places = np.array([tight_tubes.index(tube) for tube in coverage.bounds])
         owners[limit][coverage.rows] = places[np.argmin(list(coverage.bounds.values()), axis=0)]

@@ -61,12 +61,6 @@ def polish(
     if np.isfinite(first) and len(start):
         options = {"maxfun": evaluations, **_OPTIONS}
         bounds = [(-_RANGE, _RANGE)] * len(start)
-        minimize(
-            evaluate,
-            np.zeros(len(start)),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds,
-            options=options,
-        )
+        origin = np.zeros(len(start))
+        minimize(evaluate, origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return best

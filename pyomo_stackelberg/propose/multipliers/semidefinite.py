@@ -82,10 +82,8 @@ class _Path:
         self._rows = np.vstack([each.rows for each in forms])
         self._weights = np.concatenate([each.weights for each in forms])
         lengths = np.array([len(each.weights) for each in forms])
-        self._owner, self._firsts = (
-            np.repeat(np.arange(count + 1), lengths),
-            np.cumsum(lengths) - lengths,
-        )
+        self._owner = np.repeat(np.arange(count + 1), lengths)
+        self._firsts = np.cumsum(lengths) - lengths
         self._objective, self._goal = objective, np.append(np.full(count, _RELIEF), 1)
         self.m, self.S = np.ones(count + 1), np.eye(size)
         self.slack, self.X = np.ones(count), np.eye(size)
@@ -117,10 +115,8 @@ class _Path:
             dS = self._sum(dm) + missed
             dX = centred - X - X @ dS @ inverse
             dX, dslack = (dX + dX.T) / 2, centred_slack - slack - slack / m * dm[:-1]
-            primal, dual = (
-                _step_length(roots[0], dX, slack, dslack),
-                _step_length(roots[1], dS, m, dm[:-1]),
-            )
+            primal = _step_length(roots[0], dX, slack, dslack)
+            dual = _step_length(roots[1], dS, m, dm[:-1])
             if not corrected:
                 hoped = ((X + primal * dX) * (S + dual * dS)).sum()
                 hoped += (slack + primal * dslack) @ (m + dual * dm[:-1])

@@ -64,10 +64,8 @@ class Focus:
         size = float(np.sqrt(np.prod(_size_factors(estimate, equations), axis=0)).mean())
         if self.support_bound is None:
             return size
-        return (
-            float(self.weights @ self.support_bound.bound(self._sections(estimate)))
-            + _ROUNDNESS * size
-        )
+        bounds = self.support_bound.bound(self._sections(estimate))
+        return float(self.weights @ bounds) + _ROUNDNESS * size
 
     def seeds(self, estimate: TubeEstimate, equations: TubeEquations) -> Seeds:
         """Return the derivatives of `score` with respect to the estimate's sections."""
@@ -91,9 +89,8 @@ OVERALL_SIZE = Focus(None, np.zeros(0, int), np.zeros(0))
 def _size_factors(estimate: TubeEstimate, equations: TubeEquations) -> tuple[Array, Array]:
     """Return Sigma's trace and rho at each sample. Their product is the tube's squared size."""
     y = estimate.sections.y
-    return np.maximum(y[:, equations.layout.variances].sum(1), _LEAST_FACTOR), np.maximum(
-        y[:, -1], _LEAST_FACTOR
-    )
+    trace = y[:, equations.layout.variances].sum(1)
+    return np.maximum(trace, _LEAST_FACTOR), np.maximum(y[:, -1], _LEAST_FACTOR)
 
 
 def _rebalanced(stage: Stage, values: Array, slope: Array, spending: Array, step: float) -> Array:
@@ -169,11 +166,8 @@ def _make_last(
             return None
     growth = _FIRST_GROWTH
     for _ in range(attempts):
-        if (
-            estimate.strength == 1
-            or growth < _LEAST_GROWTH
-            or estimate.strength * growth**_HOPE < 1
-        ):
+        hopeless = growth < _LEAST_GROWTH or estimate.strength * growth**_HOPE < 1
+        if estimate.strength == 1 or hopeless:
             break
         estimate = sweep(estimator, OVERALL_SIZE, estimate, 3, deadline)
         stronger = estimator.estimate(estimate.multipliers, min(1.0, growth * estimate.strength))

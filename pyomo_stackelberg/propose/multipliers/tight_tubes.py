@@ -91,7 +91,7 @@ def heading_for(
     concave: bool = True,
 ) -> Heading:
     """Return the objective that sends the follower towards the estimate's worst point."""
-    section = estimate.end if condition.when == "end" else estimate.sections.take([row])
+    section = estimate.seen_by(condition, [row])
     workspace, (element, sample) = discretisation.workspace, divmod(row, len(SAMPLES))
     support_bound = workspace.certifier.support_bound(condition)
     x, w = section.y[0, : workspace.equations.layout.n], np.zeros(workspace.problem.w.numel())
@@ -204,9 +204,9 @@ def tight_tube(
 def _with_totals(discretisation: Discretisation, tube: TightTube) -> TightTube:
     """Add a total for each condition that is close to binding and gains from one."""
     workspace, estimate, totals = discretisation.workspace, tube.estimate, {}
-    for condition in (
-        (workspace.payoff, *workspace.problem.limits) if estimate.strength == 1 else ()
-    ):
+    if estimate.strength != 1:
+        return tube
+    for condition in (workspace.payoff, *workspace.problem.limits):
         if relaxed := workspace.relaxed(condition):
             sections = estimate.end if condition.when == "end" else estimate.sections
             plain = workspace.certifier.support_bound(condition).bound(sections).max()
@@ -221,7 +221,7 @@ def payoff_tube(
     discretisation: Discretisation, estimator: Estimator, inherited: Multipliers | None
 ) -> TightTube | None:
     """Return the payoff's tube with the totals that it hosts, or None if all tubes diverge."""
-    workspace, last = discretisation.workspace, len(discretisation.sample_times) - 1
+    workspace, last = discretisation.workspace, discretisation.last_row
     relaxed = workspace.relaxed(workspace.payoff)
     # Where any host will do, sweeps could only spread its multipliers too far to be integrated.
     if (
@@ -270,10 +270,8 @@ def polished(
     discretisation: Discretisation, estimator: Estimator, tube: TightTube
 ) -> TubeEstimate | None:
     """Return a tighter tube for the payoff than duals and sweeps gave, or None if none is found."""
-    equations, focus = (
-        discretisation.workspace.equations,
-        focus_on(discretisation, tube.condition, tube.row),
-    )
+    equations = discretisation.workspace.equations
+    focus = focus_on(discretisation, tube.condition, tube.row)
     if focus.support_bound is None or tube.estimate.strength < 1 or tube.optimal:
         return None
     if total := tube.totals.get(tube.condition):

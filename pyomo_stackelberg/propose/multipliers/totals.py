@@ -75,10 +75,8 @@ class Condensed:
         self.breaks = np.append(mesh[np.flatnonzero(np.diff(pieces, prepend=-1))], 1.0)
         self._piece = np.repeat(pieces, _ORDER)
 
-        local, degree = (
-            ((np.arange(parts)[:, None] + cells.nodes) / parts).ravel(),
-            len(SAMPLES) - 1,
-        )
+        local = ((np.arange(parts)[:, None] + cells.nodes) / parts).ravel()
+        degree = len(SAMPLES) - 1
         self._blend = polyvander(local, degree) @ np.linalg.inv(polyvander(SAMPLES, degree))
         y, u, data = host.sections.y, host.sections.u, relaxed.ledger.game.problem.data
         d = cells.values(data, cells.nodes).reshape(len(self._weights), data.size)
@@ -140,10 +138,8 @@ class Condensed:
         first[0, n:-1, : start.channels] = np.diag(
             np.sqrt(-self._forms[0][0, self._balls(0), -1, -1])
         )
-        lengths, times = (
-            np.diff(self.breaks)[self._piece],
-            self._cells.times(self._cells.nodes).ravel(),
-        )
+        lengths = np.diff(self.breaks)[self._piece]
+        times = self._cells.times(self._cells.nodes).ravel()
         basis = legvander(2 * (times - self.breaks[self._piece]) / lengths - 1, _ORDER - 1)
         basis *= np.sqrt(2 * np.arange(_ORDER) + 1)
         for channel, form in enumerate(self._balls(1)):
@@ -211,15 +207,10 @@ class Condensed:
             return None
         value = float((objective * best.moments).sum())
         multipliers = self._eased(best.multipliers, terms, objective)
-        form = (
-            _joined(
-                *(Squares(t.rows, m * t.weights) for t, m in zip(terms, multipliers, strict=True))
-            ).matrix()
-            - objective
-        )
-        value = max(
-            value, form[-1, :-1] @ np.linalg.solve(form[:-1, :-1], form[:-1, -1]) - form[-1, -1]
-        )
+        weighted = (Squares(t.rows, m * t.weights) for t, m in zip(terms, multipliers, strict=True))
+        form = _joined(*weighted).matrix() - objective
+        peak = form[-1, :-1] @ np.linalg.solve(form[:-1, :-1], form[:-1, -1]) - form[-1, -1]
+        value = max(value, peak)
         relaxed, (start, path, final) = self.relaxed, self._parts(multipliers)
         start = start[: len(start) - len(relaxed.start.stage.dynamics.curved)]
         plan = TotalPlan(relaxed.limit, start, Piecewise.steps(self.breaks, path), final[1:])

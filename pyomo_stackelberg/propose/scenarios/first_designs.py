@@ -69,7 +69,8 @@ def first_design(
     if mesh is None:
         modes = Modes.along(p, start, [scenario.states])
         mesh = meshes.even(planner.spacing.points, modes)
-        mesh = meshes.with_last_layer(mesh, modes) if planner.workspace.follower_acts else mesh
+        if planner.workspace.problem.follower_acts:
+            mesh = meshes.with_last_layer(mesh, modes)
     if p.rules and not p.rules_read_leader():
         scenario = _legal(planner, start, scenario, mesh)
     scenarios, grid = [scenario], planner.spacing.grid(mesh)

@@ -191,7 +191,7 @@ def tuned(planner: Planner, nominal: Design, steered: Sequence[int], measured: c
     tuner, workspace = _Tuner(planner, nominal, steered, measured), planner.workspace
     gentlest = None
     with workspace.hurried():
-        if not workspace.follower_acts:  # gains need only keep an unstable plant on course
+        if not workspace.problem.follower_acts:  # gains need only keep an unstable plant on course
             return tuner.offer(_Plain(1.0, 1.0), {}) or tuner.best
         for closeness in _CLOSENESSES:
             last = np.inf

@@ -21,7 +21,7 @@ def _following(planner: Planner, design: Design) -> Array:
     shot = shoot(workspace, workspace.rough, design, None) if design.solved else None
     play = Play(design.strategy, nominal.reply, shot.path if shot else nominal.states)
     finer = meshes.following(workspace.problem, mesh, workspace.modes, [play])
-    layered = finer is not mesh and workspace.follower_acts
+    layered = finer is not mesh and workspace.problem.follower_acts
     return meshes.with_last_layer(finer, workspace.modes) if layered else finer
 
 

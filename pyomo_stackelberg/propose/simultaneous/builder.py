@@ -16,7 +16,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo import dae
 
-from ...deadline import UNLIMITED, Deadline
+from ...deadline import Deadline
 from ...problem import Piecewise
 from ...problem.batch import call
 from ..collocation import as_array, assign, discretise
@@ -59,7 +59,7 @@ def _row_key(entry: Entry) -> str:
 class Builder:
     """Builds an undiscretised model. Its methods raise `OutOfTime` after the deadline."""
 
-    def __init__(self, timeline: Timeline, deadline: Deadline = UNLIMITED) -> None:
+    def __init__(self, timeline: Timeline, deadline: Deadline) -> None:
         self.timeline, self._deadline = timeline, deadline
         self.model = pyo.ConcreteModel(name="ellipsoidal game")
         self.model.t = dae.ContinuousSet(initialize=timeline.labels.tolist())

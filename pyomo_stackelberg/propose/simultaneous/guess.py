@@ -95,7 +95,7 @@ class _Tubes:
     ) -> Piecewise:
         flow = Flow(rate, _TOLERANCE, _MOST_STEPS)
         signals = (*self._known, *signals)
-        return flow.run(start, signals, backward=backward, deadline=self._deadline).path
+        return flow.run(start, signals, backward=backward, deadline=self._deadline)
 
     def forward(self, plan: TubePlan, backward: Piecewise | None = None) -> Piecewise:
         equations, layout = self._equations, self._equations.layout

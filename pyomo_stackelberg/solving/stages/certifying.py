@@ -168,7 +168,7 @@ class _Certifying:
             with self._timed("certificate"):
                 strategy = with_equalities_met(self._discretisation, proposal.strategy)
             proposal = replace(proposal, strategy=strategy)
-        if workspace.follower_acts and workspace.problem.rules:
+        if workspace.problem.follower_acts and workspace.problem.rules:
             proposal = replace(proposal, witness=self._witness(proposal))
         with self._timed("certificate"):
             return workspace.certifier.certify(proposal, workspace.deadline)

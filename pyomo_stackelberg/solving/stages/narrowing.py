@@ -45,7 +45,7 @@ def narrow_gap(job: Job, adaptive: bool) -> None:
     # A witness that is proved legal may yet have no simulation, and the gap is then unknown.
     if not (best and best.certificate.certified and best.response and best.certificate.witness):
         return
-    if not (workspace.follower_acts and workspace.problem.sense):
+    if not (workspace.problem.follower_acts and workspace.problem.sense):
         return
     # "simultaneous" promises the value of problem (26)'s own tube.
     free = job.options.method != "simultaneous" and (adaptive or goal is not None)

@@ -28,7 +28,7 @@ _RESCALINGS = 3
 def mesh_for(job: Job, spacing: Spacing, strategy: Piecewise) -> Array:
     """Return the first mesh for a given strategy, fine enough for a few simulated replies."""
     workspace, plays = job.workspace, []
-    others = islice(varied_replies(workspace.problem), 2 * workspace.follower_acts)
+    others = islice(varied_replies(workspace.problem), 2 * workspace.problem.follower_acts)
     for reply in (Reply.idle(workspace.problem), *others):
         with suppress(Diverged):
             plays.append(workspace.rough.play(strategy, reply, workspace.deadline))
@@ -36,7 +36,7 @@ def mesh_for(job: Job, spacing: Spacing, strategy: Piecewise) -> Array:
         workspace.follow(strategy, [play.states for play in plays])
     if (mesh := job.chosen_mesh(spacing)) is None:
         mesh = meshes.even(spacing.points, workspace.modes)
-    if not (spacing.adaptive and plays and workspace.follower_acts):
+    if not (spacing.adaptive and plays and workspace.problem.follower_acts):
         return mesh
     for _ in range(meshes.PASSES):
         mesh = meshes.following(workspace.problem, mesh, workspace.modes, plays)

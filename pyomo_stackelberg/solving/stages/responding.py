@@ -63,7 +63,7 @@ def with_response(
     logger.info("Looking for the follower's best response.")
     with job.progress.timed("response"):
         response = witness
-        if workspace.follower_acts and workspace.problem.sense:
+        if workspace.problem.follower_acts and workspace.problem.sense:
             response = _best_response(job, solution, witness, warm)
         reached, safe = map(workspace.certifier.simulator.payoff_of, (response, witness))
         gap, spread = certificate.value - reached, reached - safe

@@ -47,10 +47,8 @@ class Room:
     sizes: Array
     slack: Array
     scales: Array
-    error: Array
-    """The error that is expected in the vector's rate."""
     cost: Array
-    """What that error may add to the tube's level, by state."""
+    """What the expected error in the vector's rate may add to the tube's level, by state."""
     enough: Array
     """A residual at the nodes that is this small needs no more iterations."""
 
@@ -129,15 +127,8 @@ class ErrorControl:
         slack = np.maximum(np.maximum(slack, error**2 * length / cost), self.least_slack[self.cell])
         slack = np.maximum(slack, _LEAST_SLACK)
         enough = np.concatenate([error, self._outer(scales) * (slack / scales**2).min() / (4 * n)])
-        return Room(
-            length,
-            sizes,
-            slack,
-            scales,
-            error,
-            cost,
-            np.maximum(enough, errors) / _ITERATION_MARGIN,
-        )
+        enough = np.maximum(enough, errors) / _ITERATION_MARGIN
+        return Room(length, sizes, slack, scales, cost, enough)
 
     def passes(self, room: Room, residuals: Array, least: Array) -> bool:
         """Return whether the sampled residuals are well within the `least` slack on the piece."""

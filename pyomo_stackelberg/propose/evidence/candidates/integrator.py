@@ -70,15 +70,9 @@ def _step(
     y = sign * ode(zero, at_nodes)
     if not np.isfinite(y).all():
         raise Diverged(time, y[0])
-    sizes = np.abs(y[0])
+    sizes, noise = np.abs(y[0]), ode.noise(zero, at_nodes, signals.radius[0])
     for _ in range(2):  # a state's whole width may come from the slack of the first pass
-        room = control.room(
-            control.sizes(sizes),
-            ode.noise(zero, at_nodes, signals.radius[0]),
-            y,
-            at_nodes,
-            1.0,
-        )
+        room = control.room(control.sizes(sizes), noise, y, at_nodes, 1.0)
         sizes = np.abs(y[0]) + control.forcing(room.slack) / _SLACK_DISCOUNT
     control.spend(room)
     return y[0] + sign * control.forcing(room.slack), room
@@ -178,14 +172,5 @@ class Integrator:
         )
         rooms, weights = solution.rooms[::-1], leg.weights.on(leg.cells, Cells.between(form.breaks))
         path = weights.multipliers(np.array([each.scales for each in rooms]))
-        return (
-            BackwardCandidate(
-                form,
-                closing.weights.multipliers(room.scales[None]),
-                path,
-                weights.middle,
-                weights.room,
-            ),
-            room,
-            rooms,
-        )
+        final = closing.weights.multipliers(room.scales[None])
+        return BackwardCandidate(form, final, path, weights.middle, weights.room), room, rooms

@@ -50,15 +50,11 @@ def _linearisation(stage: Stage) -> tuple[Linearisation, list[ca.SX]]:
         half, G = rules.slopes[k, :] / 2, ca.SX(size, size)
         if k in rules.curved and k not in stage.inexact:
             G = ca.sparsify(ca.jacobian(half, game.symbols(rules.variables)))
-        form = (
-            ca.blockcat([[G, half.T], [half, rules.expressions[k]]])
-            if size
-            else rules.expressions[k]
-        )
+        value = rules.expressions[k]
+        form = ca.blockcat([[G, half.T], [half, value]]) if size else value
         limits += ca.sparsify(ca.if_else(weight > 0, weight * form, 0))
-    embed = ca.SX.eye(n + free + 1)[
-        :, [*map(stage.states.index, stage.read), *range(n, n + free + 1)]
-    ]
+    places = [*map(stage.states.index, stage.read), *range(n, n + free + 1)]
+    embed = ca.SX.eye(n + free + 1)[:, places]
     f, r, nu = ca.densify(stage.dynamics.expressions), ca.SX(n, 1), ca.SX.ones(n)
     for k, row in enumerate(curved):
         f[row], r[row], nu[row] = f[row] + middle[k], 1, 1 / room[k]

@@ -98,9 +98,8 @@ class Ode:
         if n:
             A = self._rates[:, self.size :].reshape(NODES, n, n)
             drift = (A @ self._y.take(self._square, axis=1)).reshape(NODES, -1)
-            rates[:, n:] += drift.take(self._halves[0], axis=1) + drift.take(
-                self._halves[1], axis=1
-            )
+            upper, lower = (drift.take(half, axis=1) for half in self._halves)
+            rates[:, n:] += upper + lower
         return rates
 
     def noise(self, y: Array, signals: Array, radii: Array) -> Array:
@@ -208,9 +207,8 @@ class _Piece:
                 residual = self._rates - self._ode(self._values(), self._at_nodes) - self._slack
                 self._rates -= self._correct(residual) if self._correct else residual
             missed = np.abs(residual).max(0)
-            if (
-                missed <= (self.sizes() * _ROUGHLY / abs(self._step) if enough is None else enough)
-            ).all():
+            allowed = self.sizes() * _ROUGHLY / abs(self._step) if enough is None else enough
+            if (missed <= allowed).all():
                 return True
             first = missed.max() if first == np.inf else first
             if not missed.max() < _OVERFLOW:
@@ -315,18 +313,13 @@ def solve(
             ):
                 raise Diverged(time, solution.ends[-1])
             local = 2 * ((time - low) + (end - time) * points) / (high - low) - 1
-            values = (
-                np.cos(np.arccos(local.clip(-1, 1))[:, None] * orders)
-                @ signals.coefficients[cell].T
-            )
+            basis = np.cos(np.arccos(local.clip(-1, 1))[:, None] * orders)
+            values = basis @ signals.coefficients[cell].T
             seen *= sign * (seen_until - time) > 0
-            piece, length = (
-                _Piece(ode, control, solution.ends[-1], end - time, values, seen),
-                abs(end - time),
-            )
-            if room := piece.attempt(
-                signals.radius[cell], solution.rooms[-1] if solution.rooms else None, implicit
-            ):
+            piece = _Piece(ode, control, solution.ends[-1], end - time, values, seen)
+            length = abs(end - time)
+            previous = solution.rooms[-1] if solution.rooms else None
+            if room := piece.attempt(signals.radius[cell], previous, implicit):
                 solution.add(end, *piece.finish(), room)
                 control.spend(room)
                 lengths.passed(length, length == high - low)

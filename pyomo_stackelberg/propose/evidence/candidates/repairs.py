@@ -42,10 +42,8 @@ class Repairs:
         errors, slacks = np.zeros((2, len(cells), len(self.stage.states)))
         for low, high, error, slack in self._needs:
             inside = (low <= cells.low) & (cells.high <= high)
-            errors[inside], slacks[inside] = (
-                np.maximum(errors[inside], error),
-                np.maximum(slacks[inside], slack),
-            )
+            errors[inside] = np.maximum(errors[inside], error)
+            slacks[inside] = np.maximum(slacks[inside], slack)
         return Leg(self.stage, cells, weights, errors, slacks)
 
     def note(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import casadi as ca
@@ -42,10 +42,8 @@ class Weights:
     @classmethod
     def none(cls, stage: Stage, cells: Cells) -> Weights:
         """Return the weights of a thin tube, which has no multipliers."""
-        nothing, rows = (
-            np.zeros((len(cells), 0)),
-            Model.of(np.zeros((len(cells), len(stage.dynamics.curved)))),
-        )
+        nothing = np.zeros((len(cells), 0))
+        rows = Model.of(np.zeros((len(cells), len(stage.dynamics.curved))))
         return cls(nothing, nothing, Model.of(nothing[:, :, None]), rows, rows)
 
     def signals(self) -> list[Model]:
@@ -163,8 +161,7 @@ class Converter:
         ]
         beta = stage.weights(np.pad(values, [(0, 0), (0, 1)])[:, places] / units, cells)
         if not stage.needs_host:
-            nothing = Weights.none(stage, cells)
-            return Weights(alpha, beta, nothing.bend, nothing.middle, nothing.room)
+            return replace(Weights.none(stage, cells), alpha=alpha, beta=beta)
         inexact = np.zeros((len(cells), values.shape[1] + 1))
         for k in stage.inexact:
             inexact[:, places[k]] = beta[:, k] * units[k]
@@ -178,24 +175,16 @@ class Converter:
 
         return Weights(alpha, beta, *self._in_user_units(stage, fitted(foresee, cells)))
 
-    def _in_user_units(self, stage: Stage, foreseen: Model) -> tuple[Model, Model, Model]:
+    def _in_user_units(self, stage: Stage, foreseen: Model) -> list[Model]:
         """Split what `_foresight` gave into the bend, the middle and the room, and unscale them."""
         layout, unit = self._equations.layout, self._scaling.state_unit
         rows = np.array([stage.states[row] for row in stage.dynamics.curved], int)
-        middle, room = (
-            foreseen[:, rows] * unit[rows],
-            foreseen[:, layout.n + rows] * unit[rows] ** 2,
-        )
-        room = with_least_room(room)
+        middle = foreseen[:, rows] * unit[rows]
+        room = with_least_room(foreseen[:, layout.n + rows] * unit[rows] ** 2)
         order = [*layout.moved, *stage.inputs]
         variables = stage.rules.variables if stage.inexact else ()
         places = np.array([order.index(each) for each in variables], int)
         units = np.array([unit[each] if each in stage.states else 1 for each in variables])
-        bend = foreseen[:, 2 * layout.n + places[:, None] * len(order) + places] * (
-            1 / np.outer(units, units)
-        )
-        return (
-            Model.exact(bend.coefficients),
-            Model.exact(middle.coefficients),
-            Model.exact(room.coefficients),
-        )
+        entries = 2 * layout.n + places[:, None] * len(order) + places
+        bend = foreseen[:, entries] * (1 / np.outer(units, units))
+        return [Model.exact(each.coefficients) for each in (bend, middle, room)]

@@ -38,8 +38,7 @@ def _verdict(label: str, run: Callable[[], ps.Result]) -> dict[str, Any]:
     return {"Problem": label, "Result": verdict, "Solve, s": round(result.timings["total"], 1)}
 
 
-def published_problems(store: Store, only: tuple[str, ...] = ("",)) -> Iterator[dict[str, Any]]:
-    """Yield the rows whose labels start with one of `only`."""
+def published_problems(store: Store) -> Iterator[dict[str, Any]]:
     runs = {
         "Van der Pol, y ≤ 2.69": lambda: ps.solve(published.van_der_pol(2.69)),
         "Van der Pol, y ≤ 2.678": lambda: ps.solve(published.van_der_pol(2.678)),
@@ -49,5 +48,4 @@ def published_problems(store: Store, only: tuple[str, ...] = ("",)) -> Iterator[
         "around a disc": lambda: ps.solve(published.around_a_disc()),
     }
     for label, run in runs.items():
-        if label.startswith(only):
-            yield store.keep(f"published {label}", partial(_verdict, label, run))
+        yield store.keep(f"published {label}", partial(_verdict, label, run))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import pairwise, product
 from types import SimpleNamespace
@@ -85,6 +85,6 @@ def _contest(name: str, problem: ControlProblem) -> Iterator[dict[str, Any]]:
         }
 
 
-def practice(store: Store) -> Iterator[dict[str, Any]]:
-    for name, problem in PROBLEMS.items():
-        yield from store.rows(f"practice {name}", partial(_contest, name, problem))
+def practice(store: Store, names: Iterable[str] = PROBLEMS) -> Iterator[dict[str, Any]]:
+    for name in names:
+        yield from store.rows(f"practice {name}", partial(_contest, name, PROBLEMS[name]))

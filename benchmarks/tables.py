@@ -88,6 +88,7 @@ def models(store: Store) -> Rows:
         "feedback",
         "platoon",
         "laub_loomis",
+        "saponification",
     ):
         yield _row(store, name, name)
     yield _row(store, "cart_pole, `feedback=True`", "cart_pole", feedback=True)
@@ -296,7 +297,8 @@ TABLES: dict[str, Callable[[Store], Rows]] = {
 }
 QUICK: dict[str, Callable[[Store], Rows]] = {
     "models": _headline_models,
-    "published_problems": partial(published_problems, only=("Van der Pol", "air3D")),
+    "published_problems": published_problems,
+    "practice": partial(practice, names=("CSTR", "batch reactor")),
     "hunt": partial(hunt, games=QUICKLY_HUNTED_GAMES),
 }
 """The rows behind the README's figures, and the hunt's first seeds. The full tables reuse them."""

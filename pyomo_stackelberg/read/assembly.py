@@ -90,7 +90,7 @@ def read_problem(
 
 def _conditions(draft: Draft, inventory: Inventory) -> dict[bool, list[Condition]]:
     """Return the conditions: the follower's under the key True, and the leader's under False."""
-    constants = identities([item for item in draft.leader + draft.follower if not item.timed])
+    constants = identities([item for item in draft.inputs if not item.timed])
     timing: list[When] = []
     for item in draft.requirements:
         if symbols_in(item.expression) <= constants:

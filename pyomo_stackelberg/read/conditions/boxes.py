@@ -45,7 +45,7 @@ def ceiling(samples: Array) -> float:
 
 def extract_boxes(draft: Draft) -> dict[Input, Box]:
     """Return each variable's box, and remove the requirements that the boxes imply."""
-    inputs = {item.symbol.element_hash(): item for item in (*draft.leader, *draft.follower)}
+    inputs = {item.symbol.element_hash(): item for item in draft.inputs}
     variables = inputs.keys() | identities(draft.states)
     found: dict[tuple[Input, int], dict[Requirement, ca.SX]] = {}
     for requirement in draft.requirements:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,9 +17,8 @@ def limit_held_values(draft: Draft, names: Collection[str]) -> None:
 
     `names` are the names of the pieces.
     """
-    inputs = draft.leader + draft.follower
-    held = identities([item for item in inputs if item.choice.name in names])
-    constants = identities([item for item in inputs if not item.timed])
+    held = identities([item for item in draft.inputs if item.choice.name in names])
+    constants = identities([item for item in draft.inputs if not item.timed])
     requirements = []
     for item in draft.requirements:
         used = symbols_in(item.expression)
@@ -34,9 +34,7 @@ def _by_piece(draft: Draft, item: Requirement, constants: set[int]) -> list[Requ
     if not is_stepwise or not symbols_in(item.expression) <= constants | symbols_in(symbols):
         return None
     pair, found = column([item.expression, item.allowance]), {}
-    for piece, (low, high) in enumerate(
-        zip(draft.data.breaks, draft.data.breaks[1:], strict=False)
-    ):
+    for piece, (low, high) in enumerate(pairwise(draft.data.breaks)):
         if item.applies is None or item.applies[piece]:
             values = series(np.array((low + high) / 2)).tobytes()
             if values not in found:

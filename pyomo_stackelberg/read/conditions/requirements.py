@@ -22,7 +22,7 @@ _LOOSEN = "Make it an inequality with a tolerance, or a term of the objective."
 def assign_owners(draft: Draft) -> None:
     """Give the follower each requirement on its variables alone, whether declared or not."""
     followers = identities(draft.follower)
-    variables = followers | identities(draft.leader) | identities(draft.states)
+    variables = identities(draft.inputs) | identities(draft.states)
     for item in draft.requirements:
         held = symbols_in(item.expression) & variables
         item.followers |= bool(held) and held <= followers and not item.keeps_owner
@@ -73,9 +73,8 @@ def drop_settled(draft: Draft) -> None:
 
 def check_start(draft: Draft) -> None:
     """Refuse an initial state that is not finite, or that clearly breaks a path constraint."""
-    start = Substitution()
+    start = Substitution((state.symbol, state.start) for state in draft.states)
     for state in draft.states:
-        start.define(state.symbol, state.start)
         if state.start.is_constant() and not np.isfinite(float(state.start)):
             raise ModelError(
                 f"The initial value of {state.name} is {float(state.start)}. Check the equations "

@@ -57,9 +57,8 @@ class _Anchoring:
         self, draft: Draft, branches: Branches, constants: Callable[[ca.SX], ca.SX]
     ) -> None:
         self._draft, self._branches, self._constants = draft, branches, constants
-        self._anchors, self._starts = Substitution(), Substitution()
-        for state in draft.states:
-            self._starts.define(state.symbol, state.start)
+        self._anchors = Substitution()
+        self._starts = Substitution((state.symbol, state.start) for state in draft.states)
 
     def run(self) -> Substitution:
         waiting = [branch for branch in self._branches.known.values() if branch.at_start]
@@ -75,7 +74,7 @@ class _Anchoring:
     def _at_start(self, branch: Branch, push: float) -> ca.SX:
         """Return the block's coefficients at the start, followed by a guess at its root."""
         draft, members, inputs = self._draft, self._branches.members, Substitution()
-        for item in draft.leader + draft.follower:
+        for item in draft.inputs:
             inputs.define(item.symbol, _initial_value(members.get(item.choice.variable), push))
         pinned = (pin.values for pin in draft.root_pins if pin.block is branch.block)
         own = (_initial_value(members.get(name), push) for name in branch.block.unknowns)

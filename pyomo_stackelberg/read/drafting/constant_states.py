@@ -15,9 +15,7 @@ def put_in_constant_states(draft: Draft) -> None:
     """Substitute the value of each such state. It remains a state, but nothing reads it."""
     moving = list(draft.states)
     while still := [s for s in moving if s.start.is_constant() and ca.cse(s.rate).is_zero()]:
-        values = Substitution()
         for state in still:
-            values.define(state.symbol, state.start)
             state.rate = ca.SX(0)
             moving.remove(state)
-        draft.rewrite(values)
+        draft.rewrite(Substitution((state.symbol, state.start) for state in still))

@@ -25,7 +25,7 @@ def define_constants(
     The equalities that hold no later state are solved first. The others may then define scalars,
     such as a final cost. An equality that was used is no longer a requirement.
     """
-    chosen, states = identities(draft.leader + draft.follower), identities(draft.states)
+    chosen, states = identities(draft.inputs), identities(draft.states)
     scalars = {
         name: dynamics.symbols[name] for name in inventory.scalars if name in dynamics.symbols
     }

@@ -25,7 +25,7 @@ class State:
     rate: ca.SX
     """The derivative with respect to the user's time."""
     start: ca.SX
-    cause: str = ""
+    cause: str
     """What the state comes from, which a refusal of too many states names."""
 
 
@@ -91,6 +91,14 @@ class Draft:
     moment_kinds: dict[float, int] = field(default_factory=dict)
     earlier_data: set[int] = field(default_factory=set)
     """The data symbols in `moments` that take their value from just before the instant."""
+
+    @property
+    def inputs(self) -> list[Input]:
+        return self.leader + self.follower
+
+    @property
+    def timed_inputs(self) -> list[Input]:
+        return [item for item in self.inputs if item.timed]
 
     def add_state(self, name: str, rate: ca.SX, start: ca.SX, cause: str = "") -> ca.SX:
         self.states.append(State(name, ca.SX.sym(name), rate, start, cause or component_of(name)))

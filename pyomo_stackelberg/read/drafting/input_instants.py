@@ -74,7 +74,7 @@ def _at_best_input(
     Only the rows that also hold states or constants are returned. Returns None if there is no such
     value.
     """
-    timed = identities([item for item in draft.leader + draft.follower if item.timed])
+    timed = identities(draft.timed_inputs)
     held = symbols_in(values[row]) & timed
     symbol = next((i.symbol for i in draft.leader if held == {i.symbol.element_hash()}), None)
     if symbol is None:

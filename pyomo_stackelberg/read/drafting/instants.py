@@ -29,7 +29,7 @@ class Instants:
     ) -> None:
         self._inventory, self._dynamics, self._draft = inventory, dynamics, draft
         self._states = {state.name: state for state in draft.states}
-        self._inputs = [item for item in (*draft.leader, *draft.follower) if item.timed]
+        self._inputs = draft.timed_inputs
         self._timed = identities(self._inputs)
         self._copies: dict[Ref, ca.SX] = {}
         self._solutions: dict[float, Solution] = {}

@@ -13,7 +13,7 @@ from ..equations.symbolic import cancels_out, rounding_allowance
 from ..forms.form import NOW
 from ..rows.collection import Row
 from ..rows.owners import FollowerConstraints
-from ..rows.unlisted import SIDES
+from ..time.paths import SIDES
 from .draft import Draft, Requirement
 from .instants import Instants
 

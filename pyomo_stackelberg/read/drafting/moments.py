@@ -17,7 +17,7 @@ from ..equations.elimination import Equation
 from ..equations.symbolic import Substitution, column, symbols_in
 from ..forms.form import NOW, Form
 from ..rows.collection import Row
-from ..rows.unlisted import SIDES
+from ..time.paths import SIDES
 from .draft import Draft
 from .instants import Instants
 
@@ -103,9 +103,7 @@ class _Definer:
 
 def forget_where_used(draft: Draft, symbols: Iterable[ca.SX]) -> None:
     """Replace these symbols by NaN in the outputs at single instants."""
-    unknown = Substitution()
-    for symbol in symbols:
-        unknown.define(symbol, math.nan)
+    unknown = Substitution((symbol, math.nan) for symbol in symbols)
     draft.moments = [changed_outputs(each, unknown) for each in draft.moments]
 
 

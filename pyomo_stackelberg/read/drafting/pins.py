@@ -34,7 +34,7 @@ def pin_inputs(
 
     `path` has the path rows that define nothing.
     """
-    inputs = {i.symbol.element_hash(): i for i in draft.leader + draft.follower if i.timed}
+    inputs = {item.symbol.element_hash(): item for item in draft.timed_inputs}
     times = {r: time for r in instants.rows if (time := _only_time(r, inventory)) is not None}
     pinned: dict[Input, list[float]] = defaultdict(list)
     unpinned: dict[float, dict[Row, ca.SX]] = {}
@@ -78,10 +78,9 @@ def _tied_input(
     choose a start or a scalar that the user has left open.
     """
     held = symbols_in(instants.with_inputs(row.form, row.name, time))
-    inputs = draft.leader + draft.follower
-    if not held <= identities(inputs) | identities(draft.states):
+    if not held <= identities(draft.inputs) | identities(draft.states):
         return None
-    found = [item for item in inputs if item.timed and item.symbol.element_hash() in held]
+    found = [item for item in draft.timed_inputs if item.symbol.element_hash() in held]
     states = [state.name for state in draft.states if state.symbol.element_hash() in held]
     starts = (inventory.variables[name].members.get(time) for name in states)
     if time == inventory.points[0] and not all(each is not None and each.fixed for each in starts):

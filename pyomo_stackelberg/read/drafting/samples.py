@@ -50,13 +50,12 @@ def _drop_unneeded(draft: Draft) -> None:
     idle = {
         c.symbol.element_hash(): c for c in draft.samples if c.symbol.element_hash() not in needed
     }
-    if len(symbols_in(column(draft.outputs.values())) & idle.keys()) <= _FEW:
-        for key in symbols_in(column(draft.outputs.values())):
-            idle.pop(key, None)
+    in_outputs = symbols_in(column(draft.outputs.values())) & idle.keys()
+    if len(in_outputs) <= _FEW:
+        idle = {key: copy for key, copy in idle.items() if key not in in_outputs}
     draft.drop_outputs(idle.keys())
-    zeros = Substitution()
+    zeros = Substitution((copy.symbol, 0) for copy in idle.values())
     for copy in idle.values():
-        zeros.define(copy.symbol, 0)
         del draft.samples[copy]
     draft.states = [state for state in draft.states if state.symbol not in zeros]
     for item in draft.requirements:
@@ -198,13 +197,12 @@ class _Summer:
         for step in shape:
             if step[0] == "datum":
                 values.append(data.steps(breaks, numbers[step[1]]))
+            elif step[0] == "state":
+                values.append(step[1].symbol)
             else:
-                values.append(
-                    step[1].symbol if step[0] == "state" else _replayed(step, values, self._symbols)
-                )
-        states, rates = (
-            column(getattr(s, key) for s in self._states) for key in ("symbol", "rate")
-        )
+                values.append(_replayed(step, values, self._symbols))
+        states = column(state.symbol for state in self._states)
+        rates = column(state.rate for state in self._states)
         weight = data.steps(breaks, signs / (np.diff(breaks) * self._span))
         ramp = data.exact(Piecewise(breaks, np.tile(signs[:, None, None] / 2, (1, 2, 1))))
         return weight * values[-1] + ramp * ca.jtimes(values[-1], states, rates)

@@ -14,7 +14,7 @@ from ...problem.implicit import ImplicitBlock
 from ...problem.tape import SYMBOLIC, Tape
 from ..equations.branches import Branches
 from ..equations.elimination import Equation, Solution, solve
-from ..equations.symbolic import column, symbols_in, symbols_with
+from ..equations.symbolic import Substitution, column, symbols_in
 from ..model.inventory import Inventory
 from .draft import Draft, RootPin
 from .start_roots import start_root
@@ -35,11 +35,9 @@ class StartEquations:
         guesses = {name: getattr(members.get(name), "value", None) for name in unknowns}
         if (found := start_root(guesses, subject, residuals, unknowns)) is None:
             return self._branches.solve(equations, unknowns)
-        solution = Solution(defines={each: set(unknowns) for each in equations})
-        solution.assumptions.append(found[1])
-        for symbol, value in zip(unknowns.values(), found[0], strict=True):
-            solution.values.define(symbol, value)
-        return solution
+        root, assumption = found
+        values = Substitution(zip(unknowns.values(), root, strict=True))
+        return Solution(values, {each: set(unknowns) for each in equations}, [assumption])
 
     def _together(
         self, equations: list[Equation], rows: list[ca.SX], lifting: _Lifting
@@ -65,7 +63,7 @@ class _Lifting:
         self.pins: list[RootPin] = []
 
     def run(self, residuals: ca.SX) -> list[ca.SX]:
-        symbols = symbols_with(column([]), residuals)
+        symbols = column(ca.symvar(residuals))
         tape = Tape.record(symbols, residuals)
         return list(
             map(ca.SX, tape.replay(symbols.elements(), {**SYMBOLIC, "implicit": self._root}))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import casadi as ca
 
 from ..equations.dynamics import Dynamics
@@ -41,15 +39,13 @@ def make_draft(
     draft = Draft(dynamics.data, inputs(leader), inputs(follower), knots=set(rows.jumps))
     for name in dynamics.states:
         rate = dynamics.value(inventory.derivatives[name])
-        draft.states.append(
-            State(name, dynamics.symbols[name], rate, dynamics.initial[name], component_of(name))
-        )
+        symbol, initial = dynamics.symbols[name], dynamics.initial[name]
+        draft.states.append(State(name, symbol, rate, initial, component_of(name)))
     draft.user_states = len(draft.states)
     draft.assumptions += dynamics.solution.assumptions
     for name, integrand in rows.integrands.items():
-        draft.add_state(
-            name, dynamics.solution.values(dynamics.expression(integrand, name)), ca.SX(0)
-        )
+        rate = dynamics.solution.values(dynamics.expression(integrand, name))
+        draft.add_state(name, rate, ca.SX(0))
     draft.outputs = {name: dynamics.value(name) for name in dynamics.symbols}
     draft.outputs |= {item.choice.name: item.symbol for item in draft.leader}
     path = [row for row in rows.path if not dynamics.defined_by(row)]
@@ -76,18 +72,10 @@ def _path_requirements(
     values = dynamics.solution.values
     plain = dynamics.expression(row.form, row.name)
     allowance = values(rounding_allowance(plain))
-    requirement = partial(
-        Requirement,
-        row.name,
-        allowance=allowance,
-        on_path=True,
-        followers=followers,
-        keeps_owner=bool(row.form.names() & dynamics.rates),
-        applies=row.applies,
-    )
-    if row.equality:
-        return [requirement(values(plain), equality=True)]
-    requirements = [requirement(values(plain))]
+    requirement = Requirement(row.name, values(plain), allowance, True, followers, row.equality)
+    requirement.keeps_owner = bool(row.form.names() & dynamics.rates)
+    requirement.applies = row.applies
+    requirements = [requirement]
     # Where the start has a bound of its own, what the leader must ensure later is no limit on it.
     limited = draft.leader + (draft.follower if followers or start not in row.gaps else [])
     for item in limited:

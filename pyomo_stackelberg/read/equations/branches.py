@@ -79,11 +79,8 @@ def _eliminate(rows: dict[Equation, ca.SX], symbol: ca.SX) -> ca.SX | None:
     for equation, row in rows.items():
         slope = ca.densify(written_out(ca.jacobian(row, symbol)))
         if slope.is_constant() and not slope.is_zero():
-            value, known = (
-                -ca.substitute(rows.pop(equation), symbol, ca.SX(0)) / slope,
-                Substitution(),
-            )
-            known.define(symbol, value)
+            value = -ca.substitute(rows.pop(equation), symbol, ca.SX(0)) / slope
+            known = Substitution([(symbol, value)])
             rows |= {other: known(residual) for other, residual in rows.items()}
             return value
     return None

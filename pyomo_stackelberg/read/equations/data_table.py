@@ -65,11 +65,9 @@ class DataTable:
         return self.steps(np.array([0.0, place, 1.0]), np.array([1.0, 0.0]))
 
     def steps(self, breaks: Array, levels: Array) -> ca.SX:
-        return (
-            self.exact(Piecewise.steps(breaks, levels[:, None]))
-            if np.ptp(levels)
-            else ca.SX(levels[0])
-        )
+        if not np.ptp(levels):
+            return ca.SX(levels[0])
+        return self.exact(Piecewise.steps(breaks, levels[:, None]))
 
     def exact(self, series: Piecewise) -> ca.SX:
         """Return a symbol for a series that was not fitted, and so has no error."""
@@ -180,10 +178,8 @@ def _formula(expression: ca.SX, symbols: ca.SX, data: Piecewise) -> Formula:
     def formula(time: Disc) -> Disc:
         pieces = data.piece_of(time.centre[:, -1:])
         low, high = data.breaks[pieces], data.breaks[pieces + 1]
-        local, radius = (
-            (2 * time.centre - low - high) / (high - low),
-            2 * time.radius / (high - low),
-        )
+        local = (2 * time.centre - low - high) / (high - low)
+        radius = 2 * time.radius / (high - low)
 
         def datum(index: int) -> Disc:
             series = np.moveaxis(data.coefficients[pieces, :, index], -1, 0)

@@ -55,8 +55,8 @@ def without_roots(matrix: ca.SX) -> ca.SX:
 class Substitution:
     """Replaces symbols by values, at a cost that grows only with the expression's size."""
 
-    def __init__(self) -> None:
-        self._values: dict[int, ca.SX] = {}
+    def __init__(self, pairs: Iterable[tuple[ca.SX, Any]] = ()) -> None:
+        self._values = {symbol.element_hash(): ca.SX(value) for symbol, value in pairs}
 
     def define(self, symbol: ca.SX, value: Any) -> None:
         self._values[symbol.element_hash()] = ca.SX(value)

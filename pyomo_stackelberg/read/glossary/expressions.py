@@ -11,6 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
+from numpy.typing import ArrayLike
 
 from ...errors import ModelError
 from ...problem.description import NamedExpression
@@ -21,13 +22,13 @@ from ..forms.form import NOW, Form, equivalent
 from ..model.families import Family
 from ..model.faults import Fault, Faults
 from ..model.inventory import Inventory
-from ..model.names import as_tuple
+from ..model.names import without_time
 from ..rows.odd_instants import odd_instants
 from ..time.evaluation import Evaluator, blaming
 from ..time.memory import refuse_memory
 from ..time.paths import Paths
 from ..time.probing import Probe
-from ..time.sources import Source
+from ..time.source import Source, block_of
 
 _VALUE = "value"
 
@@ -49,15 +50,14 @@ def _families(inventory: Inventory) -> dict[str, Family]:
     for anchor in inventory.anchors:
         if anchor.ctype is pyo.Expression and (timed := inventory.locate.time_index(anchor)):
             for index, member in anchor.items():
-                (name, time), parts = inventory.locate.entry(anchor, index), as_tuple(index)
-                rest = parts[: timed[0]] + parts[timed[0] + 1 :]
+                name, time = inventory.locate.entry(anchor, index)
+                rest = without_time(index, timed[0])
                 found.setdefault(name, Family(name, anchor, *timed, rest)).members[time] = member
     for above in inventory.blocks.values():
         for time in _compared(above):
             for member, route in _inside(above.members[time]):
                 name = inventory.locate(member)[0]
-                family = Family(name, above.anchor, above.position, above.time, above.rest, route)
-                found.setdefault(name, family).members[time] = member
+                found.setdefault(name, above.part(name, route)).members[time] = member
     return found
 
 
@@ -112,7 +112,7 @@ class ExpressionReader:
         self._evaluator.at_point(None)
         for name, member in self._timeless.items():
             try:
-                self._read[name] = _named(self._form(name, member), DataTable(np.array([0.0, 1.0])))
+                self._read[name] = _named(self._form(name, member))
             except ModelError as error:
                 self._unread[name] = str(error)
 
@@ -134,10 +134,8 @@ class ExpressionReader:
             except ModelError as error:
                 self._unread[name] = str(error)
             else:
-                block = (id(family.anchor), family.rest) if family.route else None
-                sources.append(
-                    Source(name, "constraint", partial(self._rebuilt, family), block=block)
-                )
+                along = partial(self._rebuilt, family)
+                sources.append(Source(name, "constraint", along, block=block_of(family)))
         return sources
 
     def _read_paths(self, sources: list[Source]) -> None:
@@ -153,9 +151,8 @@ class ExpressionReader:
                 self._unread |= {source.name: str(error) for source in sources}
             return
         for source in sources:
-            trace, data = paths.traces.get(source), DataTable(paths.fit.series.breaks)
-            sampled = trace is not None and not trace.is_exact
-            named = _named(paths.of[source][_VALUE].form, data, sampled)
+            form = paths.of[source][_VALUE].form
+            named = _named(form, paths.fit.series.breaks, paths.is_sampled(source))
             try:
                 self._read[source.name] = replace(named, moments=self._moments(paths, source))
             except ModelError as error:
@@ -168,15 +165,11 @@ class ExpressionReader:
             self._evaluator.at_point(time)
             held[time] = {_VALUE: self._form(source.name, members[time], time)}
         odd = odd_instants(self._evaluator, paths, source, _VALUE, held)
-        return {
-            paths.place(time): _named(
-                odd[time][0].moved(time, NOW), DataTable(np.array([0.0, 1.0]))
-            )
-            for time in sorted(odd)
-        }
+        return {paths.place(time): _named(odd[time][0].moved(time, NOW)) for time in sorted(odd)}
 
 
-def _named(form: Form, table: DataTable, sampled: bool = False) -> NamedExpression:
+def _named(form: Form, breaks: ArrayLike = (0.0, 1.0), sampled: bool = False) -> NamedExpression:
+    table = DataTable(np.asarray(breaks))
     symbols = {ref: ca.SX.sym(ref.name) for ref in form.refs()}
     value = ca.SX(sum(form.summands(symbols.__getitem__, table.number, ca)))
     d, data = table.select(value)

@@ -33,6 +33,10 @@ class Family:
     def points(self) -> list[float]:
         return list(self.time)
 
+    def part(self, name: str, route: tuple[tuple[str, Any], ...]) -> Family:
+        """Return an empty family for what `route` leads to from this block."""
+        return Family(name, self.anchor, self.position, self.time, self.rest, route)
+
     def index(self, time: Any) -> Any:
         if not self.rest:
             return time

@@ -20,7 +20,7 @@ class Inventory:
     `take_inventory` fills it. Whatever is indexed by time is listed as a Family.
     """
 
-    def __init__(self, model: Any, interpolation: str | None = None) -> None:
+    def __init__(self, model: Any, interpolation: str | None) -> None:
         self.model, self.interpolation = model, interpolation
         self.time_sets = find_time_sets(model)
         self.time = self.time_sets[0]

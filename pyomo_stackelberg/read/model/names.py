@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
 from typing import Any
 
 from pyomo.core.base.block import Block
@@ -24,26 +23,10 @@ def as_tuple(index: Any) -> tuple[Any, ...]:
     return index if isinstance(index, tuple) else (index,)
 
 
-def _time_index(component: Any, is_time: Callable[[Any], bool]) -> tuple[int, Any] | None:
-    """Return the position of time in a flattened index, with its set, or None if it has none."""
-    subsets = list(component.index_set().subsets()) if component.is_indexed() else []
-    places = [
-        k for k, each in enumerate(subsets) if isinstance(each, ContinuousSet) and is_time(each)
-    ]
-    if not places:
-        return None
-    if len(places) > 1:
-        raise ModelError(
-            f"{component.name} is indexed by more than one time. Index it by time once, and give "
-            "any other coordinate a set of its own."
-        )
-    sizes = [subset.dimen for subset in subsets[: places[0]]]
-    if None in sizes:
-        raise ModelError(
-            f"{component.name} is indexed by a set of varying dimension before time. "
-            "Put time first, or give that set one dimension."
-        )
-    return sum(size if isinstance(size, int) else 1 for size in sizes), subsets[places[0]]
+def without_time(index: Any, position: int) -> tuple[Any, ...]:
+    """Return the parts of an index other than the time, which stands at `position`."""
+    parts = as_tuple(index)
+    return parts[:position] + parts[position + 1 :]
 
 
 def _subscript(parts: list[str]) -> str:
@@ -90,7 +73,23 @@ class Locator:
 
     def time_index(self, component: Any) -> tuple[int, Any] | None:
         """Return the position of time in a flattened index and its set, or None without time."""
-        return _time_index(component, self.is_time)
+        subsets = list(component.index_set().subsets()) if component.is_indexed() else []
+        continuous = (k for k, each in enumerate(subsets) if isinstance(each, ContinuousSet))
+        places = [k for k in continuous if self.is_time(subsets[k])]
+        if not places:
+            return None
+        if len(places) > 1:
+            raise ModelError(
+                f"{component.name} is indexed by more than one time. Index it by time once, and "
+                "give any other coordinate a set of its own."
+            )
+        sizes = [subset.dimen for subset in subsets[: places[0]]]
+        if None in sizes:
+            raise ModelError(
+                f"{component.name} is indexed by a set of varying dimension before time. "
+                "Put time first, or give that set one dimension."
+            )
+        return sum(size if isinstance(size, int) else 1 for size in sizes), subsets[places[0]]
 
     def position(self, component: Any) -> int | None:
         found = self.time_index(component)
@@ -115,7 +114,7 @@ class Locator:
         _, stem, position, names = known
         rest = as_tuple(index)
         if position is not None:
-            time, rest = rest[position], rest[:position] + rest[position + 1 :]
+            time, rest = rest[position], without_time(rest, position)
         if rest not in names:
             parts = [name_repr(part) for part in rest]
             if position is not None and (rest or isinstance(component, Block)):

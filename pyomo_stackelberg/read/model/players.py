@@ -81,10 +81,8 @@ def read_choices(
     inventory: Inventory, leads: Given, follows: Given
 ) -> tuple[list[Choice], list[Choice]]:
     """Return the leader's and the follower's choices. The holds must have been found before."""
-    leader, follower = (
-        _choices(inventory, leads, "leader"),
-        _choices(inventory, follows, "follower"),
-    )
+    leader = _choices(inventory, leads, "leader")
+    follower = _choices(inventory, follows, "follower")
     taken = {choice.variable for choice in leader}
     if shared := [choice.variable for choice in follower if choice.variable in taken]:
         raise ModelError(_SHARED.describe(shared))

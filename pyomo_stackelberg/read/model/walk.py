@@ -16,7 +16,7 @@ from .discretisation import discretises_time
 from .families import Family, is_active
 from .faults import component_of, listed
 from .inventory import Inventory
-from .names import as_tuple, member_name
+from .names import member_name, without_time
 from .size_limits import MAX_MEMBERS, MAX_ROWS, too_large
 from .time_sets import is_discretised
 
@@ -88,12 +88,12 @@ class _Walk:
                 continue
             if component.ctype is ContinuousSet and not inventory.is_time(component):
                 inventory.coordinates.append(component)
-            position = inventory.locate.position(component)
-            if position is not None and above is None:
+            time_index = inventory.locate.time_index(component)
+            if time_index and above is None:
                 inventory.anchors.append(component)
             if component.ctype in INERT:
                 continue
-            if position is None and above is None and isinstance(component, ASSIGNABLE):
+            if not time_index and above is None and isinstance(component, ASSIGNABLE):
                 inventory.timeless.append(component)
             # Inside a block that is indexed by time, a row may be active at other times.
             counts = playing and (component.active or above is not None)
@@ -105,11 +105,11 @@ class _Walk:
                 )
             ):
                 continue
-            self._check_index(component, above)
+            self._check_index(component, above, by_time=bool(time_index))
             if component.ctype in VALUES:
                 continue
-            if index := inventory.locate.time_index(component):
-                self._add_families(component, *index)
+            if time_index:
+                self._add_families(component, *time_index)
             else:
                 for place, data in component.items():
                     self._add_member(data, above, (*route, (component.local_name, place)), time)
@@ -127,7 +127,7 @@ class _Walk:
                         "active model. Declare that on the model, or delete the Reference."
                     )
 
-    def _check_index(self, component: Any, above: Family | None) -> None:
+    def _check_index(self, component: Any, above: Family | None, by_time: bool) -> None:
         """Refuse an index that uses time in a way that cannot be read, or too many members."""
         inventory = self._inventory
         if component.is_indexed():
@@ -138,14 +138,13 @@ class _Walk:
                     f"{component.name} is indexed by time inside a block that is indexed by "
                     "time, which couples two times. Remove one of the two indices."
                 )
-            if timed and inventory.locate.position(component) is None:
+            if timed and not by_time:
                 if component.ctype is pyo.Constraint:
                     inventory.on_subsets.append(component)
                 else:
                     inventory.note_subset(component)
         if component.ctype not in VALUES:
-            timed = inventory.locate.position(component) is not None
-            count = len(component.index_set() if timed else component)
+            count = len(component.index_set() if by_time else component)
             self._member_count += count
             self._member_counts[component.local_name] += count
             if self._member_count > MAX_MEMBERS:
@@ -173,8 +172,7 @@ class _Walk:
         table = self._table(component)
         for index in component.index_set():
             name, time = inventory.locate.entry(component, index)
-            parts = as_tuple(index)
-            rest = parts[:position] + parts[position + 1 :]
+            rest = without_time(index, position)
             self._claim(name, (id(component), rest))
             if name not in table:
                 table[name] = Family(name, component, position, time_set, rest)
@@ -199,8 +197,7 @@ class _Walk:
             return
         elif above is not None:
             name = self._claim(inventory.locate(data)[0], (id(above), route))
-            family = Family(name, above.anchor, above.position, above.time, above.rest, route)
-            self._table(component).setdefault(name, family).members[time] = data
+            self._table(component).setdefault(name, above.part(name, route)).members[time] = data
         elif component.ctype in VARIABLES:
             inventory.scalars[self._claim(inventory.locate(data)[0], id(data))] = data
         elif data.active:

@@ -17,10 +17,10 @@ from ..model.faults import Fault, for_each, listed
 from ..model.inventory import Inventory
 from ..model.names import member_name
 from ..time.bounds import bound_parts, bounds_of
-from ..time.evaluation import Evaluator, blaming, fixed_value
+from ..time.evaluation import Evaluator, blaming, fixing_row
 from ..time.memory import changed_first_rows, refuse_memory
 from ..time.parameters import is_uniform
-from ..time.paths import Paths
+from ..time.paths import SIDES, Paths
 from ..time.probing import Probe
 from ..time.rebinding import names_in, rule_of
 from ..time.source import Kind, Source
@@ -28,7 +28,7 @@ from ..time.sources import integral_source, timed_sources
 from .assumptions import assumptions_of
 from .edited_values import refuse_edited_values
 from .odd_instants import Odd, odd_fixed_values
-from .unlisted import SIDES, add_unlisted_rows, parts_at
+from .unlisted import add_unlisted_rows, parts_at
 
 
 @dataclass(eq=False)
@@ -167,9 +167,9 @@ def _settle_jumps(
             if (form := parts.get(row.part)) is None:
                 row.sides[time] = frozenset()
                 continue
-            sides = {s for s in SIDES if paths.implies(source, row.part, time, form, sides=[s])}
+            sides = paths.agreeing_sides(source, row.part, time, form)
             if sides != SIDES or time in used:
-                row.at_jumps[time], row.sides[time] = form, frozenset(sides)
+                row.at_jumps[time], row.sides[time] = form, sides
 
 
 def _skips_as_feasible(constraint: Any) -> bool:
@@ -231,20 +231,17 @@ def _plain_rows(evaluator: Evaluator) -> Iterator[Row]:
             bounds = bounds_of(member, evaluator.inventory.faults)
             yield from rows(name, "bounds", bound_parts(Ref(name, None), bounds))
         if member.fixed:
-            value = Form(-fixed_value(member), {Ref(name, None): 1.0})
-            yield from rows(name, "fix", {EQUAL: value})
+            yield Row(name, name, "fix", EQUAL, fixing_row(member, Ref(name, None)))
 
 
 def _fixed_rows(evaluator: Evaluator) -> Iterator[Row]:
     """Yield an equality for each fixed member of a variable that is neither data nor held."""
     for name, family in evaluator.inventory.variables.items():
+        if name in evaluator.data or name in evaluator.inventory.holds:
+            continue
         for time, member in family.members.items():
-            if (
-                member.fixed
-                and name not in evaluator.data
-                and name not in evaluator.inventory.holds
-            ):
-                form = Form(-fixed_value(member), {Ref(name, time): 1.0})
+            if member.fixed:
+                form = fixing_row(member, Ref(name, time))
                 yield Row(member_name(member), name, "fix", EQUAL, form, time)
 
 
@@ -253,13 +250,11 @@ def _split(source: Source, paths: Paths, inventory: Inventory) -> tuple[list[Row
     own = paths.of[source]
     if own and source.objection:
         raise ModelError(source.objection)
-    path_rows = {
-        part: Row(source.name, source.name, source.kind, part, path.form)
-        for part, path in own.items()
-    }
+    path_rows = {}
     for part, path in own.items():
-        path_rows[part].applies = None if path.applies.all() else path.applies
-        path_rows[part].gaps = set(source.at_points)
+        row = path_rows[part] = Row(source.name, source.name, source.kind, part, path.form)
+        row.applies = None if path.applies.all() else path.applies
+        row.gaps = set(source.at_points)
     point_rows = []
     for time, parts in source.at_points.items():
         for part, form in parts.items():
@@ -267,13 +262,12 @@ def _split(source: Source, paths: Paths, inventory: Inventory) -> tuple[list[Row
             if paths.implies(source, part, time, form):
                 path_rows[part].gaps.discard(time)
                 continue
-            row = Row(
-                inventory.label(source.name, time), source.name, source.kind, part, form, time
-            )
-            row.on_path = bool(limits) and (time, part) not in source.edited
+            label = inventory.label(source.name, time)
+            row = Row(label, source.name, source.kind, part, form, time)
+            row.by_rule = (time, part) not in source.edited
+            row.on_path = bool(limits) and row.by_rule
             row.looser = paths.loosens(source, part, time, form)
             row.at_change = paths.changes_at(time)
-            row.by_rule = (time, part) not in source.edited
             if not limits and (row.by_rule or source.kind == "constraint"):
                 row.listed_in = source.name
             point_rows.append(row)

@@ -27,6 +27,7 @@ from ..model.inventory import Inventory
 from ..model.names import member_name
 from ..time.parameters import is_uniform
 from ..time.probing import Probe
+from ..time.rebinding import rule_of
 from ..time.slivers import tolerance_at
 from ..tracing.branches import Branches, Tracer
 from ..tracing.stand_in import StandIn
@@ -227,7 +228,7 @@ def _trace_intervals(
     for time in skipped:
         if min(abs(time - point) for point in points) > near(time):
             raise _not_held(family, rows.label, time)
-    module = getattr(getattr(rows.component.rule, "_fcn", None), "__module__", "")
+    module = getattr(rule_of(rows.component), "__module__", "")
     return tied, trace.is_exact or str(module).startswith(_KNOWN_RULES)
 
 

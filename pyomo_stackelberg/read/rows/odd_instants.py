@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 from ..forms.canonical import EQUAL, Parts
 from ..forms.form import Form, Ref
-from ..time.evaluation import Evaluator, fixed_value
-from ..time.paths import Paths
+from ..time.evaluation import Evaluator, fixing_row
+from ..time.paths import SIDES, Paths
 from ..time.source import Source
-from .unlisted import SIDES, parts_at
+from .unlisted import parts_at
 
 Odd = dict[float, tuple[Form, frozenset[int]]]
 """For each such time, the row there and the sides on which the path's row equals it."""
@@ -29,9 +29,7 @@ def odd_instants(
     times = {time for time in times - held.keys() if start <= time <= end}
     for time, parts in {**held, **parts_at(evaluator, source, sorted(times), ())}.items():
         if (form := parts.get(part)) is not None:
-            sides = frozenset(
-                s for s in SIDES if paths.implies(source, part, time, form, sides=[s])
-            )
+            sides = paths.agreeing_sides(source, part, time, form)
             if sides != SIDES:
                 found[time] = form, sides
     return found
@@ -39,7 +37,7 @@ def odd_instants(
 
 def odd_fixed_values(evaluator: Evaluator, paths: Paths, source: Source) -> Odd:
     held = {
-        time: {EQUAL: Form(-fixed_value(member), {Ref(source.name, time): 1.0})}
+        time: {EQUAL: fixing_row(member, Ref(source.name, time))}
         for time, member in evaluator.inventory.variables[source.name].members.items()
         if member.fixed
     }

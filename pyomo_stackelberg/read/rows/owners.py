@@ -16,8 +16,6 @@ from .collection import Row
 
 
 class FollowerConstraints:
-    """Tells which rows the user declared to be the follower's."""
-
     def __init__(self, inventory: Inventory, items: tuple[Any, ...]) -> None:
         self._inventory = inventory
         self._times: dict[str, set[Any]] = defaultdict(set)

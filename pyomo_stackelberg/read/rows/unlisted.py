@@ -12,8 +12,6 @@ from ..time.paths import Paths, too_short
 from ..time.source import Source
 from ..tracing.branches import Branches
 
-SIDES = frozenset({-1, 1})
-"""Just before a time, and just after it."""
 _GUESSED_SLACK = 1e-6
 """At a time that a rule merely mentions, a smaller difference is put down to the fit."""
 

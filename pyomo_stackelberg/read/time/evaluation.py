@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 
 from ...errors import ModelError
 from ..forms.canonical import Canonicaliser, UnreadableError, number_of
-from ..forms.form import NOW, Ref
+from ..forms.form import NOW, Form, Ref
 from ..model.families import Family, Hold, is_fixed_throughout
 from ..model.inventory import Inventory
 from ..model.names import member_name
@@ -189,6 +189,11 @@ def fixed_value(member: Any) -> float:
             f"{member_name(member)} is fixed to {member.value}. Fix it to a finite number."
         )
     return as_number(member.value)
+
+
+def fixing_row(member: Any, ref: Ref) -> Form:
+    """Return the equality that gives `ref` the value of a fixed member."""
+    return Form(-fixed_value(member), {ref: 1.0})
 
 
 def note_sum_over_points(name: str, time_set: Any, inventory: Inventory) -> None:

@@ -6,18 +6,16 @@ used to decide what a rule means.
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import pairwise
-from typing import Any
 
 from ...errors import ModelError
 from ..forms.canonical import EQUAL, Parts
 from ..forms.form import equivalent, resembles
 from .evaluation import Evaluator
 from .paths import Paths
-from .source import Source
+from .source import Source, by_block
 
 _NOISE = 1e-6
 """The relative difference that a sampled rule may show, as a warm-started solver in it does."""
@@ -37,12 +35,9 @@ def refuse_memory(
     inner = {0.618 * low + 0.382 * high for low, high in pairwise(sorted(marks))} - marks
     times = sorted(marks | inner)
     backwards = dict(_runs(evaluator, sources, reversed(times)))
-    groups: dict[Any, list[Source]] = defaultdict(list)
-    for source in sources:
-        groups[source.block or source].append(source)
-    for group in groups.values():
+    for group in by_block(sources):
         for (source, time), parts in _runs(evaluator, group, times):
-            sampled = source in paths.traces and not paths.traces[source].is_exact
+            sampled = paths.is_sampled(source)
             if time in inner and _differ(parts, backwards.get((source, time), parts), sampled):
                 raise ModelError(
                     f"{source.subject} depends on the order in which rules are called: at "

@@ -8,7 +8,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from ..model.names import as_tuple
+from ..model.names import without_time
 
 
 def layouts_of(
@@ -17,8 +17,7 @@ def layouts_of(
     """Return the routes to all that a Block's members hold at any point, by index without time."""
     layouts: dict[tuple[Any, ...], dict[tuple[Any, ...], None]] = {}
     for index, block in members.items():
-        parts = as_tuple(index)
-        routes = layouts.setdefault(parts[:position] + parts[position + 1 :], {})
+        routes = layouts.setdefault(without_time(index, position), {})
         routes.update(dict.fromkeys(_routes(block)))
     return layouts
 
@@ -35,8 +34,8 @@ def build_block(
     build: Callable[[Any], Any], position: int, layouts: dict[Any, Any], index: Any
 ) -> Any:
     """Build a member, and ask it for each part that the model's own members have."""
-    member, parts = build(index), as_tuple(index)
-    for *steps, name in layouts.get(parts[:position] + parts[position + 1 :], ()):
+    member = build(index)
+    for *steps, name in layouts.get(without_time(index, position), ()):
         with suppress(AttributeError, KeyError):
             block = member
             for step, place in steps:

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 
 from ..model.families import Family
 from ..model.inventory import Inventory
-from ..model.names import as_tuple
+from ..model.names import as_tuple, without_time
 from ..tracing.branches import Branches, Tracer
 from .tables import fails_between_points, interpolant, table_fault
 
@@ -55,15 +55,14 @@ class TimedParameter:
     def member(self, index: Any) -> Any:
         if index in self._stored:
             return self._stored[index]
-        parts = as_tuple(index)
-        rest = parts[: self._position] + parts[self._position + 1 :]
+        rest = without_time(index, self._position)
         if rest not in self._carried:
             name = self._inventory.locate.entry(self._param, index)[0]
             family = Family(name, self._param, self._position, self._time, rest)
             self._carried[rest] = self._decide(family)
         if (carried := self._carried[rest]) is None:
             return self._by_rule(index)
-        return self._holding(index, carried(parts[self._position]))
+        return self._holding(index, carried(as_tuple(index)[self._position]))
 
     def _holding(self, index: Any, value: Any) -> Any:
         param = self._param

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -30,8 +29,10 @@ from ..tracing.hints import OpaqueTime
 from ..tracing.watching import Watch
 from .evaluation import Evaluator, blaming
 from .slivers import without_slivers
-from .source import Source
+from .source import Source, by_block
 
+SIDES = frozenset({-1, 1})
+"""Just before a time, and just after it."""
 _NEAR = 1e-11
 
 
@@ -122,6 +123,10 @@ class Paths:
             for limit, errors in limits
         )
 
+    def agreeing_sides(self, source: Source, part: str, time: float, row: Form) -> frozenset[int]:
+        """Return the sides of a time from which the path's row tends to this row."""
+        return frozenset(s for s in SIDES if self.implies(source, part, time, row, sides=[s]))
+
     def loosens(self, source: Source, part: str, time: float, row: Form) -> bool:
         """Return whether an inequality at one time is the path's row there, or a looser one."""
         path = self.of[source].get(part)
@@ -140,6 +145,10 @@ class Paths:
     def _is_inside(self, trace: Branches, time: float) -> bool:
         near = 4 * _NEAR * self._span
         return len(trace.within(time - near, time + near)) == 1
+
+    def is_sampled(self, source: Source) -> bool:
+        """Return whether a source varies in a way that its trace could not follow in full."""
+        return source in self.traces and not self.traces[source].is_exact
 
     def switches_of(self, source: Source) -> set[float]:
         """Return the times at which a source that varies may jump."""
@@ -210,14 +219,11 @@ class Paths:
     def _trace(self, sources: list[Source]) -> dict[Source, Branches]:
         """Trace each source alone, to know whose each test is, or with the rest of its Block."""
         tracer = Tracer(self._evaluator.inventory.horizon, self._evaluator.probe.building)
-        groups: dict[Any, list[Source]] = defaultdict(list)
-        for source in sources:
-            groups[source.block or source].append(source)
 
         def trace(group: list[Source]) -> dict[Source, Branches]:
             return dict.fromkeys(group, Branches(partial(self._numbers, group), tracer))
 
-        traces = for_each(groups.values(), trace, lambda group: group[0].name)
+        traces = for_each(by_block(sources), trace, lambda group: group[0].name)
         return {source: each for own in traces for source, each in own.items()}
 
     def _is_window(self, source: Source, place: float) -> bool:

@@ -43,7 +43,7 @@ MODEL_LOCK = threading.RLock()
 @contextmanager
 def _replaced(target: Any, name: str, value: Any) -> Iterator[None]:
     """Set an attribute for the length of the block. A method is shadowed on this one instance."""
-    is_method = hasattr(type(target), name) and callable(getattr(type(target), name))
+    is_method = callable(getattr(type(target), name, None))
     original = getattr(target, name)
     setattr(target, name, value)
     try:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -38,3 +39,11 @@ class Source:
 
 def block_of(family: Family) -> Any:
     return (id(family.anchor), family.rest) if family.route else None
+
+
+def by_block(sources: Iterable[Source]) -> list[list[Source]]:
+    """Group the sources that one Block's rule builds. Any other is a group of its own."""
+    groups: dict[Any, list[Source]] = defaultdict(list)
+    for source in sources:
+        groups[source.block or source].append(source)
+    return list(groups.values())

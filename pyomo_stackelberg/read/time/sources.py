@@ -25,7 +25,7 @@ from ..model.names import as_tuple, member_name
 from ..model.time_sets import is_discretised
 from ..tracing.stand_in import value_of
 from .bounds import bounds_source
-from .evaluation import Evaluator, blaming, fixed_value
+from .evaluation import Evaluator, blaming, fixing_row
 from .source import Source, block_of
 
 INTEGRAND = "integrand"
@@ -71,7 +71,7 @@ def _hold_source(inventory: Inventory, name: str, hold: Hold) -> Source:
     def along(time: Any, at: Any = NOW) -> Parts:
         piece = hold.piece_at(time)
         if piece.member.fixed:
-            return {EQUAL: Form(-fixed_value(piece.member), {Ref(name, at): 1.0})}
+            return {EQUAL: fixing_row(piece.member, Ref(name, at))}
         return {EQUAL: Form(0.0, {Ref(name, at): 1.0, Ref(piece.name, None): -1.0})}
 
     at_points = {time: along(time, time) for time in inventory.points}

@@ -51,7 +51,7 @@ class Run:
 
     formulas: Formulas
     watch: Watch
-    building: Callable[[], str] = str
+    building: Callable[[], str]
     """Returns the name of the component that is being built for the rule, if any."""
     tests: list[Test] = field(default_factory=list)
     hidden_in: set[str] = field(default_factory=set)

@@ -1,10 +1,10 @@
 """Finding IPOPT and running it on Pyomo models."""
 
-from pyomo_stackelberg.ipopt.doctor import diagnose
-from pyomo_stackelberg.ipopt.nlp import Nlp
-from pyomo_stackelberg.ipopt.outcome import Outcome, SolverError, Termination
-from pyomo_stackelberg.ipopt.routes import Route, find_ipopt
-from pyomo_stackelberg.ipopt.standalone import solve_nlp
+from .doctor import diagnose
+from .nlp import Nlp
+from .outcome import Outcome, SolverError, Termination
+from .routes import Route, find_ipopt
+from .standalone import solve_nlp
 
 __all__ = [
     "Nlp",

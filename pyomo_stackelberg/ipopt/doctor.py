@@ -6,16 +6,10 @@ import time
 
 from pyomo.core import ConcreteModel, Constraint, Objective, Var
 
-from pyomo_stackelberg.ipopt.idaes import idaes_location
-from pyomo_stackelberg.ipopt.nlp import Nlp
-from pyomo_stackelberg.ipopt.outcome import SolverError
-from pyomo_stackelberg.ipopt.routes import (
-    GET_IDAES,
-    Route,
-    executables,
-    idaes_route,
-    path_route,
-)
+from .idaes import idaes_location
+from .nlp import Nlp
+from .outcome import SolverError
+from .routes import GET_IDAES, Route, executables, idaes_route, path_route
 
 _TEST_SECONDS = 20.0
 

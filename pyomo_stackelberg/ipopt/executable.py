@@ -17,19 +17,13 @@ from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 from pyomo.repn.plugins.nl_writer import NLWriter, NLWriterInfo
 
-from pyomo_stackelberg.ipopt.options import MUMPS_DEFAULTS, Options
-from pyomo_stackelberg.ipopt.outcome import (
-    NOTHING_TO_SOLVE,
-    OUT_OF_TIME,
-    Outcome,
-    SolverError,
-    Termination,
-)
-from pyomo_stackelberg.ipopt.process import Finished, run
-from pyomo_stackelberg.ipopt.routes import Route
-from pyomo_stackelberg.ipopt.scratch import scratch_folder
-from pyomo_stackelberg.ipopt.sol_file import SolFile, parse_sol
-from pyomo_stackelberg.ipopt.variables import first_crossed, load, read_bounds
+from .options import MUMPS_DEFAULTS, Options
+from .outcome import NOTHING_TO_SOLVE, OUT_OF_TIME, Outcome, SolverError, Termination
+from .process import Finished, run
+from .routes import Route
+from .scratch import scratch_folder
+from .sol_file import SolFile, parse_sol
+from .variables import first_crossed, load, read_bounds
 
 GRACE = 1.0
 """Seconds past the deadline in which the solver may stop by itself and report its iterate."""

@@ -8,8 +8,8 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from pyomo_stackelberg.ipopt.options import Options, normalise
-from pyomo_stackelberg.ipopt.outcome import SolverError
+from .options import Options, normalise
+from .outcome import SolverError
 
 _COMMON: Options = {"nlp_scaling_method": "gradient-based", "tol": 1e-6, "max_iter": 200}
 _BUILT_IN = {"ipopt": _COMMON, "ipopt_v2": {**_COMMON, "linear_solver": "ma57"}}

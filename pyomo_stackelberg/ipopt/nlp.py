@@ -14,13 +14,13 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 
-from pyomo_stackelberg.deadline import UNLIMITED, Deadline
-from pyomo_stackelberg.ipopt.embedded import InProcessIpopt
-from pyomo_stackelberg.ipopt.executable import ExecutableIpopt
-from pyomo_stackelberg.ipopt.options import DEFAULTS, normalise
-from pyomo_stackelberg.ipopt.outcome import OUT_OF_TIME, Outcome, SolverError
-from pyomo_stackelberg.ipopt.routes import Route
-from pyomo_stackelberg.ipopt.variables import held_fixed
+from ..deadline import UNLIMITED, Deadline
+from .embedded import InProcessIpopt
+from .executable import ExecutableIpopt
+from .options import DEFAULTS, normalise
+from .outcome import OUT_OF_TIME, Outcome, SolverError
+from .routes import Route
+from .variables import held_fixed
 
 logger = logging.getLogger(__name__)
 

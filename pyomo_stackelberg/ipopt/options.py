@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pyomo_stackelberg.ipopt.outcome import SolverError
+from .outcome import SolverError
 
 Options = dict[str, str | int | float]
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from pyomo_stackelberg.ipopt.outcome import SolverError
+from .outcome import SolverError
 
 VERSION_TIMEOUT = 10.0
 

@@ -11,10 +11,10 @@ from typing import Literal
 
 import casadi
 
-from pyomo_stackelberg.ipopt.idaes import idaes_environment, idaes_location, read_configuration
-from pyomo_stackelberg.ipopt.options import Options
-from pyomo_stackelberg.ipopt.outcome import SolverError
-from pyomo_stackelberg.ipopt.process import read_version
+from .idaes import idaes_environment, idaes_location, read_configuration
+from .options import Options
+from .outcome import SolverError
+from .process import read_version
 
 logger = logging.getLogger(__name__)
 

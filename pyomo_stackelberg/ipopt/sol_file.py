@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from pyomo_stackelberg.ipopt.outcome import Termination
+from .outcome import Termination
 
 
 @dataclass(frozen=True)

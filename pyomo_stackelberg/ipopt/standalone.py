@@ -11,10 +11,10 @@ from pyomo.core.base.block import BlockData
 from pyomo.dae import DerivativeVar
 from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 
-from pyomo_stackelberg.deadline import Deadline, OutOfTime
-from pyomo_stackelberg.ipopt.nlp import Nlp
-from pyomo_stackelberg.ipopt.outcome import OUT_OF_TIME, Outcome, SolverError, Termination
-from pyomo_stackelberg.ipopt.routes import find_ipopt
+from ..deadline import Deadline, OutOfTime
+from .nlp import Nlp
+from .outcome import OUT_OF_TIME, Outcome, SolverError, Termination
+from .routes import find_ipopt
 
 _CONDITIONS = {
     Termination.CONVERGED: (SolverStatus.ok, TerminationCondition.optimal),

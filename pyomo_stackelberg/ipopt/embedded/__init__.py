@@ -1,5 +1,5 @@
 """The route through the IPOPT inside CasADi, which needs the model's derivatives built for it."""
 
-from pyomo_stackelberg.ipopt.embedded.in_process import InProcessIpopt
+from .in_process import InProcessIpopt
 
 __all__ = ["InProcessIpopt"]

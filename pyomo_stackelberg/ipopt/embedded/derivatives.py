@@ -15,8 +15,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_stackelberg.deadline import UNLIMITED, Deadline
-from pyomo_stackelberg.ipopt.embedded.terms import DATUM, VARIABLE, Shape, SplitRows, Terms
+from ...deadline import UNLIMITED, Deadline
+from .terms import DATUM, VARIABLE, Shape, SplitRows, Terms
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sum": lambda *operands: functools.reduce(operator.add, operands),

@@ -16,19 +16,13 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 
-from pyomo_stackelberg.deadline import Deadline
-from pyomo_stackelberg.ipopt.embedded.derivatives import SymbolicRows, assemble
-from pyomo_stackelberg.ipopt.embedded.terms import SplitRows, Symbols
-from pyomo_stackelberg.ipopt.embedded.watchdog import Watchdog
-from pyomo_stackelberg.ipopt.options import MUMPS_DEFAULTS, Options
-from pyomo_stackelberg.ipopt.outcome import (
-    NOTHING_TO_SOLVE,
-    OUT_OF_TIME,
-    Outcome,
-    SolverError,
-    Termination,
-)
-from pyomo_stackelberg.ipopt.variables import first_crossed, load, read_bounds
+from ...deadline import Deadline
+from ..options import MUMPS_DEFAULTS, Options
+from ..outcome import NOTHING_TO_SOLVE, OUT_OF_TIME, Outcome, SolverError, Termination
+from ..variables import first_crossed, load, read_bounds
+from .derivatives import SymbolicRows, assemble
+from .terms import SplitRows, Symbols
+from .watchdog import Watchdog
 
 # It is the tolerance of Pyomo's NL writer, which serves the other routes.
 _CONSTANT_ROW_TOLERANCE = 1e-8
@@ -64,7 +58,7 @@ class InProcessIpopt:
         self._symbols = symbols = Symbols(parameters)
         self._rows = list(model.component_data_objects(Constraint, active=True))
         self._row_positions = {row: i for i, row in enumerate(self._rows)}
-        self._sense = 1 if objective is None else int(objective.sense)
+        sense = 1 if objective is None else int(objective.sense)
         self._lower, self._upper = [], []
         bodies, cost = SplitRows(symbols), SplitRows(symbols)
         for row in self._rows:
@@ -73,7 +67,7 @@ class InProcessIpopt:
             bodies.append(body)
             self._lower.append(-np.inf if lower is None else lower)
             self._upper.append(np.inf if upper is None else upper)
-        cost.append(0.0 if objective is None else objective.expr, self._sense)
+        cost.append(0.0 if objective is None else objective.expr, sense)
 
         options = {"print_level": 5 if tee else 0, **MUMPS_DEFAULTS, **options}
         self._watchdog = Watchdog()
@@ -81,7 +75,7 @@ class InProcessIpopt:
             x, p = ca.MX.sym("x", len(symbols.variables)), ca.MX.sym("p", len(parameters))
             data = ca.vertcat(p, ca.DM(symbols.constants))
             f, g = (SymbolicRows(each, x, data, deadline) for each in (cost, bodies))
-            self._objective = ca.Function("objective", [x, p], [self._sense * f.values])
+            self._objective = ca.Function("objective", [x, p], [sense * f.values])
             self._inspect_rows = ca.Function("inspect_rows", [x, p], [g.values, g.varying()])
             self._solver = _build_solver(x, p, f, g, options, self._watchdog)
 

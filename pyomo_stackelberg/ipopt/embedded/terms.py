@@ -16,7 +16,7 @@ from pyomo.core import expr as nodes
 from pyomo.core import value
 from pyomo.core.base.var import VarData
 
-from pyomo_stackelberg.ipopt.outcome import SolverError
+from ..outcome import SolverError
 
 Shape = tuple[tuple[Any, ...], ...]
 """Steps `(operation, *positions of earlier steps)`; the last step gives the term's value."""

@@ -30,15 +30,12 @@ def along(
     moments, odd_times = list(named.moments.values()), np.array(list(named.moments))
 
     def values_of(own: NamedExpression, times: Array) -> Array:
-        columns = (
-            variable(
-                each, times if time is None else np.full(len(times), (time - begin) / (end - begin))
-            )
-            for each, time in own.variables
-        )
-        return formula(own)(np.column_stack([*columns, own.data(times, just_after(times))]))[0][
-            :, 0
-        ]
+        columns = []
+        for each, time in own.variables:
+            when = times if time is None else np.full(len(times), (time - begin) / (end - begin))
+            columns.append(variable(each, when))
+        data = own.data(times, just_after(times))
+        return formula(own)(np.column_stack([*columns, data]))[0][:, 0]
 
     def evaluate(times: Array) -> Array:
         values, places = values_of(named, times), places_of(times, odd_times)

@@ -35,10 +35,8 @@ class AtMoments:
 
     def _make_formula(self, kind: int) -> Batch:
         p = self._problem
-        inputs, value = (
-            [*self._arguments, p.d, p.moments.symbols],
-            p.moments.outputs[kind][self._name],
-        )
+        inputs = [*self._arguments, p.d, p.moments.symbols]
+        value = p.moments.outputs[kind][self._name]
         given = {each.element_hash() for part in inputs for each in part.elements()}
         is_known = all(each.element_hash() in given for each in ca.symvar(value))
         return Batch(inputs, [value if is_known else ca.SX(math.nan)])

@@ -61,10 +61,8 @@ class Law:
         times = np.broadcast_to(times, shape).ravel()
         states = np.broadcast_to(states, (*shape, count)).reshape(len(times), count)
         u, d = (each(times, just_after(times)) for each in self._signals)
-        values, given = (
-            self._evaluate(states, u, d)[0][:, 0],
-            states[:, : count * self._reads_states],
-        )
+        values = self._evaluate(states, u, d)[0][:, 0]
+        given = states[:, : count * self._reads_states]
         values = self._moments.corrected(values, times, given, u)
         values = np.where(times > self._until, np.nan, values).reshape(shape)
         return values if shape else float(values)

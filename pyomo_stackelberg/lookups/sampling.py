@@ -44,12 +44,8 @@ class Sampler:
         self, simulator: Simulator, witness: Play, response: Reply, mesh: Array, count: int
     ) -> None:
         p = simulator.problem
-        self._simulator, self._witness, self._response, self._count = (
-            simulator,
-            witness,
-            response,
-            count,
-        )
+        self._simulator, self._count = simulator, count
+        self._witness, self._response = witness, response
         self._mesh = merge_breaks(mesh, witness.reply.inputs.breaks, response.inputs.breaks)
         self._batch = min(count, max(_BATCH_STATES // p.x.numel(), 1))
         x, w = ca.SX.sym("x", p.x.numel(), self._batch), ca.SX.sym("w", p.w.numel(), self._batch)

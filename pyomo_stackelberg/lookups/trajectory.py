@@ -36,26 +36,28 @@ _ROUNDING = 1e-9
 class Frame:
     """Translates between the scaled problem and the user's names, times and units."""
 
-    def __init__(self, certifier: Certifier, certified: bool = False) -> None:
+    def __init__(self, certifier: Certifier, certified: bool) -> None:
         self.certified = certified
         self.certifier, self.scaling, self.problem = certifier, certifier.scaling, certifier.problem
-        self.original = problem = certifier.original
-        constants = from_unit_box(problem.follower_constants, problem.v).elements()
+        self.original = p = certifier.original
+        inputs, constants = from_unit_box(p.follower, p.w), from_unit_box(p.follower_constants, p.v)
         self._expressions = {
-            **dict(zip(problem.follower_constants.names, constants, strict=True)),
+            **dict(zip(p.follower_constants.names, constants.elements(), strict=True)),
             **self.problem.outputs,
         }
         self.names = tuple(self._expressions)
         self.variable = cache(self._variable)
         self._at_moments: dict[str, ca.SX] = {}
-        p = problem
         self.along_replies = cache(partial(AtMoments, p, arguments=[p.x, p.u, p.w, p.v]))
-        inputs = from_unit_box(p.follower, p.w), from_unit_box(p.follower_constants, p.v)
-        self.user_reply = Batch([p.w, p.v, p.d], inputs)
+        self.user_reply = Batch([p.w, p.v, p.d], [inputs, constants])
 
     def followed(self, strategy: Piecewise, reply: Reply | None = None) -> Until:
         """Return how long the roots of implicit equations are followed under `reply`."""
         return always if self.certified else along_reply(self.certifier, strategy, reply)
+
+    def user_states(self, play: Play, times: ArrayLike) -> Array:
+        """Return all states of a play in the user's units, with those that reading added."""
+        return self.scaling.state_offset + self.scaling.state_unit * play.states(times)
 
     def at_moment(self, name: str, moment: float) -> str:
         """Return a key under which `variable` and `output` give `name` at that instant."""
@@ -244,7 +246,7 @@ class Trajectory(Mapping[Any, Signal]):
     def value(self) -> float:
         """The objective along this reply. The true worst case is at least as bad."""
         frame, play, p = self._frame, self._play, self._frame.original
-        x = frame.scaling.state_offset + frame.scaling.state_unit * play.states([1.0])
+        x = frame.user_states(play, [1.0])
         u = frame.certifier.strategies.in_user_units(play.strategy)([1.0])
         payoff = Batch([p.x, p.u, p.d], [p.payoff])(x, u, p.data([1.0]))[0][0, 0]
         lost = self._until(p.payoff) < 1
@@ -270,13 +272,9 @@ class Trajectory(Mapping[Any, Signal]):
         values = frame.certifier.simulator.values(play, frame.variable(name), times, within)
         if not (moments := frame.along_replies(name)).concerns(times):
             return values
-        x = frame.scaling.state_offset + frame.scaling.state_unit * play.states(times)
-        signals = (
-            frame.certifier.strategies.in_user_units(play.strategy),
-            play.reply.inputs,
-            frame.original.data,
-        )
-        u, w, d = (each(times, within) for each in signals)
+        x = frame.user_states(play, times)
+        strategy = frame.certifier.strategies.in_user_units(play.strategy)
+        u, w, d = (s(times, within) for s in (strategy, play.reply.inputs, frame.original.data))
         v = np.tile(play.reply.constants, (len(times), 1))
         return moments.corrected(values, times, x, u, *frame.user_reply(w, v, d))
 
@@ -297,10 +295,7 @@ class Trajectory(Mapping[Any, Signal]):
             (3, 1)
         """
         frame = self._frame
-        scaled = self._play.states(frame.times(t))
-        return (frame.scaling.state_offset + frame.scaling.state_unit * scaled)[
-            ..., : frame.problem.user_states
-        ]
+        return frame.user_states(self._play, frame.times(t))[..., : frame.problem.user_states]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._frame.names)

@@ -319,7 +319,5 @@ class ResultView:
             return []
         simulator, proposal = self._frame.certifier.simulator, self._proposal
         witness = simulator.play(proposal.strategy, proposal.witness)
-        plays = Sampler(simulator, witness, self._record.response, self._record.mesh, n).sample(
-            seed
-        )
-        return [Trajectory(self._frame, play) for play in plays]
+        sampler = Sampler(simulator, witness, self._record.response, self._record.mesh, n)
+        return [Trajectory(self._frame, play) for play in sampler.sample(seed)]

@@ -121,16 +121,11 @@ class Scene:
     @cached_property
     def _probed(self) -> list[Array]:
         """The values of (x, u, w, d) in the user's units, with a row for each probe and time."""
-        p, scaling, times, count = self.problem, self.scaling, self.scaled_times, len(self.probes)
-        x = np.concatenate([each._play.states(times) for each in self.probes])
+        p, times, count = self.problem, self.scaled_times, len(self.probes)
+        x = np.concatenate([self.result._frame.user_states(e._play, times) for e in self.probes])
         w = [[each[name](self.times) for each in self.probes] for name in p.follower.names]
         u, d = (np.tile(each(times), (count, 1)) for each in (self.strategy, p.data))
-        return [
-            scaling.state_offset + scaling.state_unit * x,
-            u,
-            np.reshape(w, (len(w), len(x))).T,
-            d,
-        ]
+        return [x, u, np.reshape(w, (len(w), len(x))).T, d]
 
     def along_probes(self, expression: ca.SX) -> Array:
         """Evaluate an expression, with a row for each probe and a column for each time."""

@@ -163,14 +163,9 @@ def _in_expressions(stored: Problem, fresh: Problem, scaling: Scaling) -> list[s
     if found := comparison.differing(pairs):
         return found
     # Derivatives are outputs too, so these would only repeat a difference in the dynamics.
-    return comparison.differing(
-        [
-            (
-                f"the definition of {name}",
-                Condition(name, stored.outputs[name]),
-                Condition(name, new),
-            )
-            for name, new in fresh.outputs.items()
-            if name in stored.outputs
-        ]
-    )
+    pairs = [
+        (f"the definition of {name}", Condition(name, stored.outputs[name]), Condition(name, new))
+        for name, new in fresh.outputs.items()
+        if name in stored.outputs
+    ]
+    return comparison.differing(pairs)

@@ -177,12 +177,10 @@ def _checked(document: Document, blank: Record) -> Result:
         stored = replace(stored, tolerances=wider)
         certifier = certifier_for(stored)
         certificate = certifier.certify(proposal)
-    if certificate.certified and (
-        reasons := " ".join(
-            claims.false_claims(document, stored, certifier, certificate, blank.scaling.input_unit)
-        )
-    ):
-        raise _Mismatch(reasons)
+    if certificate.certified:
+        unit = blank.scaling.input_unit
+        if reasons := list(claims.false_claims(document, stored, certifier, certificate, unit)):
+            raise _Mismatch(" ".join(reasons))
     response, counterexample = (
         reply and certifier.legal(strategy, reply)
         for reply in (stored.response, stored.counterexample)

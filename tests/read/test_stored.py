@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyomo_stackelberg.files.problem import read_problem, write_problem
 from pyomo_stackelberg.plots.boundaries import Boundaries
 from pyomo_stackelberg.problem import Piecewise
 from pyomo_stackelberg.problem.magnitudes import choose_scaling
+from pyomo_stackelberg.read.game import LAST_READ
 from pyomo_stackelberg.workflows.differences import differences
 from tests.read.support.problem_values import value_at
 from tests.read.support.stored_games import harbour
@@ -26,9 +28,15 @@ WINDOWS = {
 }
 
 
+@cache
+def read_harbour(**change):
+    """The narrow gust makes reading slow, so each variant is read only once."""
+    return LAST_READ[harbour(**change)]
+
+
 @pytest.fixture(scope="module")
 def fresh():
-    return harbour().read()
+    return read_harbour()
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +83,7 @@ def test_window_needs_no_data_of_its_own(fresh, scaling):
     ],
 )
 def test_slight_change_shows(stored, scaling, change, named):
-    assert differences(stored, harbour(**change).read(), scaling) == [named]
+    assert differences(stored, read_harbour(**change), scaling) == [named]
 
 
 def test_assumptions_are_stored(fresh):

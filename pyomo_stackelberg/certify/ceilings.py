@@ -15,7 +15,7 @@ from .ellipsoids import Quadratic, Region
 from .expansions import Expansion, Host
 from .game import ExactGame, Known, applies_on, ranges
 from .stages import final_rules
-from .tubes import Tube
+from .tubes.tube import Tube
 
 
 class Guide(Protocol):

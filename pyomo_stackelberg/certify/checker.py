@@ -18,7 +18,7 @@ from .cells import Cover, Summit
 from .conditions import Allowed, Bounder, Outcome, prove
 from .game import ExactGame, Known, ranges
 from .invariance import kept_box, ruled_box
-from .tubes import END, START, Tube
+from .tubes.tube import END, START, Tube
 
 
 @dataclass(frozen=True, eq=False)

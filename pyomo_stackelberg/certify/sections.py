@@ -10,7 +10,7 @@ from .arithmetic.intervals import ARITHMETIC as RANGES
 from .arithmetic.models import above
 from .cells import Cover
 from .ellipsoids import Quadratic, Region, off_diagonal, symmetric, top_eigenvalue
-from .tubes import Tube
+from .tubes.tube import Tube
 
 _GROWTH = 2.0**-24
 """The share by which an ellipsoid grows to take in the radius of its centre."""

@@ -7,7 +7,7 @@ import numpy as np
 from ..certify import Enclosure
 from ..certify.arithmetic import Cells
 from ..certify.sections import forward_sections
-from ..certify.tubes import Cut
+from ..certify.tubes.tube import Cut
 from ..problem import Array, Piecewise, Problem
 from .fields import Document, write_numbers
 

@@ -15,7 +15,7 @@ from ..certify import Enclosure
 from ..certify.arithmetic import Cells
 from ..certify.cells import Cover
 from ..certify.sections import backward_sections, cover_sections, forward_sections
-from ..certify.tubes import Tube
+from ..certify.tubes.tube import Tube
 from ..ipopt import SolverError
 from ..problem import Array, Condition
 from ..problem.batch import Batch

@@ -9,7 +9,7 @@ from functools import cache, cached_property
 import casadi as ca
 import numpy as np
 
-from ..certify.tubes import Tube
+from ..certify.tubes.tube import Tube
 from ..lookups import Ellipsoid, ResultView, Trajectory
 from ..lookups.expressions import is_final
 from ..lookups.reach import PICTURE_TIMES

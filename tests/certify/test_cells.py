@@ -32,7 +32,7 @@ from pyomo_stackelberg.certify.cells.majorants import Majorant, Weights, combine
 from pyomo_stackelberg.certify.cells.relaxation import Relaxation, Slopes
 from pyomo_stackelberg.certify.cells.remainders import Rows
 from pyomo_stackelberg.certify.cells.support import Inequality, Recursion, Summands
-from pyomo_stackelberg.certify.tubes import END
+from pyomo_stackelberg.certify.tubes.tube import END
 from pyomo_stackelberg.deadline import UNLIMITED
 from pyomo_stackelberg.problem import Condition, Piecewise
 from pyomo_stackelberg.problem.magnitudes import choose_scaling

@@ -16,7 +16,7 @@ from pyomo_stackelberg.certify.conditions import prove
 from pyomo_stackelberg.certify.game import ExactGame, ranges
 from pyomo_stackelberg.certify.invariance import kept_box
 from pyomo_stackelberg.certify.roots import Roots
-from pyomo_stackelberg.certify.tubes import END
+from pyomo_stackelberg.certify.tubes.tube import END
 from pyomo_stackelberg.deadline import UNLIMITED
 from pyomo_stackelberg.lookups.record import certifier_for
 from pyomo_stackelberg.problem import Condition, Piecewise

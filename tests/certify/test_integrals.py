@@ -10,11 +10,12 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_stackelberg as ps
-from pyomo_stackelberg.certify import Known, Unproved, budgets, totals
+from pyomo_stackelberg.certify import Known, Unproved
 from pyomo_stackelberg.certify.arithmetic import Cells
 from pyomo_stackelberg.certify.game import ExactGame
 from pyomo_stackelberg.certify.stages import Stages
-from pyomo_stackelberg.certify.tubes import END
+from pyomo_stackelberg.certify.tubes import budgets, totals
+from pyomo_stackelberg.certify.tubes.tube import END
 from pyomo_stackelberg.lookups.record import certifier_for
 from pyomo_stackelberg.problem import Condition, Piecewise
 from pyomo_stackelberg.problem.costs import integral_states

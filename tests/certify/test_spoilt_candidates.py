@@ -14,9 +14,9 @@ import pytest
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.certify import Unproved
 from pyomo_stackelberg.certify.arithmetic import Cells, Model, Path, Spline
-from pyomo_stackelberg.certify.forward import Escapes, Forward
 from pyomo_stackelberg.certify.stages import Residual
-from pyomo_stackelberg.certify.tubes import END, Cut
+from pyomo_stackelberg.certify.tubes.forward import Escapes, Forward
+from pyomo_stackelberg.certify.tubes.tube import END, Cut
 from pyomo_stackelberg.lookups.record import certifier_for
 from pyomo_stackelberg.problem import Condition, Piecewise
 from pyomo_stackelberg.propose.evidence import TubePlan, prover

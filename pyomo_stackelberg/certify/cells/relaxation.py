@@ -21,7 +21,7 @@ from ..arithmetic import Model
 from ..arithmetic.models import above
 from ..arithmetic.paths import partial_integrals, whole_integrals
 from ..game import applies_on, require
-from ..tubes import START
+from ..tubes.tube import START
 from .boxes import Boxes
 from .remainders import Relaxed
 from .steps import DEGREE, Steps

@@ -12,7 +12,7 @@ from ...problem import Array, Condition
 from ..arithmetic import Cells, Interval, Model, Value
 from ..game import ExactGame, Known, Unproved, applies_on, ranges
 from ..invariance import kept_box, ruled_box
-from ..tubes import START, centred
+from ..tubes.tube import START, centred
 from .boxes import Boxes
 from .remainders import Rows, repeated
 

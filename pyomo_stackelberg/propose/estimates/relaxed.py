@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ...certify.totals import Ledger
+from ...certify.tubes.totals import Ledger
 from ...problem.scaling import Scaling
 from ...tubes.layout import Layout
 from ...tubes.relaxation import Relaxation

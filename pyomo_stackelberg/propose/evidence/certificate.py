@@ -16,7 +16,7 @@ from ...certify.arithmetic import Cells
 from ...certify.cells import Cover, Summit
 from ...certify.game import ExactGame
 from ...certify.roots import Roots
-from ...certify.tubes import END, Tube
+from ...certify.tubes.tube import END, Tube
 from ...deadline import UNLIMITED, Deadline
 from ...problem import Array, Condition, Piecewise, Problem
 from ...problem.description import taken_as_defined

@@ -9,12 +9,12 @@ import numpy as np
 
 from ...certify import Unproved
 from ...certify.arithmetic import Cells, Model
-from ...certify.budgets import budgets_of
 from ...certify.expansions import Host
 from ...certify.game import ExactGame
 from ...certify.stages import Stage, Stages
-from ...certify.totals import Ledger
-from ...certify.tubes import Tube
+from ...certify.tubes.budgets import budgets_of
+from ...certify.tubes.totals import Ledger
+from ...certify.tubes.tube import Tube
 from ...problem import Array, Condition, Piecewise, Problem
 from ...problem.costs import integral_states
 from .candidates.weights import Weights, fitted, with_least_room

@@ -12,12 +12,12 @@ import numpy as np
 
 from ...certify import Checker, Known, Unproved, Witness
 from ...certify.arithmetic import Cells, Model, Path, Spline, Value
-from ...certify.backward import Backward, BackwardCandidate
-from ...certify.budgets import credit, forward_stage
-from ...certify.forward import Escapes, Forward, is_free
 from ...certify.stages import Stage, Stages
-from ...certify.totals import Ledger, Total
-from ...certify.tubes import END, START, Cut, Tube, centred
+from ...certify.tubes.backward import Backward, BackwardCandidate
+from ...certify.tubes.budgets import credit, forward_stage
+from ...certify.tubes.forward import Escapes, Forward, is_free
+from ...certify.tubes.totals import Ledger, Total
+from ...certify.tubes.tube import END, START, Cut, Tube, centred
 from ...deadline import UNLIMITED
 from ...problem import Array, Piecewise
 from ...problem.integration import Diverged

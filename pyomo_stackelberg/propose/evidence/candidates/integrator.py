@@ -9,11 +9,11 @@ from functools import cache
 import numpy as np
 
 from ....certify.arithmetic import Cells, Model, Spline, Value
-from ....certify.backward import BackwardCandidate
-from ....certify.forward import ForwardCandidate
 from ....certify.game import Known
 from ....certify.stages import Stage
-from ....certify.tubes import Cut, Tube, centred
+from ....certify.tubes.backward import BackwardCandidate
+from ....certify.tubes.forward import ForwardCandidate
+from ....certify.tubes.tube import Cut, Tube, centred
 from ....deadline import Deadline
 from ....problem import Array
 from ....problem.integration import Diverged

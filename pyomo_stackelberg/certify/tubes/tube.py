@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..problem import Array, Condition
-from .arithmetic import Cells, Model, Path, Spline, Value
-from .arithmetic.models import above
-from .ellipsoids import Quadratic
-from .expansions import Host
-from .game import Known
-from .stages import ROUGH, Stage
+from ...problem import Array, Condition
+from ..arithmetic import Cells, Model, Path, Spline, Value
+from ..arithmetic.models import above
+from ..ellipsoids import Quadratic
+from ..expansions import Host
+from ..game import Known
+from ..stages import ROUGH, Stage
 
 START, END = Cells.at(0.0), Cells.at(1.0)
 

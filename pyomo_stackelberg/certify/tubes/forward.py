@@ -17,17 +17,17 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..problem import Array
-from .arithmetic import Cells, Model, Path, Spline, Value
-from .arithmetic.functions import inverse
-from .arithmetic.models import DEGREE
-from .arithmetic.paths import integral
+from ...problem import Array
+from ..arithmetic import Cells, Model, Path, Spline, Value
+from ..arithmetic.functions import inverse
+from ..arithmetic.models import DEGREE
+from ..arithmetic.paths import integral
+from ..ellipsoids import Quadratic
+from ..expansions import Host
+from ..game import Known, Unproved, require
+from ..stages import ROUGH, Multipliers, Residual, Stage, Stages
 from .budgets import credit, forward_stage
-from .ellipsoids import Quadratic
-from .expansions import Host
-from .game import Known, Unproved, require
-from .stages import ROUGH, Multipliers, Residual, Stage, Stages
-from .tubes import START, Cut, Tube, centred
+from .tube import START, Cut, Tube, centred
 
 
 @dataclass(frozen=True, eq=False)

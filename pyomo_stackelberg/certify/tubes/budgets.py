@@ -15,12 +15,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..problem import Array, Condition
-from .arithmetic import Formula, Interval, Model
-from .expansions import Expansion
-from .game import ExactGame, Known
-from .stages import Residual, Stage, Stages
-from .tubes import START
+from ...problem import Array, Condition
+from ..arithmetic import Formula, Interval, Model
+from ..expansions import Expansion
+from ..game import ExactGame, Known
+from ..stages import Residual, Stage, Stages
+from .tube import START
 
 _ROUNDING = 1e-9
 """The share of the rate by which a floor may be below zero, and still be of use."""

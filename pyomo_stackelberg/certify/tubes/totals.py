@@ -18,15 +18,15 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from ..problem import Condition
-from ..problem.costs import integral_states
-from .arithmetic import Interval, Model
+from ...problem import Condition
+from ...problem.costs import integral_states
+from ..arithmetic import Interval, Model
+from ..expansions import Host
+from ..game import Unproved, require
+from ..stages import Multipliers, Residual, Stages, final_rules
 from .backward import Backward, BackwardCandidate
 from .budgets import rise_of
-from .expansions import Host
-from .game import Unproved, require
-from .stages import Multipliers, Residual, Stages, final_rules
-from .tubes import END, START, Tube
+from .tube import END, START, Tube
 
 
 class Ledger(Stages):

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arithmetic import Cells, Model, Path, Spline
-from .arithmetic.functions import inverse
-from .arithmetic.models import DEGREE
-from .arithmetic.paths import integral
-from .ellipsoids import symmetric
-from .game import require
-from .stages import ROUGH, Multipliers, Residual, Stage, Stages
-from .tubes import END, Cut, Tube, centred
+from ..arithmetic import Cells, Model, Path, Spline
+from ..arithmetic.functions import inverse
+from ..arithmetic.models import DEGREE
+from ..arithmetic.paths import integral
+from ..ellipsoids import symmetric
+from ..game import require
+from ..stages import ROUGH, Multipliers, Residual, Stage, Stages
+from .tube import END, Cut, Tube, centred
 
 
 @dataclass(frozen=True, eq=False)

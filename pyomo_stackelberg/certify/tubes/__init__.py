@@ -1,0 +1,1 @@
+"""Ellipsoidal tubes, and the proofs that they hold every legal trajectory."""

@@ -68,9 +68,7 @@ def certifier_for(record: Record) -> Certifier:
     certifier = Certifier(record.problem, record.scaling, record.tolerances)
     certifier.simulator.breaks = record.features
     if record.proposal and record.strategy:
-        scaled, given = record.proposal.strategy, record.strategy
-        if certifier.strategies.agree(
-            given, scaled, record.scaling.input_unit
-        ):  # else the file was edited
-            certifier.strategies.adopt(given, scaled)
+        scaled, given, strategies = record.proposal.strategy, record.strategy, certifier.strategies
+        if strategies.agree(given, scaled, record.scaling.input_unit):  # else the file was edited
+            strategies.adopt(given, scaled)
     return certifier

@@ -1,6 +1,7 @@
 # Each target sets up what it needs in $(VENV), and again whenever the dependencies change.
 PYTHON ?= python3
 VENV ?= .venv
+CONDA ?= micromamba
 BIN := $(VENV)/bin
 # The matrices are small: more BLAS threads only get in each other's way.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
@@ -13,9 +14,7 @@ demo: $(VENV)/installed-runtime
 test: $(VENV)/installed-test
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2
 
-# It needs a C compiler and Debian's libamplsolver-dev. The folder stands in for ~/.idaes.
-test-executable: $(VENV)/installed-test
-	.ci/build-ipopt $(BIN)/python $(VENV)/idaes
+test-executable: $(VENV)/installed-test $(VENV)/idaes/bin/ipopt
 	IDAES_DATA=$(abspath $(VENV))/idaes $(ONE_THREAD) $(BIN)/python -m pytest -n 2 tests/executable
 
 lint: $(VENV)/installed-dev
@@ -39,6 +38,10 @@ bench-quick: $(VENV)/installed-bench
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
+
+# The folder stands in for ~/.idaes, and this is the version of IPOPT that IDAES ships.
+$(VENV)/idaes/bin/ipopt: | $(BIN)/pip
+	$(CONDA) create --yes --quiet --prefix $(abspath $(VENV))/idaes --override-channels --channel conda-forge ipopt=3.13.2
 
 $(VENV)/installed-runtime: setup.cfg pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --editable .

@@ -1,5 +1,7 @@
 """A real `ipopt` executable where IDAES would put it. Run these with `make test-executable`."""
 
+import re
+
 import pyomo.environ as pyo
 import pytest
 
@@ -35,8 +37,7 @@ def test_both_routes_give_the_same_value(build, method):
     assert real.value == pytest.approx(embedded.value, abs=1e-6)
 
 
-def test_pyomos_own_interface_solves_a_transcribed_model_without_options(monkeypatch):
-    monkeypatch.setenv("LD_LIBRARY_PATH", str(idaes_location().parent))
+def test_pyomos_own_interface_solves_a_transcribed_model_without_options():
     model = ps.transcribe(game := games.speed_limit(False), nfe=5)
     pyo.TransformationFactory("dae.collocation").apply_to(model, nfe=5, ncp=3)
     model.gentle = pyo.Constraint(model.t, rule=lambda m, t: m.strategy["u", t] >= -0.25)
@@ -61,7 +62,7 @@ def test_the_search_goes_on_where_a_root_has_no_derivative(caplog):
     exact = (0.9 * pyo.exp(-2)) ** 2
     caplog.set_level("DEBUG", "pyomo_stackelberg.ipopt")
     assert exact - 1e-9 <= ps.solve(game, solver="idaes").value <= 2 * exact
-    assert "Invalid number" in caplog.text or "can't evaluate" in caplog.text
+    assert re.search("Invalid number|can't evaluate|Unknown Error", caplog.text)  # by version
 
 
 def test_the_configuration_of_idaes_reaches_it(tmp_path, monkeypatch):

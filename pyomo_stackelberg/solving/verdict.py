@@ -92,7 +92,7 @@ def result_of(job: Job) -> Result:
         each.name: getattr(job.options, each.name) for each in fields(job.options) if each.repr
     }
     grace = job.deadline.extended(_GRACE)
-    strategy = certificate and certifier.strategies.in_user_units(certificate.proposal.strategy)
+    in_user_units = certifier.strategies.in_user_units
     record = Record(
         problem=job.problem,
         scaling=job.scaling,
@@ -109,7 +109,7 @@ def result_of(job: Job) -> Result:
         options={name: str(value) for name, value in options.items() if value is not None},
         timings=dict(job.progress.timings),
         provenance=provenance(),
-        strategy=strategy,
+        strategy=in_user_units(certificate.proposal.strategy) if certificate else None,
         margins=margins_of(proof),
         tolerances=job.tolerances,
         assumptions=job.assumptions + (certificate.assumptions(grace) if certificate else ()),

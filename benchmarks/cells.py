@@ -42,7 +42,7 @@ def published_problems(store: Store) -> Iterator[dict[str, Any]]:
     runs = {
         "Van der Pol, y ≤ 2.69": lambda: ps.solve(published.van_der_pol(2.69)),
         "Van der Pol, y ≤ 2.678": lambda: ps.solve(published.van_der_pol(2.678)),
-        "Lorenz, to t = 10": lambda: ps.solve(published.lorenz()),
+        "Lorenz, x ≤ 19.9": lambda: ps.solve(published.lorenz(19.9)),
         "production-destruction": lambda: ps.solve(published.production_destruction()),
         "air3D, a full turn": lambda: ps.evaluate(published.air3d(), {"a": 1}),
         "around a disc": lambda: ps.solve(published.around_a_disc()),

@@ -95,12 +95,15 @@ def van_der_pol(ceiling: float) -> ps.Game:
     return ps.Game(writer.m, follower=writer.uncertain)
 
 
-def lorenz(horizon: float = 10) -> ps.Game:
+def lorenz(ceiling: float) -> ps.Game:
+    """The ceiling holds until t = 1.5, and the tube until 10. Simulation reaches x = 19.8254."""
+
     def rates(s: SimpleNamespace) -> list[Any]:
         return [10 * (s.y - s.x), s.x * (28 - s.z) - s.y, s.x * s.y - 8 / 3 * s.z]
 
-    writer = Writer([1.5, horizon], {"x": (0.9, 1.1), "y": 0, "z": 0}, rates)
-    writer.m.ceiling = writer.always(lambda s: s.x <= 20 if s.t <= 1.5 else pyo.Constraint.Skip)
+    writer = Writer([1.5, 10], {"x": (0.9, 1.1), "y": 0, "z": 0}, rates)
+    skip = pyo.Constraint.Skip
+    writer.m.ceiling = writer.always(lambda s: s.x <= ceiling if s.t <= 1.5 else skip)
     return ps.Game(writer.m, follower=writer.uncertain)
 
 

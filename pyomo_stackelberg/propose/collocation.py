@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,7 +15,7 @@ from numpy.typing import ArrayLike
 from pyomo import dae
 from pyomo.common.gc_manager import PauseGC
 
-from ..deadline import UNLIMITED, Deadline
+from ..deadline import UNLIMITED, Deadline, OutOfTime
 from ..ipopt import Nlp, Outcome, Route
 from ..problem import Array
 from .grid import DIFFERENCES, LEGENDRE, Grid
@@ -90,15 +92,31 @@ def combine(weights: Array, rows: Array) -> list[Any]:
     return [weighted_sum(weights.tolist(), column) for column in rows.T]
 
 
-def discretise(model: Any, grid: Grid) -> None:
+def _is_not_about_time(record: logging.LogRecord) -> bool:
+    return not isinstance(sys.exc_info()[1], OutOfTime)
+
+
+def discretise(model: Any, grid: Grid, deadline: Deadline) -> None:
+    """Apply the grid's scheme to `model.t`, which holds the ends of the elements."""
+    name, options = "dae.collocation", {"ncp": grid.ncp}
     if grid.scheme in DIFFERENCES:
-        pyo.TransformationFactory("dae.finite_difference").apply_to(
-            model, nfe=grid.elements, scheme=grid.scheme
-        )
-    else:
-        pyo.TransformationFactory("dae.collocation").apply_to(
-            model, nfe=grid.elements, ncp=grid.ncp, scheme=grid.scheme
-        )
+        name, options = "dae.finite_difference", {}
+    position, pyomo_log = model.t.ord, logging.getLogger("pyomo.core")
+
+    def position_in_time(point: float) -> int:
+        deadline.check()
+        return position(point)
+
+    # Pyomo's work grows with the square of the elements. It asks for a position in each row, and
+    # would log the interruption as a fault in the model.
+    model.t.ord = position_in_time
+    pyomo_log.addFilter(_is_not_about_time)
+    try:
+        transformation = pyo.TransformationFactory(name)
+        transformation.apply_to(model, nfe=grid.elements, scheme=grid.scheme, **options)
+    finally:
+        pyomo_log.removeFilter(_is_not_about_time)
+        del model.t.ord
 
 
 class Collocation:
@@ -118,7 +136,7 @@ class Collocation:
             derivative = dae.DerivativeVar(model.component(name), wrt=model.t, initialize=0.0)
             model.add_component(f"d{name}", derivative)
         if names:
-            discretise(model, grid)
+            discretise(model, grid, deadline)
         model.rows = pyo.ConstraintList()
         self._size = size
         self._parameters: list[Any] = []

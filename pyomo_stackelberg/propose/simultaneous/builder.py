@@ -224,7 +224,7 @@ class CollocatedBuilder(Builder):
 
     def add_states(self, groups: Iterable[States]) -> None:
         super().add_states(groups)
-        discretise(self.model, self._grid)
+        discretise(self.model, self._grid, self._deadline)
 
     def add_ode(self, name: str, entries: Sequence[Entry], rate: Values) -> None:
         """Replace each of the scheme's rows `derivative == formula` by `formula == rate`."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -27,6 +28,12 @@ def _product(left: Any, right: Any) -> Any:
     return 0.0 if is_zero else left * right
 
 
+def _power(base: Any, exponent: Any) -> Any:
+    """Raise ValueError where Python would give a complex number."""
+    are_numbers = isinstance(base, float) and isinstance(exponent, float)
+    return math.pow(base, exponent) if are_numbers else base**exponent
+
+
 _PYOMO: Arithmetic = {
     **{name: getattr(pyo, name) for name in UNARY if hasattr(pyo, name)},
     "neg": operator.neg,
@@ -39,8 +46,8 @@ _PYOMO: Arithmetic = {
     "sub": operator.sub,
     "mul": _product,
     "div": operator.truediv,
-    "pow": operator.pow,
-    "constpow": operator.pow,
+    "pow": _power,
+    "constpow": _power,
     "implicit": lambda *call: add_root(_PYOMO, *call),
 }
 
@@ -87,4 +94,9 @@ class Translation:
             for argument in arguments
             for value in (argument.tolist() if isinstance(argument, np.ndarray) else argument)
         ]
-        return self._tape.replay(flat, _PYOMO, {**self._names, **hooks} if hooks else self._names)
+        hooks = {**self._names, **hooks} if hooks else self._names
+        try:
+            return self._tape.replay(flat, _PYOMO, hooks)
+        except (ArithmeticError, ValueError):
+            # A given number is outside a function's domain. IPOPT reports that as it would its own.
+            return [math.nan] * len(self._tape.results)

@@ -242,6 +242,8 @@ class Scene:
         """Return the time at which the counterexample is worst, and the variable's value there."""
         if self._breach is None or self.result.counterexample is None:
             return None
+        if self.broken and self.problem.looks_back(self.broken):
+            return None
         time = float(self.problem.user_time(self._breach.worst[0]))
         return time, self.result.counterexample[name](time)
 

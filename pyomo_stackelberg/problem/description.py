@@ -230,6 +230,11 @@ class Problem:
         led = ca.vertcat(self.u, *(self.x[i] for i in self.influenced(self.u, self.u)))
         return any(ca.jacobian_sparsity(rule.expression, led).nnz() for rule in self.rules)
 
+    def looks_back(self, condition: Condition) -> bool:
+        """Return whether an end condition reads earlier times, which hidden states carry to it."""
+        hidden = ca.vertcat(ca.SX(0, 1), *self.x.elements()[self.user_states :])
+        return condition.when == "end" and ca.depends_on(condition.expression, hidden)
+
     def influenced(self, in_rate: ca.SX, in_start: ca.SX) -> list[int]:
         """Return the states that these symbols of the rate, and of the start, can influence."""
         moved = {

@@ -16,6 +16,7 @@ from .collocation import Collocation, assign, combine, values_of
 from .evidence import Breach, Reply
 from .evidence.plays import Simulator
 from .grid import SAMPLES, Grid
+from .pinches import pinches
 from .translate import Translation
 
 LeaderAt = Callable[[int, float], Iterable[Any]]
@@ -79,6 +80,9 @@ class Margins:
         self.by_condition = {
             each: np.full(grid.elements, value, float) for each, value in self.initial.items()
         }
+        for limit, pinched in pinches(simulator.problem, grid.middles).items():
+            if limit in self.initial:
+                self[limit][pinched] = 0
 
     def __getitem__(self, condition: Condition) -> Array:
         return self.by_condition[condition]

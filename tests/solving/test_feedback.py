@@ -212,3 +212,12 @@ def test_the_cart_pole():
         _, x, force = closed_loop(rate, [0, 0, 0, 0.1], law, push)
         assert np.abs(force).max() <= 10 and np.abs(x[:, 3]).max() <= 0.3
         assert ((x[-1] - [1, 0, 0, 0]) ** 2).sum() <= result.value
+
+
+def test_gains_leave_room_in_a_curved_limit_on_the_inputs():
+    odes, free = {"x": lambda s: s.x + s.u + s.v + s.w}, {"u": (-1, 1), "v": (None, None)}
+    limits = {"disc": lambda s: s.u**2 + s.v**2 <= 0.2}
+    game = games.make(1, odes, [0.3], free, {"w": (-0.3, 0.3)}, lambda s: s.x**2, limits=limits)
+    result = ps.solve(game, feedback=True)
+    assert result.certified
+    assert result.value < (0.3 * (math.e - 1)) ** 2 / 2  # half of the best fixed plan's

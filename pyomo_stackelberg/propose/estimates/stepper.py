@@ -76,7 +76,7 @@ class Stepper:
         self.sample_steps = samples + len(opening) * (samples > 0)
         self.mesh = np.append(grid.times(np.arange(parts) / parts), 1.0)
         """The mesh on which the multipliers are constant."""
-        self.piece = np.searchsorted(self.mesh, self.within[:, 0]) - 1
+        self.piece = np.searchsorted(self.mesh, begin + self.h / 2) - 1
         """The piece of that mesh that each step is in."""
         data = equations.problem.data
         self.data = data(self.times, self.within)

@@ -41,9 +41,8 @@ def when(problem: Problem, time: float) -> str:
 
 def describe(problem: Problem, breach: Breach) -> str:
     time, value = breach.worst
-    return (
-        f"{breach.condition.name} by {value * breach.condition.unit:.3g} at {when(problem, time)}"
-    )
+    size = f"{breach.condition.name} by {value * breach.condition.unit:.3g}"
+    return size if problem.looks_back(breach.condition) else f"{size} at {when(problem, time)}"
 
 
 def _worst_first(problem: Problem, breaches: Sequence[Breach]) -> str:

@@ -9,6 +9,7 @@ from ...problem import Array, Condition, Piecewise
 from .. import TINY
 from ..estimates.estimator import Estimator
 from ..grid import StrategyBasis
+from ..pinches import pinches
 from ..workspace import Discretisation
 
 _STEPS = 8
@@ -51,9 +52,11 @@ def with_equalities_met(discretisation: Discretisation, scaled: Piecewise) -> Pi
     workspace, certifier = discretisation.workspace, discretisation.workspace.certifier
     pieces, places = Cells.between(scaled.breaks), []
     inside = np.append(pieces.inside(0.25), pieces.inside(0.75))
+    pinched = pinches(workspace.problem, inside)
     for limit, own in zip(certifier.original.limits, workspace.problem.limits, strict=True):
-        times = np.ones(1) if limit.when == "end" else inside[limit.applies(inside)]
-        if limit.equality and len(times):
+        applies = pinched.get(own, limit.applies(inside))
+        times = np.ones(1) if limit.when == "end" else inside[applies]
+        if (limit.equality or own in pinched) and len(times):
             places.append((limit, own, times))
     if not places:
         return scaled

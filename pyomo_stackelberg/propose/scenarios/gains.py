@@ -17,6 +17,7 @@ import numpy as np
 
 from ...problem import Array, Condition
 from ..grid import SAMPLES
+from ..pinches import pinches
 from ..rows import SLACK_PRICE
 from .linearised import PARTS, Linearised
 from .planner import Planner
@@ -88,11 +89,11 @@ class Tuning:
     """How many time constants or radians the closed loop's fastest mode runs through."""
 
 
-def _worst_square(form: Array, deviations: Array) -> float:
-    """Estimate the most that the follower can make of z' form z / 2, summed over leading axes."""
+def _worst_square(form: Array, deviations: Array) -> Array:
+    """Estimate the most that the follower can make of z' form z / 2, along any leading axes."""
     values, axes = np.linalg.eigh(form)
     widths = np.abs(axes.swapaxes(-1, -2) @ deviations).sum(-1)
-    return float((values * widths**2).sum() / 2)
+    return np.asarray((values * widths**2).sum(-1) / 2)
 
 
 class _Tuner:
@@ -103,6 +104,11 @@ class _Tuner:
     ) -> None:
         self._planner, self._problem, self._nominal = planner, planner.workspace.problem, nominal
         self._steered, self._measured = steered, measured
+        self._movable = np.ones((nominal.grid.elements, len(steered)), bool)
+        """Whether the limits leave each steered input any room, by element."""
+        for limit, pinched in pinches(self._problem, nominal.grid.middles).items():
+            held = ca.jacobian_sparsity(limit.expression, self._problem.u[list(steered)]).get_col()
+            self._movable[np.ix_(pinched, held)] = False
         self._linearise(nominal)
         self._running, self._final = self._model.curvatures()
         self._size = float(np.trace(self._final) + np.trace(self._running.sum(0))) or 1.0
@@ -115,6 +121,8 @@ class _Tuner:
         self._design = design
         self._model = Linearised(self._problem, design, self._steered, self._measured)
         self._normals = {limit: self._model.normals(limit) for limit in self._problem.limits}
+        curved = (each for each in self._problem.limits if self._model.is_curved(each))
+        self._bends = {limit: self._model.bends(limit) for limit in curved}
 
     def _gains(self, given: _Plain, weights: Weights) -> Array:
         """Return the Riccati gains for these weights, on the model's scaled measurements."""
@@ -131,7 +139,7 @@ class _Tuner:
                 final = final + squares[-1, -1]
             else:
                 running = running + squares.reshape(running.shape) / PARTS
-        return model.riccati(running, final)
+        return model.riccati(running, final) * self._movable[..., None]
 
     def _tried(self, gains: Array) -> Tuning:
         """Predict the back-offs under these gains, and solve the nominal problem with them."""
@@ -139,11 +147,13 @@ class _Tuner:
         deviations, back_offs = model.deviations(gains), {}
         for limit, (normals, direct) in self._normals.items():
             widths = np.abs(np.einsum("si,sij->sj", normals, deviations)).sum(1) + direct
+            if limit in self._bends:  # a push along the boundary of a disc leaves it too
+                widths += _worst_square(self._bends[limit], deviations)
             back_offs[limit] = (_SAFETY * widths).reshape(shape).clip(0, _LARGEST_BACK_OFF)
         at_step_ends = deviations[np.arange(len(deviations)) % len(SAMPLES) > 0]
         back_off = np.abs(model.payoff_slope() @ deviations[-1]).sum()
         back_off += _worst_square(self._final, deviations[-1])
-        back_off += _worst_square(self._running, at_step_ends)
+        back_off += _worst_square(self._running, at_step_ends).sum()
         design = self._planner.with_offsets(self._design, back_offs)
         merit = design.value + back_off + SLACK_PRICE * design.excess if design.solved else np.inf
         return Tuning(design, gains / model.sizes, back_offs, float(merit), model.activity(gains))

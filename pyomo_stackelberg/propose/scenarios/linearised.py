@@ -91,6 +91,13 @@ class Linearised:
         by_w = self._slopes(limit.expression, self._problem.w, SAMPLES)
         return self._slopes(limit.expression, self._z, SAMPLES)[:, 0], np.abs(by_w).sum((1, 2))
 
+    def is_curved(self, limit: Condition) -> bool:
+        return not ca.is_linear(limit.expression, self._z)
+
+    def bends(self, limit: Condition) -> Array:
+        """Return the convex part of a limit's Hessian in z, at each sample."""
+        return _positive_part(self._at(ca.hessian(limit.expression, self._z)[0], SAMPLES))
+
     def curvatures(self) -> tuple[Array, Array]:
         """Return the convex part of the Lagrangian's Hessian in z, by step and at the end."""
         p, design, size = self._problem, self._design, self._z.numel()

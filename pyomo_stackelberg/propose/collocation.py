@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from pyomo import dae
 from pyomo.common.gc_manager import PauseGC
 
-from ..deadline import UNLIMITED, Deadline, OutOfTime
+from ..deadline import Deadline, OutOfTime
 from ..ipopt import Nlp, Outcome, Route
 from ..problem import Array
 from .grid import DIFFERENCES, LEGENDRE, Grid
@@ -38,8 +38,8 @@ class Solver:
     def load(
         self,
         model: Any,
-        parameters: Sequence[Any] = (),
-        deadline: Deadline = UNLIMITED,
+        parameters: Sequence[Any],
+        deadline: Deadline,
         **options: Any,
     ) -> Nlp:
         options = {**_DEFAULTS, **options, **self.options}
@@ -126,7 +126,7 @@ class Collocation:
     distort short elements; rates are multiplied by the true length instead.
     """
 
-    def __init__(self, grid: Grid, size: int, *names: str, deadline: Deadline = UNLIMITED) -> None:
+    def __init__(self, grid: Grid, size: int, *names: str, deadline: Deadline) -> None:
         self.grid, self._deadline = grid, deadline
         self.model = model = pyo.ConcreteModel()
         model.t = dae.ContinuousSet(initialize=range(grid.elements + 1))
@@ -203,7 +203,7 @@ class Collocation:
     def minimise(self, objective: Any, solver: Solver, **options: Any) -> None:
         self.model.objective = pyo.Objective(expr=objective)
         self._deadline.check()
-        self._nlp = solver.load(self.model, self._parameters, **options)
+        self._nlp = solver.load(self.model, self._parameters, self._deadline, **options)
 
     def solve(self, deadline: Deadline) -> Outcome:
         deadline.check()

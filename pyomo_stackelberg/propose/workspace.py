@@ -165,8 +165,9 @@ class Discretisation:
 
     @cached_property
     def duals(self) -> FollowerDuals:
-        equations, solver = self.workspace.equations, self.workspace.solver
-        return FollowerDuals(equations, self.grid, solver, self._conditions, self._sharpness)
+        workspace = self.workspace
+        posed = workspace.equations, self.grid, workspace.solver, self._conditions
+        return FollowerDuals(*posed, self._sharpness, workspace.deadline)
 
     def at_supports(self, by_sample: Array) -> Array:
         """Interpolate values by sample at the scheme's own points, as a start for IPOPT."""

@@ -43,13 +43,14 @@ class FollowerDuals:
         grid: Grid,
         solver: Solver,
         conditions: Sequence[Condition],
-        sharpness: float = 1.0,
+        sharpness: float,
+        deadline: Deadline,
     ) -> None:
         p = equations.problem
         self._equations, self._grid = equations, grid
         self.strained = False
         """Whether the follower had trouble keeping its rules in the last solve."""
-        self._model = model = Collocation(grid, p.x.numel(), "x")
+        self._model = model = Collocation(grid, p.x.numel(), "x", deadline=deadline)
         self._states = states = model.states("x")
         nodes = (grid.elements, len(grid.nodes))
         self._u = u = model.parameters("u", *nodes, p.u.numel())

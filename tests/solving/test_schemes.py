@@ -18,7 +18,7 @@ def collocation_error(scheme, ncp, elements):
     """At the end of x' = -x exp(t) - x**2, from x = 1, against a far finer solution."""
 
     def solve(grid):
-        model, times = Collocation(grid, 1, "x"), grid.times(grid.nodes)
+        model, times = Collocation(grid, 1, "x", deadline=UNLIMITED), grid.times(grid.nodes)
         model.impose("x", [1.0], lambda e, k, x: [-x[0] * math.exp(times[e, k]) - x[0] ** 2])
         model.minimise(0, Solver(find_ipopt("casadi"), {}), tol=1e-13)
         model.solve(UNLIMITED)

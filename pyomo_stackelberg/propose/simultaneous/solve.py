@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import time
 
 import pyomo.environ as pyo
@@ -79,7 +80,8 @@ def solve_simultaneous(
     """Return IPOPT's last iterate and whether it solves problem (26).
 
     The result is None if the start's tube diverges, or if too little time is left.
-    With `persist`, a failed solve is tried again with the multipliers tied closer to their start.
+    With `persist`, a solve that fails, or ends well above its start, is tried again with the
+    multipliers tied closer to that start.
     """
     workspace, grid = discretisation.workspace, discretisation.grid
     deadline = workspace.deadline
@@ -96,6 +98,7 @@ def solve_simultaneous(
     least = _HANDING_OVER * (time.monotonic() - began) + _FEWEST_ITERATIONS * iteration
     variables = as_array(every := list(model.component_data_objects(pyo.Var)), len(every))
     initial, first, solved = values_of(variables), pyo.value(model.worst_case), None
+    promised, best = pyo.value(model.objective) + _ERROR * guess.width, math.inf
     for _ in range(_ATTEMPTS if persist else 1):
         if not _fits(deadline, least):
             break
@@ -109,8 +112,10 @@ def solve_simultaneous(
             guess.integrated_worst_case(proposal, deadline)
             <= max(pyo.value(model.worst_case), first) + _ERROR * guess.width
         )
-        solved = proposal, converged
-        if converged:
+        reached = pyo.value(model.objective) if converged else math.inf
+        if reached <= best:
+            solved, best = (proposal, converged), reached
+        if converged and not reached > promised:
             break
         model.anchor.value *= _TIGHTER
     return solved

@@ -29,6 +29,8 @@ GRACE = 1.0
 """Seconds past the deadline in which the solver may stop by itself and report its iterate."""
 _LEAST_SECONDS = 1e-3
 """IPOPT refuses a time limit that is not positive."""
+_MUMPS_OPTIONS: Options = MUMPS_DEFAULTS | {"mumps_scaling": 8}
+"""Left to choose its scaling, the MUMPS in IPOPT 3.13 fails on convex collocated models."""
 _EVALUATION_ERROR = re.compile(r"^.*(Error evaluating|can't evaluate).*$", re.MULTILINE)
 """With these words AMPL's library ends the process where a derivative is undefined."""
 
@@ -49,10 +51,10 @@ class ExecutableIpopt:
         options = options if tee else options | {"print_level": 5}
         # Left alone, pounce gives convex problems to another algorithm, which ignores mu_target.
         is_pounce = route.version().lower().startswith("pounce")
-        tuning: Options = {"solver_selection": "nlp"} if is_pounce else MUMPS_DEFAULTS
+        tuning: Options = {"solver_selection": "nlp"} if is_pounce else _MUMPS_OPTIONS
         self._options = tuning | options
         if is_pounce:
-            self._drop(*MUMPS_DEFAULTS)
+            self._drop(*_MUMPS_OPTIONS)
 
     def _drop(self, *names: str) -> None:
         self._options = {name: each for name, each in self._options.items() if name not in names}
@@ -72,7 +74,7 @@ class ExecutableIpopt:
                 return Outcome(Termination.CONVERGED, NOTHING_TO_SOLVE, 0, self._objective_value())
             finished = self._run(folder, problem, deadline)
             if finished.status and "mumps_" in finished.log and "valid setting" not in finished.log:
-                self._drop(*MUMPS_DEFAULTS)  # a build without MUMPS refuses its options
+                self._drop(*_MUMPS_OPTIONS)  # a build without MUMPS refuses its options
                 finished = self._run(folder, problem, deadline)
             if finished.status is None:
                 return OUT_OF_TIME

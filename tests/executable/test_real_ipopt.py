@@ -8,7 +8,7 @@ import pytest
 import pyomo_stackelberg as ps
 from pyomo_stackelberg.ipopt import Nlp, SolverError, Termination, find_ipopt
 from pyomo_stackelberg.ipopt.idaes import idaes_location
-from pyomo_stackelberg.models import paper, pendulum
+from pyomo_stackelberg.models import paper, pendulum, spring_chain
 from tests import games
 from tests.ipopt.ipopt_support import disc, long_valley
 
@@ -28,7 +28,10 @@ def test_values_and_duals_match_the_closed_form(sense):
 
 @pytest.mark.parametrize(
     ("build", "method"),
-    [(paper.build, "auto"), (pendulum.build, "auto"), (games.trap, "simultaneous")],
+    [
+        *((each.build, "auto") for each in (paper, pendulum, spring_chain)),
+        (games.trap, "simultaneous"),
+    ],
 )
 def test_both_routes_give_the_same_value(build, method):
     real, embedded = (ps.solve(build(), method=method, solver=each) for each in ("idaes", "casadi"))

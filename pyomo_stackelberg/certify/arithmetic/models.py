@@ -221,8 +221,8 @@ class Model:
     def _product(
         self, other: Model, times: Callable[..., Array], pairs: Callable[..., Array], inner: int
     ) -> Model:
-        clock = RUNNING.get() if self.radius.size > _SLOW else UNLIMITED
-        clock.check()
+        deadline = RUNNING.get() if self.radius.size > _SLOW else UNLIMITED
+        deadline.check()
         a, b = self._trimmed, other._trimmed
         left, right = a.shape[-1], b.shape[-1]
         # Each coefficient of the product is a sum of at most this many terms that are not zero.
@@ -235,7 +235,7 @@ class Model:
             product = np.empty((*radius.shape, left + right - 1))
             step = max(_PAIRS_AT_ONCE * len(radius) // max(radius.size * left * right, 1), 1)
             for first in range(0, len(radius), step):
-                clock.check()
+                deadline.check()
                 cells = slice(first, first + step)
                 flat = pairs(a[cells], b[cells]).reshape(-1, left * right)
                 product[cells] = (flat @ _products(left, right)).reshape(product[cells].shape)
